@@ -1,0 +1,96 @@
+//! Elementary functions without branches, so that loops over them vectorise.
+//!
+//! The platform's own are scalar, and their last bit differs between systems. The polynomials are
+//! Chebyshev fits on the stated ranges, lowest power first.
+
+use std::f64::consts::{FRAC_1_SQRT_2, LN_2, LOG2_E};
+
+/// The standard normal density at zero.
+pub const PEAK: f64 = 0.3989422804014327;
+/// Adding 1.5 * 2^52 leaves a small number's nearest integer in the low bits.
+const ROUNDER: f64 = 6755399441055744.0;
+/// What `LN_2` lacks of ln 2.
+const LN_2_REST: f64 = 2.3190468138462996e-17;
+
+#[inline(always)]
+fn polynomial<const N: usize>(x: f64, coefficients: [f64; N]) -> f64 {
+    let mut sum = coefficients[N - 1];
+    for power in (0..N - 1).rev() {
+        sum = sum.mul_add(x, coefficients[power]);
+    }
+    sum
+}
+
+/// The larger of two numbers, in one instruction: `f64::max` pays for its care over NaN.
+#[inline(always)]
+pub fn max(a: f64, b: f64) -> f64 {
+    if a > b { a } else { b }
+}
+
+/// The smaller of two numbers, in one instruction.
+#[inline(always)]
+pub fn min(a: f64, b: f64) -> f64 {
+    if a < b { a } else { b }
+}
+
+/// e^x, with x held to [-700, 700].
+#[inline(always)]
+pub fn exp(x: f64) -> f64 {
+    // e^r on |r| <= ln(2) / 2.
+    const SERIES: [f64; 12] = [
+        1.0,
+        1.0,
+        0.5000000000000001,
+        0.16666666666666669,
+        0.041666666666624164,
+        0.008333333333330065,
+        0.0013888888917196719,
+        0.00019841269863040564,
+        2.4801521322368302e-05,
+        2.755726848028461e-06,
+        2.762007588016947e-07,
+        2.5100375843159697e-08,
+    ];
+    let x = min(700.0, max(-700.0, x));
+    let shifted = x.mul_add(LOG2_E, ROUNDER);
+    let twos = shifted - ROUNDER;
+    let rest = twos.mul_add(-LN_2_REST, twos.mul_add(-LN_2, x));
+    polynomial(rest, SERIES) * f64::from_bits(shifted.to_bits().wrapping_add(1023) << 52)
+}
+
+/// The natural logarithm of a positive, normal number.
+#[inline(always)]
+pub fn ln(x: f64) -> f64 {
+    // 2 atanh(s) / s in powers of s^2, on |s| <= 3 - sqrt(8).
+    const SERIES: [f64; 8] = [
+        2.0,
+        0.666666666666667,
+        0.39999999999899505,
+        0.28571428625975487,
+        0.2222221113479508,
+        0.18182889125261723,
+        0.15331721600556042,
+        0.14616449685043406,
+    ];
+    const LOWEST: u64 = FRAC_1_SQRT_2.to_bits();
+    // x = 2^twos * m, with m between sqrt(1/2) and sqrt(2).
+    let bits = x.to_bits().wrapping_add(1f64.to_bits() - LOWEST);
+    let twos = f64::from_bits(bits >> 52 | ROUNDER.to_bits()) - (ROUNDER + 1023.0);
+    let m = f64::from_bits((bits & (u64::MAX >> 12)) + LOWEST);
+    let s = (m - 1.0) / (m + 1.0);
+    s.mul_add(polynomial(s * s, SERIES), twos * LN_2)
+}
+
+/// The standard normal distribution function, to 1e-7, and its density.
+///
+/// Abramowitz and Stegun, formula 26.2.17. It serves as a smooth step and never draws a sample.
+#[inline(always)]
+pub fn bell(u: f64) -> (f64, f64) {
+    const SERIES: [f64; 5] = [0.319381530, -0.356563782, 1.781477937, -1.821255978, 1.330274429];
+    // Cut to zero far out: products of tiny numbers turn subnormal, and those are very slow.
+    let square = min(u * u, 150.0);
+    let density = if square < 150.0 { PEAK * exp(-0.5 * square) } else { 0.0 };
+    let t = 1.0 / u.abs().mul_add(0.2316419, 1.0);
+    let beyond = density * t * polynomial(t, SERIES);
+    (if u > 0.0 { 1.0 - beyond } else { beyond }, density)
+}

@@ -1,0 +1,106 @@
+//! What the engine asks of a model.
+
+use std::any::Any;
+
+use crate::buffer::TILE;
+use crate::{Error, Result, Stream};
+
+/// A batch of outer scenarios.
+#[derive(Default)]
+pub struct Scenarios {
+    /// Numbers a scenario.
+    pub width: usize,
+    /// The scenarios, one after the other.
+    pub values: Vec<f64>,
+    /// Whatever else the model needs to keep with the batch.
+    pub extra: Option<Box<dyn Any + Send>>,
+}
+
+impl Scenarios {
+    /// `count` scenarios of `width` independent standard normals.
+    pub fn normal(stream: &mut Stream, count: usize, width: usize) -> Self {
+        let mut values = vec![0.0; count * width];
+        stream.normals(&mut values);
+        Self { width, values, extra: None }
+    }
+
+    /// One scenario.
+    pub fn row(&self, row: usize) -> &[f64] {
+        &self.values[row * self.width..][..self.width]
+    }
+}
+
+/// A loss that is the mean of a payoff given a scenario. All randomness must come from `stream`.
+pub trait Model: Send + Sync {
+    /// Draws `count` independent scenarios.
+    fn outer(&self, stream: &mut Stream, count: usize) -> Result<Scenarios>;
+
+    /// Fills `losses` with independent payoffs: equally many for each of `rows`, row after row.
+    fn inner(
+        &self,
+        stream: &mut Stream,
+        scenarios: &Scenarios,
+        rows: &[usize],
+        losses: &mut [f64],
+    ) -> Result<()>;
+
+    /// Fills `losses` with every scenario's loss, where a formula gives it.
+    fn exact(&self, _scenarios: &Scenarios, _losses: &mut [f64]) -> Result<()> {
+        Err(Error::NoExactLoss)
+    }
+
+    /// The most payoffs to ask of [`Model::inner`] in one call.
+    fn batch(&self) -> usize {
+        4 * TILE
+    }
+
+    /// A scenario, for an error message.
+    fn show(&self, scenarios: &Scenarios, row: usize) -> String {
+        let values = scenarios.row(row);
+        let shown = &values[..values.len().min(12)];
+        format!("{shown:?}{}", if shown.len() < values.len() { " (cut short)" } else { "" })
+    }
+}
+
+/// A tile's worth of the payoffs in one call of [`Model::inner`].
+pub(crate) struct Part<'a> {
+    scenarios: &'a Scenarios,
+    rows: &'a [usize],
+    draws: usize,
+    first: usize,
+}
+
+impl<'a> Part<'a> {
+    /// Cuts `losses` into tiles.
+    pub fn split(
+        scenarios: &'a Scenarios,
+        rows: &'a [usize],
+        losses: &'a mut [f64],
+    ) -> impl Iterator<Item = (Self, &'a mut [f64])> {
+        let draws = losses.len() / rows.len();
+        losses
+            .chunks_mut(TILE)
+            .enumerate()
+            .map(move |(at, tile)| (Self { scenarios, rows, draws, first: at * TILE }, tile))
+    }
+
+    /// Writes each payoff's own scenario's `column` into `out`.
+    #[inline(always)]
+    pub fn spread(&self, column: usize, out: &mut [f64]) {
+        self.spread_with(column, out, |value| value);
+    }
+
+    /// Likewise, through `map`, which is called once a scenario.
+    #[inline(always)]
+    pub fn spread_with(&self, column: usize, mut out: &mut [f64], map: impl Fn(f64) -> f64) {
+        let mut count = self.draws - self.first % self.draws;
+        for &row in &self.rows[self.first / self.draws..] {
+            let (now, later) = out.split_at_mut(count.min(out.len()));
+            now.fill(map(self.scenarios.values[row * self.scenarios.width + column]));
+            if later.is_empty() {
+                return;
+            }
+            (out, count) = (later, self.draws);
+        }
+    }
+}

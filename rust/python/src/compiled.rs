@@ -1,0 +1,103 @@
+//! A model compiled by Numba, called through C function pointers without the GIL.
+
+use std::cell::RefCell;
+
+use mlsa_core::buffer::Buffer;
+use mlsa_core::{Error, Model, Result, Scenarios, Stream};
+use pyo3::prelude::*;
+
+use crate::errors::{ModelError, from_python};
+
+/// Both loops take scenarios, rows, their count, draws a row, normals and the output. They return
+/// how many outputs they finished, which falls short if the user's function raised.
+type Loop =
+    unsafe extern "C" fn(*const f64, *const usize, usize, usize, *const f64, *mut f64) -> usize;
+
+/// Normals drawn for one call: few enough to stay in the fastest cache.
+const NORMALS: usize = 1536;
+
+thread_local! {
+    static SCRATCH: RefCell<Buffer> = RefCell::default();
+}
+
+pub struct Compiled {
+    /// Keeps the machine code alive, and repeats a failed call in Python to learn why it failed.
+    adapter: Py<PyAny>,
+    outer_dim: usize,
+    inner_dim: usize,
+    width: usize,
+    prepare: Option<Loop>,
+    payoffs: Loop,
+}
+
+impl Compiled {
+    pub fn new(adapter: &Bound<'_, PyAny>) -> PyResult<Self> {
+        let number = |name| adapter.getattr(name)?.extract::<usize>();
+        // SAFETY: the adapter's addresses are zero or those of C functions with this signature,
+        // which live as long as it does.
+        let pointer = |address| unsafe { std::mem::transmute::<usize, Option<Loop>>(address) };
+        Ok(Self {
+            adapter: adapter.clone().unbind(),
+            outer_dim: number("outer_dim")?,
+            inner_dim: number("inner_dim")?,
+            width: number("width")?,
+            prepare: pointer(number("prepare_address")?),
+            payoffs: pointer(number("payoffs_address")?)
+                .ok_or_else(|| ModelError::new_err("the model is not compiled"))?,
+        })
+    }
+
+    fn explain(&self, scenario: &[f64], normals: Option<&[f64]>) -> Error {
+        from_python(Python::attach(|py| {
+            let replayed = self.adapter.call_method1(py, "explain", (scenario, normals));
+            replayed.err().unwrap_or_else(|| ModelError::new_err("the compiled function failed"))
+        }))
+    }
+}
+
+impl Model for Compiled {
+    fn outer(&self, stream: &mut Stream, count: usize) -> Result<Scenarios> {
+        let raw = Scenarios::normal(stream, count, self.outer_dim);
+        let Some(prepare) = self.prepare else { return Ok(raw) };
+        let mut values = vec![0.0; count * self.width];
+        let nothing = std::ptr::null();
+        // SAFETY: the loop reads `count` rows of `outer_dim` normals, and writes as many of `width`.
+        let done = unsafe {
+            prepare(nothing, nothing.cast(), count, 1, raw.values.as_ptr(), values.as_mut_ptr())
+        };
+        if done < count {
+            return Err(self.explain(raw.row(done), None));
+        }
+        Ok(Scenarios { width: self.width, values, extra: None })
+    }
+
+    fn inner(
+        &self,
+        stream: &mut Stream,
+        scenarios: &Scenarios,
+        rows: &[usize],
+        losses: &mut [f64],
+    ) -> Result<()> {
+        assert!(rows.iter().all(|row| (row + 1) * self.width <= scenarios.values.len()));
+        let draws = losses.len() / rows.len();
+        SCRATCH.with_borrow_mut(|scratch| {
+            let normals = scratch.take(losses.len() * self.inner_dim);
+            stream.normals(normals);
+            let (from, to) = (scenarios.values.as_ptr(), losses.as_mut_ptr());
+            // SAFETY: the loop reads the scenarios `rows`, checked above, and `inner_dim` normals
+            // for each of the `rows.len() * draws` losses that it writes.
+            let done = unsafe {
+                (self.payoffs)(from, rows.as_ptr(), rows.len(), draws, normals.as_ptr(), to)
+            };
+            if done < losses.len() {
+                let normals = &normals[done * self.inner_dim..][..self.inner_dim];
+                return Err(self.explain(scenarios.row(rows[done / draws]), Some(normals)));
+            }
+            Ok(())
+        })
+    }
+
+    fn batch(&self) -> usize {
+        (NORMALS / self.inner_dim.max(1)).max(16)
+    }
+}

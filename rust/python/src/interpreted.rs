@@ -1,0 +1,78 @@
+//! A model of NumPy functions. The GIL is taken once for each whole batch.
+//!
+//! The Python adapter checks shapes and converts types; this side only copies.
+
+use mlsa_core::{Model, Result, Scenarios, Stream};
+use numpy::{PyArray1, PyReadonlyArray1, PyReadonlyArray2, PyUntypedArrayMethods};
+use pyo3::prelude::*;
+
+use crate::errors::{ModelError, from_python};
+
+pub struct Interpreted {
+    pub adapter: Py<PyAny>,
+    pub batch: usize,
+}
+
+/// The batch as the user's `outer` returned it.
+fn original(scenarios: &Scenarios) -> &Py<PyAny> {
+    let extra = scenarios.extra.as_ref().and_then(|extra| extra.downcast_ref());
+    extra.expect("a model is only shown its own scenarios")
+}
+
+fn seed(stream: &mut Stream) -> [u64; 3] {
+    let [a, b, c, ..] = stream.bits();
+    [a, b, c]
+}
+
+fn copy(values: &Bound<'_, PyAny>, losses: &mut [f64]) -> PyResult<()> {
+    let values: PyReadonlyArray1<f64> = values.extract()?;
+    if values.len() != losses.len() {
+        return Err(ModelError::new_err("the model returned the wrong number of losses"));
+    }
+    losses.copy_from_slice(values.as_slice()?);
+    Ok(())
+}
+
+impl Interpreted {
+    fn with<T>(&self, call: impl FnOnce(&Bound<'_, PyAny>) -> PyResult<T>) -> Result<T> {
+        Python::attach(|py| call(self.adapter.bind(py))).map_err(from_python)
+    }
+}
+
+impl Model for Interpreted {
+    fn outer(&self, stream: &mut Stream, count: usize) -> Result<Scenarios> {
+        self.with(|adapter| {
+            let drawn = adapter.call_method1("outer", (seed(stream), count))?;
+            let (batch, factors): (Py<PyAny>, PyReadonlyArray2<f64>) = drawn.extract()?;
+            let (width, values) = (factors.shape()[1], factors.as_slice()?.to_vec());
+            Ok(Scenarios { width, values, extra: Some(Box::new(batch)) })
+        })
+    }
+
+    fn inner(
+        &self,
+        stream: &mut Stream,
+        scenarios: &Scenarios,
+        rows: &[usize],
+        losses: &mut [f64],
+    ) -> Result<()> {
+        self.with(|adapter| {
+            let picked = PyArray1::from_iter(adapter.py(), rows.iter().map(|&row| row as isize));
+            let arguments = (seed(stream), original(scenarios), picked, losses.len() / rows.len());
+            copy(&adapter.call_method1("inner", arguments)?, losses)
+        })
+    }
+
+    fn exact(&self, scenarios: &Scenarios, losses: &mut [f64]) -> Result<()> {
+        self.with(|adapter| copy(&adapter.call_method1("exact", (original(scenarios),))?, losses))
+    }
+
+    fn batch(&self) -> usize {
+        self.batch
+    }
+
+    fn show(&self, scenarios: &Scenarios, row: usize) -> String {
+        self.with(|adapter| adapter.call_method1("show", (original(scenarios), row))?.extract())
+            .unwrap_or_else(|_| format!("in row {row} of its batch"))
+    }
+}

@@ -1,0 +1,31 @@
+//! The extension module `mlsa_rs._core`: it carries work to the engine and results back.
+
+mod compiled;
+mod errors;
+mod interpreted;
+mod models;
+mod work;
+
+use mlsa_core::recursion::{Chain, Cross, NARROW};
+use mlsa_core::{adaptive, simd::Path};
+use pyo3::prelude::*;
+
+#[pymodule]
+fn _core(module: &Bound<'_, PyModule>) -> PyResult<()> {
+    module.add("__version__", env!("CARGO_PKG_VERSION"))?;
+    module.add("VECTOR_PATH", Path::active().name())?;
+    module
+        .add("VECTOR_PATHS", Path::available().into_iter().map(Path::name).collect::<Vec<_>>())?;
+    module.add("CHAIN_FIELDS", Chain::FIELDS)?;
+    module.add("CROSS_FIELDS", Cross::FIELDS)?;
+    module.add("NARROW", NARROW)?;
+    module.add("TALLY_FIELDS", adaptive::FIELDS)?;
+    module.add("BINS_AN_OCTAVE", adaptive::BINS_AN_OCTAVE)?;
+    module.add("BINS_BELOW_ONE", adaptive::BINS_BELOW_ONE)?;
+    module.add_class::<models::Model>()?;
+    module.add_class::<work::Pool>()?;
+    module.add_class::<work::Task>()?;
+    module.add_function(wrap_pyfunction!(work::compute, module)?)?;
+    module.add_function(wrap_pyfunction!(work::begin, module)?)?;
+    module.add_function(wrap_pyfunction!(work::advance, module)?)
+}
