@@ -1,0 +1,31 @@
+"""The package's exceptions and its warning."""
+
+import importlib
+from typing import Any
+
+
+class MlsaError(Exception):
+    """A run could not be done: a cost limit, a bad checkpoint, a missing extra."""
+
+
+class ModelError(MlsaError):
+    """A model returned something unusable."""
+
+
+class ConvergenceWarning(UserWarning):
+    """A result's intervals cannot be trusted, or are wider than was asked."""
+
+
+class _MissingExtraError(MlsaError, ImportError):
+    pass
+
+
+def import_extra(module: str, extra: str) -> Any:
+    """Import an optional dependency, or name the extra that brings it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise _MissingExtraError(
+            f"{module} is needed for this, and comes with the extra mlsa-rs[{extra}]. "
+            f'In a clone of the project, run: pip install ".[{extra}]"'
+        ) from error

@@ -1,0 +1,1 @@
+"""`estimate`: the pilot, the rounds, the proxy and the stopping rule."""

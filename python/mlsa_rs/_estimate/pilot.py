@@ -1,0 +1,111 @@
+"""A first, rough look at the loss: where its VaR is, and how its tail and its noise scale."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from mlsa_rs import _order
+from mlsa_rs._estimate.answer import Answer, levels_by_draws
+from mlsa_rs._estimate.goal import Budget, Goal
+from mlsa_rs._execution.session import Purpose, Session
+from mlsa_rs._execution.survey import Population, pool
+from mlsa_rs._results.intervals import Uncertainty
+from mlsa_rs._types import Array, Json
+
+#: Scenarios wanted in the tail, and in all.
+_TAIL_SCENARIOS = 40
+_LEAST_SCENARIOS = 1024
+_FIRST_DRAWS = 4
+#: A scenario this many standard errors below the VaR gets no more draws.
+_CLEARLY = 2.5
+#: The pilot ends when the noise of a mean near the VaR is this share of the tail's scale.
+_RESOLVED = 0.5
+#: Ties are believed only after this many draws: a rare payoff shows nothing at first.
+TIE_DRAWS = 256
+#: The noise is taken to be unresolvable past this cost, or this share of a larger `max_cost`.
+_MOST_COST = 2e8
+_MOST_SHARE = 0.002
+
+
+@dataclass(frozen=True)
+class Pilot:
+    var: float
+    es: float
+    median: float
+    #: min(alpha, 1 - alpha) over the density at the VaR, or 0 if no density showed.
+    scale: float
+    #: The variance of one payoff, given a scenario near the VaR.
+    noise: float
+    #: Standard errors of VaR and ES, and the blur of the inner noise.
+    errors: list[float]
+    blur: float
+    constant: bool
+    n_outer: int
+    n_inner: int
+
+    @property
+    def known(self) -> Uncertainty:
+        slack = np.full(2, 2 * self.blur)
+        return Uncertainty(np.array([self.var, self.es]), np.diag(np.square(self.errors)), slack)
+
+
+def noise_near(bank: Array, var: float, scale: float) -> float:
+    """The inner variance, averaged over the scenarios that could be at the VaR."""
+    draws, mean, scatter = bank
+    own = scatter / np.maximum(draws - 1, 1)
+    width = np.sqrt(own / draws + max(scale / 4, 1e-150) ** 2)
+    kernel = draws * np.exp(-0.5 * np.minimum(np.abs(mean - var) / width, 30) ** 2) / width
+    return float(np.average(own, weights=kernel / kernel.max()))
+
+
+def run_pilot(session: Session, goal: Goal, budget: Budget, answer: Answer) -> Json:
+    """Double the draws of the scenarios that may be in the tail, until the tail shows."""
+    draws = _FIRST_DRAWS if session.engine.has_inner else 1
+    wanted = math.ceil(max(_TAIL_SCENARIOS / goal.thin, _LEAST_SCENARIOS))
+    count = max(int(min(wanted, 0.9 * budget.left / (draws + 1))), 2)
+    population = Population.of(session, Purpose.PILOT, 0, count, draws + 1)
+    first = population.visit(f"pilot/{count}", draws)
+    budget.charge(population.count, population.count * draws)
+    bank = np.array([np.full(population.count, draws), first.mean, first.scatter])
+    # So far there was nothing to return, so the clock was not looked at.
+    session.deadline = budget.deadline
+    rows = np.arange(population.count)
+    for visit in range(1, 100):
+        ascending = np.sort(bank[1])
+        (var, es), scale = (
+            _order.var_es(ascending, goal.alpha),
+            _order.tail_scale(ascending, goal.alpha),
+        )
+        own = bank[2] / np.maximum(bank[0] - 1, 1)
+        noise = noise_near(bank, var, scale) if scale else 0.0
+        # Among ties at the VaR, the few scenarios that have shown a rare payoff speak for all.
+        noise = noise or float(own[rows].mean()) * (not scale)
+        blur = math.sqrt(noise / draws)
+        pilot = Pilot(
+            float(var), float(es), float(ascending[len(ascending) // 2]), scale, noise,
+            _order.sampling_errors(ascending, goal.alpha).tolist(), blur,
+            bool(ascending[0] == ascending[-1]), budget.n_outer, budget.n_inner,
+        )  # fmt: skip
+        answer.update(pilot.known, budget.spent)
+        answer.levels = levels_by_draws(bank[0])
+        if count < wanted:
+            answer.known = Answer().known if population.count * goal.thin < 1 else answer.known
+            budget.require(math.inf)
+        if not session.engine.has_inner or (
+            blur <= _RESOLVED * scale and (scale or draws >= TIE_DRAWS)
+        ):
+            return vars(pilot)
+        errors = np.sqrt(np.maximum(own, noise) / bank[0])
+        rows = np.flatnonzero(bank[1] + _CLEARLY * errors >= var)
+        added, draws = (
+            np.minimum(2 * draws - bank[0, rows], 3 * bank[0, rows]).astype(np.intp),
+            2 * draws,
+        )
+        if budget.spent + added.sum() > max(_MOST_COST, _MOST_SHARE * goal.max_cost):
+            break
+        budget.require(added.sum() + 2 * population.count)
+        fresh = population.revisit(f"pilot/visit {visit}", visit, rows, added)
+        budget.charge(fresh.drawn, added.sum())
+        bank = pool(*bank, rows, added, fresh)
+    return {**vars(pilot), "scale": 0.0}

@@ -1,0 +1,103 @@
+"""Pools the rounds into VaR and ES, and draws up their error budget."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from mlsa_rs._estimate.goal import Goal
+from mlsa_rs._estimate.rounds import Round
+from mlsa_rs._results.intervals import Uncertainty
+from mlsa_rs._types import Array
+
+#: A round whose threshold was further than this from the VaR, in tail scales, is left out.
+_TOO_FAR = 0.5
+#: If the bias falls only as K^-1/2, as it does at an atom or a kink, then what the extrapolation
+#: leaves is this multiple of the check: 1 / (sqrt(2) - 1).
+_SLOW_DECAY = 2.42
+#: A check within this many standard errors of zero is taken for chance.
+_CHANCE = 2.5
+
+
+@dataclass(frozen=True)
+class Pooled:
+    known: Uncertainty
+    #: The covariance before any room is made.
+    covariance: Array
+    density: float
+    #: Relative standard errors: of the density, and of the two variances.
+    density_error: float
+    variance_errors: Array
+    #: The bias that the levels' differences show beyond chance.
+    shown_bias: Array
+    #: The cost of the rounds that count.
+    cost: float
+
+
+def pool_rounds(rounds: list[Round], goal: Goal) -> Pooled | None:
+    """The estimate from the rounds that were near enough, or None if they show no density."""
+    pooled = _pool(rounds, goal)
+    if pooled is None:
+        return None
+    reach = _TOO_FAR * goal.thin / pooled.density
+    near = [
+        r
+        for r in rounds
+        if r is rounds[-1] or abs(r.belief.threshold - pooled.known.centre[0]) < reach
+    ]
+    return pooled if len(near) == len(rounds) else _pool(near, goal)
+
+
+def _pool(rounds: list[Round], goal: Goal) -> Pooled | None:
+    def means(name: str) -> Array:
+        return np.array([round_.mean(name) for round_ in rounds])
+
+    # Weights by cost do not depend on a round's luck, as weights by its variance would.
+    costs = np.array([round_.cost for round_ in rounds])
+    weights = costs / costs.sum()
+    counts = np.array([[round_.scenarios] for round_ in rounds])
+    thresholds, scales, resolutions = np.array(
+        [(r.belief.threshold, r.belief.scale, r.belief.resolution) for r in rounds]
+    ).T
+    densities, density_variances = np.array([round_.density for round_ in rounds]).T
+    density = float(weights @ densities)
+    if density <= 0:
+        return None
+    density_error = math.sqrt(weights**2 @ density_variances) / density
+    scale = goal.thin / density
+
+    # What a unit of a round's mean indicator and mean hinge is in VaR and in ES.
+    units = np.column_stack([np.full(len(rounds), 1 / density), scales / goal.tail])
+    first = means("first")
+    var = float(weights @ (thresholds + (first[:, 0] - goal.tail) / density))
+    # The hinge at a threshold off the VaR overshoots the ES by the square of the distance.
+    curvature = float(weights @ (thresholds - var) ** 2) * density / 2
+    es = float(weights @ (thresholds + first[:, 1] * units[:, 1])) - curvature / goal.tail
+
+    gains = weights[:, None] * units
+    variances = np.sum(gains**2 * np.maximum(means("second") - first**2, 0) / counts, axis=0)
+    both = np.sum(
+        gains.prod(axis=1)
+        * (means("cross") - first.prod(axis=1, keepdims=True))[:, 0]
+        / counts[:, 0]
+    )
+    covariance = np.array([[variances[0], both], [both, variances[1]]])
+    relative = gains**2 / np.maximum(variances, 1e-300)
+    variance_errors = np.sqrt(np.sum(relative**2 * means("fourth") / counts**3, axis=0))
+
+    # Room for a lucky variance, and for the density's noise in the variance and in the Newton step.
+    room = np.sqrt(1 + variance_errors + [density_error, 0])
+    spread = covariance * np.outer(room, room)
+    spread[0, 0] += (density_error * (weights @ thresholds - var)) ** 2
+
+    # Room for the bias: the next term of a smooth expansion, the curvature that a Newton step
+    # ignores, and whatever the levels' differences show beyond chance.
+    check = np.sum(gains * means("check"), axis=0)
+    check_error = np.sqrt(np.sum(gains**2 * means("check_squares") / counts, axis=0))
+    shown_bias = np.maximum(np.abs(check) - _CHANCE * check_error, 0)
+    smooth = 0.5 * float(weights @ resolutions**4) / scale**3
+    slack = smooth + np.array([curvature / goal.thin, 0]) + _SLOW_DECAY * shown_bias
+    known = Uncertainty(np.array([var, es]), spread, slack)
+    return Pooled(
+        known, covariance, density, density_error, variance_errors, shown_bias, float(costs.sum())
+    )

@@ -1,0 +1,210 @@
+"""`estimate` for scenarios that can be drawn without end: rounds, until the stopping rule holds."""
+
+import dataclasses
+import itertools
+import math
+
+import numpy as np
+
+from mlsa_rs._errors import ModelError
+from mlsa_rs._estimate.answer import Answer
+from mlsa_rs._estimate.goal import Budget, Goal, OutOfBudget
+from mlsa_rs._estimate.pilot import Pilot, run_pilot
+from mlsa_rs._estimate.pooling import Pooled, pool_rounds
+from mlsa_rs._estimate.probe import Sighting, probe
+from mlsa_rs._estimate.rounds import Round, levels
+from mlsa_rs._estimate.steering import Steering
+from mlsa_rs._estimate.tails import Tail, judge_tail
+from mlsa_rs._execution.session import OutOfTime, Session
+
+#: No run stops before its density, and the variance of each target, are known this well.
+_DENSITY_ERROR = 0.07
+_VARIANCE_ERROR = 0.15
+#: Nor before this many scenarios are expected in the tail.
+_LEAST_TAIL = 500
+#: The probe may cost this share of the run, and at least this many units of work.
+_PROBE_SHARE = 0.25
+_PROBE_UNITS = 4
+#: The probe needs to resolve no more than this share of the VaR's standard error.
+_PROBE_FINEST = 0.5
+#: A density that changes by less than this factor under the probe is worth starting again for, at
+#: the finer resolution, up to this many times.
+_MILD = 5.0
+_MOST_ZOOMS = 3
+
+_NO_DENSITY = (
+    "so the VaR has no interval of the usual kind, and the one given is only a rough guide."
+)
+
+
+class _GiveUp(Exception):
+    """The run cannot converge, for the reason given."""
+
+
+class _Run:
+    def __init__(self, session: Session, goal: Goal, budget: Budget) -> None:
+        self.session, self.goal, self.budget, self.answer = session, goal, budget, Answer()
+        #: The rounds that count, which are those since the last zoom.
+        self.rounds: list[Round] = []
+        self.pooled: Pooled | None = None
+        self.tail: Tail | None = None
+        self.zooms = 0
+
+    def start(self) -> None:
+        session, budget = self.session, self.budget
+        self.pilot = Pilot(
+            **session.step("pilot", lambda: run_pilot(session, self.goal, budget, self.answer))
+        )
+        budget.n_outer, budget.n_inner = self.pilot.n_outer, self.pilot.n_inner
+        session.deadline = budget.deadline
+        self.answer = Answer()
+        self.answer.update(self.pilot.known, budget.spent)
+        if self.pilot.constant:
+            raise _GiveUp(
+                f"The loss was constant, at {self.pilot.var:g}, in every scenario tried. If it "
+                "truly is, that is its VaR and ES, but a rarer loss cannot be ruled out."
+            )
+        if not self.pilot.scale:
+            raise _GiveUp(
+                f"The loss has an atom at the VaR, as a constant, capped or discrete loss has: many scenarios tie near "
+                f"{self.pilot.var:g}, as far as the inner noise lets one see. It has no density there, {_NO_DENSITY}"
+            )
+        self.steering = Steering(session, self.goal, budget, self.pilot)
+
+    def look(self) -> None:
+        """Pool the rounds so far."""
+        taken = [round_ for round_ in self.rounds if round_.taken]
+        if not taken:
+            return
+        self.answer.levels = levels(taken)
+        self.pooled, self.tail = pool_rounds(taken, self.goal), judge_tail(taken, self.pilot.median)
+        if self.pooled and self.pooled.density_error < 0.5:
+            self.answer.update(self.pooled.known, self.budget.spent)
+        total = self.budget.spent + min(self.still_needed(), self.budget.left)
+        self.session.progress.expect(
+            self.budget.spent, total, self.goal.precision(self.answer.known)
+        )
+
+    def shortfall(self) -> float:
+        """By what factor the rounds' cost must still grow. At most 1 if they can stop."""
+        pooled, goal = self.pooled, self.goal
+        if pooled is None or self.tail is None:
+            return math.inf
+        variance_error = max(pooled.variance_errors[: 1 + goal.wants("es")])
+        in_tail = goal.thin * sum(round_.scenarios for round_ in self.rounds)
+        ratios = [
+            goal.shortfall(self.answer.known).max(),
+            pooled.density_error / _DENSITY_ERROR,
+            variance_error / _VARIANCE_ERROR,
+        ]
+        unsure_of_tail = goal.wants("es") and not self.tail.light
+        return max(min(float(max(ratios)), 1e100) ** 2, _LEAST_TAIL / in_tail, 1.5 * unsure_of_tail)
+
+    def still_needed(self) -> float:
+        return self.pooled.cost * max(self.shortfall() - 1, 0) if self.pooled else math.inf
+
+    def check_smooth(self, number: int) -> bool:
+        """Probe the density. If it changes mildly, start again more finely and return False."""
+        belief, centre = self.steering.belief, self.answer.known.centre[0]
+        if self.pooled and self.pooled.density_error < 0.5:
+            belief = dataclasses.replace(
+                belief, threshold=centre, scale=self.goal.thin / self.pooled.density
+            )
+        finest = _PROBE_FINEST * math.sqrt(self.answer.known.covariance[0, 0])
+        allowance = max(_PROBE_SHARE * self.budget.spent, _PROBE_UNITS * self.session.engine.unit)
+        if self.steering.discrete:
+            allowance = max(allowance, self.budget.left / 20)
+        seen = probe(
+            self.session,
+            self.goal,
+            self.budget,
+            number,
+            belief,
+            min(finest, belief.resolution / 3),
+            allowance,
+        )
+        if seen is None:
+            return True
+        if self.zooms == _MOST_ZOOMS or not 1 / _MILD < seen.ratio < _MILD:
+            raise self.rough(seen)
+        self.zooms, self.rounds, self.pooled = self.zooms + 1, [], None
+        self.steering.change(
+            threshold=belief.threshold, resolution=seen.resolution, scale=belief.scale / seen.ratio
+        )
+        return False
+
+    def rough(self, seen: Sighting) -> _GiveUp:
+        centre = self.answer.known.centre[0]
+        blur = np.abs(self.answer.known.centre - self.pilot.known.centre)
+        self.answer.known = dataclasses.replace(
+            self.pilot.known, slack=self.pilot.known.slack + blur
+        )
+        found = "an atom" if seen.ratio > 1 else "a gap"
+        return _GiveUp(
+            f"The loss's distribution has {found} at the VaR, near {centre:.4g}, as a discrete loss (a count, say) "
+            f"has atoms with gaps between them. It has no density there, {_NO_DENSITY}"
+        )
+
+    def check_prospects(self, number: int) -> str:
+        """After a whole round: give up if the law is unfit, or name the limit that is in the way."""
+        last, goal = self.rounds[-1], self.goal
+        if self.tail and self.tail.final and not self.tail.light and goal.wants("es"):
+            raise _GiveUp(self.tail.message)
+        empty = [r.density[0] * self.pilot.scale < 0.02 * goal.thin for r in self.rounds[-3:]]
+        if len(empty) == 3 and all(empty):
+            raise self.rough(Sighting(0.0, last.belief.resolution))
+        if self.pooled is None or len(self.rounds) < 2:
+            return ""
+        hopeful = min(float(goal.shortfall(self.answer.known, hopeful=True).max()), 1e100)
+        limit = self.budget.out_of_reach(self.pooled.cost * hopeful**2)
+        # Probe now and then, so as not to run for long on a law that has no density.
+        if (
+            limit or (len(self.rounds) % 2 == 0 and self.pooled.density_error > _DENSITY_ERROR)
+        ) and not self.check_smooth(number):
+            return ""
+        return limit
+
+    def iterate(self) -> str:
+        """Take rounds until the goal is met, or return the limit that is in the way."""
+        for number in itertools.count():
+            round_ = self.steering.next_round(number, self.rounds)
+            self.rounds.append(round_)
+            while self.rounds and round_.left:
+                slices = min(self.still_needed() / round_.slice_cost, round_.left)
+                round_.take(self.session, self.budget, max(math.ceil(slices), 1))
+                self.look()
+                if self.shortfall() <= 1 and self.check_smooth(number << 8 | round_.taken):
+                    return ""
+            if self.rounds and (limit := self.check_prospects(number << 8)):
+                return limit
+            if self.rounds:
+                self.steering.learn(round_, self.pooled)
+        raise AssertionError("unreachable")
+
+
+def estimate_sampled(session: Session, goal: Goal, budget: Budget) -> Answer:
+    if not session.engine.repeatable:
+        raise ModelError(
+            "outer gave different scenarios for the same generator. It must take all its "
+            "randomness from the rng that it is given, and not from np.random or a state of its own."
+        )
+    run = _Run(session, goal, budget)
+    try:
+        run.start()
+        limit = run.iterate()
+    except _GiveUp as reason:
+        run.answer.message, limit = str(reason), ""
+    except (OutOfBudget, OutOfTime) as reason:
+        run.look()
+        limit = "max_cost" if isinstance(reason, OutOfBudget) else "max_time"
+    answer, tail = run.answer, run.tail
+    if limit:
+        needed = (1 + _PROBE_SHARE) * (budget.spent + run.still_needed())
+        answer.message = budget.explain(limit, answer.known, needed)
+    if tail and not tail.light and tail.gamma > 0.4:
+        answer.known = dataclasses.replace(
+            answer.known, slack=answer.known.slack + np.array([0, np.inf])
+        )
+        if limit and goal.wants("es"):
+            answer.message = f"{tail.message} {answer.message}"
+    return answer

@@ -1,0 +1,162 @@
+"""Plans each round from what the earlier ones found.
+
+No plan depends on the tolerance, which decides only when to stop. So a run with a tighter one goes
+through the same rounds, and can build on a checkpoint of a looser one.
+"""
+
+import dataclasses
+import math
+
+import numpy as np
+
+from mlsa_rs._estimate.design import LEAST_DOUBT, Belief, design, ladder, worth
+from mlsa_rs._estimate.goal import Budget, Goal
+from mlsa_rs._estimate.pilot import Pilot
+from mlsa_rs._estimate.pooling import Pooled
+from mlsa_rs._estimate.rounds import Round
+from mlsa_rs._estimate.training import rows_wanted, train
+from mlsa_rs._execution.session import Purpose, Session
+from mlsa_rs._types import Json
+
+#: Each round multiplies the cost of all rounds by this.
+_GROWTH = 3.0
+#: Scenarios that the first round wants in the tail, and how many times more with a proxy.
+_FIRST_TAIL = 100
+_WITH_PROXY = 3
+#: The squared resolution is this times the tail's scale times the VaR's standard error. The bias
+#: left is then far below that error, and the top rung still sees hundreds of scenarios.
+_RESOLUTION = 1.0
+_COARSEST = 0.3
+#: The share of a round's cost that goes to refitting the proxy before it.
+_TRAINING_SHARE = 0.1
+#: The share of the effort for the VaR: with one target, and at the least and the most with both.
+_VAR_SHARES = {"var": 0.98, "es": 0.1, "both": 0.6}
+_SHARE_RANGE = (0.1, 0.9)
+#: Whether to fit a proxy at all. The benchmarks turn this off to measure what it saves.
+USE_PROXY = True
+
+
+class Steering:
+    """Holds the belief about the loss, and turns it into the next round."""
+
+    def __init__(self, session: Session, goal: Goal, budget: Budget, pilot: Pilot) -> None:
+        self._session, self._goal, self._budget = session, goal, budget
+        self.belief = Belief(
+            threshold=pilot.var,
+            scale=pilot.scale,
+            noise=pilot.noise,
+            resolution=_COARSEST * pilot.scale,
+            hinge_variance=2 * goal.tail * (pilot.es - pilot.var) ** 2,
+            var_share=_VAR_SHARES[goal.target],
+        )
+        #: Whether the scenarios were seen to repeat, which makes the loss discrete.
+        self.discrete = False
+        self._fits = 0
+
+    def change(self, **fields: object) -> None:
+        self.belief = dataclasses.replace(self.belief, **fields)  # type: ignore[arg-type]
+
+    def learn(self, last: Round, pooled: Pooled | None) -> None:
+        """Take in a finished round."""
+        goal, old = self._goal, self.belief
+        weighted, kernel = last["noise"]
+        if kernel > 0:
+            self.change(noise=max(weighted / kernel * old.scale**2, old.noise / 2))
+        squares = last["plain_squares"]
+        if squares.all():
+            hinge_variance = squares[1] / last.scenarios - last.mean("first")[1] ** 2
+            self.change(hinge_variance=hinge_variance * old.scale**2)
+            if old.doubt < 1:
+                missed = float((last["missed"] / squares)[: 1 + goal.wants("es")].max())
+                self.change(doubt=min(max(2 * missed, old.doubt / 2, LEAST_DOUBT), 1.0))
+        if pooled is None or pooled.density_error > 0.5:
+            # Without a density, step as if the scale were right.
+            step = np.clip(last.mean("first")[0] - goal.tail, -goal.thin, goal.thin) / goal.thin
+            self.change(threshold=old.threshold + float(step) * old.scale)
+            return
+        scale = float(np.clip(goal.thin / pooled.density, old.scale / 2, 2 * old.scale))
+        step = np.clip(pooled.known.centre[0] - old.threshold, -1.5 * old.scale, 1.5 * old.scale)
+        errors = np.sqrt(np.diag(pooled.covariance) / _GROWTH)
+        resolution = min(
+            math.sqrt(_RESOLUTION * scale * errors[0]), _COARSEST * scale, old.resolution
+        )
+        if (pooled.shown_bias > 0.2 * errors).any():
+            resolution = old.resolution / 2
+        self.change(
+            threshold=old.threshold + float(step),
+            scale=scale,
+            resolution=max(resolution, old.resolution / 2),
+        )
+        shortfall = goal.shortfall(pooled.known)
+        if goal.target == "both" and 0 < shortfall.min() <= shortfall.max() < math.inf:
+            odds = (
+                old.var_share
+                / (1 - old.var_share)
+                * float(np.clip(shortfall[0] / shortfall[1], 0.3, 3)) ** 2
+            )
+            self.change(var_share=float(np.clip(odds / (1 + odds), *_SHARE_RANGE)))
+
+    def _refit(self, allowance: float) -> None:
+        name, budget = f"proxy {self._fits}", self._budget
+        before = budget.n_outer, budget.n_inner
+        found = self._session.step(
+            name,
+            lambda: train(
+                self._session, self._goal, budget, name, self._fits, self.belief, allowance
+            ),
+        )
+        budget.n_outer, budget.n_inner = before[0] + found["n_outer"], before[1] + found["n_inner"]
+        self._fits += 1
+        self.discrete |= found["discrete"]
+        doubt = (self.belief.doubt if self.belief.proxy else LEAST_DOUBT) if found["proxy"] else 1.0
+        self.change(proxy=found["proxy"], misfit=found["misfit"], doubt=doubt)
+
+    def _train(self, number: int, cost: float) -> None:
+        """Refit the proxy before round `number`, if the round's `cost` makes that worthwhile."""
+        engine, belief = self._session.engine, self.belief
+        if not (USE_PROXY and engine.has_inner and engine.factors):
+            return
+        allowance = _TRAINING_SHARE * cost
+        if belief.proxy is None:
+            # A first fit needs draws enough to tell the scenarios apart. Where one has failed,
+            # the next is tried only every other round.
+            least = rows_wanted(engine.factors) * max(
+                belief.noise / belief.blind_law(self._goal)[1], 2
+            )
+            if least > 5 * allowance or (self._fits and number % 2):
+                return
+            self._refit(max(least, allowance / 2))
+        if self.belief.proxy and self.belief.doubt < 1:
+            self._refit(allowance)
+
+    def next_round(self, number: int, rounds: list[Round]) -> Round:
+        """Round `number`, sized to follow `rounds`."""
+        session, goal, engine = self._session, self._goal, self._session.engine
+        depth = self.belief.noise / self.belief.scale**2
+        if rounds:
+            last = rounds[-1]
+            cost = (_GROWTH - 1) * sum(round_.cost for round_ in rounds)
+            cost_each, sure_cost = last.cost / last.scenarios, float(last.mean("sure_payoffs")[0])
+            scenarios = cost / cost_each
+        else:
+            sure_cost = 5 * goal.thin * depth
+            cost_each = 1 + 2 * ladder(self.belief, goal, engine)[0] + 6 * sure_cost
+            scenarios = _FIRST_TAIL / goal.thin
+        self._train(number, scenarios * cost_each)
+        guided = self.belief.doubt < 1
+        if guided != (bool(rounds) and rounds[-1].belief.doubt < 1):
+            change = _WITH_PROXY if guided else 1 / _WITH_PROXY
+            scenarios, cost_each, sure_cost = (
+                scenarios * change,
+                cost_each / change,
+                sure_cost / change,
+            )
+
+        def plan() -> Json:
+            prices = worth(self.belief, goal, ladder(self.belief, goal, engine)[0], sure_cost)
+            key = session.key(Purpose.ROUND, number)
+            return design(self.belief, goal, engine, key, prices, scenarios, cost_each)
+
+        round_ = Round(f"round {number}", session.step(f"round {number}", plan))
+        self.belief = round_.belief
+        return round_

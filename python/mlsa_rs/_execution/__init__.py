@@ -1,0 +1,1 @@
+"""Runs units of work: on threads or an executor, with a checkpoint and a progress bar."""

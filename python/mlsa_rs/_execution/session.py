@@ -1,0 +1,173 @@
+"""One call's run of work: units go out in batches, and outputs come back in a fixed order."""
+
+import math
+import time
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import Any, TypeVar
+
+import numpy as np
+
+from mlsa_rs import _checks
+from mlsa_rs._execution.backends import Backend, Batch, Poll, Remote, Threads
+from mlsa_rs._execution.blas import one_blas_thread
+from mlsa_rs._execution.engine import Engine, Work
+from mlsa_rs._execution.journal import Journal
+from mlsa_rs._execution.progress import Progress
+from mlsa_rs._types import Array, Json, Rng
+
+T = TypeVar("T")
+
+#: The longest wait before Python gets to see a Ctrl-C or a deadline.
+_POLL_SECONDS = 0.05
+#: The most numbers that a batch of several units returns (2 MB).
+_BATCH_NUMBERS = 2**18
+_MOST_WORKERS = 1024
+
+
+class Purpose(IntEnum):
+    """Keeps the stages' random streams apart. Zero is for the levels of a scheme."""
+
+    PILOT = 1
+    ROUND = 2
+    PROBE = 3
+    TRAINING = 4
+    GIVEN = 5
+    FINGERPRINT = 6
+
+
+class OutOfTime(Exception):
+    """The deadline passed while waiting for work."""
+
+
+@dataclass(frozen=True)
+class Execution:
+    """The keywords that every entry point shares, as the user gave them."""
+
+    rng: Rng
+    workers: int | None
+    executor: object
+    checkpoint: object
+    progress: bool | None
+
+
+class Session:
+    """Hands out work, and records what comes back."""
+
+    def __init__(
+        self, engine: Engine, seed: int, backend: Backend, journal: Journal, progress: Progress
+    ) -> None:
+        self.engine, self.seed, self.journal, self.progress = engine, seed, journal, progress
+        self.words: list[int] = np.random.SeedSequence(seed).generate_state(2, np.uint64).tolist()
+        self.deadline = math.inf
+        self._backend = backend
+
+    def key(self, purpose: Purpose, number: int, visit: int = 0, part: int = 0) -> list[int]:
+        """The name of a family of random streams."""
+        return [*self.words, purpose << 32 | number, visit << 32 | part]
+
+    def _batches(self, work: Sequence[Work]) -> Iterator[tuple[Batch, float]]:
+        left = sum((part.stop - part.start) * part.cost for part in work)
+        batch: Batch = []
+        cost = size = 0.0
+        for part in work:
+            start = part.start
+            while start < part.stop:
+                # Batches shrink toward the end, so that all workers finish together.
+                room = min(self._backend.capacity, left / (1.5 * self._backend.slots)) - cost
+                fits = min(room / part.cost, (_BATCH_NUMBERS - size) / part.size)
+                count = min(max(int(fits), 1), part.stop - start)
+                batch.append((part.job, start, start + count))
+                start += count
+                cost, size = cost + count * part.cost, size + count * part.size
+                if fits < count + 1:
+                    yield batch, cost
+                    batch, left, cost, size = [], left - cost, 0.0, 0.0
+        if batch:
+            yield batch, cost
+
+    def _wait(self, poll: Poll, cost: float) -> Iterator[Array]:
+        while (outputs := poll(_POLL_SECONDS)) is None:
+            self.check_time()
+        yield from outputs
+        self.progress.advance(cost)
+        self.journal.save_if_due()
+
+    def check_time(self) -> None:
+        if time.monotonic() > self.deadline:
+            raise OutOfTime
+
+    def outputs(self, work: Sequence[Work]) -> Iterator[Array]:
+        """Each unit's output, in order. Only a few batches are under way at a time."""
+        waiting: deque[tuple[Poll, float]] = deque()
+        for batch, cost in self._batches(work):
+            self.check_time()
+            waiting.append((self._backend.submit(batch, cost), cost))
+            if len(waiting) > 3 * self._backend.slots:
+                yield from self._wait(*waiting.popleft())
+        while waiting:
+            yield from self._wait(*waiting.popleft())
+
+    def step(self, name: str, compute: Callable[[], Json]) -> Json:
+        """The recorded outcome of a step, computed first if need be."""
+        if name not in self.journal.entries:
+            self.journal.entries[name] = compute()
+            self.journal.forget(name)
+        outcome: Json = self.journal.entries[name]
+        return outcome
+
+    def collect(self, name: str, work: Sequence[Work]) -> list[Array]:
+        """Every unit's output, recorded as it comes."""
+        outputs: list[Array] = self.journal.entries.setdefault(name, [])
+        skip, rest = len(outputs), []
+        for part in work:
+            rest.append(part._replace(start=min(part.start + skip, part.stop)))
+            skip = max(skip - (part.stop - part.start), 0)
+        for output in self.outputs(rest):
+            outputs.append(output)
+        return outputs
+
+    def fold(self, name: str, work: Work, state: T, merge: Callable[[T, int, Array], T]) -> T:
+        """Merge each unit's index and output into a new state, recorded as it changes."""
+        done, state = self.journal.entries.get(name, (0, state))
+        for output in self.outputs([work._replace(start=min(done, work.stop))]):
+            done, state = self.journal.entries[name] = done + 1, merge(state, done, output)
+        return state
+
+
+@contextmanager
+def open_session(
+    recipe: Callable[[], Engine],
+    execution: Execution,
+    call: dict[str, Any],
+    fingerprint: Callable[[Session], Array],
+) -> Iterator[Session]:
+    """Start workers for a `call`. On the way out, stop them and save the checkpoint.
+
+    `recipe` builds the engine, here and on remote workers. A checkpoint must be from the same
+    `call` and seed, and from a model with the same `fingerprint`.
+    """
+    workers = execution.workers
+    if workers is not None:
+        workers = _checks.whole("workers", workers, most=_MOST_WORKERS)
+    journal = Journal(execution.checkpoint)
+    seed = _checks.seed(journal.stored_seed if execution.rng is None else execution.rng)
+    with ExitStack() as stack:
+        stack.callback(journal.save)
+        progress = Progress(execution.progress, call["call"])
+        stack.callback(progress.close)
+        stack.enter_context(one_blas_thread())
+        engine = recipe()
+        backend: Backend
+        if execution.executor is None:
+            backend = Threads(engine, workers)
+        else:
+            backend = Remote(engine, recipe, execution.executor, workers)
+        stack.callback(backend.close)
+        session = Session(engine, seed, backend, journal, progress)
+        if journal.on_disk:
+            journal.claim({**call, "seed": seed}, fingerprint(session))
+        yield session

@@ -1,0 +1,43 @@
+"""VaR and ES of a finite sample, and the spread of its order statistics."""
+
+import math
+
+import numpy as np
+
+from mlsa_rs._types import Array
+
+
+def tail_count(alpha: float, count: int) -> float:
+    """(1 - alpha) * count, taken as whole when only rounding keeps it from that."""
+    share = (1 - alpha) * count
+    return float(round(share)) if abs(share - round(share)) < 1e-13 * count else share
+
+
+def var_rank(alpha: float, count: int) -> int:
+    """The VaR's place in the ascending sample, from zero."""
+    return max(count - math.floor(tail_count(alpha, count)) - 1, 0)
+
+
+def var_es(ascending: Array, alpha: float) -> Array:
+    rank = var_rank(alpha, len(ascending))
+    excess = (ascending[rank:] - ascending[rank]).sum() / tail_count(alpha, len(ascending))
+    return np.array([ascending[rank], ascending[rank] + excess])
+
+
+def tail_scale(ascending: Array, alpha: float) -> float:
+    """min(alpha, 1 - alpha) over the density at the VaR: the distance over which the tail thins."""
+    rank = var_rank(alpha, len(ascending))
+    room = min(rank, len(ascending) - 1 - rank)
+    reach = max(room // 2, 1)
+    low, high = ascending[np.clip([rank - reach, rank + reach], 0, len(ascending) - 1)]
+    return float(high - low) * room / (2 * reach)
+
+
+def sampling_errors(ascending: Array, alpha: float) -> Array:
+    """The standard errors of `var_es`, were the sample drawn again."""
+    count = len(ascending)
+    rank, wobble = var_rank(alpha, count), math.sqrt(count * alpha * (1 - alpha))
+    low, high = np.clip([rank - math.ceil(2 * wobble), rank + math.ceil(2 * wobble)], 0, count - 1)
+    var = (ascending[high] - ascending[low]) * wobble / max(high - low, 1)
+    es = np.maximum(ascending - ascending[rank], 0).std() / ((1 - alpha) * math.sqrt(count))
+    return np.array([var, es])

@@ -1,0 +1,122 @@
+"""The result of one run."""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+from mlsa_rs import _checks
+from mlsa_rs._results import plots
+from mlsa_rs._results.intervals import Intervals, Region, Uncertainty
+from mlsa_rs._results.parts import Audit, Level, Trace
+from mlsa_rs._results.report import Report, amount, figure, percent, plain
+from mlsa_rs._types import Array, Json
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Result:
+    """VaR and ES from one run, with what is known of their error.
+
+    Attributes
+    ----------
+    var, es, alpha
+        The estimates, and their risk level.
+    covariance
+        The 2x2 covariance of the estimates' statistical error.
+    bias
+        The nested bias estimated to be left in `var` and `es`. Intervals take it out.
+    converged
+        False if the intervals cannot be trusted, or are wider than was asked.
+    message
+        Why the run did not converge, and what to change. Empty if it did.
+    n_outer, n_inner
+        Scenarios drawn and payoffs evaluated, pilot included.
+    levels
+        A table of where the inner draws went.
+    seed
+        Repeats the call when passed as `rng`.
+    tail_rows
+        For a given scenario set, the rows that make the ES, worst first: index labels for a pandas
+        frame, and otherwise positions. Rows close to the VaR may be on the wrong side of it.
+    scenario_error
+        For a given scenario set, the standard errors of VaR and ES that come of having only that
+        many scenarios. The intervals, being about the set itself, leave these out.
+    """
+
+    var: float
+    es: float
+    alpha: float
+    covariance: Array
+    bias: Array
+    converged: bool
+    message: str
+    n_outer: int
+    n_inner: int
+    levels: tuple[Level, ...]
+    seed: int
+    tail_rows: list[Any] | None = None
+    scenario_error: tuple[float, float] | None = None
+    _uncertainty: Uncertainty
+    _traces: tuple[Trace, ...]
+    _audit: Audit
+
+    def _level(self, confidence_level: float | None) -> float:
+        if confidence_level is None:
+            return float(self._audit.settings.get("confidence_level", 0.95))
+        return _checks.probability("confidence_level", confidence_level)
+
+    def confidence_interval(self, confidence_level: float | None = None) -> Intervals:
+        """Intervals for the true VaR and ES, by default at the call's level, or else at 95%."""
+        return self._uncertainty.intervals(self._level(confidence_level))
+
+    def confidence_region(self, confidence_level: float | None = None) -> Region:
+        """An ellipse for the true VaR and ES together."""
+        return self._uncertainty.region(self._level(confidence_level))
+
+    def to_dict(self) -> Json:
+        """The result and how it was made, ready for JSON. The same call gives the same dict."""
+        public = {name: value for name, value in vars(self).items() if not name.startswith("_")}
+        public["levels"] = [dataclasses.asdict(level) for level in self.levels]
+        public["confidence_interval"] = vars(self.confidence_interval())
+        return dict(plain({**self._audit.header("result"), **public}))
+
+    def plot(self) -> "Figure":
+        """Draw the path of the estimates, the levels and the region. Needs the extra `plot`."""
+        work = "Cost" if self._audit.method == "estimate" else "Iteration"
+        title = f"VaR and ES at {percent(self.alpha)}, by {self._audit.method}"
+        return plots.result_figure(
+            title, work, self._traces, self.levels, self.confidence_region(), (self.var, self.es)
+        )
+
+    def _report(self) -> Report:
+        intervals = self.confidence_interval()
+        heading = f"{percent(intervals.confidence_level)} interval"
+        rows = [[f"VaR and ES at {percent(self.alpha)}", "estimate", heading]]
+        pairs = (("VaR", self.var, intervals.var), ("ES", self.es, intervals.es))
+        for i, (name, value, (low, high)) in enumerate(pairs):
+            error = (high - low) / 2
+            rows.append(
+                [name, figure(value, error), f"{figure(low, error)} to {figure(high, error)}"]
+            )
+            if self._audit.method != "estimate" and self.bias.any():
+                rows[-1].append(figure(self.bias[i], error))
+        if len(rows[-1]) > len(rows[0]):
+            rows[0].append("nested bias")
+        state = "converged" if self.converged else "NOT CONVERGED"
+        notes = [
+            f"{state}: {amount(self.n_outer)} scenarios, {amount(self.n_inner)} payoffs, seed {self.seed}"
+        ]
+        if self.scenario_error:
+            var, es = (figure(error, error) for error in self.scenario_error)
+            notes.append(
+                f"The intervals are for the given scenarios. Having only that many adds a standard error of {var} to the VaR and {es} to the ES."
+            )
+        return Report(rows, [*notes, self.message] if self.message else notes)
+
+    def __repr__(self) -> str:
+        return self._report().text()
+
+    def _repr_html_(self) -> str:
+        return self._report().html()

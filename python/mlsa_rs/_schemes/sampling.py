@@ -1,0 +1,98 @@
+"""Cuts runs of a scheme into units of work. Both ways of cutting give the same bits."""
+
+import json
+import math
+
+import numpy as np
+
+from mlsa_rs import _core
+from mlsa_rs._execution.engine import Work, job
+from mlsa_rs._execution.session import Session
+from mlsa_rs._schemes.chains import STATE
+from mlsa_rs._schemes.plan import Plan
+from mlsa_rs._schemes.weights import Steps
+from mlsa_rs._types import Array, Json
+
+#: Points kept of a level's path.
+_MARKS = 120
+#: Runs that cost more than this many units are shared out in pieces, not whole.
+_LONG_RUN = 512
+#: Cheap runs go up to this many to a unit, where they share vector lanes and step sizes.
+_MOST_RUNS_A_UNIT = 32
+#: The most iterations whose losses one unit returns.
+_MOST_LOSSES = 2**16
+
+
+class Sampler:
+    """Runs a tuned plan."""
+
+    def __init__(
+        self, session: Session, plan: Plan, steps: Steps, starts: list[list[float]]
+    ) -> None:
+        self._session, self._plan = session, plan
+        engine = session.engine
+        self._levels: list[Json] = [
+            {
+                "fine": fine,
+                "coarse": coarse,
+                "iterations": count,
+                "chunk": max(min(engine.block, engine.unit // (fine + 1)), 1),
+                "start": start,
+            }
+            for (fine, coarse), count, start in zip(
+                plan._couples, plan.iterations, starts, strict=True
+            )
+        ]
+        self._steps = json.dumps(steps._asdict())
+        self._scheme = {"seed": session.words, "steps": steps._asdict(), "levels": self._levels}
+
+    def path(self, run: int, index: int) -> Array:
+        """A level's states as it goes, each after its number of steps, in rows.
+
+        The workers draw the losses, and the recursion, which is serial, takes them in order here.
+        """
+        level = self._levels[index]
+        count, chunk, cost = level["iterations"], level["chunk"], level["fine"] + 1
+        chunks = max(min(self._session.engine.unit // cost, _MOST_LOSSES) // chunk, 1)
+        size = chunks * chunk
+        marks = np.unique(np.geomspace(min(count, 64), count, _MARKS).round())
+
+        def merge(path: Array, unit: int, losses: Array) -> Array:
+            first, last = unit * size, min((unit + 1) * size, count)
+            fine, coarse = losses[: last - first], losses[last - first :]
+            stops = marks[marks.searchsorted(first, "right") : marks.searchsorted(last)]
+            for stop in [*map(int, stops), last]:
+                done = int(path[-1, 0])
+                part = slice(done - first, stop - first)
+                state = _core.advance(path[-1, 1:], self._steps, done, fine[part], coarse[part])
+                path = np.vstack([path if done in marks else path[:-1], np.append(stop, state)])
+            return path
+
+        text = job(
+            "losses", {"scheme": self._scheme, "run": run, "level": index, "chunks_a_unit": chunks}
+        )
+        work = Work(text, 0, math.ceil(count / size), size * cost, 2 * size)
+        begun = np.append(0, _core.begin(level["start"]))[None]
+        return self._session.fold(f"run {run}/level {index}", work, begun, merge)
+
+    def states(self, runs: int) -> Array:
+        """The final states of the first `runs`, as shape (runs, levels, numbers)."""
+        session, levels, cost = self._session, len(self._levels), self._plan.cost
+        parts: list[Array] = session.journal.entries.setdefault("runs", [])
+        done = sum(map(len, parts))
+        session.progress.expect(min(done, runs) * cost, runs * cost)
+        if cost > _LONG_RUN * session.engine.unit:
+            for run in range(done, runs):
+                parts.append(np.array([[self.path(run, level)[-1, 1:] for level in range(levels)]]))
+                session.journal.forget(f"run {run}")
+        elif done < runs:
+            group = min(max(32 * session.engine.unit // cost, 1), _MOST_RUNS_A_UNIT)
+            text = job(
+                "runs", {"scheme": self._scheme, "first": done, "end": runs, "runs_a_unit": group}
+            )
+            work = Work(
+                text, 0, math.ceil((runs - done) / group), group * cost, group * levels * STATE
+            )
+            for output in session.outputs([work]):
+                parts.append(output.reshape(levels, -1, STATE).swapaxes(0, 1))
+        return np.concatenate(parts)[:runs]

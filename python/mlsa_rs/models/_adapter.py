@@ -1,0 +1,111 @@
+"""Stands between the engine and a user's NumPy functions, and checks what they return."""
+
+import ctypes
+import threading
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from mlsa_rs import _checks
+from mlsa_rs._errors import ModelError
+from mlsa_rs._types import Array, Indices
+from mlsa_rs.models import _batches
+
+
+def _generator(seed: Sequence[int]) -> np.random.Generator:
+    return np.random.Generator(np.random.SFC64(np.array(seed, dtype=np.uint64).view(np.uint32)))
+
+
+class Adapter:
+    """The methods that the extension calls, from any thread, once a batch."""
+
+    def __init__(
+        self,
+        outer: Callable[..., Any],
+        inner: Callable[..., Any] | None,
+        exact: Callable[..., Any] | None,
+        *,
+        given: bool,
+    ) -> None:
+        self._outer, self._inner, self._exact, self._given = outer, inner, exact, given
+        self._busy: set[int] = set()
+        #: The shape of one scenario, once it is known.
+        self._shape: tuple[int, ...] | None = None
+
+    def _call(self, function: Callable[..., Any], *arguments: object) -> Any:
+        thread = threading.get_ident()
+        try:
+            self._busy.add(thread)
+            return function(*arguments)
+        finally:
+            self._busy.discard(thread)
+
+    def interrupt(self) -> None:
+        """Raise KeyboardInterrupt in the user's functions, as Ctrl-C would on the main thread."""
+        for thread in list(self._busy):
+            ctypes.pythonapi.PyThreadState_SetAsyncExc(
+                ctypes.c_ulong(thread), ctypes.py_object(KeyboardInterrupt)
+            )
+
+    def outer(self, seed: Sequence[int], count: int) -> tuple[Any, Array]:
+        """A batch of scenarios, and the numbers in them that a proxy may read."""
+        drawn = self._call(self._outer, _generator(seed), count)
+        if self._given:
+            return drawn, np.empty((count, 0))
+        try:
+            batch = _batches.as_batch(drawn)
+        except ValueError as error:
+            raise ModelError(
+                f"outer must return one array or frame of scenarios: {error}"
+            ) from error
+        if self._shape is None:
+            self._shape = batch.shape[1:]
+        if batch.shape != (count, *self._shape):
+            raise ModelError(
+                f"outer(rng, {count}) must return {count} scenarios along its first axis, always "
+                f"of one shape, but returned shape {batch.shape}: {_checks.shown(drawn)}"
+            )
+        numbers = _batches.numbers(batch)
+        if (row := _batches.first_bad_row(numbers)) is not None:
+            raise ModelError(
+                f"outer returned NaN or infinity in the scenario {self.show(batch, row)}"
+            )
+        return batch, numbers if numbers.shape[1] <= _batches.MOST_FACTORS else np.empty((count, 0))
+
+    def inner(self, seed: Sequence[int], batch: Any, rows: Indices, draws: int) -> Array:
+        picked = _batches.take(batch, rows)
+        if self._inner is None:
+            return np.repeat(self.exact(picked), draws)
+        losses = self._call(self._inner, _generator(seed), picked, draws)
+        return self._losses(f"inner(rng, y, {draws})", losses, (len(rows), draws), picked)
+
+    def exact(self, batch: Any) -> Array:
+        assert self._exact is not None
+        losses = self._losses("exact(y)", self._call(self._exact, batch), (len(batch),), batch)
+        if (row := _batches.first_bad_row(losses[:, None])) is not None:
+            raise ModelError(
+                f"exact returned {losses[row]} for the scenario {self.show(batch, row)}"
+            )
+        return losses
+
+    def show(self, batch: Any, row: int) -> str:
+        return _batches.show(batch, row)
+
+    def _losses(self, call: str, returned: object, shape: tuple[int, ...], batch: Any) -> Array:
+        try:
+            if np.iscomplexobj(returned):  # type: ignore[arg-type]
+                raise TypeError("they are complex")
+            losses = np.asarray(returned, dtype=np.float64)
+        except (TypeError, ValueError) as error:
+            raise ModelError(
+                f"{call} must return real numbers, got {_checks.shown(returned)}: {error}"
+            ) from error
+        if losses.shape != shape:
+            raise ModelError(
+                f"{call} must return shape {shape} for {len(batch)} scenarios, but returned shape "
+                f"{losses.shape}. The first scenario was {self.show(batch, 0)}"
+            )
+        if isinstance(returned, np.ma.MaskedArray):
+            losses = returned.astype(np.float64).filled(np.nan)
+        return np.require(losses, requirements="CA").reshape(-1)

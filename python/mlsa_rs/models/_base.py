@@ -1,0 +1,81 @@
+"""What the entry points ask of every kind of model."""
+
+import dataclasses
+import hashlib
+import json
+from abc import ABC, abstractmethod
+from typing import Any
+
+from mlsa_rs import _checks, _core
+from mlsa_rs._execution.engine import Engine, native_engine
+from mlsa_rs._types import Json
+
+
+class BaseModel(ABC):
+    """A loss X = E[phi(Y, Z) | Y]."""
+
+    @abstractmethod
+    def _engine(self) -> Engine:
+        """The model, ready to run in this process."""
+
+    @abstractmethod
+    def _describe(self) -> Json:
+        """What an audit should know of the model."""
+
+    def _identity(self) -> str:
+        """What must match for a checkpoint to be this model's, besides the losses it gives."""
+        return "user-defined"
+
+    def _check_level(self, alpha: float) -> None:  # noqa: B027
+        """Refuse a level for which the model has no answer."""
+
+
+class BuiltIn(BaseModel):
+    """A frozen dataclass whose payoff is in Rust, under the same name."""
+
+    def _describe(self) -> Json:
+        this: Any = self
+        return {"kind": type(self).__name__, "parameters": dataclasses.asdict(this)}
+
+    def _identity(self) -> str:
+        digest = hashlib.sha256(json.dumps(self._describe()).encode()).hexdigest()
+        return f"{type(self).__name__} with parameters {digest[:16]}"
+
+    def _keep_real(self, name: str, **bounds: float) -> None:
+        object.__setattr__(self, name, _checks.real(name, getattr(self, name), **bounds))
+
+
+def builtin_engine(
+    name: str,
+    parameters: Json,
+    work: int,
+    *,
+    width: int = 1,
+    factors: int = 1,
+    has_exact: bool = True,
+) -> Engine:
+    """The engine of the Rust model `name`."""
+    native = _core.Model.builtin(name, json.dumps(parameters))
+    return native_engine(native, width, factors, work, has_exact)
+
+
+def check_model(model: object) -> BaseModel:
+    """The `model` of a public call."""
+    if isinstance(model, BaseModel):
+        return model
+    if isinstance(model, type) and issubclass(model, BaseModel):
+        raise TypeError(
+            f"model must be an instance, not a class: call it, as in {model.__name__}()."
+        )
+    raise TypeError(
+        "model must be a Model, a function under @jit or one of mlsa_rs.models, "
+        f"got {_checks.shown(model)}."
+    )
+
+
+def function_name(function: object) -> str | None:
+    """The name under which a user's function is recorded."""
+    if function is None:
+        return None
+    named = function if hasattr(function, "__qualname__") else type(function)
+    return f"{getattr(named, '__module__', '')}.{getattr(named, '__qualname__', '')}"

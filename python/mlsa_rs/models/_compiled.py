@@ -1,0 +1,123 @@
+"""Compiles a scalar function into the loops that the engine's threads call."""
+
+import numbers
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from mlsa_rs import _checks
+from mlsa_rs._errors import ModelError, import_extra
+from mlsa_rs.models._base import function_name
+
+
+def _plain(function: Any) -> Any:
+    return getattr(function, "py_func", function)
+
+
+class Compiled:
+    """C functions with the signature that the extension expects, and their dimensions.
+
+    A C function cannot raise, so each returns how many outputs it finished. The extension then
+    calls `explain`, which repeats the failed call in Python.
+    """
+
+    def __init__(
+        self,
+        function: Callable[..., float],
+        outer_dim: int,
+        inner_dim: int,
+        prepare: Callable[..., Any] | None,
+        args: tuple[Any, ...],
+    ) -> None:
+        self._function, self._prepare, self._args = _plain(function), _plain(prepare), args
+        self.outer_dim, self.inner_dim = outer_dim, inner_dim
+        self.width = self._try_plain()
+        numba = import_extra("numba", "jit")
+        try:
+            self._payoffs = self._compile_payoffs(numba)
+            self._preparation = self._compile_prepare(numba) if prepare else None
+        except (numba.core.errors.NumbaError, TypeError, ValueError) as error:
+            raise ModelError(f"Numba cannot compile {function_name(function)}: {error}") from error
+        self.payoffs_address = self._payoffs.address
+        self.prepare_address = self._preparation.address if self._preparation else 0
+
+    def _try_plain(self) -> int:
+        """Call the plain functions, whose errors read best, and return a scenario's width."""
+        rng = np.random.default_rng(0)
+        y, z = rng.standard_normal(self.outer_dim), rng.standard_normal(self.inner_dim)
+        if self._prepare:
+            y = np.array(self._prepare(y, *self._args), dtype=np.float64)
+            if y.ndim != 1 or not y.size:
+                raise ModelError(
+                    f"prepare must return a flat array or tuple of numbers, got shape {y.shape}."
+                )
+        first, second = (self._function(y.copy(), z.copy(), *self._args) for _ in range(2))
+        name = function_name(self._function)
+        if not isinstance(first, numbers.Real | np.bool_):
+            raise ModelError(f"{name} must return one number, got {_checks.shown(first)}.")
+        if not np.array_equal(np.float64(first), np.float64(second), equal_nan=True):
+            raise ModelError(
+                f"{name} gave two losses for the same y and z. Take all randomness from z."
+            )
+        return len(y)
+
+    @staticmethod
+    def _inline(numba: Any, function: Callable[..., Any]) -> Any:
+        return numba.njit(function, boundscheck=True, forceinline=True, error_model="numpy")
+
+    @staticmethod
+    def _export(numba: Any, loop: Callable[..., int]) -> Any:
+        doubles, size = numba.types.CPointer(numba.float64), numba.intp
+        return numba.cfunc(size(doubles, numba.types.CPointer(size), size, size, doubles, doubles))(
+            loop
+        )
+
+    def _compile_payoffs(self, numba: Any) -> Any:
+        loss, args, carray = self._inline(numba, self._function), self._args, numba.carray
+        width, inner_dim = self.width, self.inner_dim
+
+        def loop(scenarios: Any, rows: Any, count: int, draws: int, normals: Any, out: Any) -> int:
+            zs = carray(normals, (count * draws, inner_dim))
+            for place in range(count):
+                y = carray(scenarios, (rows[place] + 1, width))[rows[place]]
+                for at in range(place * draws, (place + 1) * draws):
+                    try:
+                        out[at] = loss(y, zs[numba.uintp(at)], *args)
+                    except Exception:
+                        return at
+            return count * draws
+
+        return self._export(numba, loop)
+
+    def _compile_prepare(self, numba: Any) -> Any:
+        prepare, args, carray = self._inline(numba, self._prepare), self._args, numba.carray
+        width, outer_dim = self.width, self.outer_dim
+
+        def loop(scenarios: Any, rows: Any, count: int, draws: int, normals: Any, out: Any) -> int:
+            ys = carray(normals, (count, outer_dim))
+            for at in range(count):
+                try:
+                    state = prepare(ys[at], *args)
+                except Exception:
+                    return at
+                if len(state) != width:
+                    return at
+                for column in range(width):
+                    out[at * width + column] = state[column]
+            return count
+
+        return self._export(numba, loop)
+
+    def explain(self, y: Sequence[float], z: Sequence[float] | None) -> None:
+        """Raise what the compiled code could not. With no `z`, it was `prepare` that failed."""
+        scenario = np.array(y)
+        if z is None:
+            found = len(self._prepare(scenario, *self._args))
+            raise ModelError(
+                f"prepare failed for the scenario {scenario}; it returned {found} numbers there, and {self.width} at first."
+            )
+        self._function(scenario, np.array(z), *self._args)
+        raise ModelError(
+            f"{function_name(self._function)} failed for the scenario {scenario} when compiled, though not in Python."
+        )

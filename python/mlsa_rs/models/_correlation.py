@@ -1,0 +1,89 @@
+"""Reads a correlation as a number, a matrix, or a matrix with labels."""
+
+import numbers
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from mlsa_rs import _checks
+from mlsa_rs._types import Array
+from mlsa_rs.models._tables import is_blank, label
+
+#: Differences and negative eigenvalues below this are rounding.
+_ROUNDING = 1e-9
+
+
+def _cells(table: Any, names: Sequence[str]) -> list[tuple[Any, list[tuple[Any, Any]]]] | None:
+    """Each column's label with its (row label, value) pairs, or None for a matrix without labels."""
+    if isinstance(table, Mapping):
+        if all(isinstance(column, Mapping) for column in table.values()):
+            return [(key, list(column.items())) for key, column in table.items()]
+        columns = {key: list(column) for key, column in table.items()}
+    elif hasattr(table, "columns"):
+        columns = {key: table[key].to_list() for key in table.columns}
+    else:
+        return None
+    texts = [key for key, column in columns.items() if any(isinstance(x, str) for x in column)]
+    index = list(getattr(table, "index", ()))
+    if texts:
+        rows = columns.pop(texts[0])
+    elif index and (index != list(range(len(index))) or set(index) == set(columns)):
+        rows = index
+    else:
+        rows = list(columns)
+    unnamed = (list(range(len(columns))), [f"column_{at}" for at in range(len(columns))])
+    if list(columns) in unnamed and not set(names) <= set(map(label, columns)):
+        return None
+    return [(key, list(zip(rows, column, strict=True))) for key, column in columns.items()]
+
+
+def _matrix(correlation: Any, names: Sequence[str]) -> Array:
+    if isinstance(correlation, numbers.Real):
+        value = _checks.real("correlation", correlation, least=-1, most=1)
+        return np.where(np.eye(len(names), dtype=bool), 1.0, value)
+    try:
+        cells = _cells(correlation, names)
+        if cells is None:
+            return np.array(correlation, dtype=np.float64)
+        pairs = [
+            ((label(row), label(key)), float(value))
+            for key, column in cells
+            for row, value in column
+            if not is_blank(value)
+        ]
+    except (TypeError, ValueError, OverflowError) as error:
+        raise TypeError(
+            f"correlation must be a number or a square matrix of numbers: {error}"
+        ) from None
+    known = dict(pairs)
+    if len(known) < len(pairs):
+        raise ValueError("correlation has a label twice.")
+    try:
+        return np.array([[known[row, column] for column in names] for row in names])
+    except KeyError as error:
+        raise ValueError(f"correlation has no entry for the assets {error.args[0]}.") from None
+
+
+def read(correlation: object, names: Sequence[str]) -> tuple[Array, Array]:
+    """The matrix in the order of `names`, and its symmetric square root."""
+    matrix = _matrix(correlation, names)
+    if matrix.shape != (len(names),) * 2:
+        raise ValueError(f"correlation must be {len(names)} by {len(names)}, got {matrix.shape}.")
+    for wrong, rule in (
+        (~(np.abs(matrix) <= 1 + _ROUNDING), "lie between -1 and 1"),
+        (np.diag(~np.isclose(np.diag(matrix), 1, 0, _ROUNDING)), "have ones on its diagonal"),
+        (~np.isclose(matrix, matrix.T, 0, _ROUNDING), "be symmetric"),
+    ):
+        if wrong.any():
+            row, column = np.argwhere(wrong)[0]
+            raise ValueError(
+                f"correlation must {rule}, but is {matrix[row, column]:g} "
+                f"for {names[row]} and {names[column]}."
+            )
+    values, vectors = np.linalg.eigh(matrix)
+    if values[0] < -_ROUNDING * len(names):
+        raise ValueError(
+            f"correlation is not positive semidefinite: its smallest eigenvalue is {values[0]:.4g}."
+        )
+    return matrix, (vectors * np.sqrt(np.where(values > 1e-12, values, 0))) @ vectors.T

@@ -1,0 +1,107 @@
+"""A user's model as one scalar function, compiled with Numba."""
+
+import dataclasses
+import pickle
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import cloudpickle
+
+from mlsa_rs import _checks, _core
+from mlsa_rs._errors import import_extra
+from mlsa_rs._execution.engine import Engine, native_engine
+from mlsa_rs._types import Json
+from mlsa_rs.models._base import BaseModel, function_name
+from mlsa_rs.models._batches import MOST_FACTORS
+from mlsa_rs.models._compiled import Compiled
+
+_MOST_DIMENSIONS = 100_000
+
+
+@dataclass(frozen=True, eq=False)
+class JitModel(BaseModel):
+    """What `jit` makes of a function. Calling it calls the plain function."""
+
+    _function: Callable[..., float]
+    _outer_dim: int
+    _inner_dim: int
+    _prepare: Callable[..., Any] | None
+    _args: tuple[Any, ...]
+
+    def __call__(self, *arguments: Any) -> float:
+        return self._function(*arguments)
+
+    def _parts(self) -> list[Any]:
+        return [getattr(self, field.name) for field in dataclasses.fields(self)]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # The function's own name now stands for this model, so it must travel by value.
+        return _unpickle, (cloudpickle.dumps(self._parts()),)
+
+    @cached_property
+    def _compiled(self) -> Compiled:
+        return Compiled(*self._parts())
+
+    def _engine(self) -> Engine:
+        width = self._compiled.width
+        factors = width if width <= MOST_FACTORS else 0
+        native = _core.Model.compiled(self._compiled)
+        return native_engine(native, width, factors, self._inner_dim, has_exact=False)
+
+    def _describe(self) -> Json:
+        return {
+            "kind": "jit",
+            "function": function_name(self._function),
+            "prepare": function_name(self._prepare),
+            "outer_dim": self._outer_dim,
+            "inner_dim": self._inner_dim,
+            "args": [_checks.shown(argument) for argument in self._args],
+        }
+
+
+def _unpickle(parts: bytes) -> JitModel:
+    return JitModel(*pickle.loads(parts))
+
+
+def jit(
+    outer_dim: int,
+    inner_dim: int,
+    *,
+    prepare: Callable[..., Any] | None = None,
+    args: tuple[Any, ...] = (),
+) -> Callable[[Callable[..., float]], JitModel]:
+    """Make a model of a scalar function `loss(y, z, *args)`, compiled at its first use.
+
+    Parameters
+    ----------
+    outer_dim, inner_dim
+        The lengths of the arrays y and z, which hold independent standard normals. They must be
+        the function's only source of randomness, and it must not write to them.
+    prepare
+        `prepare(y, *args)` does the work that is needed once a scenario. It returns an array or a
+        tuple of numbers, always of the same length, which `loss` then gets in place of y.
+    args
+        Parameters, such as arrays, passed on to both functions. They are frozen when compiled.
+
+    Examples
+    --------
+    >>> @jit(outer_dim=1, inner_dim=2)
+    ... def loss(y, z):
+    ...     return 2.1 * y[0] + 7.2 * z[0] + 5.0 * z[1]
+    """
+    outer_dim = _checks.whole("outer_dim", outer_dim, most=_MOST_DIMENSIONS)
+    inner_dim = _checks.whole("inner_dim", inner_dim, least=0, most=_MOST_DIMENSIONS)
+    if prepare is not None and not callable(prepare):
+        raise TypeError(f"prepare must be a function, got {_checks.shown(prepare)}.")
+    if not isinstance(args, tuple):
+        raise TypeError(f"args must be a tuple, as in args=(weights,), got {_checks.shown(args)}.")
+    import_extra("numba", "jit")
+
+    def decorate(function: Callable[..., float]) -> JitModel:
+        if not callable(function):
+            raise TypeError(f"jit must be applied to a function, got {_checks.shown(function)}.")
+        return JitModel(function, outer_dim, inner_dim, prepare, args)
+
+    return decorate

@@ -1,0 +1,154 @@
+"""A user's model as NumPy functions."""
+
+import hashlib
+import math
+import pickle
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass
+from functools import cached_property
+from typing import Any
+
+import cloudpickle
+import numpy as np
+
+from mlsa_rs import _checks, _core, _order
+from mlsa_rs._execution.engine import Engine
+from mlsa_rs._types import Json
+from mlsa_rs.models import _batches
+from mlsa_rs.models._adapter import Adapter
+from mlsa_rs.models._base import BaseModel, function_name
+
+#: Payoffs in a call of `inner`: enough to hide the call, and few enough to stay in the cache.
+_BATCH = 2**16
+#: For wide scenarios, payoffs times width stay below this, as `inner` may form their product.
+_BATCH_NUMBERS = 2**21
+#: Scenarios drawn to learn their shape. An odd count is unlikely to be an axis of the user's.
+_PROBE = 7
+
+
+@dataclass(frozen=True, eq=False)
+class Model(BaseModel):
+    """A model made of functions on whole batches.
+
+    The functions may be called from several threads at once, and must take all their randomness
+    from the `rng` that they are given.
+
+    Parameters
+    ----------
+    outer
+        `outer(rng, n)` draws n scenarios, as an array of shape (n, ...) or a frame. Or give the
+        scenarios themselves, as an array or a pandas or Polars frame with one in each row.
+    inner
+        `inner(rng, y, k)` draws k losses for each of the scenarios y, as shape (len(y), k).
+    exact
+        `exact(y)` gives the loss without nesting, as shape (len(y),). It serves the schemes "sa"
+        and "asa", and `estimate` when there is no `inner`.
+
+    Examples
+    --------
+    >>> model = Model(
+    ...     outer=lambda rng, n: rng.standard_normal(n),
+    ...     inner=lambda rng, y, k: y[:, None] + 5 * rng.standard_normal((len(y), k)),
+    ... )
+    """
+
+    outer: Any
+    inner: Callable[[np.random.Generator, Any, int], Any] | None = None
+    _: KW_ONLY
+    exact: Callable[[Any], Any] | None = None
+
+    def __post_init__(self) -> None:
+        for name, function in (("inner", self.inner), ("exact", self.exact)):
+            if function is not None and not callable(function):
+                raise TypeError(f"{name} must be a function, got {_checks.shown(function)}.")
+        if self.inner is None and self.exact is None:
+            raise ValueError("A Model needs inner(rng, y, k), or exact(y), or both.")
+        if not callable(self.outer):
+            object.__setattr__(self, "outer", _read_scenarios(self.outer))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Plain pickle refuses lambdas and closures, which most models are made of.
+        return _unpickle, (cloudpickle.dumps((self.outer, self.inner, self.exact)),)
+
+    @property
+    def _given(self) -> int | None:
+        """The number of scenarios, if they are a given set."""
+        return None if callable(self.outer) else len(self.outer)
+
+    def _engine(self, *, whole_set: bool = False) -> Engine:
+        """With `whole_set`, a block is the given scenarios themselves, not a resample of them."""
+
+        def from_set(rng: np.random.Generator, count: int) -> Any:
+            if whole_set:
+                return self.outer
+            return _batches.take(self.outer, rng.integers(len(self.outer), size=count))
+
+        given = self._given is not None
+        adapter = Adapter(from_set if given else self.outer, self.inner, self.exact, given=given)
+        (batch, factors), (again, _) = (adapter.outer((0, 0, 0), _PROBE) for _ in range(2))
+        width = _batches.width(batch)
+        payoffs = min(max(_BATCH_NUMBERS // width, 64), _BATCH)
+        return Engine(
+            _core.Model.interpreted(adapter, payoffs),
+            width=width,
+            factors=factors.shape[1],
+            unit=16 * payoffs,
+            narrow_block=_BATCH,
+            has_inner=self.inner is not None,
+            has_exact=self.exact is not None,
+            probed=0 if given else 2 * _PROBE,
+            repeatable=given or np.array_equal(_batches.numbers(batch), _batches.numbers(again)),
+            interrupt=adapter.interrupt,
+        )
+
+    @cached_property
+    def _digest(self) -> str:
+        return hashlib.sha256(_batches.numbers(self.outer).astype("<f8").tobytes()).hexdigest()
+
+    def _identity(self) -> str:
+        return f"given scenarios {self._digest[:16]}" if self._given else super()._identity()
+
+    def _check_level(self, alpha: float) -> None:
+        if self._given and _order.tail_count(alpha, self._given) < 1:
+            raise ValueError(
+                f"{self._given} scenarios are too few for alpha={alpha:g}: none lies beyond the VaR. "
+                f"It takes at least {math.ceil(1 / (1 - alpha) - 1e-6)}, and better ten times that."
+            )
+
+    def _describe(self) -> Json:
+        outer = (
+            {"scenarios": self._given, "sha256": self._digest}
+            if self._given
+            else function_name(self.outer)
+        )
+        return {
+            "kind": "Model",
+            "outer": outer,
+            "inner": function_name(self.inner),
+            "exact": function_name(self.exact),
+        }
+
+
+def _unpickle(functions: bytes) -> Model:
+    outer, inner, exact = pickle.loads(functions)
+    return Model(outer, inner, exact=exact)
+
+
+def _read_scenarios(outer: object) -> Any:
+    problem = (
+        f"outer must be a function, or an array or frame of scenarios, got {_checks.shown(outer)}."
+    )
+    try:
+        scenarios = _batches.as_batch(outer)
+    except ValueError:
+        raise TypeError(problem) from None
+    if not scenarios.shape:
+        raise TypeError(problem)
+    if 0 in scenarios.shape:
+        raise ValueError("outer has no scenarios in it.")
+    if (row := _batches.first_bad_row(_batches.numbers(scenarios))) is not None:
+        name = _batches.labels(scenarios, np.array([row]))[0]
+        raise ValueError(
+            f"outer has a missing or infinite number in row {name}: {_batches.show(scenarios, row)}"
+        )
+    return scenarios
