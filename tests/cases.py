@@ -256,3 +256,22 @@ UNFIT = {
     ),
     "no ES mean": (Case(noisy(_same, 1, _student(1)), 0.95, *student_pair(0.95, 1)), "heavy"),
 }
+
+
+def random_book(options, assets):
+    """A book of every kind, long and short, with monthly maturities up to two years."""
+    rng = np.random.default_rng(0)
+    styles = ["", "", "digital_", "asian_", "up_and_in_", "up_and_out_", "down_and_in_", "down_and_out_"]
+    kinds = [rng.choice(styles) + rng.choice(["call", "put"]) for _ in range(options)]
+    away = rng.uniform(0.1, 0.3, options)
+    positions = {
+        "asset": rng.integers(assets, size=options),
+        "kind": kinds,
+        "strike": rng.uniform(85, 115, options),
+        "maturity": rng.integers(1, 25, options) / 12,
+        "quantity": rng.integers(-10, 11, options),
+        "barrier": 100 * np.where([kind.startswith("up") for kind in kinds], 1 + away, 1 - away),
+        "fixings": 12,
+    }
+    table = {"asset": range(assets), "spot": 100, "volatility": rng.uniform(0.15, 0.4, assets), "drift": 0.06}
+    return mlsa.models.OptionBook(positions, table, rate=0.03, horizon=10 / 250, correlation=0.3)

@@ -26,6 +26,7 @@ class Belief:
     """What is known of the loss near its VaR, in the loss's own unit."""
 
     threshold: float
+    median: float
     #: min(alpha, 1 - alpha) over the density at the VaR.
     scale: float
     #: The variance of one payoff, given a scenario near the VaR.
@@ -42,9 +43,13 @@ class Belief:
     doubt: float = 1.0
 
     def blind_law(self, goal: Goal) -> tuple[float, float]:
-        """The normal law with the loss's tail probability and density, as seen from the VaR."""
+        """The mean, from the VaR, and variance of a normal law with the loss's tail probability.
+
+        It has the loss's density at the VaR, or its median if that makes it wider.
+        """
         z = _normal.quantile(goal.alpha)
-        spread = self.scale * _normal.density(z) / goal.thin
+        by_median = abs(self.threshold - self.median) / max(abs(z), 1)
+        spread = max(self.scale * _normal.density(z) / goal.thin, by_median)
         return -z * spread, spread**2
 
 
@@ -58,7 +63,7 @@ def ladder(belief: Belief, goal: Goal, engine: Engine) -> tuple[int, int]:
         return 1, 1
     top = max(_power_of_two(belief.noise / (_NOISE_SHARE * belief.resolution**2)), 4)
     # The first rung should tell a typical scenario from one in the tail, and need do no more.
-    first = _power_of_two(0.5 * belief.noise / belief.blind_law(goal)[1])
+    first = _power_of_two(0.4 * belief.noise / belief.blind_law(goal)[1])
     return min(max(first, min(_EFFICIENT_DRAWS, top // 16), 1), top // 4), top
 
 
@@ -110,7 +115,8 @@ def design(
             "blind_variance": blind_variance / scale**2,
             "doubt": belief.doubt,
             "misfit": belief.misfit / scale**2,
-            "noise": belief.noise / scale**2,
+            # With less, a good proxy would leave the top rung too few scenarios for a density.
+            "noise": max(belief.noise, 0.25 * top * belief.resolution**2) / scale**2,
         },
         "proxy": belief.proxy if belief.doubt < 1 else None,
     }

@@ -46,7 +46,7 @@ class Pilot:
 
     @property
     def known(self) -> Uncertainty:
-        slack = np.full(2, 2 * self.blur)
+        slack = np.full(2, 4 * self.blur)
         return Uncertainty(np.array([self.var, self.es]), np.diag(np.square(self.errors)), slack)
 
 

@@ -10,8 +10,9 @@ from mlsa_rs._estimate.rounds import Round
 from mlsa_rs._results.intervals import Uncertainty
 from mlsa_rs._types import Array
 
-#: A round whose threshold was further than this from the VaR, in tail scales, is left out.
-_TOO_FAR = 0.5
+#: A round is left out if its threshold was so far off that the room to be made for that is more
+#: than this share of the VaR's standard error.
+_TOO_FAR = 0.4
 #: If the bias falls only as K^-1/2, as it does at an atom or a kink, then what the extrapolation
 #: leaves is this multiple of the check: 1 / (sqrt(2) - 1).
 _SLOW_DECAY = 2.42
@@ -28,6 +29,8 @@ class Pooled:
     #: Relative standard errors: of the density, and of the two variances.
     density_error: float
     variance_errors: Array
+    #: The density on the emptier side of the VaR, as a share of that at it.
+    flank: float
     #: The bias that the levels' differences show beyond chance.
     shown_bias: Array
     #: The cost of the rounds that count.
@@ -39,12 +42,10 @@ def pool_rounds(rounds: list[Round], goal: Goal) -> Pooled | None:
     pooled = _pool(rounds, goal)
     if pooled is None:
         return None
-    reach = _TOO_FAR * goal.thin / pooled.density
-    near = [
-        r
-        for r in rounds
-        if r is rounds[-1] or abs(r.belief.threshold - pooled.known.centre[0]) < reach
-    ]
+    var, tolerated = pooled.known.centre[0], _TOO_FAR * math.sqrt(pooled.covariance[0, 0])
+    curvature = pooled.density / (2 * goal.thin * pooled.cost)
+    near = [r for r in rounds[:-1] if r.cost * curvature * (r.belief.threshold - var) ** 2 < tolerated]
+    near.append(rounds[-1])
     return pooled if len(near) == len(rounds) else _pool(near, goal)
 
 
@@ -86,7 +87,9 @@ def _pool(rounds: list[Round], goal: Goal) -> Pooled | None:
     variance_errors = np.sqrt(np.sum(relative**2 * means("fourth") / counts**3, axis=0))
 
     # Room for a lucky variance, and for the density's noise in the variance and in the Newton step.
-    room = np.sqrt(1 + variance_errors + [density_error, 0])
+    # A kernel overstates a convex density, by about half its squared width.
+    blur = float(weights @ resolutions**2) / scale**2
+    room = np.sqrt(1 + variance_errors + [density_error + blur / 2, 0])
     spread = covariance * np.outer(room, room)
     spread[0, 0] += (density_error * (weights @ thresholds - var)) ** 2
 
@@ -98,6 +101,6 @@ def _pool(rounds: list[Round], goal: Goal) -> Pooled | None:
     smooth = 0.5 * float(weights @ resolutions**4) / scale**3
     slack = smooth + np.array([curvature / goal.thin, 0]) + _SLOW_DECAY * shown_bias
     known = Uncertainty(np.array([var, es]), spread, slack)
-    return Pooled(
-        known, covariance, density, density_error, variance_errors, shown_bias, float(costs.sum())
+    flank = float(((weights / scales) @ means("flanks")).min()) / density
+    return Pooled(known, covariance, density, density_error, variance_errors, flank, shown_bias, float(costs.sum())
     )

@@ -16,11 +16,11 @@ from mlsa_rs._execution.session import Purpose, Session
 
 #: Scenarios expected within the probe's resolution of the VaR, at a first look and a second.
 #: With each goes the band of density ratios that passes. The second only confirms the first.
-_LOOKS = ((12, 0.4, 2.2), (64, 0.6, 1.6))
+_LOOKS = ((20, 0.35, 2.2), (60, 0.55, 1.6))
 #: A first look costs about this many times the inner variance over the squared resolution.
 _COST_FACTOR = 150.0
 #: A probe that is not this much finer than the rounds would show nothing new.
-_LEAST_ZOOM = 1.5
+_LEAST_ZOOM = 2.0
 
 
 class Sighting(NamedTuple):
@@ -52,8 +52,8 @@ def probe(
     close = dataclasses.replace(belief, resolution=resolution)
     top = ladder(close, goal, engine)[1]
     for look, (expected, low, high) in enumerate(_LOOKS):
-        scenarios = expected / (2 * density * resolution)
-        cost_each = per_scenario + 5 * expected * top / scenarios
+        scenarios = expected / (3.5 * density * resolution)
+        cost_each = per_scenario + 3 * expected * top / scenarios
         key = session.key(Purpose.PROBE, number, look)
         # At this price, every scenario that may be at the VaR goes to the top.
         plan = design(close, goal, engine, key, [10.0 * top, 0.0], scenarios, cost_each)

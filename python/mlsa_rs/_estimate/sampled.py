@@ -18,19 +18,24 @@ from mlsa_rs._estimate.tails import Tail, judge_tail
 from mlsa_rs._execution.session import OutOfTime, Session
 
 #: No run stops before its density, and the variance of each target, are known this well.
-_DENSITY_ERROR = 0.07
-_VARIANCE_ERROR = 0.15
+_DENSITY_ERROR = 0.1
+_VARIANCE_ERROR = 0.2
 #: Nor before this many scenarios are expected in the tail.
 _LEAST_TAIL = 500
+#: Nor while the density on one side of the VaR is below this share of that at it. The VaR may then
+#: be at the edge of a gap, and the true one at its other edge.
+_LEAST_FLANK = 0.2
 #: The probe may cost this share of the run, and at least this many units of work.
-_PROBE_SHARE = 0.25
-_PROBE_UNITS = 4
+_PROBE_SHARE = 0.2
+_PROBE_UNITS = 3
 #: The probe needs to resolve no more than this share of the VaR's standard error.
 _PROBE_FINEST = 0.5
 #: A density that changes by less than this factor under the probe is worth starting again for, at
 #: the finer resolution, up to this many times.
 _MILD = 5.0
 _MOST_ZOOMS = 3
+#: A value that cannot be told from zero at this precision, in tail scales, is taken to be zero.
+_AT_ZERO = 0.02
 
 _NO_DENSITY = (
     "so the VaR has no interval of the usual kind, and the one given is only a rough guide."
@@ -97,8 +102,8 @@ class _Run:
             pooled.density_error / _DENSITY_ERROR,
             variance_error / _VARIANCE_ERROR,
         ]
-        unsure_of_tail = goal.wants("es") and not self.tail.light
-        return max(min(float(max(ratios)), 1e100) ** 2, _LEAST_TAIL / in_tail, 1.5 * unsure_of_tail)
+        unsure = pooled.flank < _LEAST_FLANK or (goal.wants("es") and not self.tail.light)
+        return max(min(float(max(ratios)), 1e100) ** 2, _LEAST_TAIL / in_tail, 1.5 * unsure)
 
     def still_needed(self) -> float:
         return self.pooled.cost * max(self.shortfall() - 1, 0) if self.pooled else math.inf
@@ -155,11 +160,18 @@ class _Run:
             raise self.rough(Sighting(0.0, last.belief.resolution))
         if self.pooled is None or len(self.rounds) < 2:
             return ""
+        if self.pooled.flank + 2 * self.pooled.density_error < _LEAST_FLANK:
+            raise self.rough(Sighting(0.0, last.belief.resolution))
+        known, scale = self.answer.known, self.steering.belief.scale
+        half = known.half_widths(goal.confidence_level)
+        at_zero = (np.abs(known.centre) < 1.5 * half) & (half < _AT_ZERO * scale) & (goal.shortfall(known) > 1)
+        if at_zero.any() and not goal.atol and self.still_needed() > self.budget.left:
+            return "max_cost"
         hopeful = min(float(goal.shortfall(self.answer.known, hopeful=True).max()), 1e100)
         limit = self.budget.out_of_reach(self.pooled.cost * hopeful**2)
         # Probe now and then, so as not to run for long on a law that has no density.
         if (
-            limit or (len(self.rounds) % 2 == 0 and self.pooled.density_error > _DENSITY_ERROR)
+            limit or (len(self.rounds) % 2 == 0 and self.pooled.density_error > 3 * _DENSITY_ERROR)
         ) and not self.check_smooth(number):
             return ""
         return limit

@@ -23,10 +23,10 @@ _GROWTH = 3.0
 #: Scenarios that the first round wants in the tail, and how many times more with a proxy.
 _FIRST_TAIL = 100
 _WITH_PROXY = 3
-#: The squared resolution is this times the tail's scale times the VaR's standard error. The bias
-#: left is then far below that error, and the top rung still sees hundreds of scenarios.
-_RESOLUTION = 1.0
-_COARSEST = 0.3
+#: The resolution is this times the cube root of the VaR's standard error, both in tail scales. The
+#: bias left is then about a tenth of that error, and the top rung sees ever more scenarios.
+_RESOLUTION = 0.9
+_COARSEST = 0.35
 #: The share of a round's cost that goes to refitting the proxy before it.
 _TRAINING_SHARE = 0.1
 #: The share of the effort for the VaR: with one target, and at the least and the most with both.
@@ -43,6 +43,7 @@ class Steering:
         self._session, self._goal, self._budget = session, goal, budget
         self.belief = Belief(
             threshold=pilot.var,
+            median=pilot.median,
             scale=pilot.scale,
             noise=pilot.noise,
             resolution=_COARSEST * pilot.scale,
@@ -78,7 +79,7 @@ class Steering:
         step = np.clip(pooled.known.centre[0] - old.threshold, -1.5 * old.scale, 1.5 * old.scale)
         errors = np.sqrt(np.diag(pooled.covariance) / _GROWTH)
         resolution = min(
-            math.sqrt(_RESOLUTION * scale * errors[0]), _COARSEST * scale, old.resolution
+            _RESOLUTION * scale * (errors[0] / scale) ** (1 / 3), _COARSEST * scale, old.resolution
         )
         if (pooled.shown_bias > 0.2 * errors).any():
             resolution = old.resolution / 2

@@ -15,7 +15,7 @@ _LIGHT = 0.47
 _MOST_EXTREMES = 1000
 _EXTREME_SHARE = 0.125
 #: With this many losses seen in the tail, the verdict on a heavy one is final.
-_ENOUGH = 40_000
+_ENOUGH = 8000
 
 
 class Tail(NamedTuple):

@@ -99,18 +99,12 @@ def train(
         return outcome
 
     # What is left of the residuals once their own noise is taken out, where it matters.
-    surplus = (answers.mean - found.guesses) ** 2 - answers.scatter / (draws * (draws - 1))
+    noise = answers.scatter / (draws * (draws - 1))
+    surplus = (answers.mean - found.guesses) ** 2 - noise
     nearness = weights**4 / np.sum(weights**4)
     mean = float(nearness @ surplus)
-    doubt = math.sqrt(nearness**2 @ (surplus - mean) ** 2)
-    misfit = max(mean, 0) + doubt
-    total = (
-        belief.blind_law(goal)[1]
-        if belief.proxy
-        else float(answers.mean.var()) - belief.noise / draws
-    )
-    return (
-        {**outcome, "proxy": found.proxy, "misfit": misfit}
-        if misfit < _USELESS * total
-        else outcome
-    )
+    misfit = max(mean, 0) + math.sqrt(nearness**2 @ ((surplus - mean) / floor) ** 2) * floor
+    total = belief.blind_law(goal)[1] if belief.proxy else answers.mean.var() - noise.mean()
+    if misfit >= _USELESS * total:
+        return outcome
+    return {**outcome, "proxy": found.proxy, "misfit": misfit}

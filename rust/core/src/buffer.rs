@@ -5,7 +5,7 @@ use std::ops::{Deref, DerefMut};
 const LINE: usize = 64;
 
 /// Payoffs that a built-in model works on at a time, so that its arrays stay in the fastest cache.
-pub const TILE: usize = 256;
+pub const TILE: usize = 512;
 
 /// A short, aligned array on the stack.
 #[derive(Clone, Copy)]

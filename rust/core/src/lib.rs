@@ -21,6 +21,8 @@ pub mod stream;
 pub mod survey;
 mod ziggurat;
 
+use simd::vectorised;
+
 pub use error::{Error, Result};
 pub use job::Job;
 pub use model::{Model, Scenarios};

@@ -51,7 +51,7 @@ pub trait Model: Send + Sync {
 
     /// The most payoffs to ask of [`Model::inner`] in one call.
     fn batch(&self) -> usize {
-        4 * TILE
+        2 * TILE
     }
 
     /// A scenario, for an error message.

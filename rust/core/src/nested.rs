@@ -1,5 +1,7 @@
 //! Inner sampling: draws payoffs for scenarios in batches, and keeps only their moments.
 
+use pulp::Simd;
+
 use crate::buffer::Buffer;
 use crate::{Cancel, Error, Model, Result, Scenarios, Stream, vectorised};
 
@@ -111,45 +113,42 @@ vectorised! {
 }
 
 vectorised! {
+    with simd: S;
     /// Reduces each run of `draws` losses to its moments. False if a loss may be out of range.
     fn summarise(losses: &[f64], draws: usize, out: &mut [Moments]) -> bool {
         let share = 1.0 / draws as f64;
-        let mut fine = true;
-        for (row, moments) in losses.chunks_exact(draws).zip(out) {
+        let mut size = 0.0;
+        for (at, moments) in out.iter_mut().enumerate() {
+            let row = &losses[at * draws..][..draws];
             // Sums about the first loss keep their digits when the spread is small beside the mean.
             let pivot = row[0];
             let (blocks, rest) = row.as_chunks::<8>();
-            let (mut sum, mut squares) = if blocks.is_empty() { (0.0, 0.0) } else { lane_sums(blocks, pivot) };
+            let (mut sum, mut squares) = if draws < 8 { (0.0, 0.0) } else { lane_sums(simd, blocks, pivot) };
             for loss in rest {
                 sum += loss - pivot;
                 squares += (loss - pivot) * (loss - pivot);
             }
-            fine &= in_range(pivot) & in_range(squares);
+            size += pivot.abs() + squares;
             let scatter = crate::math::max(squares - sum * sum * share, 0.0);
             *moments = Moments { mean: pivot + sum * share, scatter };
         }
-        fine
+        in_range(size)
     }
 }
 
-vectorised! {
-    /// Adds the blocks up lane by lane, into `sums` and `squares`.
-    fn add_lanes(blocks: &[[f64; 8]], pivot: f64, sums: &mut [f64; 8], squares: &mut [f64; 8]) {
-        for block in blocks {
-            for lane in 0..8 {
-                let gap = block[lane] - pivot;
-                sums[lane] += gap;
-                squares[lane] += gap * gap;
-            }
+/// The sums of the gaps from `pivot` and of their squares, over eight lanes on every path.
+#[inline(always)]
+fn lane_sums<S: Simd>(simd: S, blocks: &[[f64; 8]], pivot: f64) -> (f64, f64) {
+    let (mut sums, mut squares) = ([0.0; 8], [0.0; 8]);
+    for block in blocks {
+        let totals =
+            S::as_mut_simd_f64s(&mut sums).0.iter_mut().zip(S::as_mut_simd_f64s(&mut squares).0);
+        for ((sum, square), &losses) in totals.zip(S::as_simd_f64s(block).0) {
+            let gap = simd.sub_f64s(losses, simd.splat_f64s(pivot));
+            *sum = simd.add_f64s(*sum, gap);
+            *square = simd.add_f64s(*square, simd.mul_f64s(gap, gap));
         }
     }
-}
-
-#[inline(always)]
-fn lane_sums(blocks: &[[f64; 8]], pivot: f64) -> (f64, f64) {
-    let (mut sums, mut squares) = ([0.0; 8], [0.0; 8]);
-    // A function of its own: inlined here, the totals below lead the optimiser to narrow vectors.
-    add_lanes(blocks, pivot, &mut sums, &mut squares);
     let total = |x: [f64; 8]| ((x[0] + x[4]) + (x[2] + x[6])) + ((x[1] + x[5]) + (x[3] + x[7]));
     (total(sums), total(squares))
 }

@@ -3,9 +3,11 @@
 //! The schemes differ only in their levels, and in whether they report the last VaR iterate or
 //! the average of all.
 
+use pulp::Simd;
 use serde::Deserialize;
 
-use crate::math::{exp, ln, max};
+use crate::math::{exp, ln};
+use crate::simd::gather;
 use crate::vectorised;
 
 /// Runs that step together, one a vector lane.
@@ -43,13 +45,12 @@ vectorised! {
     }
 }
 
-/// Declares a struct of [`Lanes`] whose fields can be listed, by name and by value.
+/// Declares a struct of [`Lanes`] whose fields can be listed, and taken into registers.
 macro_rules! lanes_struct {
     ($(#[$meta:meta])* $name:ident { $($(#[$doc:meta])* $field:ident,)* }) => {
         $(#[$meta])*
         #[derive(Clone, Copy, Debug, Default)]
-        #[repr(align(64))]
-        pub struct $name { $($(#[$doc])* pub $field: Lanes,)* }
+        pub struct $name<T = Lanes> { $($(#[$doc])* pub $field: T,)* }
 
         impl $name {
             /// The fields' names, in order.
@@ -57,6 +58,17 @@ macro_rules! lanes_struct {
 
             fn fields(&mut self) -> impl Iterator<Item = &mut Lanes> {
                 [$(&mut self.$field),*].into_iter()
+            }
+
+            /// The runs that fall in register `part`.
+            #[inline(always)]
+            fn load<S: Simd>(&self, part: usize) -> $name<S::f64s> {
+                $name { $($field: S::as_simd_f64s(&self.$field).0[part],)* }
+            }
+
+            #[inline(always)]
+            fn store<S: Simd>(&mut self, part: usize, registers: $name<S::f64s>) {
+                $(S::as_mut_simd_f64s(&mut self.$field).0[part] = registers.$field;)*
             }
         }
     };
@@ -108,36 +120,41 @@ lanes_struct! {
     }
 }
 
+/// Moves each run one step on its `loss`. Returns whether that was a hit, and its excess.
+///
+/// This is the paper's xi -= gamma * H1(xi, loss), with `odds` = 1 / tail - 1.
 #[inline(always)]
-fn one_if(condition: bool) -> f64 {
-    if condition { 1.0 } else { 0.0 }
+fn step<S: Simd>(
+    s: S,
+    chain: &mut Chain<S::f64s>,
+    loss: S::f64s,
+    gamma: f64,
+    odds: f64,
+) -> (S::m64s, S::f64s) {
+    // The ES reads the VaR iterate from before this step.
+    let (gap, drift) = (s.sub_f64s(loss, chain.var), s.sub_f64s(chain.var, chain.start));
+    let hit = s.greater_than_or_equal_f64s(loss, chain.var);
+    let (up, down) = (s.splat_f64s(gamma * odds), s.splat_f64s(gamma));
+    chain.var = s.select_f64s(hit, s.add_f64s(chain.var, up), s.sub_f64s(chain.var, down));
+
+    let (excess, one) = (s.select_f64s(hit, gap, s.splat_f64s(0.0)), s.splat_f64s(1.0));
+    chain.drift = s.add_f64s(chain.drift, drift);
+    chain.drift_squares = s.mul_add_f64s(drift, drift, chain.drift_squares);
+    chain.hits = add_if(s, hit, chain.hits, one);
+    chain.excess = s.add_f64s(chain.excess, excess);
+    chain.excess_squares = s.mul_add_f64s(excess, excess, chain.excess_squares);
+    let (distance, narrow) = (s.abs_f64s(gap), s.mul_f64s(chain.window, s.splat_f64s(NARROW)));
+    chain.near = add_if(s, s.less_than_f64s(distance, chain.window), chain.near, one);
+    chain.nearer = add_if(s, s.less_than_f64s(distance, narrow), chain.nearer, one);
+    (hit, excess)
+}
+
+#[inline(always)]
+fn add_if<S: Simd>(s: S, condition: S::m64s, sum: S::f64s, term: S::f64s) -> S::f64s {
+    s.select_f64s(condition, s.add_f64s(sum, term), sum)
 }
 
 impl Chain {
-    /// Moves each run one step on its `loss`. Returns whether that was a hit, and its excess.
-    ///
-    /// This is the paper's xi -= gamma * H1(xi, loss), with `rise` = gamma * (1 / tail - 1).
-    #[inline(always)]
-    fn step(&mut self, losses: &Lanes, gamma: f64, rise: f64) -> (Lanes, Lanes) {
-        let (mut hits, mut excesses) = ([0.0; RUNS], [0.0; RUNS]);
-        for run in 0..RUNS {
-            // The ES reads the VaR iterate from before this step.
-            let (var, loss) = (self.var[run], losses[run]);
-            self.var[run] = var + if loss >= var { rise } else { -gamma };
-            let (drift, gap) = (var - self.start[run], loss - var);
-            (hits[run], excesses[run]) = (one_if(loss >= var), max(gap, 0.0));
-            self.drift[run] += drift;
-            self.drift_squares[run] = drift.mul_add(drift, self.drift_squares[run]);
-            self.hits[run] += hits[run];
-            self.excess[run] += excesses[run];
-            self.excess_squares[run] =
-                excesses[run].mul_add(excesses[run], self.excess_squares[run]);
-            self.near[run] += one_if(gap.abs() < self.window[run]);
-            self.nearer[run] += one_if(gap.abs() < NARROW * self.window[run]);
-        }
-        (hits, excesses)
-    }
-
     /// Sizes the window after `done` steps, a power of two, for as many again.
     fn resize(&mut self, done: u64, tail: f64, losses: &Lanes) {
         for run in 0..RUNS {
@@ -185,28 +202,31 @@ impl Iterates {
         Self { fine: chain(start[0]), coarse: chain(start[1]), cross: Cross::default() }
     }
 
-    /// Takes the steps that follow the first `done`. `coarse` is empty for a level without.
-    pub fn advance(
-        &mut self,
-        tail: f64,
-        done: u64,
-        gammas: &[f64],
-        fine: &[Lanes],
-        coarse: &[Lanes],
-    ) {
+    /// Takes the steps that follow the first `done`. Each run has a loss a step, and after those
+    /// as many coarse ones, or none.
+    pub fn advance(&mut self, tail: f64, done: u64, gammas: &[f64], losses: [&[f64]; RUNS]) {
+        let (count, odds, paired) =
+            (gammas.len(), 1.0 / tail - 1.0, losses[0].len() > gammas.len());
         let mut from = 0;
-        while from < gammas.len() {
+        while from < count {
             let resize_at = (done + from as u64 + 1).next_power_of_two().max(FIRST_RESIZE);
-            let to = (gammas.len() as u64).min(resize_at - done) as usize;
-            if coarse.is_empty() {
-                step_single(&mut self.fine, tail, &gammas[from..to], &fine[from..to]);
+            let to = (count as u64).min(resize_at - done) as usize;
+            let fine = losses.map(|run| &run[from..to]);
+            if paired {
+                step_pair(
+                    self,
+                    odds,
+                    &gammas[from..to],
+                    &fine,
+                    &losses.map(|run| &run[count + from..]),
+                );
             } else {
-                step_pair(self, tail, &gammas[from..to], &fine[from..to], &coarse[from..to]);
+                step_single(&mut self.fine, odds, &gammas[from..to], &fine);
             }
             if done + to as u64 == resize_at {
-                self.fine.resize(resize_at, tail, &fine[to - 1]);
-                if let Some(losses) = coarse.get(to - 1) {
-                    self.coarse.resize(resize_at, tail, losses);
+                self.fine.resize(resize_at, tail, &losses.map(|run| run[to - 1]));
+                if paired {
+                    self.coarse.resize(resize_at, tail, &losses.map(|run| run[count + to - 1]));
                 }
             }
             from = to;
@@ -223,41 +243,58 @@ impl Iterates {
     }
 
     /// The inverse of [`Iterates::save`], with every lane a copy of that run.
-    pub fn load(numbers: &[f64]) -> Self {
+    pub fn restore(numbers: &[f64]) -> Self {
         let mut iterates = Self::default();
         iterates.fields().zip(numbers).for_each(|(lanes, &number)| lanes.fill(number));
         iterates
     }
 }
 
+/// The first `count` losses of the runs in register `part`, cut so that indexing needs no checks.
+#[inline(always)]
+fn cut<'a, S: Simd>(losses: &[&'a [f64]; RUNS], part: usize, count: usize) -> [&'a [f64]; RUNS] {
+    let mut runs = *losses;
+    for lane in 0..S::F64_LANES {
+        runs[lane] = &losses[part * S::F64_LANES + lane][..count];
+    }
+    runs
+}
+
 vectorised! {
-    fn step_single(chain: &mut Chain, tail: f64, gammas: &[f64], losses: &[Lanes]) {
-        let odds = 1.0 / tail - 1.0;
-        let mut local = *chain;
-        for (&gamma, losses) in gammas.iter().zip(losses) {
-            local.step(losses, gamma, gamma * odds);
+    with s: S;
+    fn step_single(chain: &mut Chain, odds: f64, gammas: &[f64], losses: &[&[f64]; RUNS]) {
+        for part in 0..RUNS / S::F64_LANES {
+            let (mut local, runs) = (chain.load::<S>(part), cut::<S>(losses, part, gammas.len()));
+            for n in 0..gammas.len() {
+                step(s, &mut local, gather::<S>(#[inline(always)] |lane| runs[lane][n]), gammas[n], odds);
+            }
+            chain.store::<S>(part, local);
         }
-        *chain = local;
     }
 }
 
 vectorised! {
-    fn step_pair(level: &mut Iterates, tail: f64, gammas: &[f64], fine: &[Lanes], coarse: &[Lanes]) {
-        let odds = 1.0 / tail - 1.0;
-        let mut local = *level;
-        for ((&gamma, fine), coarse) in gammas.iter().zip(fine).zip(coarse) {
-            let (hit, excess) = local.fine.step(fine, gamma, gamma * odds);
-            let (coarse_hit, coarse_excess) = local.coarse.step(coarse, gamma, gamma * odds);
-            let cross = &mut local.cross;
-            for run in 0..RUNS {
-                let gap = fine[run] - coarse[run];
-                cross.hit_hit[run] += hit[run] * coarse_hit[run];
-                cross.hit_excess[run] += hit[run] * coarse_excess[run];
-                cross.excess_hit[run] += excess[run] * coarse_hit[run];
-                cross.excess_excess[run] += excess[run] * coarse_excess[run];
-                cross.hit_gap_squares[run] += hit[run] * gap * gap;
+    with s: S;
+    fn step_pair(level: &mut Iterates, odds: f64, gammas: &[f64], fine: &[&[f64]; RUNS], coarse: &[&[f64]; RUNS]) {
+        for part in 0..RUNS / S::F64_LANES {
+            let mut chains = (level.fine.load::<S>(part), level.coarse.load::<S>(part));
+            let mut cross = level.cross.load::<S>(part);
+            let runs = (cut::<S>(fine, part, gammas.len()), cut::<S>(coarse, part, gammas.len()));
+            for n in 0..gammas.len() {
+                let loss = gather::<S>(#[inline(always)] |lane| runs.0[lane][n]);
+                let coarse_loss = gather::<S>(#[inline(always)] |lane| runs.1[lane][n]);
+                let (hit, excess) = step(s, &mut chains.0, loss, gammas[n], odds);
+                let (coarse_hit, coarse_excess) = step(s, &mut chains.1, coarse_loss, gammas[n], odds);
+                let gap = s.sub_f64s(loss, coarse_loss);
+                cross.hit_hit = add_if(s, s.and_m64s(hit, coarse_hit), cross.hit_hit, s.splat_f64s(1.0));
+                cross.hit_excess = add_if(s, hit, cross.hit_excess, coarse_excess);
+                cross.excess_hit = add_if(s, coarse_hit, cross.excess_hit, excess);
+                cross.excess_excess = s.mul_add_f64s(excess, coarse_excess, cross.excess_excess);
+                cross.hit_gap_squares = add_if(s, hit, cross.hit_gap_squares, s.mul_f64s(gap, gap));
             }
+            level.fine.store::<S>(part, chains.0);
+            level.coarse.store::<S>(part, chains.1);
+            level.cross.store::<S>(part, cross);
         }
-        *level = local;
     }
 }

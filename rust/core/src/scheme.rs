@@ -7,12 +7,9 @@ use serde::Deserialize;
 
 use crate::buffer::Buffer;
 use crate::nested::Sampler;
-use crate::recursion::{Iterates, Lanes, RUNS, Steps, step_sizes};
+use crate::recursion::{Iterates, RUNS, Steps, step_sizes};
 use crate::stream::Key;
-use crate::{Cancel, Model, Result, Stream, vectorised};
-
-/// Steps whose losses are laid side by side at a time: few enough to stay in the fastest cache.
-const STRIDE: usize = 128;
+use crate::{Cancel, Model, Result, Stream};
 
 /// One level of a scheme.
 #[derive(Clone, Copy, Debug, Deserialize)]
@@ -104,7 +101,7 @@ impl Scheme {
                 }
                 let by_run =
                     std::array::from_fn(|run| &losses[run * each % losses.len()..][..each]);
-                feed(state, self.steps.tail, done, gammas, by_run);
+                state.advance(self.steps.tail, done, gammas, by_run);
             }
         }
         Ok(states)
@@ -133,38 +130,11 @@ impl Scheme {
     }
 }
 
-/// Steps the runs through their losses: for each, one a step, then as many coarse ones or none.
-fn feed(state: &mut Iterates, tail: f64, done: u64, gammas: &[f64], by_run: [&[f64]; RUNS]) {
-    #[repr(align(64))]
-    struct Side([Lanes; STRIDE]);
-    let (mut fine, mut coarse) = (Side([[0.0; RUNS]; STRIDE]), Side([[0.0; RUNS]; STRIDE]));
-    let count = gammas.len();
-    for (from, gammas) in (0..).step_by(STRIDE).zip(gammas.chunks(STRIDE)) {
-        let fine = &mut fine.0[..gammas.len()];
-        let coarse = &mut coarse.0[..if by_run[0].len() > count { gammas.len() } else { 0 }];
-        interleave(&by_run, from, fine);
-        if !coarse.is_empty() {
-            interleave(&by_run, count + from, coarse);
-        }
-        state.advance(tail, done + from as u64, gammas, fine, coarse);
-    }
-}
-
-vectorised! {
-    fn interleave(by_run: &[&[f64]; RUNS], from: usize, out: &mut [Lanes]) {
-        let count = out.len();
-        let [a, b, c, d, e, f, g, h] = by_run.map(#[inline(always)] |losses| &losses[from..][..count]);
-        for n in 0..count {
-            out[n] = [a[n], b[n], c[n], d[n], e[n], f[n], g[n], h[n]];
-        }
-    }
-}
-
 /// Steps one run through `fine` and `coarse` losses, which follow its first `done`.
 pub fn advance(state: &mut Iterates, steps: &Steps, done: u64, fine: &[f64], coarse: &[f64]) {
     let mut gammas = vec![0.0; fine.len()];
     step_sizes(steps, done, &mut gammas);
-    feed(state, steps.tail, done, &gammas, [&[fine, coarse].concat(); RUNS]);
+    state.advance(steps.tail, done, &gammas, [&[fine, coarse].concat(); RUNS]);
 }
 
 /// The losses of one level of one run, some chunks to a unit.

@@ -1,10 +1,11 @@
 //! Picks the vector instructions at run time.
 //!
-//! Kernels are plain loops, compiled once a path. They give the same bits on every path because
+//! Kernels are written once and compiled for each path. They give the same bits on every path because
 //! they fuse a multiply and an add only through `mul_add`, and sum in a fixed number of lanes.
 
 use std::sync::LazyLock;
 
+use pulp::Simd;
 #[cfg(target_arch = "x86_64")]
 use pulp::x86::{V3, V4};
 
@@ -59,30 +60,47 @@ impl Path {
             Self::Baseline => "portable",
         }
     }
-
-    /// Runs `kernel` with this path's instructions. All that it calls must be inlined into it.
-    #[inline(always)]
-    pub fn run<T>(self, kernel: impl FnOnce() -> T) -> T {
-        match self {
-            #[cfg(target_arch = "x86_64")]
-            Self::Avx512(token) => token.vectorize(kernel),
-            #[cfg(target_arch = "x86_64")]
-            Self::Avx2(token) => token.vectorize(kernel),
-            Self::Baseline => kernel(),
-        }
-    }
 }
 
-/// Defines a function whose body is compiled for every [`Path`] and run on the active one.
-#[macro_export]
+/// A register whose lane i holds `lane(i)`.
+#[inline(always)]
+pub(crate) fn gather<S: Simd>(lane: impl Fn(usize) -> f64) -> S::f64s {
+    let mut lanes = [0.0; 8];
+    for i in 0..S::F64_LANES {
+        lanes[i] = lane(i);
+    }
+    S::as_simd_f64s(&lanes).0[0]
+}
+
+/// Defines a function whose body is compiled for every [`Path`] and run on the active one. All
+/// that the body calls must be inlined into it.
+///
+/// A body that needs its registers spelled out names them first: `with simd: S; fn ...`.
 macro_rules! vectorised {
-    ($(#[$meta:meta])* $vis:vis fn $name:ident($($arg:ident: $kind:ty),* $(,)?) $(-> $out:ty)? $body:block) => {
+    (with $simd:ident: $S:ident; $(#[$meta:meta])* $vis:vis fn $name:ident($($arg:ident: $kind:ty),* $(,)?) $(-> $out:ty)? $body:block) => {
         $(#[$meta])*
         $vis fn $name($($arg: $kind),*) $(-> $out)? {
+            use $crate::simd::Path;
             // Passing slices as arguments, not captures, tells the optimiser they do not overlap.
             #[inline(always)]
-            fn kernel($($arg: $kind),*) $(-> $out)? $body
-            $crate::simd::Path::active().run(#[inline(always)] move || kernel($($arg),*))
+            fn kernel<$S: pulp::Simd>($simd: $S, $($arg: $kind),*) $(-> $out)? $body
+            match Path::active() {
+                #[cfg(target_arch = "x86_64")]
+                Path::Avx512(simd) => simd.vectorize(#[inline(always)] move || kernel(simd, $($arg),*)),
+                #[cfg(target_arch = "x86_64")]
+                Path::Avx2(simd) => simd.vectorize(#[inline(always)] move || kernel(simd, $($arg),*)),
+                Path::Baseline => $crate::simd::apart(move || kernel(pulp::Scalar, $($arg),*)),
+            }
         }
     };
+    ($($function:tt)*) => {
+        $crate::simd::vectorised! { with _simd: S; $($function)* }
+    };
+}
+pub(crate) use vectorised;
+
+/// Keeps the baseline's copy of a kernel out of its callers, whose every call it would slow.
+#[inline(never)]
+pub(crate) fn apart<T>(kernel: impl FnOnce() -> T) -> T {
+    kernel()
 }

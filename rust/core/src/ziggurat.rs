@@ -8,6 +8,8 @@
 use std::sync::LazyLock;
 
 use crate::math::{exp, ln};
+use crate::stream::LANES;
+use crate::vectorised;
 
 /// Bits that pick a slot. More slots leave less area over, until the table outgrows the cache.
 pub const SLOT_BITS: u32 = 11;
@@ -17,27 +19,19 @@ pub const SLOTS: usize = 1 << SLOT_BITS;
 /// The one ziggurat, built on first use.
 pub static ZIGGURAT: LazyLock<Ziggurat> = LazyLock::new(Ziggurat::build);
 
-/// A box around one piece of the area that the layers leave.
-struct Overhang {
-    left: f64,
-    width: f64,
-    bottom: f64,
-    height: f64,
-    /// The area of this box and all before it, the tail's envelope included.
-    area_so_far: f64,
-}
-
-/// Layers of equal area under exp(-x^2 / 2), and what they leave.
+/// Layers of equal area under exp(-x^2 / 2), and boxes around the pieces that they leave.
+#[repr(C, align(64))]
 pub struct Ziggurat {
     /// Each layer's width from end to end, or NaN for a slot that is no layer.
     pub widths: [f64; SLOTS],
-    overhangs: Vec<Overhang>,
-    /// For each of [`SLOTS`] equal shares of the boxes' area, the first box that reaches into it.
-    guide: Vec<usize>,
-    tail_start: f64,
-    tail_area: f64,
+    /// Each layer's upper right corner, from the bottom up, and last the curve's peak. A box spans
+    /// two corners in a row.
+    corners: Vec<(f64, f64)>,
+    /// The running total of the areas of the tail's envelope and the boxes.
+    areas: Vec<f64>,
 }
 
+#[inline(always)]
 fn curve(x: f64) -> f64 {
     exp(-0.5 * x * x)
 }
@@ -70,49 +64,72 @@ impl Ziggurat {
             edges.push(edge);
         }
         let widths = std::array::from_fn(|slot| edges.get(slot).map_or(f64::NAN, |x| 2.0 * x));
-        let tail_start = edges[0];
-        let tail_area = curve(tail_start) / tail_start;
-        edges.push(0.0);
-        let mut area_so_far = tail_area;
-        let overhangs: Vec<_> = (edges.windows(2))
-            .map(|pair| {
-                let (left, bottom) = (pair[1], curve(pair[0]));
-                let (width, height) = (pair[0] - left, curve(left) - bottom);
-                area_so_far += width * height;
-                Overhang { left, width, bottom, height, area_so_far }
-            })
-            .collect();
-        let guide = (0..SLOTS)
-            .map(|share| share as f64 / SLOTS as f64 * area_so_far)
-            .map(|start| overhangs.partition_point(|o| o.area_so_far < start))
-            .collect();
-        Self { widths, overhangs, guide, tail_start, tail_area }
+        let corners: Vec<_> = edges.iter().chain(&[0.0]).map(|&x| (x, curve(x))).collect();
+        let mut areas = vec![corners[0].1 / corners[0].0];
+        for pair in corners.windows(2) {
+            areas.push(areas[areas.len() - 1] + (pair[0].0 - pair[1].0) * (pair[1].1 - pair[0].1));
+        }
+        Self { widths, corners, areas }
     }
+}
 
-    /// A draw from the area that the layers leave, given a source of uniforms on (0, 1).
+/// A stock of draws from the area that the layers leave, made a vector at a time.
+#[derive(Clone, Debug, Default)]
+pub struct Leftovers {
+    stock: [f64; LANES],
+    count: usize,
+}
+
+impl Leftovers {
+    /// The next draw. `fill` supplies uniforms on (0, 1).
     #[inline(always)]
-    pub fn leftover(&self, mut uniform: impl FnMut() -> f64) -> f64 {
-        let total = self.overhangs[self.overhangs.len() - 1].area_so_far;
-        let sign = uniform() - 0.5;
-        loop {
-            let (share, across, up) = (uniform(), uniform(), uniform());
-            if share * total < self.tail_area {
-                let beyond = -ln(across) / self.tail_start;
-                if up < curve(beyond) {
-                    return (self.tail_start + beyond).copysign(sign);
-                }
-                continue;
+    pub fn draw(&mut self, mut fill: impl FnMut(&mut [[f64; LANES]])) -> f64 {
+        while self.count == 0 {
+            let mut uniforms = [[0.0; LANES]; 4];
+            fill(&mut uniforms);
+            self.count = propose(&ZIGGURAT, &uniforms, &mut self.stock);
+        }
+        self.count -= 1;
+        self.stock[self.count]
+    }
+}
+
+vectorised! {
+    /// Picks a point under the envelope for each lane, and keeps those under the curve.
+    fn propose(ziggurat: &Ziggurat, uniforms: &[[f64; LANES]; 4], kept: &mut [f64; LANES]) -> usize {
+        let Ziggurat { corners, areas, .. } = ziggurat;
+        let [shares, across, up, signs] = uniforms;
+        // A binary search for each lane's box, all lanes in step, so that their loads overlap.
+        let (total, mut boxes, mut size) = (areas[areas.len() - 1], [0; LANES], areas.len());
+        while size > 1 {
+            let half = size / 2;
+            for (at, share) in boxes.iter_mut().zip(shares) {
+                *at += half * usize::from(areas[*at + half - 1] < share * total);
             }
-            let mut index = self.guide[(share * SLOTS as f64) as usize];
-            while self.overhangs[index].area_so_far < share * total {
-                index += 1;
-            }
-            let overhang = &self.overhangs[index];
-            let x = overhang.left + across * overhang.width;
-            if overhang.bottom + up * overhang.height < curve(x) {
-                return x.copysign(sign);
+            size -= half;
+        }
+        let (mut x, mut y, mut tested) = ([0.0; LANES], [0.0; LANES], [0.0; LANES]);
+        for (lane, at) in boxes.into_iter().enumerate() {
+            let (left, top) = corners[at];
+            if at == 0 {
+                // Beyond the bottom layer, the envelope is exponential.
+                tested[lane] = -ln(across[lane]) / left;
+                (x[lane], y[lane]) = (left + tested[lane], up[lane]);
+            } else {
+                let (right, bottom) = corners[at - 1];
+                x[lane] = left + across[lane] * (right - left);
+                (tested[lane], y[lane]) = (x[lane], bottom + up[lane] * (top - bottom));
             }
         }
+        for height in &mut tested {
+            *height = curve(*height);
+        }
+        let mut count = 0;
+        for lane in 0..LANES {
+            kept[count % LANES] = x[lane].copysign(signs[lane] - 0.5);
+            count += usize::from(y[lane] < tested[lane]);
+        }
+        count
     }
 }
 
@@ -139,10 +156,9 @@ mod tests {
 
     #[test]
     fn leftover_completes_the_normal_law() {
-        let mut uniforms = vec![0.0; 12_000_000];
-        Stream::new([1, 0, 0, 0], 0).uniforms(&mut uniforms);
-        let draws: Vec<f64> =
-            (0..1_000_000).map(|_| ZIGGURAT.leftover(|| uniforms.pop().unwrap())).collect();
+        let (mut stream, mut leftovers) = (Stream::new([1, 0, 0, 0], 0), Leftovers::default());
+        let mut draw = || leftovers.draw(|out| stream.uniforms(out.as_flattened_mut()));
+        let draws: Vec<f64> = (0..1_000_000).map(|_| draw()).collect();
         let left = (SLOTS - half_widths().count()) as f64 / SLOTS as f64;
         for x in [0.02, 0.1, 0.3, 1.0, 2.0, 3.0, 3.9, 4.3, 5.0] {
             let in_layers: f64 = half_widths().map(|edge| (1.0 - x / edge).max(0.0)).sum();

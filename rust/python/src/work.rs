@@ -106,7 +106,7 @@ pub fn advance<'py>(
     fine: PyReadonlyArray1<f64>,
     coarse: PyReadonlyArray1<f64>,
 ) -> PyResult<Bound<'py, PyArray1<f64>>> {
-    let (mut state, steps) = (Iterates::load(state.as_slice()?), parse::<Steps>(steps)?);
+    let (mut state, steps) = (Iterates::restore(state.as_slice()?), parse::<Steps>(steps)?);
     let (fine, coarse) = (fine.as_slice()?, coarse.as_slice()?);
     py.detach(|| mlsa_core::scheme::advance(&mut state, &steps, done, fine, coarse));
     Ok(PyArray1::from_vec(py, state.save(0)))

@@ -4,9 +4,11 @@ use super::{Prior, Round};
 use crate::math::{PEAK, bell, exp, ln, max, min};
 use crate::vectorised;
 
-/// A mean further than this many variances from a prior widens it, so that no prior outlasts
-/// plain evidence against it.
+/// A mean further than this many variances from the blind prior widens it, since the loss's tails
+/// may be far heavier than a normal law's.
 const SURPRISE: f64 = 9.0;
+/// However unlucky a scenario's draws, it keeps this share of the attention that the proxy gives it.
+const LOYALTY: f64 = 0.5;
 /// A proxy's error is taken to grow by this share of its guess's height above the threshold.
 const STRAY: f64 = 0.1;
 
@@ -55,13 +57,21 @@ struct View {
 impl Rung {
     /// `FRESH` says that there are no draws yet, which spares half the arithmetic.
     #[inline(always)]
-    fn view<const FRESH: bool>(&self, centre: f64, variance: f64, mean: f64, noise: f64) -> View {
+    fn view<const FRESH: bool, const BLIND: bool>(
+        &self,
+        centre: f64,
+        variance: f64,
+        mean: f64,
+        noise: f64,
+    ) -> View {
         let (done, per_top) = (self.draws / self.top, 1.0 / self.top);
         let (mut expected, mut unsure, mut variance) = (centre, variance, variance);
         let (mut score, mut spread) = (0.0, 1.0);
         if !FRESH {
             let (gap, error) = (mean - centre, noise * (1.0 / self.draws));
-            variance += max(gap * gap - SURPRISE * (variance + error), 0.0);
+            if BLIND {
+                variance += max(gap * gap - SURPRISE * (variance + error), 0.0);
+            }
             spread = variance + error;
             let precision = 1.0 / spread;
             score = gap * gap * precision;
@@ -72,25 +82,30 @@ impl Rung {
         let left = 1.0 - done;
         let width = (left * (left * unsure + noise * per_top) + self.smoothing).sqrt();
         let per_width = 1.0 / width;
-        let (above, density) = bell(expected * per_width);
+        let distance = expected * per_width;
+        let (above, density) = bell(distance);
         // The variance, per draw, of the move that the next draws make in `expected`.
         let pull =
             per_top + (1.0 - self.next * per_top) * variance / (variance * self.next + noise);
         let moved = ((self.next - self.draws) * unsure + noise) * pull * pull;
-        let indicator_slope = PEAK * density * per_width * per_width;
-        let worth = moved * (self.worth[0] * indicator_slope + self.worth[1] * above);
+        // A bell with Student's tails: skewed or heavy-tailed payoffs make far misses likelier.
+        let root = 1.0 / (1.0 + distance * distance * (1.0 / 6.0));
+        let nearness = (root * root) * (root * root);
+        let indicator_slope = PEAK * PEAK * nearness * per_width * per_width;
+        let hinge_slope = max(above, 0.5 * nearness);
+        let worth = moved * (self.worth[0] * indicator_slope + self.worth[1] * hinge_slope);
         View { indicator: above, hinge: expected * above + width * density, worth, score, spread }
     }
 
     #[inline(always)]
     fn blind<const FRESH: bool>(&self, mean: f64, noise: f64) -> View {
-        self.view::<FRESH>(self.prior.blind_mean, self.prior.blind_variance, mean, noise)
+        self.view::<FRESH, true>(self.prior.blind_mean, self.prior.blind_variance, mean, noise)
     }
 
     #[inline(always)]
     fn guided<const FRESH: bool>(&self, guess: f64, mean: f64, noise: f64) -> View {
         let stray = STRAY * max(guess, 0.0);
-        self.view::<FRESH>(guess, self.prior.misfit + stray * stray, mean, noise)
+        self.view::<FRESH, false>(guess, self.prior.misfit + stray * stray, mean, noise)
     }
 
     /// A rare payoff often shows no scatter, so no scenario is believed quieter than the prior.
@@ -171,7 +186,7 @@ vectorised! {
             let mix = |guided: f64, blind: f64| guided + doubt * (blind - guided);
             indicator[i] = mix(guided.indicator, blind.indicator);
             hinge[i] = mix(guided.hinge, blind.hinge);
-            reach[i] = mix(guided.worth, blind.worth).sqrt();
+            reach[i] = max(mix(guided.worth, blind.worth), LOYALTY * guided.worth).sqrt();
         }
     }
 }

@@ -10,7 +10,7 @@ use crate::{Cancel, Model, Result, Scenarios, Stream};
 
 /// The least chance of going on from a rung. It bounds the weights when a forecast is wrong, and
 /// being under a half it keeps the cost of hopeless scenarios finite.
-const LEAST_STEP: f64 = 0.35;
+const LEAST_STEP: f64 = 0.3;
 
 /// A scenario on the ladder.
 #[derive(Clone, Copy)]
@@ -106,7 +106,7 @@ impl Ladder {
         let mut tops = vec![Summit::default(); quarters.len()];
         summits(&quarters, round.bandwidth, &mut tops);
         for (at, summit) in tops.iter().enumerate() {
-            self.revise(at, [summit.value[0], summit.value[1]]);
+            self.revise(at, summit.value);
             let Evidence { guess, mean, scatter } = &self.evidence;
             tally.add_summit(
                 round,

@@ -3,22 +3,20 @@
 use crate::math::bell;
 use crate::vectorised;
 
-/// The smoothed indicator, its hinge and its density, all at zero.
-pub type Smoothed = [f64; 3];
-
-/// A scenario's values on the top rung.
+/// A scenario's values on the top rung. Each pair is for the indicator and the hinge.
 #[derive(Clone, Copy, Default)]
 pub struct Summit {
     /// The values, extrapolated from all the draws and their halves.
-    pub value: Smoothed,
-    /// What the extrapolation added: the bias of the plain values, with its sign turned.
-    pub correction: Smoothed,
+    pub value: [f64; 2],
     /// `value` less the same extrapolation from halves and quarters, a gauge of the bias left.
-    pub check: Smoothed,
+    pub check: [f64; 2],
+    /// The kernel at the threshold. Extrapolating it would add more noise than it removes bias.
+    pub density: f64,
 }
 
+/// The smoothed indicator, hinge and kernel at zero, averaged over `means`.
 #[inline(always)]
-fn smooth<const N: usize>(means: [f64; N], width: f64) -> Smoothed {
+fn smooth<const N: usize>(means: [f64; N], width: f64) -> [f64; 3] {
     let mut total = [0.0; 3];
     for mean in means {
         let (above, density) = bell(mean * (1.0 / width));
@@ -42,9 +40,8 @@ vectorised! {
             let whole = smooth([0.25 * (a + b + c + d)], bandwidth);
             let halves = smooth([0.5 * (a + b), 0.5 * (c + d)], bandwidth * std::f64::consts::SQRT_2);
             let quarters = smooth([a, b, c, d], 2.0 * bandwidth);
-            for i in 0..3 {
-                summit.correction[i] = whole[i] - halves[i];
-                summit.value[i] = whole[i] + summit.correction[i];
+            summit.density = whole[2];
+for i in 0..2 { summit.value[i] = 2.0 * whole[i] - halves[i];
                 summit.check[i] = summit.value[i] - (2.0 * halves[i] - quarters[i]);
             }
         }

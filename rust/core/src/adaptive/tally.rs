@@ -44,7 +44,8 @@ tally! {
     cross: 1,
     /// The sum of the densities, and of their squares.
     density: 2,
-    correction: 2,
+    /// The same kernel, two of its widths below the threshold and two above.
+    flanks: 2,
     check: 2,
     check_squares: 2,
     /// The squares of the top values, as plain sampling of every scenario would see them.
@@ -89,15 +90,19 @@ impl Tally {
         let missed = guess < 0.0 && shortfall > 3.0 * (round.prior.misfit + blur).sqrt();
         for i in 0..2 {
             let square = weight * summit.value[i] * summit.value[i];
-            self.correction[i] += weight * summit.correction[i];
             self.check[i] += weight * summit.check[i];
             self.check_squares[i] += (weight * summit.check[i]).powi(2);
             self.plain_squares[i] += square;
             self.missed[i] += if missed { square } else { 0.0 };
         }
-        self.density[0] += weight * summit.value[2];
-        self.density[1] += (weight * summit.value[2]).powi(2);
-        if mean * mean < 25.0 * blur {
+        self.density[0] += weight * summit.density;
+        self.density[1] += (weight * summit.density).powi(2);
+        if mean * mean < 36.0 * blur {
+            let width = (round.prior.noise / draws + round.bandwidth * round.bandwidth).sqrt();
+            for (flank, side) in self.flanks.iter_mut().zip([-2.0, 2.0]) {
+                *flank +=
+                    weight * bell((mean - side * width) / round.bandwidth).1 / round.bandwidth;
+            }
             let kernel = weight * bell(mean / blur.sqrt()).1 / blur.sqrt();
             self.noise[0] += kernel * noise;
             self.noise[1] += kernel;

@@ -9,7 +9,6 @@ mod payoff;
 
 use serde::Deserialize;
 
-use crate::buffer::TILE;
 use crate::model::Part;
 use crate::{Model, Result, Scenarios, Stream};
 
@@ -110,9 +109,5 @@ impl Model for OptionBook {
             payoff::fill(self, &part, stream, &mut paths, losses);
         }
         Ok(())
-    }
-
-    fn batch(&self) -> usize {
-        TILE
     }
 }
