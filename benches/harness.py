@@ -15,8 +15,13 @@ sys.path.insert(0, str(ROOT / "tests"))
 
 import cases  # noqa: E402
 
-#: Every case that `estimate` should converge on, by name.
-CASES = {**cases.STANDARD, **cases.PORTFOLIOS, **cases.AWKWARD, **cases.TRAPS}
+CASES = {
+    **cases.STANDARD,
+    **cases.PORTFOLIOS,
+    **cases.AWKWARD,
+    **cases.TRAPS,
+    **{name: case for name, (case, _) in cases.UNFIT.items()},
+}
 
 
 def race(contenders, rounds=7):

@@ -116,10 +116,6 @@ def put_exact(spot):
     return PUT_PRICE - value
 
 
-def digital_inner(rng, spot, k):
-    return 100.0 * (final_stock(rng, spot, k) > 125)
-
-
 def barrier_book(count):
     """The books of Liang, Luo and Zhang (INFORMSJoC/2023.0118), with today's value at its full term."""
     assets = {"asset": range(count), "spot": 100, "volatility": 0.2, "drift": 0.08}
@@ -130,12 +126,31 @@ def barrier_book(count):
 
 PUT = mlsa.Model(stock, put_inner, exact=put_exact)
 
+
+def _stock_at_horizon(y):
+    return (100 * math.exp(0.06 / 52 + 0.2 * math.sqrt(1 / 52) * y[0]),)
+
+
+@mlsa.jit(1, 1, prepare=_stock_at_horizon)
+def jit_put(spot, z):
+    move = 0.01 * LEFT + 0.2 * math.sqrt(LEFT) * z[0]
+    # e^x >= 1 + x, which spares most paths their exponential.
+    if spot[0] * (1 + move) >= 95:
+        return PUT_PRICE
+    return PUT_PRICE - math.exp(-0.03 * LEFT) * max(95 - spot[0] * math.exp(move), 0.0)
+
+
+@mlsa.jit(1, 1, prepare=lambda y: (math.log(0.8) + 0.06 / 52 + 0.2 * math.sqrt(1 / 52) * y[0],))
+def jit_digital(moneyness, z):
+    return 100.0 * (moneyness[0] + 0.01 * LEFT + 0.2 * math.sqrt(LEFT) * z[0] > 0)
+
+
 STANDARD = {
     "swap 85%": Case(mlsa.models.BachelierSwap(), 0.85, 2.192166, 3.287703, 3.2e9),
     "swap 99.5%": Case(mlsa.models.BachelierSwap(), 0.995, 5.448151, 6.116777, 6.5e9),
     "option": Case(mlsa.models.QuadraticOption(), 0.975, 2.011943, 2.901128, 1.3e9),
-    "put": Case(PUT, 0.99, 1.220534, 1.298791, 1.2e9),
-    "digital": Case(mlsa.Model(stock, digital_inner), 0.99, 5.315923, 6.541658, 3.7e10),
+    "put": Case(jit_put, 0.99, 1.220534, 1.298791, 1.2e9),
+    "digital": Case(jit_digital, 0.99, 5.315923, 6.541658, 3.7e10),
 }
 
 PORTFOLIOS = {
@@ -194,8 +209,8 @@ AWKWARD = {
         mlsa.Model(normals, lambda rng, y, k: np.repeat(y[:, None], k, 1)), 0.99, *normal_pair(0.99)
     ),
     "exact only": Case(mlsa.Model(normals, exact=_same), 0.99, *normal_pair(0.99)),
-    "put 90%": Case(PUT, 0.9, 0.85939, 1.03164),
-    "put 99.9%": Case(PUT, 0.999, 1.39018, 1.43369),
+    "put 90%": Case(jit_put, 0.9, 0.85939, 1.03164),
+    "put 99.9%": Case(jit_put, 0.999, 1.39018, 1.43369),
 }
 
 #: Models that mislead the proxy.

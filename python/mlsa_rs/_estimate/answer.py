@@ -32,7 +32,5 @@ class Answer:
 def levels_by_draws(draws: Array) -> list[Level]:
     """A table of scenarios by their inner draws, rounded up to a power of two."""
     powers = np.ceil(np.log2(draws)).astype(int)
-    return [
-        Level(2 ** int(power), int((powers == power).sum()), int(draws[powers == power].sum()))
-        for power in np.unique(powers)
-    ]
+    samples, costs = np.bincount(powers), np.bincount(powers, draws)
+    return [Level(2 ** int(at), int(samples[at]), int(costs[at])) for at in np.flatnonzero(samples)]

@@ -20,14 +20,17 @@ from mlsa_rs._types import Array, Indices, Json
 
 _FIRST_DRAWS = 16
 #: A scenario this many standard errors from the VaR is on its side of it.
-_CLEARLY = 3.0
+_CLEARLY = 3.25
 #: The resolution shrinks by this factor at a time, so a run overshoots its cost by a tenth or so.
-_SHRINK = 1.12
+_SHRINK = 1.2
+#: A scenario gets more draws only when it needs this multiple of those it has, which keeps the
+#: visits few.
+_SHORT = 1.3
 #: No run stops before the resolution is this share of the tail's scale, unless scenarios tie.
 _COARSEST = 0.5
 _RESAMPLES = 200
 #: Where scenarios tie, the bias grows as the noise's root, and is this multiple of the estimate.
-_TIED_BIAS = 2.75
+_TIED_BIAS = 3.15
 
 
 class _Race:
@@ -95,10 +98,10 @@ class _Race:
             first, second = np.concatenate([noise, -noise], axis=1)
             moves.append([measure(mean + first), measure(mean + first + second)])
         once, twice = np.concatenate(moves, axis=1) - measure(mean)
-        error = math.sqrt(
-            max(once[:, 0].var(), (twice - once)[:, 0].var(), np.mean(once[:, 0] ** 2) / 2)
-        )
-        return error, twice.mean(axis=0) / 2
+        # The second helping of noise meets a sample already smoothed by the first, so its effect
+        # does not hang on the luck of the few means next to the VaR, and stopping cannot pick on it.
+        step = twice - once
+        return math.sqrt(max(once[:, 0].var(), step[:, 0].var())), step.mean(axis=0)
 
     def assess(self, rng: np.random.Generator) -> Uncertainty:
         """Where the set's VaR and ES are."""
@@ -122,11 +125,11 @@ def _top_up(
 ) -> Json | None:
     """The state after giving more draws to those that need them, or None if none does."""
     draws = state[bank][0]
-    rows = np.flatnonzero(needs > draws)
+    rows = np.flatnonzero(needs > _SHORT * draws)
     if not len(rows):
         return None
-    # Steps of a tenth or more, in powers of two, keep both the visits and the batches few.
-    lacking = np.minimum(np.maximum(needs - draws, draws / 8)[rows], 2.0**44)
+    # Powers of two keep the batches few.
+    lacking = np.minimum((needs - draws)[rows], 2.0**44)
     added = (2 ** np.round(np.log2(np.maximum(lacking, 4)))).astype(np.intp)
     budget.require(added.sum(dtype=np.float64))
     visit = state["visits"] + 1
@@ -206,7 +209,7 @@ def estimate_given(session: Session, goal: Goal, budget: Budget, count: int) -> 
                 if resolution <= _COARSEST * race.scale or budget.spent > 1e-3 * goal.max_cost:
                     hopeful = min(float(goal.shortfall(known, hopeful=True).max()), 1e100)
                     limit = budget.out_of_reach(budget.spent * hopeful)
-                changed = {**state, "resolution": resolution / _SHRINK}
+                changed = {**state, "resolution": resolution / (2 if resolution > 2 * race.scale else _SHRINK)}
             state = session.journal.entries["set"] = changed
             session.journal.forget("set")
             race = _Race(goal, state)

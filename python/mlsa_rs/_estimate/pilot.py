@@ -60,7 +60,7 @@ def noise_near(bank: Array, var: float, scale: float) -> float:
 
 
 def run_pilot(session: Session, goal: Goal, budget: Budget, answer: Answer) -> Json:
-    """Double the draws of the scenarios that may be in the tail, until the tail shows."""
+    """Multiply the draws of the scenarios that may be in the tail, until the tail shows."""
     draws = _FIRST_DRAWS if session.engine.has_inner else 1
     wanted = math.ceil(max(_TAIL_SCENARIOS / goal.thin, _LEAST_SCENARIOS))
     count = max(int(min(wanted, 0.9 * budget.left / (draws + 1))), 2)
@@ -98,10 +98,8 @@ def run_pilot(session: Session, goal: Goal, budget: Budget, answer: Answer) -> J
             return vars(pilot)
         errors = np.sqrt(np.maximum(own, noise) / bank[0])
         rows = np.flatnonzero(bank[1] + _CLEARLY * errors >= var)
-        added, draws = (
-            np.minimum(2 * draws - bank[0, rows], 3 * bank[0, rows]).astype(np.intp),
-            2 * draws,
-        )
+        draws *= 4 if blur > 2 * _RESOLVED * scale else 2
+        added = np.minimum(draws - bank[0, rows], 7 * bank[0, rows]).astype(np.intp)
         if budget.spent + added.sum() > max(_MOST_COST, _MOST_SHARE * goal.max_cost):
             break
         budget.require(added.sum() + 2 * population.count)

@@ -82,8 +82,10 @@ class Compiled:
             for place in range(count):
                 y = carray(scenarios, (rows[place] + 1, width))[rows[place]]
                 for at in range(place * draws, (place + 1) * draws):
+                    # Numba cannot unpack into a tuple or a call inside a loop with `try`.
+                    arguments = (y, zs[numba.uintp(at)]) + args  # noqa: RUF005
                     try:
-                        out[at] = loss(y, zs[numba.uintp(at)], *args)
+                        out[at] = loss(*arguments)
                     except Exception:
                         return at
             return count * draws
@@ -97,8 +99,9 @@ class Compiled:
         def loop(scenarios: Any, rows: Any, count: int, draws: int, normals: Any, out: Any) -> int:
             ys = carray(normals, (count, outer_dim))
             for at in range(count):
+                arguments = (ys[at],) + args  # noqa: RUF005
                 try:
-                    state = prepare(ys[at], *args)
+                    state = prepare(*arguments)
                 except Exception:
                     return at
                 if len(state) != width:

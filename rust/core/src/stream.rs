@@ -63,9 +63,8 @@ impl Stream {
                 while unfinished != 0 {
                     let block = &mut tile[unfinished.trailing_zeros() as usize];
                     unfinished &= unfinished - 1;
-                    for x in block.iter_mut().filter(|x| x.is_nan()) {
-                        *x = self.leftovers.draw(|out| fill_uniforms(&mut self.state, out));
-                    }
+                    let mut lanes = nan_lanes(block);
+ while lanes != 0 { block[lanes.trailing_zeros() as usize] = self.leftovers.draw(|out| fill_uniforms(&mut self.state, out)); lanes &= lanes - 1; }
                 }
             }
         });
@@ -164,6 +163,12 @@ vectorised! {
         }
         *state = local;
         unfinished
+    }
+}
+
+vectorised! {
+    fn nan_lanes(block: &Block) -> u16 {
+        (0..LANES).fold(0, |lanes, lane| lanes | u16::from(block[lane].is_nan()) << lane)
     }
 }
 

@@ -27,8 +27,8 @@ pub struct Ziggurat {
     /// Each layer's upper right corner, from the bottom up, and last the curve's peak. A box spans
     /// two corners in a row.
     corners: Vec<(f64, f64)>,
-    /// The running total of the areas of the tail's envelope and the boxes.
-    areas: Vec<f64>,
+    /// Picks the tail's envelope (0) or a box by its area: see [`aliases`].
+    aliases: [(f64, usize); SLOTS],
 }
 
 #[inline(always)]
@@ -66,11 +66,26 @@ impl Ziggurat {
         let widths = std::array::from_fn(|slot| edges.get(slot).map_or(f64::NAN, |x| 2.0 * x));
         let corners: Vec<_> = edges.iter().chain(&[0.0]).map(|&x| (x, curve(x))).collect();
         let mut areas = vec![corners[0].1 / corners[0].0];
-        for pair in corners.windows(2) {
-            areas.push(areas[areas.len() - 1] + (pair[0].0 - pair[1].0) * (pair[1].1 - pair[0].1));
-        }
-        Self { widths, corners, areas }
+        areas.extend(corners.windows(2).map(|c| (c[0].0 - c[1].0) * (c[1].1 - c[0].1)));
+        Self { widths, corners, aliases: aliases(&areas) }
     }
+}
+
+/// A table for picking an index by its weight. A uniform on (0, SLOTS) picks its integer part if it
+/// is below that entry's number, and else the entry's index.
+fn aliases(weights: &[f64]) -> [(f64, usize); SLOTS] {
+    let unit = weights.iter().sum::<f64>() / SLOTS as f64;
+    let mut left: Vec<f64> = (0..SLOTS).map(|at| weights.get(at).unwrap_or(&0.0) / unit).collect();
+    let mut table = std::array::from_fn(|at| (f64::INFINITY, at));
+    let (mut small, mut large): (Vec<_>, Vec<_>) = (0..SLOTS).partition(|&at| left[at] < 1.0);
+    while let (Some(at), Some(&donor)) = (small.pop(), large.last()) {
+        table[at] = (at as f64 + left[at], donor);
+        left[donor] -= 1.0 - left[at];
+        if left[donor] < 1.0 {
+            small.extend(large.pop());
+        }
+    }
+    table
 }
 
 /// A stock of draws from the area that the layers leave, made a vector at a time.
@@ -97,16 +112,15 @@ impl Leftovers {
 vectorised! {
     /// Picks a point under the envelope for each lane, and keeps those under the curve.
     fn propose(ziggurat: &Ziggurat, uniforms: &[[f64; LANES]; 4], kept: &mut [f64; LANES]) -> usize {
-        let Ziggurat { corners, areas, .. } = ziggurat;
+        let Ziggurat { corners, aliases, .. } = ziggurat;
         let [shares, across, up, signs] = uniforms;
-        // A binary search for each lane's box, all lanes in step, so that their loads overlap.
-        let (total, mut boxes, mut size) = (areas[areas.len() - 1], [0; LANES], areas.len());
-        while size > 1 {
-            let half = size / 2;
-            for (at, share) in boxes.iter_mut().zip(shares) {
-                *at += half * usize::from(areas[*at + half - 1] < share * total);
-            }
-            size -= half;
+        // Each lane's box, by Walker's alias method: no branch, so the lanes' loads overlap.
+        let mut boxes = [0; LANES];
+        for (at, share) in boxes.iter_mut().zip(shares) {
+            let scaled = share * SLOTS as f64;
+            let slot = scaled as i32 as usize % SLOTS;
+            let (kept, other) = aliases[slot];
+            *at = std::hint::select_unpredictable(scaled < kept, slot, other);
         }
         let (mut x, mut y, mut tested) = ([0.0; LANES], [0.0; LANES], [0.0; LANES]);
         for (lane, at) in boxes.into_iter().enumerate() {
