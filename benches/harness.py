@@ -37,7 +37,9 @@ def race(contenders, rounds=7):
 
 def over_seeds(function, count):
     """`function(seed)` for the seeds 0 to count - 1, in processes that show no warnings."""
-    with ProcessPoolExecutor(initializer=warnings.simplefilter, initargs=("ignore", mlsa.ConvergenceWarning)) as pool:
+    with ProcessPoolExecutor(
+        initializer=warnings.simplefilter, initargs=("ignore", mlsa.ConvergenceWarning)
+    ) as pool:
         return list(pool.map(function, range(count), chunksize=1 + count // 50))
 
 

@@ -10,7 +10,13 @@ from functools import partial
 import numpy as np
 from harness import CASES, cases, cost, estimate_case, heading, over_seeds, row
 
-DEFAULT = ("STANDARD:0.02:1000", "STANDARD:0.005:200", "AWKWARD:0.02:200", "TRAPS:0.02:100", "UNFIT:0.02:10")
+DEFAULT = (
+    "STANDARD:0.02:1000",
+    "STANDARD:0.005:200",
+    "AWKWARD:0.02:200",
+    "TRAPS:0.02:100",
+    "UNFIT:0.02:10",
+)
 
 
 def one_run(name, rtol, seed):
@@ -20,7 +26,15 @@ def one_run(name, rtol, seed):
 
 
 def table(group, rtol, seeds):
-    heading(f"{group}, rtol {rtol:.1%}, {seeds} seeds", "VaR covered", "ES covered", "Converged", "Converged and missed either", "Mean cost", "Plain cost / ours")
+    heading(
+        f"{group}, rtol {rtol:.1%}, {seeds} seeds",
+        "VaR covered",
+        "ES covered",
+        "Converged",
+        "Converged and missed either",
+        "Mean cost",
+        "Plain cost / ours",
+    )
     pooled = []
     for name in getattr(cases, group):
         means = np.mean(over_seeds(partial(one_run, name, rtol), seeds), axis=0)

@@ -116,10 +116,14 @@ def barrier_losses(rng, scenarios, draws):
     for n in range(scenarios):
         common = math.sqrt(0.3) * rng.standard_normal()
         for _ in range(10):
-            start = 0.06 * horizon + 0.2 * math.sqrt(horizon) * (common + math.sqrt(0.7) * rng.standard_normal())
+            start = 0.06 * horizon + 0.2 * math.sqrt(horizon) * (
+                common + math.sqrt(0.7) * rng.standard_normal()
+            )
             for _ in range(draws):
                 early = 0.03 * horizon + 0.2 * math.sqrt(horizon) * rng.standard_normal()
                 late = 0.03 * left + 0.2 * math.sqrt(left) * rng.standard_normal()
                 today = math.exp(-0.05 * maturity) * _knock_out_calls(0.0, early + late, maturity)
-                out[n] += today - math.exp(-0.05 * left) * _knock_out_calls(start, start + late, left)
+                out[n] += today - math.exp(-0.05 * left) * _knock_out_calls(
+                    start, start + late, left
+                )
     return out / draws

@@ -29,17 +29,25 @@ def run(model, plan, workers=1):
 def nsa():
     rivals = {"NumPy": peers.nsa_numpy, "Numba": peers.nsa_numba}
     if find_spec("mkl_random"):
-        rivals |= {f"mkl_random {name}": partial(peers.nsa_mkl, name) for name in ("SFMT19937", "MT2203")}
+        rivals |= {
+            f"mkl_random {name}": partial(peers.nsa_mkl, name) for name in ("SFMT19937", "MT2203")
+        }
     times = race({**rivals, "ours": run(SWAP, NSA)}, 11)
     ours, normals = times.pop("ours"), 3 * peers.DRAWS * peers.ITERATIONS
     for name, seconds in times.items():
-        row(f"NSA run, {_core.VECTOR_PATH} path, against {name}", f"{seconds / ours:.2f}x", f"{ours / normals * 1e9:.2f} against {seconds / normals * 1e9:.2f} ns a normal")
+        row(
+            f"NSA run, {_core.VECTOR_PATH} path, against {name}",
+            f"{seconds / ours:.2f}x",
+            f"{ours / normals * 1e9:.2f} against {seconds / normals * 1e9:.2f} ns a normal",
+        )
 
 
 def avx2():
     if _core.VECTOR_PATH == "avx512":
         environment = {**os.environ, "MLSA_RS_SIMD": "avx2"}
-        subprocess.run([sys.executable, __file__, "nsa", "--rows-only"], env=environment, check=True)
+        subprocess.run(
+            [sys.executable, __file__, "nsa", "--rows-only"], env=environment, check=True
+        )
 
 
 def cores():
@@ -50,7 +58,11 @@ def cores():
     }
     for name, call in calls.items():
         times = race({workers: partial(call, rng=1, workers=workers) for workers in (1, 2)})
-        row(f"Two cores against one: {name}", f"{times[1] / times[2]:.2f}x", f"{times[2]:.2f} against {times[1]:.2f} s")
+        row(
+            f"Two cores against one: {name}",
+            f"{times[1] / times[2]:.2f}x",
+            f"{times[2]:.2f} against {times[1]:.2f} s",
+        )
 
 
 def exact():
@@ -60,30 +72,69 @@ def exact():
         with ThreadPoolExecutor(workers) as pool:
 
             def theirs(workers=workers, pool=pool):
-                return list(pool.map(lambda seed: peers.sa_runs(peers.generator(seed), runs // workers, peers.GAMMAS), range(workers)))
+                return list(
+                    pool.map(
+                        lambda seed: peers.sa_runs(
+                            peers.generator(seed), runs // workers, peers.GAMMAS
+                        ),
+                        range(workers),
+                    )
+                )
 
-            times = race({"ours": partial(mlsa.replicate, SWAP, plan, 0.85, runs, rng=1, workers=workers), "Numba": theirs})
+            times = race(
+                {
+                    "ours": partial(mlsa.replicate, SWAP, plan, 0.85, runs, rng=1, workers=workers),
+                    "Numba": theirs,
+                }
+            )
         step = 1e9 / (runs * peers.ITERATIONS)
-        row(f"{scheme.upper()} replicated on {workers} core(s), against Numba", f"{times['Numba'] / times['ours']:.2f}x", f"{times['ours'] * step:.2f} against {times['Numba'] * step:.2f} ns a step")
+        row(
+            f"{scheme.upper()} replicated on {workers} core(s), against Numba",
+            f"{times['Numba'] / times['ours']:.2f}x",
+            f"{times['ours'] * step:.2f} against {times['Numba'] * step:.2f} ns a step",
+        )
 
 
 def portfolios():
     scenarios, draws = 2048, 1024
     plan = mlsa.Plan("nsa", (draws,), (scenarios,), **STEPS)
     for name, peer in (("life", peers.life_losses), ("barriers, 10 assets", peers.barrier_losses)):
-        times = race({"ours": run(cases.PORTFOLIOS[name].model, plan), "Numba": partial(peer, peers.generator(), scenarios, draws)})
+        times = race(
+            {
+                "ours": run(cases.PORTFOLIOS[name].model, plan),
+                "Numba": partial(peer, peers.generator(), scenarios, draws),
+            }
+        )
         each = 1e9 / (scenarios * draws)
-        row(f"Payoffs of {name}, against Numba", f"{times['Numba'] / times['ours']:.2f}x", f"{times['ours'] * each:.0f} against {times['Numba'] * each:.0f} ns")
+        row(
+            f"Payoffs of {name}, against Numba",
+            f"{times['Numba'] / times['ours']:.2f}x",
+            f"{times['ours'] * each:.0f} against {times['Numba'] * each:.0f} ns",
+        )
 
 
 def adaptive():
     for alpha in (0.85, 0.995):
         call = partial(mlsa.estimate, SWAP, alpha, rtol=0.002, rng=1, workers=1)
-        times = race({"estimate": call, "run": run(SWAP, mlsa.Plan("nsa", (256,), (2**19,), **STEPS))}, 5)
+        times = race(
+            {"estimate": call, "run": run(SWAP, mlsa.Plan("nsa", (256,), (2**19,), **STEPS))}, 5
+        )
         share = call().n_inner / times["estimate"] / (2**27 / times["run"])
-        row(f"estimate's rate of payoffs over run's, swap {alpha:.1%}, rtol 0.2%", f"{share:.0%}", f"{times['estimate']:.2f} s")
-    times = list(race({seed: partial(mlsa.estimate, SWAP, 0.995, rng=seed) for seed in range(11)}, 3).values())
-    row("Swap 99.5% at rtol 1%, median of 11 seeds", f"{np.median(times):.3f} s", f"slowest {max(times):.3f} s")
+        row(
+            f"estimate's rate of payoffs over run's, swap {alpha:.1%}, rtol 0.2%",
+            f"{share:.0%}",
+            f"{times['estimate']:.2f} s",
+        )
+    times = list(
+        race(
+            {seed: partial(mlsa.estimate, SWAP, 0.995, rng=seed) for seed in range(11)}, 3
+        ).values()
+    )
+    row(
+        "Swap 99.5% at rtol 1%, median of 11 seeds",
+        f"{np.median(times):.3f} s",
+        f"slowest {max(times):.3f} s",
+    )
 
 
 def own_models():
@@ -93,7 +144,11 @@ def own_models():
 
     for workers in (1, 2):
         times = race({"jit": run(swap, NSA, workers), "built-in": run(SWAP, NSA, workers)}, 11)
-        row(f"jit swap's time over the built-in's, {workers} core(s)", f"{times['jit'] / times['built-in']:.2f}x", "")
+        row(
+            f"jit swap's time over the built-in's, {workers} core(s)",
+            f"{times['jit'] / times['built-in']:.2f}x",
+            "",
+        )
 
     inside = []
 
@@ -108,11 +163,18 @@ def own_models():
         return call
 
     put = mlsa.Model(timed(cases.stock), timed(cases.put_inner))
-    for name, call in (("run", partial(mlsa.run, put, NSA)), ("estimate", partial(mlsa.estimate, put, rtol=0.002))):
+    for name, call in (
+        ("run", partial(mlsa.run, put, NSA)),
+        ("estimate", partial(mlsa.estimate, put, rtol=0.002)),
+    ):
         call = partial(call, alpha=0.99, rng=1)
         inside.clear()
         whole = race({1: partial(call, workers=1)}, 1)[1]
-        row(f"NumPy put, {name}: time over that in its own functions", f"{whole / sum(inside):.2f}x", "")
+        row(
+            f"NumPy put, {name}: time over that in its own functions",
+            f"{whole / sum(inside):.2f}x",
+            "",
+        )
         times = race({workers: partial(call, workers=workers) for workers in (1, 2)}, 3)
         row(f"NumPy put, {name}: two cores against one", f"{times[1] / times[2]:.2f}x", "")
 
@@ -121,15 +183,28 @@ def big_book():
     book = cases.random_book(1000, 50)
     start = time.perf_counter()
     result = mlsa.estimate(book, 0.975, rng=1, workers=2)
-    row("1,000 options on 50 assets, 97.5%, rtol 1%", f"{time.perf_counter() - start:.1f} s", f"converged: {result.converged}")
+    row(
+        "1,000 options on 50 assets, 97.5%, rtol 1%",
+        f"{time.perf_counter() - start:.1f} s",
+        f"converged: {result.converged}",
+    )
     plan = mlsa.Plan("nsa", (1024,), (16,), **STEPS)
     books = {50: cases.random_book(10_000, 50), 500: cases.random_book(10_000, 500)}
-    times = race({0: run(book, plan), **{assets: run(large, plan) for assets, large in books.items()}}, 3)
+    times = race(
+        {0: run(book, plan), **{assets: run(large, plan) for assets, large in books.items()}}, 3
+    )
     for assets in books:
-        row(f"A payoff of 10,000 options on {assets} assets, over one of that book", f"{times[assets] / times[0]:.1f}x", "")
+        row(
+            f"A payoff of 10,000 options on {assets} assets, over one of that book",
+            f"{times[assets] / times[0]:.1f}x",
+            "",
+        )
 
 
-SECTIONS = {section.__name__: section for section in (nsa, avx2, cores, exact, portfolios, adaptive, own_models, big_book)}
+SECTIONS = {
+    section.__name__: section
+    for section in (nsa, avx2, cores, exact, portfolios, adaptive, own_models, big_book)
+}
 
 
 def main(arguments):

@@ -276,7 +276,16 @@ UNFIT = {
 def random_book(options, assets):
     """A book of every kind, long and short, with monthly maturities up to two years."""
     rng = np.random.default_rng(0)
-    styles = ["", "", "digital_", "asian_", "up_and_in_", "up_and_out_", "down_and_in_", "down_and_out_"]
+    styles = [
+        "",
+        "",
+        "digital_",
+        "asian_",
+        "up_and_in_",
+        "up_and_out_",
+        "down_and_in_",
+        "down_and_out_",
+    ]
     kinds = [rng.choice(styles) + rng.choice(["call", "put"]) for _ in range(options)]
     away = rng.uniform(0.1, 0.3, options)
     positions = {
@@ -288,5 +297,10 @@ def random_book(options, assets):
         "barrier": 100 * np.where([kind.startswith("up") for kind in kinds], 1 + away, 1 - away),
         "fixings": 12,
     }
-    table = {"asset": range(assets), "spot": 100, "volatility": rng.uniform(0.15, 0.4, assets), "drift": 0.06}
+    table = {
+        "asset": range(assets),
+        "spot": 100,
+        "volatility": rng.uniform(0.15, 0.4, assets),
+        "drift": 0.06,
+    }
     return mlsa.models.OptionBook(positions, table, rate=0.03, horizon=10 / 250, correlation=0.3)

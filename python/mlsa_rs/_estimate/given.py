@@ -209,7 +209,10 @@ def estimate_given(session: Session, goal: Goal, budget: Budget, count: int) -> 
                 if resolution <= _COARSEST * race.scale or budget.spent > 1e-3 * goal.max_cost:
                     hopeful = min(float(goal.shortfall(known, hopeful=True).max()), 1e100)
                     limit = budget.out_of_reach(budget.spent * hopeful)
-                changed = {**state, "resolution": resolution / (2 if resolution > 2 * race.scale else _SHRINK)}
+                changed = {
+                    **state,
+                    "resolution": resolution / (2 if resolution > 2 * race.scale else _SHRINK),
+                }
             state = session.journal.entries["set"] = changed
             session.journal.forget("set")
             race = _Race(goal, state)

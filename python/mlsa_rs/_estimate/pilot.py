@@ -23,6 +23,8 @@ _CLEARLY = 2.5
 _RESOLVED = 0.5
 #: Ties are believed only after this many draws: a rare payoff shows nothing at first.
 TIE_DRAWS = 256
+#: Losses closer than this count as ties, since powers of their distance would underflow.
+_TINY = 1e-100
 #: The noise is taken to be unresolvable past this cost, or this share of a larger `max_cost`.
 _MOST_COST = 2e8
 _MOST_SHARE = 0.002
@@ -77,6 +79,7 @@ def run_pilot(session: Session, goal: Goal, budget: Budget, answer: Answer) -> J
             _order.var_es(ascending, goal.alpha),
             _order.tail_scale(ascending, goal.alpha),
         )
+        scale *= scale > _TINY
         own = bank[2] / np.maximum(bank[0] - 1, 1)
         noise = noise_near(bank, var, scale) if scale else 0.0
         # Among ties at the VaR, the few scenarios that have shown a rare payoff speak for all.

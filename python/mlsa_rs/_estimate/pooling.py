@@ -44,7 +44,9 @@ def pool_rounds(rounds: list[Round], goal: Goal) -> Pooled | None:
         return None
     var, tolerated = pooled.known.centre[0], _TOO_FAR * math.sqrt(pooled.covariance[0, 0])
     curvature = pooled.density / (2 * goal.thin * pooled.cost)
-    near = [r for r in rounds[:-1] if r.cost * curvature * (r.belief.threshold - var) ** 2 < tolerated]
+    near = [
+        r for r in rounds[:-1] if r.cost * curvature * (r.belief.threshold - var) ** 2 < tolerated
+    ]
     near.append(rounds[-1])
     return pooled if len(near) == len(rounds) else _pool(near, goal)
 
@@ -84,7 +86,10 @@ def _pool(rounds: list[Round], goal: Goal) -> Pooled | None:
     )
     covariance = np.array([[variances[0], both], [both, variances[1]]])
     relative = gains**2 / np.maximum(variances, 1e-300)
-    variance_errors = np.sqrt(np.sum(relative**2 * means("fourth") / counts**3, axis=0))
+    fourth = means("fourth") - first * (
+        4 * means("third") - first * (6 * means("second") - 3 * first**2)
+    )
+    variance_errors = np.sqrt(np.sum(relative**2 * np.maximum(fourth, 0) / counts**3, axis=0))
 
     # Room for a lucky variance, and for the density's noise in the variance and in the Newton step.
     # A kernel overstates a convex density, by about half its squared width.
@@ -98,9 +103,17 @@ def _pool(rounds: list[Round], goal: Goal) -> Pooled | None:
     check = np.sum(gains * means("check"), axis=0)
     check_error = np.sqrt(np.sum(gains**2 * means("check_squares") / counts, axis=0))
     shown_bias = np.maximum(np.abs(check) - _CHANCE * check_error, 0)
-    smooth = 0.5 * float(weights @ resolutions**4) / scale**3
+    smooth = 0.5 * scale * float(weights @ (resolutions / scale) ** 4)
     slack = smooth + np.array([curvature / goal.thin, 0]) + _SLOW_DECAY * shown_bias
     known = Uncertainty(np.array([var, es]), spread, slack)
     flank = float(((weights / scales) @ means("flanks")).min()) / density
-    return Pooled(known, covariance, density, density_error, variance_errors, flank, shown_bias, float(costs.sum())
+    return Pooled(
+        known,
+        covariance,
+        density,
+        density_error,
+        variance_errors,
+        flank,
+        shown_bias,
+        float(costs.sum()),
     )

@@ -164,7 +164,11 @@ class _Run:
             raise self.rough(Sighting(0.0, last.belief.resolution))
         known, scale = self.answer.known, self.steering.belief.scale
         half = known.half_widths(goal.confidence_level)
-        at_zero = (np.abs(known.centre) < 1.5 * half) & (half < _AT_ZERO * scale) & (goal.shortfall(known) > 1)
+        at_zero = (
+            (np.abs(known.centre) < 1.5 * half)
+            & (half < _AT_ZERO * scale)
+            & (goal.shortfall(known) > 1)
+        )
         if at_zero.any() and not goal.atol and self.still_needed() > self.budget.left:
             return "max_cost"
         hopeful = min(float(goal.shortfall(self.answer.known, hopeful=True).max()), 1e100)

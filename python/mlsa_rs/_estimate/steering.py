@@ -16,7 +16,7 @@ from mlsa_rs._estimate.pooling import Pooled
 from mlsa_rs._estimate.rounds import Round
 from mlsa_rs._estimate.training import rows_wanted, train
 from mlsa_rs._execution.session import Purpose, Session
-from mlsa_rs._types import Json
+from mlsa_rs._types import Array, Json
 
 #: Each round multiplies the cost of all rounds by this.
 _GROWTH = 3.0
@@ -65,11 +65,14 @@ class Steering:
             self.change(noise=max(weighted / kernel * old.scale**2, old.noise / 2))
         squares = last["plain_squares"]
         if squares.all():
-            hinge_variance = squares[1] / last.scenarios - last.mean("first")[1] ** 2
+            # Plain sampling's variance is noisy here, but it is never far below the round's own.
+            plain, own = (
+                np.array([squares[1], last["second"][1]]) / last.scenarios
+                - last.mean("first")[1] ** 2
+            )
+            hinge_variance = float(max(plain, own / 10))
             self.change(hinge_variance=hinge_variance * old.scale**2)
-            if old.doubt < 1:
-                missed = float((last["missed"] / squares)[: 1 + goal.wants("es")].max())
-                self.change(doubt=min(max(2 * missed, old.doubt / 2, LEAST_DOUBT), 1.0))
+            self._update_doubt(last["missed"] / squares)
         if pooled is None or pooled.density_error > 0.5:
             # Without a density, step as if the scale were right.
             step = np.clip(last.mean("first")[0] - goal.tail, -goal.thin, goal.thin) / goal.thin
@@ -96,6 +99,12 @@ class Steering:
                 * float(np.clip(shortfall[0] / shortfall[1], 0.3, 3)) ** 2
             )
             self.change(var_share=float(np.clip(odds / (1 + odds), *_SHARE_RANGE)))
+
+    def _update_doubt(self, missed: Array) -> None:
+        """Doubt the proxy by twice the share of the tail that it missed. At 1 it is set aside."""
+        if (doubt := self.belief.doubt) < 1:
+            worst = float(missed[: 1 + self._goal.wants("es")].max())
+            self.change(doubt=min(max(2 * worst, doubt / 2, LEAST_DOUBT), 1.0))
 
     def _refit(self, allowance: float) -> None:
         name, budget = f"proxy {self._fits}", self._budget

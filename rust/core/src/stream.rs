@@ -64,7 +64,11 @@ impl Stream {
                     let block = &mut tile[unfinished.trailing_zeros() as usize];
                     unfinished &= unfinished - 1;
                     let mut lanes = nan_lanes(block);
- while lanes != 0 { block[lanes.trailing_zeros() as usize] = self.leftovers.draw(|out| fill_uniforms(&mut self.state, out)); lanes &= lanes - 1; }
+                    while lanes != 0 {
+                        block[lanes.trailing_zeros() as usize] =
+                            self.leftovers.draw(|out| fill_uniforms(&mut self.state, out));
+                        lanes &= lanes - 1;
+                    }
                 }
             }
         });

@@ -38,8 +38,10 @@ tally! {
     sure_payoffs: 1,
     /// Scenarios that got to 1, 2, 4, ... inner draws.
     reached: 48,
+    /// Sums of the powers of the scenarios' estimates.
     first: 2,
     second: 2,
+    third: 2,
     fourth: 2,
     cross: 1,
     /// The sum of the densities, and of their squares.
@@ -63,10 +65,11 @@ tally! {
 impl Tally {
     /// Adds each scenario's estimate of the indicator and the hinge.
     pub fn add_scenarios(&mut self, indicators: &[f64], hinges: &[f64]) {
-        let mut sums = [[0.0; 8]; 7];
+        let mut sums = [[0.0; 8]; 9];
         add_powers(indicators, hinges, &mut sums);
         let totals = (self.first.iter_mut())
             .chain(&mut self.second)
+            .chain(&mut self.third)
             .chain(&mut self.fourth)
             .chain(&mut self.cross);
         for (total, lanes) in totals.zip(sums) {
@@ -118,17 +121,18 @@ impl Tally {
 }
 
 #[inline(always)]
-fn add_block(x: &[f64], y: &[f64], sums: &mut [[f64; 8]; 7]) {
+fn add_block(x: &[f64], y: &[f64], sums: &mut [[f64; 8]; 9]) {
     for (lane, (&x, &y)) in x.iter().zip(y).enumerate() {
-        let terms = [x, y, x * x, y * y, (x * x) * (x * x), (y * y) * (y * y), x * y];
-        for part in 0..7 {
+        let (xx, yy) = (x * x, y * y);
+        let terms = [x, y, xx, yy, xx * x, yy * y, xx * xx, yy * yy, x * y];
+        for part in 0..9 {
             sums[part][lane] += terms[part];
         }
     }
 }
 
 vectorised! {
-    fn add_powers(indicators: &[f64], hinges: &[f64], sums: &mut [[f64; 8]; 7]) {
+    fn add_powers(indicators: &[f64], hinges: &[f64], sums: &mut [[f64; 8]; 9]) {
         let ((x, x_rest), (y, y_rest)) = (indicators.as_chunks::<8>(), hinges.as_chunks::<8>());
         for (x, y) in x.iter().zip(y) {
             add_block(x, y, sums);

@@ -1,0 +1,32 @@
+"""One call of each kind on each kind of model, for the tests of bit-for-bit repeatability."""
+
+import hashlib
+import json
+from functools import partial
+
+import numpy as np
+from cases import PUT, jit_put, put_inner, random_book, stock
+
+import mlsa_rs as mlsa
+
+SWAP = mlsa.models.BachelierSwap()
+PLAN = mlsa.Plan("amlsa", (16, 32, 64), (30_000, 10_000, 5000))
+GIVEN = mlsa.Model(stock(np.random.default_rng(0), 1000), put_inner)
+
+CALLS = {
+    "estimate swap": partial(mlsa.estimate, SWAP, 0.95, rtol=0.02),
+    "estimate life": partial(mlsa.estimate, mlsa.models.ParticipatingLife(), 0.9, rtol=0.05),
+    "estimate book": partial(mlsa.estimate, random_book(12, 3), 0.8, rtol=0.2),
+    "estimate NumPy": partial(mlsa.estimate, PUT, 0.9, rtol=0.05),
+    "estimate jit": partial(mlsa.estimate, jit_put, 0.9, rtol=0.05),
+    "estimate given": partial(mlsa.estimate, GIVEN, 0.95, rtol=0.05),
+    "run": partial(mlsa.run, SWAP, PLAN, 0.85),
+    "replicate": partial(mlsa.replicate, SWAP, PLAN, 0.85, 11),
+    "replicate exact": partial(
+        mlsa.replicate, mlsa.models.QuadraticOption(), mlsa.plan("sa", 0.02), 0.85, 70
+    ),
+}
+
+
+def digest(result):
+    return hashlib.sha256(json.dumps(result.to_dict()).encode()).hexdigest()

@@ -1,0 +1,52 @@
+"""The examples, and the code in the manual and the docstrings, all run."""
+
+import doctest
+import importlib
+import pkgutil
+import re
+import runpy
+import sys
+from pathlib import Path
+
+import pytest
+
+import mlsa_rs as mlsa
+
+ROOT = Path(__file__).parent.parent
+PAGES = [
+    page
+    for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]
+    if "```python" in page.read_text("utf-8")
+]
+
+
+@pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.name)
+def test_examples(script, monkeypatch):
+    monkeypatch.setattr(sys, "argv", [str(script)])
+    assert runpy.run_path(str(script), run_name="__main__")["result"].converged
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)
+def test_the_manual(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {"__name__": "__main__"}
+    for block in re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.S):
+        exec(block, names)
+    assert names["result"].converged
+
+
+def test_docstrings():
+    modules = [info.name for info in pkgutil.walk_packages(mlsa.__path__, "mlsa_rs.")]
+    outcomes = [doctest.testmod(importlib.import_module(name)) for name in modules]
+    assert sum(outcome.attempted for outcome in outcomes) > 5
+    assert not any(outcome.failed for outcome in outcomes)
+
+
+def test_the_reference_lists_every_public_name():
+    reference = (ROOT / "docs" / "api.md").read_text("utf-8")
+    assert not [
+        name
+        for module in (mlsa, mlsa.models, mlsa.limits)
+        for name in module.__all__
+        if name not in reference
+    ]

@@ -1,0 +1,189 @@
+import _thread
+import multiprocessing
+import os
+import pickle
+import subprocess
+import sys
+import threading
+import time
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import psutil
+import pytest
+from calls import CALLS, PLAN, SWAP, digest
+from cases import normals
+from distributed import Client, LocalCluster
+
+import mlsa_rs as mlsa
+from mlsa_rs import _core
+
+SPAWN = multiprocessing.get_context("spawn")
+linux_only = pytest.mark.skipif(sys.platform != "linux", reason="uses fork, or Linux's /proc")
+
+
+@cache
+def expected(name):
+    return digest(CALLS[name](rng=1, workers=1))
+
+
+def python(code, **environment):
+    options = {"cwd": Path(__file__).parent, "env": {**os.environ, **environment}, "text": True}
+    return subprocess.check_output([sys.executable, "-c", code], **options).split()
+
+
+@pytest.fixture(scope="module")
+def processes():
+    with ProcessPoolExecutor(2, SPAWN) as pool:
+        yield pool
+
+
+@pytest.fixture(scope="module")
+def dask():
+    options = {
+        "n_workers": 2,
+        "threads_per_worker": 1,
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+    }
+    with LocalCluster(**options) as cluster, Client(cluster) as client:
+        yield client
+
+
+@pytest.mark.parametrize("name", CALLS)
+def test_the_same_bits_wherever_the_work_runs(name, processes, dask):
+    with ThreadPoolExecutor(3) as threads:
+        for where in (
+            {"workers": 5},
+            {"executor": threads},
+            {"executor": processes},
+            {"executor": dask},
+        ):
+            assert digest(CALLS[name](rng=1, **where)) == expected(name), where
+
+
+@pytest.mark.parametrize("path", _core.VECTOR_PATHS[1:])
+def test_the_same_bits_on_every_vector_path(path):
+    code = "from calls import *; print(mlsa._core.VECTOR_PATH, *(digest(c(rng=1)) for c in CALLS.values()))"
+    assert python(code, MLSA_RS_SIMD=path) == [path, *map(expected, CALLS)]
+
+
+def test_the_same_bits_when_a_dask_worker_is_killed(dask, tmp_path):
+    marker, driver = tmp_path / "killed", os.getpid()
+
+    def inner(rng, y, k):
+        if os.getpid() != driver and k > 64 and not marker.exists():
+            marker.touch()
+            psutil.Process().kill()
+        return y[:, None] + 3 * rng.standard_normal((len(y), k))
+
+    model = mlsa.Model(normals, inner)
+    assert digest(mlsa.estimate(model, 0.95, rng=1, executor=dask)) == digest(
+        mlsa.estimate(model, 0.95, rng=1)
+    )
+    assert marker.exists()
+
+
+def test_the_model_is_not_sent_with_each_batch():
+    sent = []
+
+    class Counting(ProcessPoolExecutor):
+        def submit(self, function, token, recipe, batch):
+            sent.append(recipe is not None)
+            return super().submit(function, token, recipe, batch)
+
+    with Counting(1, SPAWN) as pool:
+        CALLS["estimate given"](rng=1, executor=pool)
+    assert 1 <= sum(sent) <= 4 < len(sent) / 10
+
+
+def test_every_kind_of_rng_gives_a_seed_that_repeats_the_call():
+    call = CALLS["run"]
+    for rng in (None, np.int32(7), 2**100, np.random.SeedSequence(7), np.random.default_rng(7)):
+        result = call(rng=rng)
+        assert digest(call(rng=result.seed)) == digest(result)
+    assert call(rng=1).var != call(rng=2).var
+
+
+def test_calls_from_several_threads_at_once():
+    with ThreadPoolExecutor(4) as pool:
+        assert list(pool.map(lambda name: digest(CALLS[name](rng=1)), CALLS)) == list(
+            map(expected, CALLS)
+        )
+
+
+@linux_only
+@pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
+def test_a_forked_child_can_run():
+    wanted = expected("estimate NumPy")
+    child = multiprocessing.get_context("fork").Process(
+        target=lambda: sys.exit(digest(CALLS["estimate NumPy"](rng=1)) != wanted), daemon=True
+    )
+    child.start()
+    child.join(120)
+    assert child.exitcode == 0
+
+
+def endless_inner(rng, y, k):
+    while True:
+        time.sleep(0.01)
+
+
+@pytest.mark.parametrize(
+    "model", [SWAP, mlsa.Model(normals, endless_inner)], ids=["native", "Python"]
+)
+def test_ctrl_c_stops_the_work_and_its_threads(model, tmp_path):
+    timer = threading.Timer(0.5, _thread.interrupt_main)
+    before = {thread.id for thread in psutil.Process().threads()}
+    timer.start()
+    with pytest.raises(KeyboardInterrupt):
+        # Hours of work, so only the interrupt can end it; that it comes shows that the GIL is free.
+        mlsa.replicate(
+            model, mlsa.plan("ansa", 1 / 2000), 0.85, 100, rng=1, checkpoint=tmp_path / "work"
+        )
+    timer.join()
+    if sys.platform == "linux":
+        tasks = (
+            {int(task.name) for task in Path("/proc/self/task").iterdir()}
+            - before
+            - {timer.native_id}
+        )
+        assert not [
+            task for task in tasks if "mlsa" in Path(f"/proc/self/task/{task}/comm").read_text()
+        ]
+    assert (tmp_path / "work").exists() == (model is SWAP)
+
+
+@pytest.mark.parametrize("name", CALLS)
+def test_models_and_results_pickle(name):
+    result = pickle.loads(pickle.dumps(CALLS[name]))(rng=1)
+    assert digest(pickle.loads(pickle.dumps(result))) == expected(name)
+
+
+@linux_only
+@pytest.mark.parametrize(
+    "call",
+    [
+        "run(swap, mlsa.Plan('sa', (), (10**7 * size,)), 0.85)",
+        "estimate(swap, 0.995, rtol=0.01 / size)",
+    ],
+)
+def test_memory_does_not_grow_with_the_work(call):
+    code = f"""
+import mlsa_rs as mlsa
+swap = mlsa.models.BachelierSwap()
+for size in (1, 10):
+    mlsa.{call[:-1]}, rng=1, workers=2)
+    print(open('/proc/self/status').read().split('VmHWM:')[1].split()[0])
+"""
+    small, large = (int(kilobytes) / 1000 for kilobytes in python(code))
+    assert large < min(small + 10, 150)
+
+
+def test_progress_shows_the_precision_only_when_asked(capsys):
+    mlsa.run(SWAP, PLAN, 0.85, rng=1)
+    assert not capsys.readouterr().err
+    CALLS["estimate swap"](rng=1, progress=True)
+    assert "VaR +/-" in capsys.readouterr().err

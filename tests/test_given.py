@@ -1,0 +1,92 @@
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+from cases import noisy, put_exact, put_inner, stock
+
+import mlsa_rs as mlsa
+
+
+def set_pair(losses, alpha):
+    var = np.quantile(losses, alpha, method="inverted_cdf")
+    return var, var + np.maximum(losses - var, 0).mean() / (1 - alpha)
+
+
+def assert_holds(result, losses):
+    intervals = result.confidence_interval(0.9999)
+    for (low, high), true in zip(
+        (intervals.var, intervals.es), set_pair(losses, result.alpha), strict=True
+    ):
+        assert low <= true <= high
+
+
+@pytest.mark.parametrize("count", [10_000, 1050, 100])
+def test_the_answer_is_the_sets_own(count):
+    spots = stock(np.random.default_rng(count), count)
+    result = mlsa.estimate(mlsa.Model(spots, put_inner), 0.99, rng=1)
+    assert_holds(result, put_exact(spots))
+    assert len(result.tail_rows) == np.ceil(count / 100)
+    assert set(result.tail_rows) <= set(np.argsort(-spots)[: 3 * len(result.tail_rows) + 2])
+
+
+@pytest.mark.parametrize(
+    ("alpha", "var", "es", "rows"), [(0.9, 89, 94.5, 10), (0.93, 92, 96, 7), (0.975, 97, 98.2, 3)]
+)
+def test_whole_and_fractional_tails(alpha, var, es, rows):
+    result = mlsa.estimate(mlsa.Model(np.arange(100), exact=lambda y: y), alpha, rng=1)
+    assert (result.var, result.es) == pytest.approx((var, es))
+    assert result.tail_rows == list(range(99, 99 - rows, -1))
+
+
+@pytest.mark.parametrize("noise", [0, 1])
+@pytest.mark.parametrize(
+    "losses", [np.full(300, 5.0), np.minimum(np.linspace(0, 8, 500), 6), np.arange(400.0) // 40]
+)
+def test_ties_at_the_var(losses, noise):
+    assert_holds(mlsa.estimate(noisy(lambda y: y, noise, losses), 0.95, rng=2), losses)
+
+
+def test_the_error_of_having_few_scenarios_is_told_apart():
+    losses = np.random.default_rng(3).standard_normal(40_000)
+    result = mlsa.estimate(mlsa.Model(losses, exact=lambda y: y), 0.95)
+    # For a standard normal at 95%, one sample's standard deviations are 2.113 and 2.466.
+    assert result.scenario_error == pytest.approx((2.113 / 200, 2.466 / 200), rel=0.25)
+    assert "only that many" in str(result)
+
+
+def test_frames_reach_inner_as_frames_and_name_their_rows():
+    spots = np.linspace(90, 110, 200)
+
+    def inner(rng, frame, k):
+        return put_inner(rng, frame["spot"].to_numpy(), k)
+
+    labelled = pd.DataFrame({"spot": spots, "note": "x"}, index=[f"s{i}" for i in range(200)])
+    first, second = (
+        mlsa.estimate(mlsa.Model(frame, inner), 0.95, rtol=0.03, rng=4)
+        for frame in (labelled, pl.DataFrame({"spot": spots}))
+    )
+    assert first.tail_rows == [f"s{i}" for i in second.tail_rows]
+    assert first.var == second.var
+
+
+def test_the_schemes_resample_the_set():
+    spots = stock(np.random.default_rng(5), 20_000)
+    assert_holds(
+        mlsa.run(mlsa.Model(spots, put_inner), mlsa.plan("ansa", 1 / 200), 0.9, rng=5),
+        put_exact(spots),
+    )
+
+
+def test_too_few_scenarios_and_missing_numbers():
+    with pytest.raises(ValueError, match=r"100 scenarios are too few.*at least 200"):
+        mlsa.estimate(mlsa.Model(np.arange(100), put_inner), 0.995)
+    with pytest.raises(ValueError, match="row b"):
+        mlsa.Model(pd.DataFrame({"spot": [1, None]}, index=["a", "b"]), put_inner)
+
+
+def test_a_budget_returns_the_best_so_far():
+    spots = stock(np.random.default_rng(6), 2000)
+    with pytest.warns(mlsa.ConvergenceWarning, match="max_cost"):
+        result = mlsa.estimate(mlsa.Model(spots, put_inner), 0.99, rtol=1e-4, max_cost=1e6, rng=6)
+    assert result.n_inner <= 1e6
+    assert_holds(result, put_exact(spots))
