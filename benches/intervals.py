@@ -8,6 +8,7 @@ import sys
 from functools import partial
 
 import numpy as np
+
 from harness import CASES, cases, cost, estimate_case, heading, over_seeds, row
 
 DEFAULT = (

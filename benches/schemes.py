@@ -7,9 +7,9 @@ import sys
 from functools import partial
 
 import numpy as np
-from harness import CASES, heading, over_seeds, row
 
 import mlsa_rs as mlsa
+from harness import CASES, heading, over_seeds, row
 
 
 def one_run(name, scheme, seed):

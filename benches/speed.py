@@ -10,11 +10,11 @@ from functools import partial
 from importlib.util import find_spec
 
 import numpy as np
-import peers
-from harness import cases, heading, race, row
 from threadpoolctl import threadpool_limits
 
 import mlsa_rs as mlsa
+import peers
+from harness import cases, heading, race, row
 from mlsa_rs import _core
 
 SWAP = mlsa.models.BachelierSwap()

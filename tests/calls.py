@@ -5,9 +5,9 @@ import json
 from functools import partial
 
 import numpy as np
-from cases import PUT, jit_put, put_inner, random_book, stock
 
 import mlsa_rs as mlsa
+from cases import PUT, jit_put, put_inner, random_book, stock
 
 SWAP = mlsa.models.BachelierSwap()
 PLAN = mlsa.Plan("amlsa", (16, 32, 64), (30_000, 10_000, 5000))

@@ -82,7 +82,7 @@ SWAP_SPREAD, SWAP_NOISE = 2.115106, 83.751065
 
 
 def nested_swap(alpha, draws):
-    """VaR and ES of the mean of `draws` payoffs, which is normal. Zero stands for the exact loss."""
+    """VaR and ES of the mean of `draws` payoffs, which is normal. Zero means the exact loss."""
     return np.array(
         normal_pair(alpha, math.sqrt(SWAP_SPREAD**2 + (SWAP_NOISE / draws if draws else 0)))
     )
@@ -117,7 +117,7 @@ def put_exact(spot):
 
 
 def barrier_book(count):
-    """The books of Liang, Luo and Zhang (INFORMSJoC/2023.0118), with today's value at its full term."""
+    """The books of Liang, Luo and Zhang (INFORMSJoC/2023.0118), valued today at their full term."""
     assets = {"asset": range(count), "spot": 100, "volatility": 0.2, "drift": 0.08}
     option = {"kind": "up_and_out_call", "maturity": 1 / 12, "quantity": 1, "barrier": 120}
     positions = [{"asset": a, "strike": k, **option} for a in range(count) for k in (90, 100, 110)]

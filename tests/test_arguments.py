@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
-from test_book import ASSETS, CALL
 
 import mlsa_rs as mlsa
+from test_book import ASSETS, CALL
 
 SWAP = mlsa.models.BachelierSwap()
 PLAN = mlsa.Plan("ansa", (4,), (200,))

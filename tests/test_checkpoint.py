@@ -10,10 +10,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from calls import CALLS, PLAN, SWAP, digest
-from cases import noisy
 
 import mlsa_rs as mlsa
+from calls import CALLS, PLAN, SWAP, digest
+from cases import noisy
 from mlsa_rs._execution.session import Session
 
 HERE = Path(__file__).parent
@@ -157,7 +157,7 @@ def assert_kept(stored, now):
         for pair in zip(stored, now, strict=True):
             assert_kept(*pair)
     else:
-        assert now == pytest.approx(stored, rel=1e-6)
+        assert now == (pytest.approx(stored, rel=1e-6) if isinstance(stored, float) else stored)
 
 
 @pytest.mark.parametrize("name", ["estimate swap", "estimate given", "run", "replicate"])

@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
-from cases import AWKWARD, PORTFOLIOS, STANDARD, TRAPS, UNFIT, noisy, normal_pair, normals
 from scipy import stats
 
 import mlsa_rs as mlsa
+from cases import AWKWARD, PORTFOLIOS, STANDARD, TRAPS, UNFIT, noisy, normal_pair, normals
 from mlsa_rs._estimate import steering
 
 SWAP = mlsa.models.BachelierSwap()

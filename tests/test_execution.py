@@ -13,11 +13,11 @@ from pathlib import Path
 import numpy as np
 import psutil
 import pytest
-from calls import CALLS, PLAN, SWAP, digest
-from cases import normals
 from distributed import Client, LocalCluster
 
 import mlsa_rs as mlsa
+from calls import CALLS, PLAN, SWAP, digest
+from cases import normals
 from mlsa_rs import _core
 
 SPAWN = multiprocessing.get_context("spawn")
@@ -66,7 +66,10 @@ def test_the_same_bits_wherever_the_work_runs(name, processes, dask):
 
 @pytest.mark.parametrize("path", _core.VECTOR_PATHS[1:])
 def test_the_same_bits_on_every_vector_path(path):
-    code = "from calls import *; print(mlsa._core.VECTOR_PATH, *(digest(c(rng=1)) for c in CALLS.values()))"
+    code = (
+        "from calls import *; print(mlsa._core.VECTOR_PATH, *(digest(c(rng=1)) for c in "
+        "CALLS.values()))"
+    )
     assert python(code, MLSA_RS_SIMD=path) == [path, *map(expected, CALLS)]
 
 

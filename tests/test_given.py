@@ -2,9 +2,9 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
-from cases import noisy, put_exact, put_inner, stock
 
 import mlsa_rs as mlsa
+from cases import noisy, put_exact, put_inner, stock
 
 
 def set_pair(losses, alpha):

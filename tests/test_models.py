@@ -8,9 +8,9 @@ import traceback
 import numpy as np
 import pandas as pd
 import pytest
-from cases import PORTFOLIOS, STANDARD, normal_pair, normals
 
 import mlsa_rs as mlsa
+from cases import PORTFOLIOS, STANDARD, normal_pair, normals
 
 PLAN = mlsa.Plan("ansa", (16,), (4000,))
 

@@ -4,11 +4,11 @@ import json
 import matplotlib
 import numpy as np
 import pytest
-from calls import CALLS, SWAP
 from matplotlib import pyplot
 from scipy import stats
 
 import mlsa_rs as mlsa
+from calls import CALLS, SWAP
 from mlsa_rs._results.intervals import Region, half_width
 from mlsa_rs._results.report import figure
 

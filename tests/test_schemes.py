@@ -2,10 +2,10 @@ import dataclasses
 
 import numpy as np
 import pytest
-from cases import STANDARD, SWAP_NOISE, SWAP_SPREAD, UNFIT, nested_swap, normals, numpy_swap
 from scipy import stats
 
 import mlsa_rs as mlsa
+from cases import STANDARD, SWAP_NOISE, SWAP_SPREAD, UNFIT, nested_swap, normals, numpy_swap
 from mlsa_rs import _paper
 from mlsa_rs._schemes.weights import Steps, weights
 

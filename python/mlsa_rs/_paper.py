@@ -102,7 +102,8 @@ def tables(studies: dict[str, Study]) -> str:
     erratum = "AMLSA's printed Monte Carlo value rests on a misprinted level-0 term."
     return "\n\n".join(
         [
-            f"Covariance of the renormalised errors, {len(studies['sa'].var):,} runs: ours (printed, difference)",
+            f"Covariance of the renormalised errors, {len(studies['sa'].var):,} runs: ours "
+            "(printed, difference)",
             Report(first, notes).text(),
             "Variance of the renormalised ES error: ours (printed, difference)",
             Report(second, [erratum]).text(),

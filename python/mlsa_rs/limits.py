@@ -34,7 +34,8 @@ def _pull(tail: float, density: float, gamma1: float, beta: float) -> float:
         return 2 * density
     if 2 * density * gamma1 <= tail:
         raise ValueError(
-            f"With beta = 1, gamma1 must be above (1 - alpha) / (2 density) = {tail / (2 * density):g}, got {gamma1}."
+            "With beta = 1, gamma1 must be above (1 - alpha) / (2 density) = "
+            f"{tail / (2 * density):g}, got {gamma1}."
         )
     return 2 * density - tail / gamma1
 

@@ -90,7 +90,7 @@ def design(
     scenarios: float,
     cost_each: float,
 ) -> Json:
-    """A round of about `scenarios`, expected to cost `cost_each`, cut into slices of equal units."""
+    """A round of about `scenarios`, at about `cost_each`, cut into slices of equal units."""
     first, top = ladder(belief, goal, engine)
     scale, cost = belief.scale, scenarios * cost_each
     blind_mean, blind_variance = belief.blind_law(goal)

@@ -58,10 +58,8 @@ class _Race:
     def ranking_needs(self, resolution: float) -> Array:
         distance = np.maximum(np.abs(self.mean - self.var) / _CLEARLY, max(resolution, 1e-150))
         needs = np.minimum(self.variance / distance**2, 2 * self.draws)
-        return np.maximum(
-            needs,
-            np.minimum(TIE_DRAWS, 2 * self.draws) * (not self.scale) * (self.mean == self.var),
-        )
+        tied = (self.mean == self.var) & (not self.scale)
+        return np.asarray(np.maximum(needs, np.minimum(TIE_DRAWS, 2 * self.draws) * tied))
 
     def tail_needs(self, error: float) -> Array:
         """Draws in proportion to each scenario's noise, for this standard error of the ES."""
@@ -99,13 +97,13 @@ class _Race:
             moves.append([measure(mean + first), measure(mean + first + second)])
         once, twice = np.concatenate(moves, axis=1) - measure(mean)
         # The second helping of noise meets a sample already smoothed by the first, so its effect
-        # does not hang on the luck of the few means next to the VaR, and stopping cannot pick on it.
+        # does not hang on the luck of the few means at the VaR, which stopping would exploit.
         step = twice - once
         return math.sqrt(max(once[:, 0].var(), step[:, 0].var())), step.mean(axis=0)
 
-    def assess(self, rng: np.random.Generator) -> Uncertainty:
+    def assess(self, resolution: float, rng: np.random.Generator) -> Uncertainty:
         """Where the set's VaR and ES are."""
-        var_error, (var_bias, ranking_bias) = self.resample(self.state["resolution"], rng)
+        var_error, (var_bias, ranking_bias) = self.resample(resolution, rng)
         draws, mean, scatter = self.state["fresh"][:, self.tail]
         es = self.var + self.shares @ (np.where(draws > 0, mean, self.mean[self.tail]) - self.var)
         total = self.draws[self.tail] + draws
@@ -113,7 +111,7 @@ class _Race:
         es_variance = self.shares**2 @ (variance / np.where(draws > 0, draws, total))
         # Ranking by noisy means overstates the ES by as much as fresh draws on them understate it.
         bias = np.array([var_bias, -ranking_bias])
-        tied = np.minimum(8 * np.abs(var_bias) / max(self.state["resolution"], 1e-150), 1)
+        tied = np.minimum(8 * np.abs(var_bias) / max(resolution, 1e-150), 1)
         slack = np.abs(bias) * np.array([0.5 + (_TIED_BIAS - 1.5) * tied, 1.0])
         return Uncertainty(
             np.array([self.var, es]) - bias, np.diag([var_error**2, es_variance]), slack
@@ -135,7 +133,7 @@ def _top_up(
     visit = state["visits"] + 1
     fresh = population.revisit(f"set/visit {visit}", visit, rows, added)
     budget.charge(0, added.sum())
-    return {**state, bank: pool(*state[bank], rows, added, fresh), "visits": visit}
+    return {**state, bank: pool(state[bank], rows, added, fresh), "visits": visit}
 
 
 def _start(population: Population, budget: Budget) -> Json:
@@ -178,7 +176,8 @@ def estimate_given(session: Session, goal: Goal, budget: Budget, count: int) -> 
         )
     try:
         while session.engine.has_inner and not limit:
-            resolution = state["resolution"]
+            # A rare payoff may show no noise at first, which leaves the resolution at zero.
+            resolution = state["resolution"] or math.sqrt(race.own.mean() / _FIRST_DRAWS)
             changed = _top_up(population, budget, state, "ranking", race.ranking_needs(resolution))
             if changed is None:
                 # The ES is kept about as precise as the VaR, relative to their tolerances.
@@ -195,7 +194,8 @@ def estimate_given(session: Session, goal: Goal, budget: Budget, count: int) -> 
                 )
             if changed is None:
                 known = race.assess(
-                    np.random.default_rng(session.key(Purpose.GIVEN, 1, state["visits"]))
+                    resolution,
+                    np.random.default_rng(session.key(Purpose.GIVEN, 1, state["visits"])),
                 )
                 answer.update(known, budget.spent)
                 shortfall = float(goal.shortfall(known).max())

@@ -110,14 +110,29 @@ class Budget:
     def explain(self, limit: str, known: Uncertainty, needed: float | None) -> str:
         """Why a run stopped at `limit`, and what it would take to finish."""
         goal = self.goal
-        message = f"The tolerance cannot be met within {limit}={getattr(goal, limit):g}. The precision reached is {goal.precision(known)}."
+        message = (
+            f"The tolerance cannot be met within {limit}={getattr(goal, limit):g}. The precision "
+            f"reached is {goal.precision(known)}."
+        )
         shortfall, half = goal.shortfall(known), known.half_widths(goal.confidence_level)
         for name, short, centre, width in zip(_NAMES, shortfall, known.centre, half, strict=True):
             if short > 1 and abs(centre) <= 2 * width < math.inf:
-                return f"{message} The {name} is close to zero, where rtol asks for endless precision: pass atol, in the unit of the loss."
+                return (
+                    f"{message} The {name} is close to zero, where rtol asks for endless "
+                    "precision: pass atol, in the unit of the loss."
+                )
+        if shortfall.max() <= 1:
+            return (
+                f"The intervals are narrow enough, but {limit}={getattr(goal, limit):g} was "
+                f"reached before there were samples enough to trust them: raise {limit}."
+            )
         if needed is None or not math.isfinite(needed):
-            return f"{message} The run had not got past its first, rough look at the loss: raise {limit}."
+            return (
+                f"{message} The run had not got past its first, rough look at the loss: raise "
+                f"{limit}."
+            )
         return (
-            f"{message} It would take a cost of about {amount(needed)}, or some {self._seconds_for(needed):.2g} s: "
+            f"{message} It would take a cost of about {amount(needed)}, or some "
+            f"{self._seconds_for(needed):.2g} s: "
             f"raise {limit}, or loosen rtol or atol."
         )

@@ -108,5 +108,5 @@ def run_pilot(session: Session, goal: Goal, budget: Budget, answer: Answer) -> J
         budget.require(added.sum() + 2 * population.count)
         fresh = population.revisit(f"pilot/visit {visit}", visit, rows, added)
         budget.charge(fresh.drawn, added.sum())
-        bank = pool(*bank, rows, added, fresh)
+        bank = pool(bank, rows, added, fresh)
     return {**vars(pilot), "scale": 0.0}

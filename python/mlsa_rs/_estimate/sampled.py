@@ -70,9 +70,12 @@ class _Run:
                 "truly is, that is its VaR and ES, but a rarer loss cannot be ruled out."
             )
         if not self.pilot.scale:
+            or_noise = " Or else the inner noise is too large to see through within max_cost."
             raise _GiveUp(
-                f"The loss has an atom at the VaR, as a constant, capped or discrete loss has: many scenarios tie near "
-                f"{self.pilot.var:g}, as far as the inner noise lets one see. It has no density there, {_NO_DENSITY}"
+                "The loss has an atom at the VaR, as a constant, capped or discrete loss has: many "
+                f"scenarios tie near {self.pilot.var:g}. It has no density there, {_NO_DENSITY}"
+                + or_noise
+                * (self.pilot.noise > 0)
             )
         self.steering = Steering(session, self.goal, budget, self.pilot)
 
@@ -146,12 +149,13 @@ class _Run:
         )
         found = "an atom" if seen.ratio > 1 else "a gap"
         return _GiveUp(
-            f"The loss's distribution has {found} at the VaR, near {centre:.4g}, as a discrete loss (a count, say) "
+            f"The loss's distribution has {found} at the VaR, near {centre:.4g}, as a discrete "
+            "loss (a count, say) "
             f"has atoms with gaps between them. It has no density there, {_NO_DENSITY}"
         )
 
     def check_prospects(self, number: int) -> str:
-        """After a whole round: give up if the law is unfit, or name the limit that is in the way."""
+        """After a whole round: give up if the law is unfit, or name the limit in the way."""
         last, goal = self.rounds[-1], self.goal
         if self.tail and self.tail.final and not self.tail.light and goal.wants("es"):
             raise _GiveUp(self.tail.message)
@@ -202,7 +206,8 @@ def estimate_sampled(session: Session, goal: Goal, budget: Budget) -> Answer:
     if not session.engine.repeatable:
         raise ModelError(
             "outer gave different scenarios for the same generator. It must take all its "
-            "randomness from the rng that it is given, and not from np.random or a state of its own."
+            "randomness from the rng that it is given, and not from np.random or a state of its "
+            "own."
         )
     run = _Run(session, goal, budget)
     try:

@@ -30,7 +30,8 @@ class Tail(NamedTuple):
         lacking = "a mean" if self.gamma > 0.9 else "a variance"
         return (
             f"The tail is too heavy for the ES to have {lacking}: it falls like a power, "
-            f"x^-{1 / max(self.gamma, 1e-3):.2g}. No interval for the ES can be trusted; target='var' still works."
+            f"x^-{1 / max(self.gamma, 1e-3):.2g}. No interval for the ES can be trusted; "
+            "target='var' still works."
         )
 
 

@@ -96,7 +96,7 @@ class Remote:
     ) -> None:
         if isinstance(executor, futures.Executor):
             self._executor, slots = executor, getattr(executor, "_max_workers", None)
-        elif isinstance(executor, getattr(sys.modules.get("distributed"), "Client", ())):
+        elif callable(getattr(executor, "get_executor", None)):
             self._executor = executor.get_executor(pure=False)
             slots = sum(executor.nthreads().values())
         else:

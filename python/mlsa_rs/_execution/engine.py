@@ -49,7 +49,7 @@ def native_engine(
 
 
 class Work(NamedTuple):
-    """The units `start` to `stop` of a job. A unit's output depends on these and the model alone."""
+    """The units `start` to `stop` of a job. With the model, that fixes their outputs."""
 
     job: str
     start: int

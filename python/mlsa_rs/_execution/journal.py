@@ -36,7 +36,7 @@ class Journal:
         return int(self._stored["call"]["seed"]) if self._stored else None
 
     def claim(self, call: Json, sample: Array) -> None:
-        """Take up the stored work, if it is that of this `call` and of a model with this `sample`."""
+        """Take up the stored work, if it is from this `call` and a model with this `sample`."""
         assert self._file is not None
         if self._stored:
             for name, value in call.items():

@@ -93,13 +93,11 @@ class Population:
         return answers._replace(mean=answers.mean[back], scatter=answers.scatter[back])
 
 
-def pool(
-    draws: Array, mean: Array, scatter: Array, rows: Indices, added: Indices, fresh: Answers
-) -> Array:
-    """Every scenario's draws, mean and scatter, as three rows, after a revisit."""
-    pooled = np.array([draws, mean, scatter])
-    gap, share = fresh.mean - mean[rows], added / (draws[rows] + added)
-    pooled[:, rows] += [added, gap * share, fresh.scatter + gap**2 * draws[rows] * share]
+def pool(bank: Array, rows: Indices, added: Indices, fresh: Answers) -> Array:
+    """A bank's three rows (each scenario's draws, mean and scatter) after a revisit."""
+    pooled, (draws, mean, _) = bank.copy(), bank[:, rows]
+    gap, share = fresh.mean - mean, added / (draws + added)
+    pooled[:, rows] += np.array([added, gap * share, fresh.scatter + gap**2 * draws * share])
     return pooled
 
 

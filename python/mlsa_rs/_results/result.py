@@ -106,12 +106,14 @@ class Result:
             rows[0].append("nested bias")
         state = "converged" if self.converged else "NOT CONVERGED"
         notes = [
-            f"{state}: {amount(self.n_outer)} scenarios, {amount(self.n_inner)} payoffs, seed {self.seed}"
+            f"{state}: {amount(self.n_outer)} scenarios, {amount(self.n_inner)} payoffs, seed "
+            f"{self.seed}"
         ]
         if self.scenario_error:
             var, es = (figure(error, error) for error in self.scenario_error)
             notes.append(
-                f"The intervals are for the given scenarios. Having only that many adds a standard error of {var} to the VaR and {es} to the ES."
+                "The intervals are for the given scenarios. Having only that many adds a "
+                f"standard error of {var} to the VaR and {es} to the ES."
             )
         return Report(rows, [*notes, self.message] if self.message else notes)
 

@@ -56,7 +56,7 @@ def _fit_level(states: Array, count: int, paired: bool, steps: Steps, averaged: 
         paths[:, at] = weight.noise
         estimates[:, at : at + 2] = chain.estimates(averaged)
         memory = np.minimum(weight.start, 0.9)
-        # The ES is the minimum of a parabola, which each iterate overshoots by its distance squared.
+        # The ES is the minimum of a parabola, which an iterate misses by its distance squared.
         residue[:, at + 1] = chain.pull * chain.wander / 2
         residue[:, at] = (chain["start"] - estimates[:, at]) * memory / (1 - memory)
     gram = (paths * spans) @ paths.swapaxes(1, 2)

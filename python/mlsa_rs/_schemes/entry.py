@@ -37,7 +37,8 @@ def _check(model: object, plan: object, alpha: float, runs: int, max_cost: objec
     limit = _checks.real("max_cost", max_cost, above=0, most=math.inf)
     if (cost := runs * plan.cost + pilot_size(plan, alpha) * sum(plan.inner)) > limit:
         raise MlsaError(
-            f"{runs:,} run{'s' * (runs > 1)} of this plan would cost {cost:.3g} scenarios and payoffs, past "
+            f"{runs:,} run{'s' * (runs > 1)} of this plan would cost {cost:.3g} scenarios and "
+            "payoffs, past "
             f"max_cost={limit:.3g}. Ask for less accuracy or fewer runs, or raise max_cost."
         )
     if runs * len(plan.iterations) > _MOST_STATES:
@@ -56,12 +57,15 @@ def prepared(
     ) as session:
         if plan.inner and not session.engine.has_inner:
             raise ValueError(
-                f"The scheme {plan.scheme} needs inner draws, and this model has no inner. Use 'sa' or 'asa'."
+                f"The scheme {plan.scheme} needs inner draws, and this model has no inner. Use "
+                "'sa' or 'asa'."
             )
         if not plan.inner and not session.engine.has_exact:
             raise ValueError(
-                f"The scheme {plan.scheme} needs the exact loss, and this model has none: it can only be "
-                "had by nested simulation. Use 'nsa', 'ansa', 'mlsa' or 'amlsa', or give a Model its exact(y)."
+                f"The scheme {plan.scheme} needs the exact loss, and this model has none: it can "
+                "only be "
+                "had by nested simulation. Use 'nsa', 'ansa', 'mlsa' or 'amlsa', or give a Model "
+                "its exact(y)."
             )
         tuned = session.step("pilot", partial(tune, session, plan, alpha))
         steps = Steps(1 - alpha, tuned["gamma1"], tuned["offset"], plan.beta)

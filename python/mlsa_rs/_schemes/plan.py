@@ -87,7 +87,8 @@ class Plan:
             raise ValueError(f"{scheme} has one level: inner and iterations take one entry each.")
         if scheme in ("mlsa", "amlsa") and not 0 < len(inner) == len(iterations):
             raise ValueError(
-                f"inner and iterations need one entry a level, got {len(inner)} and {len(iterations)}."
+                f"inner and iterations need one entry a level, got {len(inner)} and "
+                f"{len(iterations)}."
             )
         if any(coarse >= fine for coarse, fine in itertools.pairwise(inner)):
             raise ValueError(f"inner must grow from each level to the next, got {inner}.")

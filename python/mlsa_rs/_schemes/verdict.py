@@ -30,11 +30,13 @@ def _chain_findings(chain: Chain, weights: Weights, steps: Steps) -> Iterator[_F
     tail, hits, count = steps.tail, chain["hits"], int(chain.steps)
     yield (
         np.full(len(hits), count * min(tail, 1 - tail) < _LEAST_HITS),
-        f"{count} iterations put fewer than {_LEAST_HITS} losses in the tail. Raise the iterations, by a smaller accuracy or a larger scale.",
+        f"{count} iterations put fewer than {_LEAST_HITS} losses in the tail. Raise the "
+        "iterations, by a smaller accuracy or a larger scale.",
     )
     yield (
         np.abs(hits - count * tail) > _SIGNIFICANT * np.sqrt(count * tail * (1 - tail)),
-        f"The VaR iterate has not arrived: {np.median(hits) / count:.2%} of the losses were above it, not {tail:.2%}. {_PILOT}",
+        f"The VaR iterate has not arrived: {np.median(hits) / count:.2%} of the losses were above "
+        f"it, not {tail:.2%}. {_PILOT}",
     )
     expected = chain["near"] * _core.NARROW
     uneven = np.abs(chain["nearer"] - expected) > np.maximum(
@@ -42,15 +44,18 @@ def _chain_findings(chain: Chain, weights: Weights, steps: Steps) -> Iterator[_F
     )
     yield (
         uneven | (chain.pull * steps.size(count) > _MOST_RISE * min(tail, 1 - tail)),
-        "The loss shows no smooth density at the VaR: it has an atom or a gap there, which these schemes cannot handle, or else gamma1 is far too large.",
+        "The loss shows no smooth density at the VaR: it has an atom or a gap there, which these "
+        "schemes cannot handle, or else gamma1 is far too large.",
     )
     yield (
         weights.remembered > _MOST_MEMORY,
-        f"The start is not forgotten: {np.median(weights.remembered):.0%} of its error is still in the last iterate, so gamma1 is too small or offset too large. {_PILOT}",
+        f"The start is not forgotten: {np.median(weights.remembered):.0%} of its error is still "
+        f"in the last iterate, so gamma1 is too small or offset too large. {_PILOT}",
     )
     yield (
         chain["excess_squares"] * hits > _MOST_DISPERSION * chain["excess"] ** 2,
-        "A few losses dominate the ES, whose variance may be infinite. Use estimate, with target='var' if the tail is that heavy.",
+        "A few losses dominate the ES, whose variance may be infinite. Use estimate, with "
+        "target='var' if the tail is that heavy.",
     )
 
 
@@ -59,13 +64,14 @@ def _findings(analysis: Analysis) -> Iterator[_Finding]:
         for chain, weights in zip(level.chains, level.weights, strict=True):
             yield from _chain_findings(chain, weights, analysis.steps)
     yield (
-        np.isinf(analysis.slack).any(axis=1),
+        np.isinf(analysis.slack[:, 0]),
         "One inner draw leaves the nested bias unknown. Use at least two.",
     )
     sure_bias = np.abs(analysis.bias) - 2 * np.sqrt(np.maximum(analysis.bias_variance, 0))
     yield (
         sure_bias.max(axis=1) > _MOST_BIAS * analysis.scale,
-        "The inner noise is wider than the tail, so the nested bias cannot be taken out. Use more inner draws, by a smaller accuracy, or use estimate.",
+        "The inner noise is wider than the tail, so the nested bias cannot be taken out. Use "
+        "more inner draws, by a smaller accuracy, or use estimate.",
     )
 
 

@@ -107,5 +107,5 @@ class Adapter:
                 f"{losses.shape}. The first scenario was {self.show(batch, 0)}"
             )
         if isinstance(returned, np.ma.MaskedArray):
-            losses = returned.astype(np.float64).filled(np.nan)
-        return np.require(losses, requirements="CA").reshape(-1)
+            losses = np.where(np.ma.getmaskarray(returned), np.nan, losses)
+        return np.require(losses, requirements=["C", "A"]).reshape(-1)

@@ -148,7 +148,7 @@ class OptionBook(BuiltIn):
             elif barrier:
                 level, side = math.log(barrier / spots[asset]), 1 if kind.startswith("up") else -1
                 rule = {"barrier": {"level": level, "side": side, "knock_in": "_in_" in kind}}
-            empty = {"maturity": maturity, "rule": rule, "claims": [], "column": None}
+            empty: Json = {"maturity": maturity, "rule": rule, "claims": [], "column": None}
             claim = {"sign": 1 if kind.endswith("call") else -1, "digital": "digital" in kind}
             group = groups[asset].setdefault((maturity, str(rule)), empty)
             group["claims"].append({**claim, "strike": strike, "quantity": quantity})

@@ -118,9 +118,11 @@ class Compiled:
         if z is None:
             found = len(self._prepare(scenario, *self._args))
             raise ModelError(
-                f"prepare failed for the scenario {scenario}; it returned {found} numbers there, and {self.width} at first."
+                f"prepare failed for the scenario {scenario}; it returned {found} numbers there, "
+                f"and {self.width} at first."
             )
         self._function(scenario, np.array(z), *self._args)
         raise ModelError(
-            f"{function_name(self._function)} failed for the scenario {scenario} when compiled, though not in Python."
+            f"{function_name(self._function)} failed for the scenario {scenario} when compiled, "
+            "though not in Python."
         )

@@ -15,7 +15,7 @@ _ROUNDING = 1e-9
 
 
 def _cells(table: Any, names: Sequence[str]) -> list[tuple[Any, list[tuple[Any, Any]]]] | None:
-    """Each column's label with its (row label, value) pairs, or None for a matrix without labels."""
+    """Each column's label with its (row label, value) pairs, or None if there are no labels."""
     if isinstance(table, Mapping):
         if all(isinstance(column, Mapping) for column in table.values()):
             return [(key, list(column.items())) for key, column in table.items()]

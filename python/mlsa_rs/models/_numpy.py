@@ -111,7 +111,8 @@ class Model(BaseModel):
     def _check_level(self, alpha: float) -> None:
         if self._given and _order.tail_count(alpha, self._given) < 1:
             raise ValueError(
-                f"{self._given} scenarios are too few for alpha={alpha:g}: none lies beyond the VaR. "
+                f"{self._given} scenarios are too few for alpha={alpha:g}: none lies beyond the "
+                "VaR. "
                 f"It takes at least {math.ceil(1 / (1 - alpha) - 1e-6)}, and better ten times that."
             )
 

@@ -1,0 +1,48 @@
+# Every target sets up what it needs in .venv, given Python 3.10 or later and Rust.
+PYTHON ?= python3
+BIN := .venv/bin
+SOURCES := Cargo.toml Cargo.lock pyproject.toml $(shell find rust -name '*.rs' -o -name Cargo.toml)
+export PYO3_PYTHON := $(CURDIR)/$(BIN)/python
+
+.PHONY: demo test lint format wheel bench
+
+demo: .venv/built
+	$(BIN)/mlsa-rs estimate swap --rtol 0.005
+
+test: .venv/built .venv/tools
+	cargo test --locked -p mlsa-core
+	$(BIN)/pytest -q
+
+lint: .venv/built .venv/tools
+	cargo fmt --all --check
+	cargo clippy --locked --workspace --all-targets -- -D warnings
+	$(BIN)/ruff format --check .
+	$(BIN)/ruff check .
+	$(BIN)/mypy
+
+format: .venv/tools
+	cargo fmt --all
+	$(BIN)/ruff format .
+
+# The sdist, and the wheel built from it.
+wheel: .venv/tools
+	rm -rf dist
+	$(BIN)/maturin build --release --sdist --out dist --compatibility pypi
+
+bench: .venv/built .venv/tools
+	-$(BIN)/pip install -q mkl_random
+	$(BIN)/python benches/speed.py
+	$(BIN)/python benches/costs.py
+
+.venv/ready:
+	$(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install -q --upgrade 'pip>=25.1'
+	touch $@
+
+.venv/built: .venv/ready $(SOURCES)
+	$(BIN)/pip install -q --editable .
+	touch $@
+
+.venv/tools: .venv/ready pyproject.toml
+	$(BIN)/pip install -q --group dev
+	touch $@
