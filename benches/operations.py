@@ -2,6 +2,7 @@
 
 import _thread
 import contextlib
+import signal
 import threading
 import time
 from functools import partial
@@ -15,6 +16,7 @@ SWAP = mlsa.models.BachelierSwap()
 
 
 def ctrl_c(model):
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     threading.Timer(1, _thread.interrupt_main).start()
     start = time.perf_counter()
     with contextlib.suppress(KeyboardInterrupt):

@@ -66,7 +66,5 @@ def test_the_papers_study(tmp_path, capsys):
             r"^(\w+) .*\) +([\d.]+) \(([\d.]+)", second_table, re.M
         )
     }
-    assert [monte_carlo[name] for name in ("SA", "NSA", "MLSA")] == pytest.approx(
-        [1, 1, 1], abs=0.05
-    )
+    assert list(monte_carlo.values()) == pytest.approx([1] * 6, abs=0.05)
     assert (tmp_path / "six.png").stat().st_size > 50_000

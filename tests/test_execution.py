@@ -2,6 +2,7 @@ import _thread
 import multiprocessing
 import os
 import pickle
+import signal
 import subprocess
 import sys
 import threading
@@ -129,22 +130,22 @@ def test_a_forked_child_can_run():
     assert child.exitcode == 0
 
 
-def endless_inner(rng, y, k):
-    while True:
+def slow_inner(rng, y, k):
+    for _ in range(10_000):
         time.sleep(0.01)
 
 
-@pytest.mark.parametrize(
-    "model", [SWAP, mlsa.Model(normals, endless_inner)], ids=["native", "Python"]
-)
+@pytest.mark.parametrize("model", [SWAP, mlsa.Model(normals, slow_inner)], ids=["native", "Python"])
 def test_ctrl_c_stops_the_work_and_its_threads(model, tmp_path):
+    # A process started in the background inherits an ignored SIGINT.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     timer = threading.Timer(0.5, _thread.interrupt_main)
     before = {thread.id for thread in psutil.Process().threads()}
     timer.start()
     with pytest.raises(KeyboardInterrupt):
-        # Hours of work, so only the interrupt can end it; that it comes shows that the GIL is free.
+        # Minutes of work, so only the interrupt can end it; that it comes shows that the GIL is free.
         mlsa.replicate(
-            model, mlsa.plan("ansa", 1 / 2000), 0.85, 100, rng=1, checkpoint=tmp_path / "work"
+            model, mlsa.plan("ansa", 1 / 2000), 0.85, 10, rng=1, checkpoint=tmp_path / "work"
         )
     timer.join()
     if sys.platform == "linux":

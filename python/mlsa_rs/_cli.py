@@ -149,7 +149,7 @@ def _reproduce(as_json: bool, flags: dict[str, Any]) -> int:
     seed = _checks.seed(flags.get("rng"))
     studies = _paper.reproduce(runs, seed, flags.get("workers"), flags.get("progress"))
     if as_json:
-        print(json.dumps({name: study.to_dict() for name, study in studies.items()}))
+        print(json.dumps({name: study.to_dict() for name, (study, _) in studies.items()}))
     else:
         print(f"{_paper.tables(studies)}\n\nSeed {seed}.")
     try:

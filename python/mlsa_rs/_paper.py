@@ -52,7 +52,28 @@ def plans() -> list[list[Plan]]:
     ]
 
 
-def reproduce(runs: int, seed: int, workers: int | None, progress: bool | None) -> dict[str, Study]:
+class Outcome(NamedTuple):
+    """A scheme's study, and its Monte Carlo ES variance by the formula as the paper prints it."""
+
+    study: Study
+    as_printed: float
+
+
+def _as_printed(scheme: str, excess_variance: float, tail_noise: float) -> float:
+    h0, beta = 1 / 32, 0.9
+    if scheme == "mlsa":
+        power = (2 * beta - 1) / (2 * (1 + beta))
+        levels = excess_variance / (h0 * 2 ** (power / beta)) + tail_noise / (2**power - 1)
+        excess_variance = h0**power * (2**power - 1) ** (1 / beta) * levels
+    elif scheme == "amlsa":
+        first = h0 ** (-3 / 8) * math.sqrt(1 - 2**-0.25) * excess_variance
+        excess_variance = first + (h0 / 2) ** 0.25 * tail_noise
+    return excess_variance / (1 - ALPHA) ** 2
+
+
+def reproduce(
+    runs: int, seed: int, workers: int | None, progress: bool | None
+) -> dict[str, Outcome]:
     """A study of each scheme."""
     studies = {}
     for index, group in enumerate(plans()):
@@ -66,9 +87,9 @@ def reproduce(runs: int, seed: int, workers: int | None, progress: bool | None) 
                 method=member.scheme,
                 settings={**setting.audit.settings, "plan": dataclasses.asdict(member)},
             )
-            studies[member.scheme] = dataclasses.replace(setting, plan=member, audit=audit).study(
-                states
-            )
+            study = dataclasses.replace(setting, plan=member, audit=audit).study(states)
+            as_printed = _as_printed(member.scheme, *setting.es_moments(states))
+            studies[member.scheme] = Outcome(study, as_printed)
     return studies
 
 
@@ -84,25 +105,34 @@ def _beside(ours: float, printed: float) -> str:
     return f"{ours:.2f} ({printed:.2f}, {ours / printed - 1:+.0%})"
 
 
-def tables(studies: dict[str, Study]) -> str:
+def tables(studies: dict[str, Outcome]) -> str:
     """Both of the paper's tables, ours first and theirs in brackets."""
     first = [["Scheme", "mean VaR", "mean ES", "VaR variance", "covariance", "ES variance"]]
-    second = [["Scheme", "fitted", "Monte Carlo"]]
-    for name, study in studies.items():
+    second = [["Scheme", "fitted", "Monte Carlo, printed formula", "corrected formula"]]
+    for name, (study, as_printed) in studies.items():
         fitted, printed = study.ellipse(_centre(name)).covariance, PRINTED[name]
         cells = list(map(_beside, fitted[np.triu_indices(2)], printed.covariance))
         first.append([name.upper(), *(f"{mean:.4f}" for mean in study.mean), *cells])
-        second.append([name.upper(), cells[2], _beside(study.es_variance, printed.es_variance)])
+        second.append(
+            [
+                name.upper(),
+                cells[2],
+                _beside(as_printed, printed.es_variance),
+                f"{study.es_variance:.2f}",
+            ]
+        )
     var, es = _SWAP.reference(ALPHA)
-    unconverged = ", ".join(name.upper() for name, study in studies.items() if not study.converged)
+    unconverged = ", ".join(
+        name.upper() for name, (study, _) in studies.items() if not study.converged
+    )
     notes = [
         f"The true VaR and ES are {var:.4f} and {es:.4f}.",
         f"With the paper's steps, these have not converged: {unconverged or 'none'}.",
     ]
-    erratum = "AMLSA's printed Monte Carlo value rests on a misprinted level-0 term."
+    erratum = "Both multilevel formulas are misprinted. The corrected ones are in mlsa_rs.limits."
     return "\n\n".join(
         [
-            f"Covariance of the renormalised errors, {len(studies['sa'].var):,} runs: ours "
+            f"Covariance of the renormalised errors, {len(studies['sa'].study.var):,} runs: ours "
             "(printed, difference)",
             Report(first, notes).text(),
             "Variance of the renormalised ES error: ours (printed, difference)",
@@ -111,6 +141,6 @@ def tables(studies: dict[str, Study]) -> str:
     )
 
 
-def figure(studies: dict[str, Study]) -> "Figure":
+def figure(studies: dict[str, Outcome]) -> "Figure":
     """The paper's six panels."""
-    return plots.study_figure([study._panel(_centre(name)) for name, study in studies.items()])
+    return plots.study_figure([study._panel(_centre(name)) for name, (study, _) in studies.items()])

@@ -81,7 +81,7 @@ def mlsa(
     gamma1: float,
     beta: float,
 ) -> Array:
-    """The limit for MLSA."""
+    """The limit for MLSA. Its ES entry corrects the printed one, as docs/paper.md explains."""
     tail = _tail(
         alpha,
         density=density,
@@ -128,5 +128,5 @@ def _mlsa_es(
     """MLSA's ES entry. At beta = 1 its allocation is AMLSA's, and so is this entry."""
     power = (2 * beta - 1) / (2 * (1 + beta))
     growth = np.expm1(power * np.log(ratio))
-    levels = excess_variance / (h0 * ratio ** (power / beta)) + tail_noise / growth
-    return float(h0**power * growth ** (1 / beta) * levels / tail**2)
+    levels = excess_variance / h0 + tail_noise / growth
+    return float(h0**power * (growth / (1 + growth)) ** (1 / beta) * levels / tail**2)

@@ -45,7 +45,7 @@ class _Race:
         self.var = float(ascending[self.rank])
         self.scale = _order.tail_scale(ascending, goal.alpha)
         self.own = scatter / np.maximum(self.draws - 1, 1)
-        self.noise = noise_near(self.bank, self.var, self.scale) or float(self.own.mean()) * (
+        self.noise = noise_near(self.own, self.order, goal.alpha) or float(self.own.mean()) * (
             not self.scale
         )
         #: Each scenario's inner variance: its own, once it has draws enough to have shown it.

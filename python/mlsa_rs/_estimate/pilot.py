@@ -11,7 +11,7 @@ from mlsa_rs._estimate.goal import Budget, Goal
 from mlsa_rs._execution.session import Purpose, Session
 from mlsa_rs._execution.survey import Population, pool
 from mlsa_rs._results.intervals import Uncertainty
-from mlsa_rs._types import Array, Json
+from mlsa_rs._types import Array, Indices, Json
 
 #: Scenarios wanted in the tail, and in all.
 _TAIL_SCENARIOS = 40
@@ -37,6 +37,8 @@ class Pilot:
     median: float
     #: min(alpha, 1 - alpha) over the density at the VaR, or 0 if no density showed.
     scale: float
+    #: The same scale, averaged over the stretch below the VaR in which the tail grows fourfold.
+    scale_below: float
     #: The variance of one payoff, given a scenario near the VaR.
     noise: float
     #: Standard errors of VaR and ES, and the blur of the inner noise.
@@ -46,19 +48,24 @@ class Pilot:
     n_outer: int
     n_inner: int
 
+    def smooth_span(self, scale: float) -> float:
+        """The distance over which the density is smooth, given the tail's `scale`.
+
+        A tail that falls like a power bends faster than its scale suggests.
+        """
+        return scale * min(max(self.scale_below / scale, 0.4), 1) ** 2
+
     @property
     def known(self) -> Uncertainty:
         slack = np.full(2, 4 * self.blur)
         return Uncertainty(np.array([self.var, self.es]), np.diag(np.square(self.errors)), slack)
 
 
-def noise_near(bank: Array, var: float, scale: float) -> float:
-    """The inner variance, averaged over the scenarios that could be at the VaR."""
-    draws, mean, scatter = bank
-    own = scatter / np.maximum(draws - 1, 1)
-    width = np.sqrt(own / draws + max(scale / 4, 1e-150) ** 2)
-    kernel = draws * np.exp(-0.5 * np.minimum(np.abs(mean - var) / width, 30) ** 2) / width
-    return float(np.average(own, weights=kernel / kernel.max()))
+def noise_near(own: Array, order: Indices, alpha: float) -> float:
+    """The mean of the inner variances `own`, over the scenarios that rank near the VaR."""
+    rank = _order.var_rank(alpha, len(order))
+    reach = max(min(rank, len(order) - rank) // 2, 8)
+    return float(own[order[max(rank - reach, 0) : rank + reach + 1]].mean())
 
 
 def run_pilot(session: Session, goal: Goal, budget: Budget, answer: Answer) -> Json:
@@ -74,22 +81,34 @@ def run_pilot(session: Session, goal: Goal, budget: Budget, answer: Answer) -> J
     session.deadline = budget.deadline
     rows = np.arange(population.count)
     for visit in range(1, 100):
-        ascending = np.sort(bank[1])
+        order = np.argsort(bank[1], kind="stable")
+        ascending = bank[1, order]
         (var, es), scale = (
             _order.var_es(ascending, goal.alpha),
             _order.tail_scale(ascending, goal.alpha),
         )
-        scale *= scale > _TINY
+        # Many ties at the VaR are an atom, or too few draws of a payoff that takes few values.
+        if scale < _TINY or np.sum(ascending == var) > max(goal.thin * len(ascending) / 2, 3):
+            scale = 0.0
         own = bank[2] / np.maximum(bank[0] - 1, 1)
-        noise = noise_near(bank, var, scale) if scale else 0.0
+        noise = noise_near(own, order, goal.alpha)
         # Among ties at the VaR, the few scenarios that have shown a rare payoff speak for all.
         noise = noise or float(own[rows].mean()) * (not scale)
         blur = math.sqrt(noise / draws)
+        below = ascending[_order.var_rank(max(1 - 4 * goal.tail, 0), len(ascending))]
         pilot = Pilot(
-            float(var), float(es), float(ascending[len(ascending) // 2]), scale, noise,
-            _order.sampling_errors(ascending, goal.alpha).tolist(), blur,
-            bool(ascending[0] == ascending[-1]), budget.n_outer, budget.n_inner,
-        )  # fmt: skip
+            var=float(var),
+            es=float(es),
+            median=float(ascending[len(ascending) // 2]),
+            scale=scale,
+            scale_below=float(var - below) / math.log(4) if goal.tail < 0.25 else scale,
+            noise=noise,
+            errors=_order.sampling_errors(ascending, goal.alpha).tolist(),
+            blur=blur,
+            constant=bool(ascending[0] == ascending[-1]),
+            n_outer=budget.n_outer,
+            n_inner=budget.n_inner,
+        )
         answer.update(pilot.known, budget.spent)
         answer.levels = levels_by_draws(bank[0])
         if count < wanted:

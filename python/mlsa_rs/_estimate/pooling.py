@@ -6,12 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from mlsa_rs._estimate.goal import Goal
+from mlsa_rs._estimate.pilot import Pilot
 from mlsa_rs._estimate.rounds import Round
 from mlsa_rs._results.intervals import Uncertainty
 from mlsa_rs._types import Array
 
-#: A round is left out if its threshold was so far off that the room to be made for that is more
-#: than this share of the VaR's standard error.
+#: A round is left out if the room to be made for it, because its threshold was far off or its
+#: resolution too coarse, is more than this share of the VaR's standard error.
 _TOO_FAR = 0.4
 #: If the bias falls only as K^-1/2, as it does at an atom or a kink, then what the extrapolation
 #: leaves is this multiple of the check: 1 / (sqrt(2) - 1).
@@ -37,21 +38,29 @@ class Pooled:
     cost: float
 
 
-def pool_rounds(rounds: list[Round], goal: Goal) -> Pooled | None:
-    """The estimate from the rounds that were near enough, or None if they show no density."""
-    pooled = _pool(rounds, goal)
+def _beyond_chance(check: Array, variance: Array) -> Array:
+    return np.asarray(np.maximum(np.abs(check) - _CHANCE * np.sqrt(variance), 0))
+
+
+def pool_rounds(rounds: list[Round], goal: Goal, pilot: Pilot) -> Pooled | None:
+    """The estimate from the rounds that were good enough, or None if they show no density."""
+    pooled = _pool(rounds, goal, pilot)
     if pooled is None:
         return None
-    var, tolerated = pooled.known.centre[0], _TOO_FAR * math.sqrt(pooled.covariance[0, 0])
-    curvature = pooled.density / (2 * goal.thin * pooled.cost)
-    near = [
-        r for r in rounds[:-1] if r.cost * curvature * (r.belief.threshold - var) ** 2 < tolerated
-    ]
-    near.append(rounds[-1])
-    return pooled if len(near) == len(rounds) else _pool(near, goal)
+    var, density = pooled.known.centre[0], pooled.density
+
+    def room(round_: Round) -> float:
+        curvature = density * (round_.belief.threshold - var) ** 2 / (2 * goal.thin)
+        shown = _beyond_chance(round_["check"], round_["check_squares"])[0] / round_.scenarios
+        return float(curvature + shown / density) * round_.cost / pooled.cost
+
+    tolerated = _TOO_FAR * math.sqrt(pooled.covariance[0, 0])
+    # Rounds only get better, so a bad one takes those before it along.
+    bad = [at for at, round_ in enumerate(rounds[:-1]) if room(round_) > tolerated]
+    return pool_rounds(rounds[bad[-1] + 1 :], goal, pilot) if bad else pooled
 
 
-def _pool(rounds: list[Round], goal: Goal) -> Pooled | None:
+def _pool(rounds: list[Round], goal: Goal, pilot: Pilot) -> Pooled | None:
     def means(name: str) -> Array:
         return np.array([round_.mean(name) for round_ in rounds])
 
@@ -93,17 +102,17 @@ def _pool(rounds: list[Round], goal: Goal) -> Pooled | None:
 
     # Room for a lucky variance, and for the density's noise in the variance and in the Newton step.
     # A kernel overstates a convex density, by about half its squared width.
-    blur = float(weights @ resolutions**2) / scale**2
+    span = pilot.smooth_span(scale)
+    blur = float(weights @ (resolutions / span) ** 2)
     room = np.sqrt(1 + variance_errors + [density_error + blur / 2, 0])
     spread = covariance * np.outer(room, room)
     spread[0, 0] += (density_error * (weights @ thresholds - var)) ** 2
 
     # Room for the bias: the next term of a smooth expansion, the curvature that a Newton step
     # ignores, and whatever the levels' differences show beyond chance.
-    check = np.sum(gains * means("check"), axis=0)
-    check_error = np.sqrt(np.sum(gains**2 * means("check_squares") / counts, axis=0))
-    shown_bias = np.maximum(np.abs(check) - _CHANCE * check_error, 0)
-    smooth = 0.5 * scale * float(weights @ (resolutions / scale) ** 4)
+    checks, check_variances = gains * means("check"), gains**2 * means("check_squares") / counts
+    shown_bias = _beyond_chance(checks.sum(axis=0), check_variances.sum(axis=0))
+    smooth = 0.5 * span * float(weights @ (resolutions / span) ** 4)
     slack = smooth + np.array([curvature / goal.thin, 0]) + _SLOW_DECAY * shown_bias
     known = Uncertainty(np.array([var, es]), spread, slack)
     flank = float(((weights / scales) @ means("flanks")).min()) / density

@@ -85,7 +85,10 @@ class _Run:
         if not taken:
             return
         self.answer.levels = levels(taken)
-        self.pooled, self.tail = pool_rounds(taken, self.goal), judge_tail(taken, self.pilot.median)
+        self.pooled, self.tail = (
+            pool_rounds(taken, self.goal, self.pilot),
+            judge_tail(taken, self.pilot.median),
+        )
         if self.pooled and self.pooled.density_error < 0.5:
             self.answer.update(self.pooled.known, self.budget.spent)
         total = self.budget.spent + min(self.still_needed(), self.budget.left)

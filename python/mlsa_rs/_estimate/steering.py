@@ -23,8 +23,8 @@ _GROWTH = 3.0
 #: Scenarios that the first round wants in the tail, and how many times more with a proxy.
 _FIRST_TAIL = 100
 _WITH_PROXY = 3
-#: The resolution is this times the cube root of the VaR's standard error, both in tail scales. The
-#: bias left is then about a tenth of that error, and the top rung sees ever more scenarios.
+#: The resolution is this times the cube root of the VaR's standard error, both in smooth spans.
+#: The bias left is then about a tenth of that error, and the top rung sees ever more scenarios.
 _RESOLUTION = 0.9
 _COARSEST = 0.35
 #: The share of a round's cost that goes to refitting the proxy before it.
@@ -40,13 +40,13 @@ class Steering:
     """Holds the belief about the loss, and turns it into the next round."""
 
     def __init__(self, session: Session, goal: Goal, budget: Budget, pilot: Pilot) -> None:
-        self._session, self._goal, self._budget = session, goal, budget
+        self._session, self._goal, self._budget, self._pilot = session, goal, budget, pilot
         self.belief = Belief(
             threshold=pilot.var,
             median=pilot.median,
             scale=pilot.scale,
             noise=pilot.noise,
-            resolution=_COARSEST * pilot.scale,
+            resolution=_COARSEST * pilot.smooth_span(pilot.scale),
             hinge_variance=2 * goal.tail * (pilot.es - pilot.var) ** 2,
             var_share=_VAR_SHARES[goal.target],
         )
@@ -81,8 +81,9 @@ class Steering:
         scale = float(np.clip(goal.thin / pooled.density, old.scale / 2, 2 * old.scale))
         step = np.clip(pooled.known.centre[0] - old.threshold, -1.5 * old.scale, 1.5 * old.scale)
         errors = np.sqrt(np.diag(pooled.covariance) / _GROWTH)
+        span = self._pilot.smooth_span(scale)
         resolution = min(
-            _RESOLUTION * scale * (errors[0] / scale) ** (1 / 3), _COARSEST * scale, old.resolution
+            span * min(_RESOLUTION * (errors[0] / span) ** (1 / 3), _COARSEST), old.resolution
         )
         if (pooled.shown_bias > 0.2 * errors).any():
             resolution = old.resolution / 2

@@ -104,14 +104,16 @@ class Setting:
         es_power = 9 / 8 if plan._averaged else 1 / beta + (2 * beta - 1) / (4 * beta * (1 + beta))
         return np.array([plan.inner[-1], plan.inner[-1] ** es_power], dtype=np.float64)
 
-    def _es_variance(self, states: Array) -> float:
-        plan, tail = self.plan, self.steps.tail
-        excess_variance = float(
-            Chain(states[:, 0], plan.iterations[0], tail).excess_variance.mean()
-        )
-        if len(plan.iterations) == 1:
-            return excess_variance / tail**2
+    def es_moments(self, states: Array) -> tuple[float, float]:
+        """Var((X - VaR)+) at level 0, and Var(1{X > VaR} G) at the top level."""
+        plan = self.plan
+        excess = Chain(states[:, 0], plan.iterations[0], self.steps.tail).excess_variance.mean()
         gaps = cross_sum(states[:, -1], "hit_gap_squares").mean() / plan.iterations[-1]
+        return float(excess), float(gaps * max(plan.inner, default=0))
+
+    def _es_variance(self, states: Array) -> float:
+        plan, tail, moments = self.plan, self.steps.tail, self.es_moments(states)
+        if len(plan.iterations) == 1:
+            return moments[0] / tail**2
         h0, ratio = 1 / plan.inner[0], plan.inner[-1] / plan.inner[-2]
-        beta = 1.0 if plan._averaged else plan.beta
-        return limits._mlsa_es(tail, excess_variance, gaps * plan.inner[-1], h0, ratio, beta)
+        return limits._mlsa_es(tail, *moments, h0, ratio, 1.0 if plan._averaged else plan.beta)
