@@ -26,6 +26,20 @@ def test_references_are_the_published_values(case):
     assert case.model.reference(case.alpha) == pytest.approx(case.truth, rel=5e-7)
 
 
+@pytest.mark.parametrize("coupons", [2, 3, 5, 6])
+def test_the_swap_draws_every_period(coupons):
+    swap = mlsa.models.BachelierSwap(
+        kappa=0, rate=0, schedule=range(1, coupons + 1), horizon=0.5, leg_value=coupons
+    )
+    # One payoff is the integral of the rate's moves over the coupons that they bear on.
+    spread = 0.2 * math.sqrt(sum(left**2 for left in range(coupons)))
+    with pytest.warns(mlsa.ConvergenceWarning, match="One inner draw"):
+        result = mlsa.run(swap, mlsa.Plan("ansa", (1,), (400_000,)), 0.9, rng=1)
+    assert result.es == pytest.approx(
+        normal_pair(0.9, spread)[1], abs=4 * result.covariance[1, 1] ** 0.5
+    )
+
+
 def test_the_swap_without_drift():
     swap = mlsa.models.BachelierSwap(
         kappa=0, rate=0, schedule=[1, 2, 4], horizon=0.25, volatility=0.1
@@ -123,6 +137,13 @@ def test_scenarios_of_any_kind(outer, read):
 def test_bad_output_names_the_function_and_the_scenario(model, message):
     with pytest.raises(mlsa.ModelError, match=message):
         mlsa.estimate(model, 0.9, rng=1)
+
+
+def test_a_model_can_spawn_generators():
+    model = mlsa.Model(normals, lambda rng, y, k: plain(rng.spawn(1)[0], y, k))
+    first, second = (mlsa.run(model, PLAN, 0.9, rng=1, workers=workers) for workers in (1, 2))
+    assert first.es == second.es
+    assert first.confidence_region(0.9999).contains(*normal_pair(0.9))
 
 
 def test_a_models_own_exception_keeps_its_traceback():

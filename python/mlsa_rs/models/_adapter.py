@@ -3,9 +3,11 @@
 import ctypes
 import threading
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.random.bit_generator import ISpawnableSeedSequence
 
 from mlsa_rs import _checks
 from mlsa_rs._errors import ModelError
@@ -13,8 +15,28 @@ from mlsa_rs._types import Array, Indices
 from mlsa_rs.models import _batches
 
 
+class _Seed(ISpawnableSeedSequence):
+    """Words that are random already, so that making a generator need not hash them again."""
+
+    def __init__(self, words: Sequence[int]) -> None:
+        self._words = words
+
+    @cached_property
+    def _sequence(self) -> np.random.SeedSequence:
+        return np.random.SeedSequence(self._words)
+
+    def generate_state(self, n_words: int, dtype: Any = np.uint32) -> Any:
+        if (n_words, dtype) == (len(self._words), np.uint64):
+            return np.array(self._words, dtype=np.uint64)
+        return self._sequence.generate_state(n_words, dtype)
+
+    def spawn(self, n_children: int) -> Any:
+        return self._sequence.spawn(n_children)
+
+
 def _generator(seed: Sequence[int]) -> np.random.Generator:
-    return np.random.Generator(np.random.SFC64(np.array(seed, dtype=np.uint64).view(np.uint32)))
+    words: Any = _Seed(seed)
+    return np.random.Generator(np.random.SFC64(words))
 
 
 class Adapter:

@@ -1,5 +1,6 @@
 //! Scratch space that starts on a cache line: a vector that straddles two costs twice as much.
 
+use std::cell::Cell;
 use std::ops::{Deref, DerefMut};
 
 const LINE: usize = 64;
@@ -45,4 +46,13 @@ impl Buffer {
         let skip = self.0.as_ptr().addr().wrapping_neg() % LINE / size_of::<f64>();
         &mut self.0[skip..skip + len]
     }
+}
+
+/// Lends this thread's spare room for `len` numbers, which spares a model clearing its own.
+pub fn with_scratch<T>(len: usize, work: impl FnOnce(&mut [f64]) -> T) -> T {
+    thread_local!(static SCRATCH: Cell<Buffer> = Cell::default());
+    let mut buffer = SCRATCH.take();
+    let result = work(buffer.take(len));
+    SCRATCH.set(buffer);
+    result
 }

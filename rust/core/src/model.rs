@@ -44,6 +44,21 @@ pub trait Model: Send + Sync {
         losses: &mut [f64],
     ) -> Result<()>;
 
+    /// Shows `read` the payoffs that [`Model::inner`] gives. A model that has them in memory of its
+    /// own can override this, and spare the copy into `room`.
+    fn lend(
+        &self,
+        stream: &mut Stream,
+        scenarios: &Scenarios,
+        rows: &[usize],
+        room: &mut [f64],
+        read: &mut (dyn FnMut(&[f64]) + Send),
+    ) -> Result<()> {
+        self.inner(stream, scenarios, rows, room)?;
+        read(room);
+        Ok(())
+    }
+
     /// Fills `losses` with every scenario's loss, where a formula gives it.
     fn exact(&self, _scenarios: &Scenarios, _losses: &mut [f64]) -> Result<()> {
         Err(Error::NoExactLoss)
@@ -51,7 +66,7 @@ pub trait Model: Send + Sync {
 
     /// The most payoffs to ask of [`Model::inner`] in one call.
     fn batch(&self) -> usize {
-        2 * TILE
+        TILE
     }
 
     /// A scenario, for an error message.
@@ -87,16 +102,21 @@ impl<'a> Part<'a> {
     /// Writes each payoff's own scenario's `column` into `out`.
     #[inline(always)]
     pub fn spread(&self, column: usize, out: &mut [f64]) {
-        self.spread_with(column, out, |value| value);
+        self.for_each_row(column, out, |value, out| out.fill(value));
     }
 
-    /// Likewise, through `map`, which is called once a scenario.
+    /// Calls `visit` with each scenario's `column` and its payoffs' part of `out`.
     #[inline(always)]
-    pub fn spread_with(&self, column: usize, mut out: &mut [f64], map: impl Fn(f64) -> f64) {
+    pub fn for_each_row(
+        &self,
+        column: usize,
+        mut out: &mut [f64],
+        visit: impl Fn(f64, &mut [f64]),
+    ) {
         let mut count = self.draws - self.first % self.draws;
         for &row in &self.rows[self.first / self.draws..] {
             let (now, later) = out.split_at_mut(count.min(out.len()));
-            now.fill(map(self.scenarios.values[row * self.scenarios.width + column]));
+            visit(self.scenarios.values[row * self.scenarios.width + column], now);
             if later.is_empty() {
                 return;
             }

@@ -49,10 +49,20 @@ impl<'a> Sampler<'a> {
 
     pub fn exact(&self, scenarios: &Scenarios, losses: &mut [f64]) -> Result<()> {
         self.model.exact(scenarios, losses)?;
-        if all_in_range(losses) {
-            return Ok(());
+        match first_bad(losses) {
+            Some((row, value)) => Err(self.refuse("exact", value, scenarios, row)),
+            None => Ok(()),
         }
-        Err(refuse(self.model, "exact", scenarios, losses, |at| at))
+    }
+
+    fn refuse(
+        &self,
+        function: &'static str,
+        value: f64,
+        scenarios: &Scenarios,
+        row: usize,
+    ) -> Error {
+        Error::BadLoss { function, value, scenario: self.model.show(scenarios, row) }
     }
 
     /// The moments of `draws` fresh payoffs for each of `rows`.
@@ -70,14 +80,16 @@ impl<'a> Sampler<'a> {
             for done in (0..draws).step_by(batch) {
                 self.cancel.check()?;
                 let now = batch.min(draws - done);
-                let losses = self.losses.take(rows.len() * now);
-                self.model.inner(stream, scenarios, rows, losses)?;
-                self.payoffs += losses.len() as u64;
+                let (room, mut bad) = (self.losses.take(rows.len() * now), None);
+                self.payoffs += room.len() as u64;
                 self.parts.resize(rows.len(), Moments::default());
-                if !summarise(losses, now, &mut self.parts) && !all_in_range(losses) {
-                    return Err(refuse(self.model, "inner", scenarios, losses, |at| {
-                        rows[at / now]
-                    }));
+                self.model.lend(stream, scenarios, rows, room, &mut |losses| {
+                    if !summarise(losses, now, &mut self.parts) {
+                        bad = first_bad(losses);
+                    }
+                })?;
+                if let Some((at, value)) = bad {
+                    return Err(self.refuse("inner", value, scenarios, rows[at / now]));
                 }
                 if done == 0 {
                     totals.copy_from_slice(&self.parts);
@@ -95,20 +107,14 @@ fn in_range(loss: f64) -> bool {
     loss.abs() < LARGEST
 }
 
-fn refuse(
-    model: &dyn Model,
-    function: &'static str,
-    scenarios: &Scenarios,
-    losses: &[f64],
-    row: impl Fn(usize) -> usize,
-) -> Error {
-    let at = losses.iter().position(|&loss| !in_range(loss)).unwrap_or(0);
-    Error::BadLoss { function, value: losses[at], scenario: model.show(scenarios, row(at)) }
-}
-
 vectorised! {
-    fn all_in_range(losses: &[f64]) -> bool {
-        losses.iter().fold(true, |all, &loss| all & in_range(loss))
+    /// The place and value of the first loss that is out of range.
+    fn first_bad(losses: &[f64]) -> Option<(usize, f64)> {
+        // Only a scan that never stops early vectorises.
+        if losses.iter().fold(true, |all, &loss| all & in_range(loss)) {
+            return None;
+        }
+        losses.iter().copied().enumerate().find(|&(_, loss)| !in_range(loss))
     }
 }
 

@@ -1,8 +1,6 @@
 //! A model compiled by Numba, called through C function pointers without the GIL.
 
-use std::cell::RefCell;
-
-use mlsa_core::buffer::Buffer;
+use mlsa_core::buffer::with_scratch;
 use mlsa_core::{Error, Model, Result, Scenarios, Stream};
 use pyo3::prelude::*;
 
@@ -15,10 +13,6 @@ type Loop =
 
 /// Normals drawn for one call: few enough to stay in the fastest cache.
 const NORMALS: usize = 1536;
-
-thread_local! {
-    static SCRATCH: RefCell<Buffer> = RefCell::default();
-}
 
 pub struct Compiled {
     /// Keeps the machine code alive, and repeats a failed call in Python to learn why it failed.
@@ -80,8 +74,7 @@ impl Model for Compiled {
     ) -> Result<()> {
         assert!(rows.iter().all(|row| (row + 1) * self.width <= scenarios.values.len()));
         let draws = losses.len() / rows.len();
-        SCRATCH.with_borrow_mut(|scratch| {
-            let normals = scratch.take(losses.len() * self.inner_dim);
+        with_scratch(losses.len() * self.inner_dim, |normals| {
             stream.normals(normals);
             let (from, to) = (scenarios.values.as_ptr(), losses.as_mut_ptr());
             // SAFETY: the loop reads the scenarios `rows`, checked above, and `inner_dim` normals

@@ -1,6 +1,6 @@
 //! A model of NumPy functions. The GIL is taken once for each whole batch.
 //!
-//! The Python adapter checks shapes and converts types; this side only copies.
+//! The Python adapter checks shapes and converts types; this side only passes arrays on.
 
 use mlsa_core::{Model, Result, Scenarios, Stream};
 use numpy::{PyArray1, PyReadonlyArray1, PyReadonlyArray2, PyUntypedArrayMethods};
@@ -24,18 +24,39 @@ fn seed(stream: &mut Stream) -> [u64; 3] {
     [a, b, c]
 }
 
-fn copy(values: &Bound<'_, PyAny>, losses: &mut [f64]) -> PyResult<()> {
-    let values: PyReadonlyArray1<f64> = values.extract()?;
-    if values.len() != losses.len() {
+/// Shows `read` the `count` losses in `values`, without the GIL.
+fn lend(
+    values: &Bound<'_, PyAny>,
+    count: usize,
+    mut read: impl FnMut(&[f64]) + Send,
+) -> PyResult<()> {
+    let array: PyReadonlyArray1<f64> = values.extract()?;
+    let losses = array.as_slice()?;
+    if losses.len() != count {
         return Err(ModelError::new_err("the model returned the wrong number of losses"));
     }
-    losses.copy_from_slice(values.as_slice()?);
+    values.py().detach(|| read(losses));
     Ok(())
 }
 
 impl Interpreted {
     fn with<T>(&self, call: impl FnOnce(&Bound<'_, PyAny>) -> PyResult<T>) -> Result<T> {
         Python::attach(|py| call(self.adapter.bind(py))).map_err(from_python)
+    }
+
+    fn draw(
+        &self,
+        stream: &mut Stream,
+        scenarios: &Scenarios,
+        rows: &[usize],
+        count: usize,
+        read: impl FnMut(&[f64]) + Send,
+    ) -> Result<()> {
+        self.with(|adapter| {
+            let picked = PyArray1::from_iter(adapter.py(), rows.iter().map(|&row| row as isize));
+            let arguments = (seed(stream), original(scenarios), picked, count / rows.len());
+            lend(&adapter.call_method1("inner", arguments)?, count, read)
+        })
     }
 }
 
@@ -56,15 +77,25 @@ impl Model for Interpreted {
         rows: &[usize],
         losses: &mut [f64],
     ) -> Result<()> {
-        self.with(|adapter| {
-            let picked = PyArray1::from_iter(adapter.py(), rows.iter().map(|&row| row as isize));
-            let arguments = (seed(stream), original(scenarios), picked, losses.len() / rows.len());
-            copy(&adapter.call_method1("inner", arguments)?, losses)
-        })
+        self.draw(stream, scenarios, rows, losses.len(), |drawn| losses.copy_from_slice(drawn))
+    }
+
+    fn lend(
+        &self,
+        stream: &mut Stream,
+        scenarios: &Scenarios,
+        rows: &[usize],
+        room: &mut [f64],
+        read: &mut (dyn FnMut(&[f64]) + Send),
+    ) -> Result<()> {
+        self.draw(stream, scenarios, rows, room.len(), read)
     }
 
     fn exact(&self, scenarios: &Scenarios, losses: &mut [f64]) -> Result<()> {
-        self.with(|adapter| copy(&adapter.call_method1("exact", (original(scenarios),))?, losses))
+        self.with(|adapter| {
+            let values = adapter.call_method1("exact", (original(scenarios),))?;
+            lend(&values, losses.len(), |exact| losses.copy_from_slice(exact))
+        })
     }
 
     fn batch(&self) -> usize {

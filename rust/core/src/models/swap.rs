@@ -2,7 +2,7 @@
 
 use serde::Deserialize;
 
-use crate::buffer::Tile;
+use crate::buffer::{TILE, with_scratch};
 use crate::model::Part;
 use crate::{Model, Result, Scenarios, Stream, vectorised};
 
@@ -22,14 +22,20 @@ vectorised! {
 }
 
 vectorised! {
-    fn start(part: &Part, weight: f64, losses: &mut [f64]) {
-        part.spread_with(0, losses, #[inline(always)] |y| weight * y);
+    /// Scales the losses by the first weight, and adds two periods' normals by the others.
+    fn add_periods(weights: [f64; 3], normals: &[f64], losses: &mut [f64]) {
+        let (first, second) = normals.split_at(losses.len());
+        for ((loss, y), z) in losses.iter_mut().zip(first).zip(second) {
+            *loss = weights[0] * *loss + weights[1] * y + weights[2] * z;
+        }
     }
 }
 
 vectorised! {
-    fn add_period(weight: f64, normals: &[f64], losses: &mut [f64]) {
-        losses.iter_mut().zip(normals).for_each(|(loss, z)| *loss += weight * z);
+    fn add_scenario(part: &Part, weight: f64, losses: &mut [f64]) {
+        part.for_each_row(0, losses, #[inline(always)] |y, losses| {
+            losses.iter_mut().for_each(|loss| *loss += weight * y);
+        });
     }
 }
 
@@ -45,15 +51,31 @@ impl Model for BachelierSwap {
         rows: &[usize],
         losses: &mut [f64],
     ) -> Result<()> {
-        let mut normals = Tile::ZERO;
-        for (part, losses) in Part::split(scenarios, rows, losses) {
-            let normals = &mut normals[..losses.len()];
-            start(&part, self.outer, losses);
-            for &weight in &self.inner {
-                stream.normals(normals);
-                add_period(weight, normals, losses);
+        with_scratch(2 * TILE, |normals| {
+            for (part, losses) in Part::split(scenarios, rows, losses) {
+                // Two periods a pass, and the first in place, make the fewest passes over memory.
+                let mut periods = self.inner.iter().copied();
+                let mut pending = periods.next().unwrap_or(0.0);
+                stream.normals(losses);
+                loop {
+                    let weights = [periods.next(), periods.next()];
+                    let (drawn, rest) = normals[..2 * losses.len()]
+                        .split_at_mut(weights.iter().flatten().count() * losses.len());
+                    stream.normals(drawn);
+                    rest.fill(0.0);
+                    add_periods(
+                        [pending, weights[0].unwrap_or(0.0), weights[1].unwrap_or(0.0)],
+                        normals,
+                        losses,
+                    );
+                    pending = 1.0;
+                    if periods.len() == 0 {
+                        break;
+                    }
+                }
+                add_scenario(&part, self.outer, losses);
             }
-        }
+        });
         Ok(())
     }
 

@@ -133,7 +133,7 @@ pub fn fill(
     losses: &mut [f64],
 ) {
     let count = losses.len();
-    part.spread_with(book.assets.len(), losses, |cash| -cash);
+    part.for_each_row(book.assets.len(), losses, |cash, losses| losses.fill(-cash));
     for (column, asset) in book.assets.iter().enumerate() {
         stream.normals(&mut paths.early[..count]);
         stream.normals(&mut paths.late[..count]);
