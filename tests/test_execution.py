@@ -143,7 +143,7 @@ def test_ctrl_c_stops_the_work_and_its_threads(model, tmp_path):
     before = {thread.id for thread in psutil.Process().threads()}
     timer.start()
     with pytest.raises(KeyboardInterrupt):
-        # Minutes of work, so only the interrupt can end it; that it comes shows that the GIL is free.
+        # Minutes of work, which the timer can only interrupt if the GIL is free.
         mlsa.replicate(
             model, mlsa.plan("ansa", 1 / 2000), 0.85, 10, rng=1, checkpoint=tmp_path / "work"
         )

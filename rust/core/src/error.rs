@@ -8,7 +8,8 @@ pub type Result<T> = std::result::Result<T, Error>;
 pub enum Error {
     /// A model gave a loss that no sum can hold.
     #[error(
-        "{function} returned {value:e} for the scenario {scenario}; losses must be finite, and below 1e100 in size"
+        "{function} returned {value:e} for the scenario {scenario}; \
+         losses must be finite, and below 1e100 in size"
     )]
     BadLoss {
         /// The model's function at fault.

@@ -2,7 +2,7 @@
 //!
 //! Implement [`Model`], then run one of the paper's schemes with [`scheme::Scheme::solve`], or hand
 //! [`Job`]s to a [`Pool`]. The paper is "Asymptotic Error Analysis of Multilevel Stochastic
-//! Approximations for the Value-at-Risk and Expected Shortfall", by Crépey, Frikha, Louzi and Pagès.
+//! Approximations for the Value-at-Risk and Expected Shortfall" (arXiv 2311.15333).
 
 pub mod adaptive;
 pub mod buffer;

@@ -36,7 +36,13 @@ impl Proxy {
 }
 
 vectorised! {
-    fn predict_tile(proxy: &Proxy, values: &[f64], width: usize, features: &mut [Tile], guesses: &mut [f64]) {
+    fn predict_tile(
+        proxy: &Proxy,
+        values: &[f64],
+        width: usize,
+        features: &mut [Tile],
+        guesses: &mut [f64],
+    ) {
         let count = guesses.len();
         for (feature, tile) in proxy.features.iter().zip(&mut *features) {
             let tile = &mut tile[..count];

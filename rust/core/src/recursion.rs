@@ -266,7 +266,16 @@ vectorised! {
         for part in 0..RUNS / S::F64_LANES {
             let (mut local, runs) = (chain.load::<S>(part), cut::<S>(losses, part, gammas.len()));
             for n in 0..gammas.len() {
-                step(s, &mut local, gather::<S>(#[inline(always)] |lane| runs[lane][n]), gammas[n], odds);
+                step(
+                    s,
+                    &mut local,
+                    gather::<S>(
+                        #[inline(always)]
+                        |lane| runs[lane][n],
+                    ),
+                    gammas[n],
+                    odds,
+                );
             }
             chain.store::<S>(part, local);
         }
@@ -275,18 +284,32 @@ vectorised! {
 
 vectorised! {
     with s: S;
-    fn step_pair(level: &mut Iterates, odds: f64, gammas: &[f64], fine: &[&[f64]; RUNS], coarse: &[&[f64]; RUNS]) {
+    fn step_pair(
+        level: &mut Iterates,
+        odds: f64,
+        gammas: &[f64],
+        fine: &[&[f64]; RUNS],
+        coarse: &[&[f64]; RUNS],
+    ) {
         for part in 0..RUNS / S::F64_LANES {
             let mut chains = (level.fine.load::<S>(part), level.coarse.load::<S>(part));
             let mut cross = level.cross.load::<S>(part);
             let runs = (cut::<S>(fine, part, gammas.len()), cut::<S>(coarse, part, gammas.len()));
             for n in 0..gammas.len() {
-                let loss = gather::<S>(#[inline(always)] |lane| runs.0[lane][n]);
-                let coarse_loss = gather::<S>(#[inline(always)] |lane| runs.1[lane][n]);
+                let loss = gather::<S>(
+                    #[inline(always)]
+                    |lane| runs.0[lane][n],
+                );
+                let coarse_loss = gather::<S>(
+                    #[inline(always)]
+                    |lane| runs.1[lane][n],
+                );
                 let (hit, excess) = step(s, &mut chains.0, loss, gammas[n], odds);
-                let (coarse_hit, coarse_excess) = step(s, &mut chains.1, coarse_loss, gammas[n], odds);
+                let (coarse_hit, coarse_excess) =
+                    step(s, &mut chains.1, coarse_loss, gammas[n], odds);
                 let gap = s.sub_f64s(loss, coarse_loss);
-                cross.hit_hit = add_if(s, s.and_m64s(hit, coarse_hit), cross.hit_hit, s.splat_f64s(1.0));
+                cross.hit_hit =
+                    add_if(s, s.and_m64s(hit, coarse_hit), cross.hit_hit, s.splat_f64s(1.0));
                 cross.hit_excess = add_if(s, hit, cross.hit_excess, coarse_excess);
                 cross.excess_hit = add_if(s, coarse_hit, cross.excess_hit, excess);
                 cross.excess_excess = s.mul_add_f64s(excess, coarse_excess, cross.excess_excess);

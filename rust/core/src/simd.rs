@@ -1,6 +1,6 @@
 //! Picks the vector instructions at run time.
 //!
-//! Kernels are written once and compiled for each path. They give the same bits on every path because
+//! Kernels are written once and compiled for each path. They give the same bits on all because
 //! they fuse a multiply and an add only through `mul_add`, and sum in a fixed number of lanes.
 
 use std::sync::LazyLock;
@@ -77,7 +77,11 @@ pub(crate) fn gather<S: Simd>(lane: impl Fn(usize) -> f64) -> S::f64s {
 ///
 /// A body that needs its registers spelled out names them first: `with simd: S; fn ...`.
 macro_rules! vectorised {
-    (with $simd:ident: $S:ident; $(#[$meta:meta])* $vis:vis fn $name:ident($($arg:ident: $kind:ty),* $(,)?) $(-> $out:ty)? $body:block) => {
+    (
+        with $simd:ident: $S:ident;
+        $(#[$meta:meta])*
+        $vis:vis fn $name:ident($($arg:ident: $kind:ty),* $(,)?) $(-> $out:ty)? $body:block
+    ) => {
         $(#[$meta])*
         $vis fn $name($($arg: $kind),*) $(-> $out)? {
             use $crate::simd::Path;
@@ -86,9 +90,13 @@ macro_rules! vectorised {
             fn kernel<$S: pulp::Simd>($simd: $S, $($arg: $kind),*) $(-> $out)? $body
             match Path::active() {
                 #[cfg(target_arch = "x86_64")]
-                Path::Avx512(simd) => simd.vectorize(#[inline(always)] move || kernel(simd, $($arg),*)),
+                Path::Avx512(simd) => {
+                    simd.vectorize(#[inline(always)] move || kernel(simd, $($arg),*))
+                }
                 #[cfg(target_arch = "x86_64")]
-                Path::Avx2(simd) => simd.vectorize(#[inline(always)] move || kernel(simd, $($arg),*)),
+                Path::Avx2(simd) => {
+                    simd.vectorize(#[inline(always)] move || kernel(simd, $($arg),*))
+                }
                 Path::Baseline => $crate::simd::apart(move || kernel(pulp::Scalar, $($arg),*)),
             }
         }

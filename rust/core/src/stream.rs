@@ -181,7 +181,8 @@ vectorised! {
         let mut local = *state;
         for block in blocks {
             for lane in 0..LANES {
-                block[lane] = f64::from_bits(next(&mut local, lane) >> 12 | 1f64.to_bits()) - (1.0 - f64::EPSILON / 2.0);
+                block[lane] = f64::from_bits(next(&mut local, lane) >> 12 | 1f64.to_bits())
+                    - (1.0 - f64::EPSILON / 2.0);
             }
         }
         *state = local;

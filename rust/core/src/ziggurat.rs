@@ -111,7 +111,11 @@ impl Leftovers {
 
 vectorised! {
     /// Picks a point under the envelope for each lane, and keeps those under the curve.
-    fn propose(ziggurat: &Ziggurat, uniforms: &[[f64; LANES]; 4], kept: &mut [f64; LANES]) -> usize {
+    fn propose(
+        ziggurat: &Ziggurat,
+        uniforms: &[[f64; LANES]; 4],
+        kept: &mut [f64; LANES],
+    ) -> usize {
         let Ziggurat { corners, aliases, .. } = ziggurat;
         let [shares, across, up, signs] = uniforms;
         // Each lane's box, by Walker's alias method: no branch, so the lanes' loads overlap.

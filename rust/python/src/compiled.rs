@@ -55,7 +55,7 @@ impl Model for Compiled {
         let Some(prepare) = self.prepare else { return Ok(raw) };
         let mut values = vec![0.0; count * self.width];
         let nothing = std::ptr::null();
-        // SAFETY: the loop reads `count` rows of `outer_dim` normals, and writes as many of `width`.
+        // SAFETY: the loop reads `count` rows of `outer_dim` normals, and writes as many rows.
         let done = unsafe {
             prepare(nothing, nothing.cast(), count, 1, raw.values.as_ptr(), values.as_mut_ptr())
         };

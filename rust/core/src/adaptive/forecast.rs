@@ -7,7 +7,7 @@ use crate::vectorised;
 /// A mean further than this many variances from the blind prior widens it, since the loss's tails
 /// may be far heavier than a normal law's.
 const SURPRISE: f64 = 9.0;
-/// However unlucky a scenario's draws, it keeps this share of the attention that the proxy gives it.
+/// However unlucky a scenario's draws, it keeps this share of the worth that the proxy gives it.
 const LOYALTY: f64 = 0.5;
 /// A proxy's error is taken to grow by this share of its guess's height above the threshold.
 const STRAY: f64 = 0.1;
@@ -140,15 +140,22 @@ impl Forecasts {
             }
             (0, Some(_)) => from_proxy(rung, guess, indicator, hinge, reach),
             (_, None) => from_draws(rung, mean, scatter, indicator, hinge, reach),
-            (_, Some(_)) => from_both(rung, guess, mean, scatter, indicator, hinge, reach),
+            (_, Some(_)) => from_both(rung, evidence, indicator, hinge, reach),
         }
     }
 }
 
 vectorised! {
-    fn from_proxy(rung: Rung, guess: &[f64], indicator: &mut [f64], hinge: &mut [f64], reach: &mut [f64]) {
+    fn from_proxy(
+        rung: Rung,
+        guess: &[f64],
+        indicator: &mut [f64],
+        hinge: &mut [f64],
+        reach: &mut [f64],
+    ) {
         let count = guess.len();
-        let (indicator, hinge, reach) = (&mut indicator[..count], &mut hinge[..count], &mut reach[..count]);
+        let (indicator, hinge, reach) =
+            (&mut indicator[..count], &mut hinge[..count], &mut reach[..count]);
         for i in 0..count {
             let view = rung.guided::<true>(guess[i], 0.0, rung.prior.noise);
             (indicator[i], hinge[i]) = (view.indicator, view.hinge);
@@ -159,9 +166,17 @@ vectorised! {
 }
 
 vectorised! {
-    fn from_draws(rung: Rung, mean: &[f64], scatter: &[f64], indicator: &mut [f64], hinge: &mut [f64], reach: &mut [f64]) {
+    fn from_draws(
+        rung: Rung,
+        mean: &[f64],
+        scatter: &[f64],
+        indicator: &mut [f64],
+        hinge: &mut [f64],
+        reach: &mut [f64],
+    ) {
         let count = mean.len();
-        let (indicator, hinge, reach) = (&mut indicator[..count], &mut hinge[..count], &mut reach[..count]);
+        let (indicator, hinge, reach) =
+            (&mut indicator[..count], &mut hinge[..count], &mut reach[..count]);
         let scatter = &scatter[..count];
         for i in 0..count {
             let view = rung.blind::<false>(mean[i], rung.noise(scatter[i]));
@@ -171,9 +186,17 @@ vectorised! {
 }
 
 vectorised! {
-    fn from_both(rung: Rung, guess: &[f64], mean: &[f64], scatter: &[f64], indicator: &mut [f64], hinge: &mut [f64], reach: &mut [f64]) {
+    fn from_both(
+        rung: Rung,
+        evidence: &Evidence,
+        indicator: &mut [f64],
+        hinge: &mut [f64],
+        reach: &mut [f64],
+    ) {
+        let Evidence { guess, mean, scatter } = evidence;
         let count = guess.len();
-        let (indicator, hinge, reach) = (&mut indicator[..count], &mut hinge[..count], &mut reach[..count]);
+        let (indicator, hinge, reach) =
+            (&mut indicator[..count], &mut hinge[..count], &mut reach[..count]);
         let (mean, scatter) = (&mean[..count], &scatter[..count]);
         let log_odds = ln(1.0 / rung.prior.doubt - 1.0);
         for i in 0..count {

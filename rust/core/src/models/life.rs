@@ -33,13 +33,20 @@ pub struct ParticipatingLife {
 }
 
 vectorised! {
-    fn pass_year(life: &ParticipatingLife, year: u32, normals: &[f64], assets: &mut [f64], reserves: &mut [f64]) {
+    fn pass_year(
+        life: &ParticipatingLife,
+        year: u32,
+        normals: &[f64],
+        assets: &mut [f64],
+        reserves: &mut [f64],
+    ) {
         let drift = if year == 1 { life.drift } else { life.rate };
         let trend = drift - 0.5 * life.volatility * life.volatility;
         let payout = if year == life.years { 1.0 } else { life.payout };
         for ((z, assets), reserve) in normals.iter().zip(assets).zip(reserves) {
             let log_return = z.mul_add(life.volatility, trend);
-            let credited = reserve.mul_add(max(life.participation * log_return, life.guarantee), *reserve);
+            let credited =
+                reserve.mul_add(max(life.participation * log_return, life.guarantee), *reserve);
             *assets = assets.mul_add(exp(log_return), -payout * credited);
             *reserve = credited * (1.0 - payout);
         }

@@ -33,9 +33,14 @@ vectorised! {
 
 vectorised! {
     fn add_scenario(part: &Part, weight: f64, losses: &mut [f64]) {
-        part.for_each_row(0, losses, #[inline(always)] |y, losses| {
-            losses.iter_mut().for_each(|loss| *loss += weight * y);
-        });
+        part.for_each_row(
+            0,
+            losses,
+            #[inline(always)]
+            |y, losses| {
+                losses.iter_mut().for_each(|loss| *loss += weight * y);
+            },
+        );
     }
 }
 

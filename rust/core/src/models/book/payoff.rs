@@ -62,7 +62,13 @@ fn law(book: &OptionBook, asset: &Asset, time: f64) -> (f64, f64) {
 
 vectorised! {
     /// Adds `weight` times the claims' pay at `prices` to `out`, each times its share if any.
-    fn settle(claims: &[Claim], weight: f64, prices: &[f64], shares: Option<&[f64]>, out: &mut [f64]) {
+    fn settle(
+        claims: &[Claim],
+        weight: f64,
+        prices: &[f64],
+        shares: Option<&[f64]>,
+        out: &mut [f64],
+    ) {
         for claim in claims {
             let claim = Claim { quantity: weight * claim.quantity, ..*claim };
             let pairs = out.iter_mut().zip(prices);
