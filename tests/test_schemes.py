@@ -114,8 +114,10 @@ def test_the_papers_own_settings_have_not_converged(plan):
 @pytest.mark.parametrize("name", ["default count", "capped", "constant", "gap", "no ES mean"])
 def test_unfit_losses_have_not_converged(name):
     case = UNFIT[name][0]
-    with pytest.warns(mlsa.ConvergenceWarning):
-        assert not mlsa.run(case.model, mlsa.plan("asa", 1 / 512), case.alpha, rng=7).converged
+    for seed in range(10):
+        with pytest.warns(mlsa.ConvergenceWarning):
+            result = mlsa.run(case.model, mlsa.plan("asa", 1 / 512), case.alpha, rng=seed)
+        assert not result.converged
 
 
 @pytest.mark.parametrize(("inner", "advice"), [(1, "at least two"), (2, "more inner draws")])

@@ -42,6 +42,9 @@ def _chain_findings(chain: Chain, weights: Weights, steps: Steps) -> Iterator[_F
     uneven = np.abs(chain["nearer"] - expected) > np.maximum(
         _SIGNIFICANT * np.sqrt(expected), 0.7 * expected
     )
+    # At the edge of a gap, the losses near the iterate are all on one side of it.
+    lean = np.abs(2 * chain["near_above"] - chain["near"])
+    uneven |= lean > np.maximum(_SIGNIFICANT * np.sqrt(chain["near"]), 0.6 * chain["near"])
     yield (
         uneven | (chain.pull * steps.size(count) > _MOST_RISE * min(tail, 1 - tail)),
         "The loss shows no smooth density at the VaR: it has an atom or a gap there, which these "

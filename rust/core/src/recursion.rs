@@ -95,6 +95,8 @@ lanes_struct! {
         window,
         /// Losses in the window, the older ones counting less.
         near,
+        /// Those of them at or above the iterate.
+        near_above,
         /// Losses in the narrow window, counted likewise.
         nearer,
         /// Steps times the window's width, counted likewise: `near / exposure` is the density.
@@ -144,7 +146,9 @@ fn step<S: Simd>(
     chain.excess = s.add_f64s(chain.excess, excess);
     chain.excess_squares = s.mul_add_f64s(excess, excess, chain.excess_squares);
     let (distance, narrow) = (s.abs_f64s(gap), s.mul_f64s(chain.window, s.splat_f64s(NARROW)));
-    chain.near = add_if(s, s.less_than_f64s(distance, chain.window), chain.near, one);
+    let near = s.less_than_f64s(distance, chain.window);
+    chain.near = add_if(s, near, chain.near, one);
+    chain.near_above = add_if(s, s.and_m64s(near, hit), chain.near_above, one);
     chain.nearer = add_if(s, s.less_than_f64s(distance, narrow), chain.nearer, one);
     (hit, excess)
 }
@@ -168,6 +172,7 @@ impl Chain {
             let seen = self.near[run] - self.near_before[run];
             self.exposure[run] = 0.5 * (self.exposure[run] + 2.0 * self.window[run] * steps);
             self.near[run] *= 0.5;
+            self.near_above[run] *= 0.5;
             self.nearer[run] *= 0.5;
             self.near_before[run] = self.near[run];
             self.window[run] *= ((wanted + 2.0) / (seen + 2.0)).clamp(0.125, 8.0);
