@@ -44,7 +44,8 @@ def native_engine(
     native: _core.Model, width: int, factors: int, work: int, has_exact: bool
 ) -> Engine:
     """The engine of a model in machine code, whose payoff takes as long as `work` normals."""
-    unit = max(2**19 // max(work, 2), 256)
+    # However slow a payoff, a unit needs enough of them to fill the vectors on every rung.
+    unit = max(2**19 // max(work, 2), 2**15)
     return Engine(native, width, factors, unit, narrow_block=2048, has_exact=has_exact)
 
 

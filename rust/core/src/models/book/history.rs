@@ -1,67 +1,105 @@
 //! The real-world path up to the horizon, and what it leaves of each option.
 
-use super::{Asset, Group, OptionBook, Rule, SAME_DATE, fixings_by};
+use std::f64::consts::FRAC_1_SQRT_2;
+
+use super::{Asset, OptionBook, Rule, SAME_DATE, fixings_by};
 use crate::buffer::{TILE, Tile};
-use crate::math::exp;
 use crate::{Scenarios, Stream, vectorised};
 
 /// A chance of touching a barrier below e^-37 is lost in rounding.
 const NEGLIGIBLE: f64 = -37.0;
 
 vectorised! {
-    fn correlate(loadings: &[f64], independent: &[Tile], out: &mut [f64]) {
+    fn correlate(loadings: &[f64], independent: &[f64], out: &mut [f64]) {
         out.fill(0.0);
-        for (&loading, normals) in loadings.iter().zip(independent) {
+        for (&loading, normals) in loadings.iter().zip(independent.chunks(out.len())) {
             out.iter_mut().zip(normals.iter()).for_each(|(sum, z)| *sum += loading * z);
         }
     }
 }
 
-/// One asset's step from one date to the next, in one scenario.
-struct Move {
-    dates: (f64, f64),
-    logs: (f64, f64),
-    /// The normal that decides how far the path strays in between.
-    stray: f64,
+/// One asset's path so far, in each scenario of a tile.
+struct Path<'a> {
+    asset: &'a Asset,
+    logs: Vec<f64>,
+    /// For each side that has barriers: the side, its nearest barrier, and how far the path has
+    /// strayed that way. All are multiplied by the side, so that further is greater.
+    strays: Vec<(f64, f64, Vec<f64>)>,
+    /// Each group's sum of fixings, empty until it has had one.
+    sums: Vec<Vec<f64>>,
 }
 
-impl Move {
-    /// Whether the Brownian bridge over the step touches `level`.
-    fn touches(&self, asset: &Asset, level: f64, side: f64) -> bool {
-        let (before, after) = (side * (level - self.logs.0), side * (level - self.logs.1));
-        if before <= 0.0 || after <= 0.0 {
-            return true;
-        }
-        let variance = asset.volatility * asset.volatility * (self.dates.1 - self.dates.0);
-        let uniform = || 0.5 * libm::erfc(side * self.stray * std::f64::consts::FRAC_1_SQRT_2);
-        -2.0 * before * after > NEGLIGIBLE * variance
-            && uniform() < exp(-2.0 * before * after / variance)
+impl<'a> Path<'a> {
+    fn new(asset: &'a Asset, count: usize) -> Self {
+        let nearest = |wanted: f64| {
+            let levels = asset.groups.iter().filter_map(|group| match group.rule {
+                Rule::Barrier { level, side, .. } if side == wanted => Some(side * level),
+                _ => None,
+            });
+            levels.reduce(f64::min).map(|level| (wanted, level, vec![0.0; count]))
+        };
+        let strays = [1.0, -1.0].into_iter().filter_map(nearest).collect();
+        Self { asset, logs: vec![0.0; count], strays, sums: vec![Vec::new(); asset.groups.len()] }
     }
 
-    /// Updates a group's `memory` over the step, and returns what it pays if it matures there.
-    fn record(&self, asset: &Asset, group: &Group, memory: &mut f64) -> f64 {
-        let price = || asset.spot * exp(self.logs.1);
-        match group.rule {
-            Rule::Average { fixings } => {
-                let by = |date| fixings_by(date, group.maturity, fixings);
-                if by(self.dates.1) > by(self.dates.0) {
-                    *memory += price();
+    /// Moves on by `time`. The `bridges` normals decide how far the path strays in between.
+    fn step(&mut self, time: f64, normals: &[f64], bridges: &[f64]) {
+        let variance = self.asset.volatility * self.asset.volatility * time;
+        let (trend, spread) = (self.asset.drift * time - 0.5 * variance, variance.sqrt());
+        for (at, log) in self.logs.iter_mut().enumerate() {
+            let moved = trend + spread * normals[at];
+            for (side, nearest, furthest) in &mut self.strays {
+                let (from, to) = (*side * *log, *side * (*log + moved));
+                if -2.0 * (*nearest - from) * (*nearest - to) >= NEGLIGIBLE * variance
+                    || from.max(to) >= *nearest
+                {
+                    // The maximum of a Brownian bridge, by inverting its distribution function.
+                    let uniform = 0.5 * libm::erfc(*side * bridges[at] * FRAC_1_SQRT_2);
+                    let reach = (moved * moved - 2.0 * variance * libm::log(uniform)).sqrt();
+                    furthest[at] = furthest[at].max(0.5 * (from + to + reach));
                 }
             }
-            Rule::Barrier { level, side, .. } if self.touches(asset, level, side) => *memory = 0.0,
-            _ => {}
+            *log += moved;
         }
-        if group.maturity > self.dates.1 + SAME_DATE {
-            return 0.0;
-        }
-        let (price, share) = match group.rule {
-            Rule::Plain => (price(), 1.0),
-            Rule::Average { fixings } => (*memory / f64::from(fixings), 1.0),
-            Rule::Barrier { knock_in, .. } => {
-                (price(), if knock_in { 1.0 - *memory } else { *memory })
-            }
+    }
+
+    fn price(&self, at: usize) -> f64 {
+        self.asset.spot * libm::exp(self.logs[at])
+    }
+
+    /// A group's past in one scenario: its sum of fixings, or 1 for a barrier not touched.
+    fn memory(&self, group: usize, at: usize) -> f64 {
+        let Rule::Barrier { level, side, .. } = self.asset.groups[group].rule else {
+            return self.sums[group].get(at).copied().unwrap_or(0.0);
         };
-        share * group.claims.iter().map(|claim| claim.pay(price)).sum::<f64>()
+        f64::from(self.strays.iter().all(|stray| stray.0 != side || stray.2[at] < side * level))
+    }
+
+    /// Takes the fixings due since `before`, and adds what matures by `date`, times `carry`.
+    fn settle(&mut self, before: f64, date: f64, carry: f64, cash: &mut [f64]) {
+        for (index, group) in self.asset.groups.iter().enumerate() {
+            if let Rule::Average { fixings } = group.rule
+                && fixings_by(date, group.maturity, fixings)
+                    > fixings_by(before, group.maturity, fixings)
+            {
+                self.sums[index] =
+                    (0..cash.len()).map(|at| self.memory(index, at) + self.price(at)).collect();
+            }
+            if group.maturity <= before + SAME_DATE || group.maturity > date + SAME_DATE {
+                continue;
+            }
+            for (at, cash) in cash.iter_mut().enumerate() {
+                let memory = self.memory(index, at);
+                let (price, share) = match group.rule {
+                    Rule::Plain => (self.price(at), 1.0),
+                    Rule::Average { fixings } => (memory / f64::from(fixings), 1.0),
+                    Rule::Barrier { knock_in: true, .. } => (self.price(at), 1.0 - memory),
+                    Rule::Barrier { .. } => (self.price(at), memory),
+                };
+                *cash +=
+                    carry * share * group.claims.iter().map(|claim| claim.pay(price)).sum::<f64>();
+            }
+        }
     }
 }
 
@@ -75,48 +113,35 @@ pub fn draw(book: &OptionBook, stream: &mut Stream, count: usize) -> Scenarios {
 }
 
 fn draw_tile(book: &OptionBook, stream: &mut Stream, values: &mut [f64]) {
-    let (count, cash) = (values.len() / book.width, book.assets.len());
-    let is_barrier = |group: &Group| matches!(group.rule, Rule::Barrier { .. });
-    let matters =
-        |group: &&Group| group.column.is_some() || group.maturity <= book.horizon + SAME_DATE;
-    let groups = || book.assets.iter().flat_map(|asset| &asset.groups).filter(matters);
-    let mut memories: Vec<_> =
-        groups().map(|group| vec![f64::from(is_barrier(group)); count]).collect();
+    let (count, assets) = (values.len() / book.width, book.assets.len());
+    let mut paths: Vec<_> = book.assets.iter().map(|asset| Path::new(asset, count)).collect();
     // Normals for the steps, then for the bridges: correlated alike, so that assets which move as
     // one also touch their barriers as one.
-    let mut independent = vec![Tile::ZERO; cash * (1 + usize::from(groups().any(is_barrier)))];
-    let (mut normals, mut strays) = (Tile::ZERO, Tile::ZERO);
+    let has_barriers = paths.iter().any(|path| !path.strays.is_empty());
+    let mut independent = vec![0.0; assets * count * (1 + usize::from(has_barriers))];
+    let (mut normals, mut bridges, mut cash) = (Tile::ZERO, Tile::ZERO, Tile::ZERO);
     let mut before = 0.0;
     for &date in &book.dates {
-        independent.iter_mut().for_each(|tile| stream.normals(&mut tile[..count]));
-        let carry = exp(book.rate * (book.horizon - date));
-        let mut memories = memories.iter_mut();
-        for (column, asset) in book.assets.iter().enumerate() {
-            correlate(&asset.loadings, &independent[..cash], &mut normals[..count]);
-            correlate(&asset.loadings, &independent[cash..], &mut strays[..count]);
-            let trend = (asset.drift - 0.5 * asset.volatility * asset.volatility) * (date - before);
-            let spread = asset.volatility * (date - before).sqrt();
-            let end = |row: &[f64], at: usize| row[column] + trend + spread * normals[at];
-            for (group, memory) in asset.groups.iter().filter(matters).zip(&mut memories) {
-                if group.maturity <= before + SAME_DATE {
-                    continue;
-                }
-                for (at, row) in values.chunks_mut(book.width).enumerate() {
-                    let step = Move {
-                        dates: (before, date),
-                        logs: (row[column], end(row, at)),
-                        stray: strays[at],
-                    };
-                    row[cash] += carry * step.record(asset, group, &mut memory[at]);
-                    if let Some(column) = group.column {
-                        row[column] = memory[at];
-                    }
-                }
-            }
-            for (at, row) in values.chunks_mut(book.width).enumerate() {
-                row[column] = end(row, at);
-            }
+        stream.normals(&mut independent);
+        let (for_steps, for_bridges) = independent.split_at(assets * count);
+        let carry = libm::exp(book.rate * (book.horizon - date));
+        for path in &mut paths {
+            correlate(&path.asset.loadings, for_steps, &mut normals[..count]);
+            correlate(&path.asset.loadings, for_bridges, &mut bridges[..count]);
+            path.step(date - before, &*normals, &*bridges);
+            path.settle(before, date, carry, &mut cash[..count]);
         }
         before = date;
+    }
+    for (at, row) in values.chunks_mut(book.width).enumerate() {
+        row[assets] = cash[at];
+        for (column, path) in paths.iter().enumerate() {
+            row[column] = path.logs[at];
+            for (index, group) in path.asset.groups.iter().enumerate() {
+                if let Some(column) = group.column {
+                    row[column] = path.memory(index, at);
+                }
+            }
+        }
     }
 }
