@@ -50,14 +50,27 @@ def avx2():
         )
 
 
+def numba_runs(runs, workers):
+    """The SA peer, shared out over threads."""
+
+    def share(seed):
+        return peers.sa_runs(peers.generator(seed), runs // workers, peers.GAMMAS)
+
+    with ThreadPoolExecutor(workers) as pool:
+        return list(pool.map(share, range(workers)))
+
+
 def cores():
     calls = {
-        "one NSA run": partial(mlsa.run, SWAP, mlsa.Plan("nsa", (256,), (2**18,), **STEPS), 0.85),
-        "replicate": partial(mlsa.replicate, SWAP, NSA, 0.85, 8),
-        "estimate, swap 85%, rtol 0.2%": partial(mlsa.estimate, SWAP, 0.85, rtol=0.002),
+        "one NSA run": partial(
+            mlsa.run, SWAP, mlsa.Plan("nsa", (256,), (2**18,), **STEPS), 0.85, rng=1
+        ),
+        "replicate": partial(mlsa.replicate, SWAP, NSA, 0.85, 8, rng=1),
+        "estimate, swap 85%, rtol 0.2%": partial(mlsa.estimate, SWAP, 0.85, rtol=0.002, rng=1),
+        "independent Numba loops, as a control": partial(numba_runs, 512),
     }
     for name, call in calls.items():
-        times = race({workers: partial(call, rng=1, workers=workers) for workers in (1, 2)})
+        times = race({workers: partial(call, workers=workers) for workers in (1, 2)}, 5)
         row(
             f"Two cores against one: {name}",
             f"{times[1] / times[2]:.2f}x",
@@ -69,24 +82,8 @@ def exact():
     runs = 1024
     for scheme, workers in (("sa", 1), ("asa", 2)):
         plan = mlsa.Plan(scheme, (), (peers.ITERATIONS,), **STEPS)
-        with ThreadPoolExecutor(workers) as pool:
-
-            def theirs(workers=workers, pool=pool):
-                return list(
-                    pool.map(
-                        lambda seed: peers.sa_runs(
-                            peers.generator(seed), runs // workers, peers.GAMMAS
-                        ),
-                        range(workers),
-                    )
-                )
-
-            times = race(
-                {
-                    "ours": partial(mlsa.replicate, SWAP, plan, 0.85, runs, rng=1, workers=workers),
-                    "Numba": theirs,
-                }
-            )
+        ours = partial(mlsa.replicate, SWAP, plan, 0.85, runs, rng=1, workers=workers)
+        times = race({"ours": ours, "Numba": partial(numba_runs, runs, workers)})
         step = 1e9 / (runs * peers.ITERATIONS)
         row(
             f"{scheme.upper()} replicated on {workers} core(s), against Numba",
