@@ -25,6 +25,8 @@ _LEAST_TAIL = 500
 #: Nor while the density on one side of the VaR is below this share of that at it. The VaR may then
 #: be at the edge of a gap, and the true one at its other edge.
 _LEAST_FLANK = 0.2
+#: A round with this many scenarios in the tail finds the density, if there is one.
+_AMPLE_TAIL = 2000
 #: The probe may cost this share of the run, and at least this many units of work.
 _PROBE_SHARE = 0.2
 _PROBE_UNITS = 3
@@ -163,11 +165,13 @@ class _Run:
         if self.tail and self.tail.final and not self.tail.light and goal.wants("es"):
             raise _GiveUp(self.tail.message)
         empty = [r.density[0] * self.pilot.scale < 0.02 * goal.thin for r in self.rounds[-3:]]
-        if len(empty) == 3 and all(empty):
+        lost = self.pooled is None or self.pooled.density_error > 0.5
+        if (len(empty) == 3 and all(empty)) or (lost and goal.thin * last.scenarios > _AMPLE_TAIL):
             raise self.rough(Sighting(0.0, last.belief.resolution))
         if self.pooled is None or len(self.rounds) < 2:
             return ""
-        if self.pooled.flank + 2 * self.pooled.density_error < _LEAST_FLANK:
+        # A law that has needed a zoom gets no benefit of the doubt.
+        if self.pooled.flank + 2 * self.pooled.density_error * (not self.zooms) < _LEAST_FLANK:
             raise self.rough(Sighting(0.0, last.belief.resolution))
         known, scale = self.answer.known, self.steering.belief.scale
         half = known.half_widths(goal.confidence_level)
