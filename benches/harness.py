@@ -1,10 +1,15 @@
 """What the benchmarks share: timing in one run, many seeds on all cores, and tables."""
 
+import os
 import sys
 import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
+
+import numpy as np
 
 import mlsa_rs as mlsa
 from mlsa_rs._estimate import steering
@@ -24,15 +29,49 @@ CASES = {
 }
 
 
-def race(contenders, rounds=7):
-    """Each contender's best time in seconds. They take turns, so that noise falls on all alike."""
-    best = dict.fromkeys(contenders, float("inf"))
-    for _ in range(rounds):
+@contextmanager
+def on_cores(count):
+    """Hold this thread, and those that it starts, to `count` cores, where the system allows."""
+    if not hasattr(os, "sched_setaffinity"):
+        yield
+        return
+    allowed = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, sorted(allowed)[:count])
+    try:
+        yield
+    finally:
+        os.sched_setaffinity(0, allowed)
+
+
+def with_cores(count, call):
+    """`call` with as many workers as cores, so that the calling thread gets no core of its own."""
+    return on_cores(count)(partial(call, workers=count))
+
+
+def laps(contenders, rounds):
+    """Each contender's times in seconds. They take turns, so that noise falls on all alike."""
+    times = {name: np.empty(rounds) for name in contenders}
+    for lap in range(rounds):
         for name, contender in contenders.items():
             start = time.perf_counter()
             contender()
-            best[name] = min(best[name], time.perf_counter() - start)
-    return best
+            times[name][lap] = time.perf_counter() - start
+    return times
+
+
+def race(contenders, rounds=7):
+    """Each contender's best time."""
+    return {name: times.min() for name, times in laps(contenders, rounds).items()}
+
+
+def speed_up(call, rounds):
+    """Two cores' speed over one's, as the median over the rounds, and the two median times.
+
+    Best times would favour one core: two are less often both left undisturbed.
+    """
+    times = laps({count: with_cores(count, call) for count in (1, 2)}, rounds)
+    detail = f"{np.median(times[2]):.2f} against {np.median(times[1]):.2f} s"
+    return f"{np.median(times[1] / times[2]):.2f}x", detail
 
 
 def over_seeds(function, count):

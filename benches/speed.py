@@ -14,7 +14,7 @@ from threadpoolctl import threadpool_limits
 
 import mlsa_rs as mlsa
 import peers
-from harness import cases, heading, race, row
+from harness import cases, heading, on_cores, race, row, speed_up, with_cores
 from mlsa_rs import _core
 
 SWAP = mlsa.models.BachelierSwap()
@@ -23,16 +23,17 @@ NSA = mlsa.Plan("nsa", (peers.DRAWS,), (peers.ITERATIONS,), **STEPS)
 
 
 def run(model, plan, workers=1):
-    return partial(mlsa.run, model, plan, 0.85, rng=1, workers=workers)
+    return with_cores(workers, partial(mlsa.run, model, plan, 0.85, rng=1))
 
 
+@on_cores(1)
 def nsa():
     rivals = {"NumPy": peers.nsa_numpy, "Numba": peers.nsa_numba}
     if find_spec("mkl_random"):
         rivals |= {
             f"mkl_random {name}": partial(peers.nsa_mkl, name) for name in ("SFMT19937", "MT2203")
         }
-    times = race({**rivals, "ours": run(SWAP, NSA)}, 11)
+    times = race({**rivals, "ours": run(SWAP, NSA)}, 15)
     ours, normals = times.pop("ours"), 3 * peers.DRAWS * peers.ITERATIONS
     for name, seconds in times.items():
         row(
@@ -63,27 +64,22 @@ def numba_runs(runs, workers):
 def cores():
     calls = {
         "one NSA run": partial(
-            mlsa.run, SWAP, mlsa.Plan("nsa", (256,), (2**18,), **STEPS), 0.85, rng=1
+            mlsa.run, SWAP, mlsa.Plan("nsa", (256,), (2**20,), **STEPS), 0.85, rng=1
         ),
-        "replicate": partial(mlsa.replicate, SWAP, NSA, 0.85, 8, rng=1),
+        "replicate": partial(mlsa.replicate, SWAP, NSA, 0.85, 32, rng=1),
         "estimate, swap 85%, rtol 0.2%": partial(mlsa.estimate, SWAP, 0.85, rtol=0.002, rng=1),
-        "independent Numba loops, as a control": partial(numba_runs, 512),
+        "independent Numba loops, as a control": partial(numba_runs, 1536),
     }
     for name, call in calls.items():
-        times = race({workers: partial(call, workers=workers) for workers in (1, 2)}, 5)
-        row(
-            f"Two cores against one: {name}",
-            f"{times[1] / times[2]:.2f}x",
-            f"{times[2]:.2f} against {times[1]:.2f} s",
-        )
+        row(f"Two cores against one: {name}", *speed_up(call, 15))
 
 
 def exact():
-    runs = 1024
+    runs = 2048
     for scheme, workers in (("sa", 1), ("asa", 2)):
         plan = mlsa.Plan(scheme, (), (peers.ITERATIONS,), **STEPS)
-        ours = partial(mlsa.replicate, SWAP, plan, 0.85, runs, rng=1, workers=workers)
-        times = race({"ours": ours, "Numba": partial(numba_runs, runs, workers)})
+        ours = with_cores(workers, partial(mlsa.replicate, SWAP, plan, 0.85, runs, rng=1))
+        times = race({"ours": ours, "Numba": with_cores(workers, partial(numba_runs, runs))})
         step = 1e9 / (runs * peers.ITERATIONS)
         row(
             f"{scheme.upper()} replicated on {workers} core(s), against Numba",
@@ -92,6 +88,7 @@ def exact():
         )
 
 
+@on_cores(1)
 def portfolios():
     scenarios, draws = 2048, 1024
     plan = mlsa.Plan("nsa", (draws,), (scenarios,), **STEPS)
@@ -112,7 +109,7 @@ def portfolios():
 
 def adaptive():
     for alpha in (0.85, 0.995):
-        call = partial(mlsa.estimate, SWAP, alpha, rtol=0.002, rng=1, workers=1)
+        call = with_cores(1, partial(mlsa.estimate, SWAP, alpha, rtol=0.002, rng=1))
         times = race(
             {"estimate": call, "run": run(SWAP, mlsa.Plan("nsa", (256,), (2**19,), **STEPS))}, 5
         )
@@ -165,15 +162,12 @@ def own_models():
         ("estimate", partial(mlsa.estimate, put, rtol=0.002)),
     ):
         call = partial(call, alpha=0.99, rng=1)
-        inside.clear()
-        whole = race({1: partial(call, workers=1)}, 1)[1]
-        row(
-            f"NumPy put, {name}: time over that in its own functions",
-            f"{whole / sum(inside):.2f}x",
-            "",
-        )
-        times = race({workers: partial(call, workers=workers) for workers in (1, 2)}, 3)
-        row(f"NumPy put, {name}: two cores against one", f"{times[1] / times[2]:.2f}x", "")
+        shares = []
+        for _ in range(5):
+            inside.clear()
+            shares.append(race({1: with_cores(1, call)}, 1)[1] / sum(inside))
+        row(f"NumPy put, {name}: time over that in its own functions", f"{min(shares):.2f}x", "")
+        row(f"NumPy put, {name}: two cores against one", *speed_up(call, 3))
 
 
 def big_book():

@@ -45,9 +45,9 @@ class _Race:
         self.var = float(ascending[self.rank])
         self.scale = _order.tail_scale(ascending, goal.alpha)
         self.own = scatter / np.maximum(self.draws - 1, 1)
-        self.noise = noise_near(self.own, self.order, goal.alpha) or float(self.own.mean()) * (
-            not self.scale
-        )
+        self.noise = noise_near(self.own, self.mean, ascending, goal.alpha) or float(
+            self.own.mean()
+        ) * (not self.scale)
         #: Each scenario's inner variance: its own, once it has draws enough to have shown it.
         trust = self.draws / (self.draws + TIE_DRAWS)
         self.variance = np.maximum(self.own, trust * self.own + (1 - trust) * self.noise)

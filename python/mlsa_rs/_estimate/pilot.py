@@ -11,7 +11,7 @@ from mlsa_rs._estimate.goal import Budget, Goal
 from mlsa_rs._execution.session import Purpose, Session
 from mlsa_rs._execution.survey import Population, pool
 from mlsa_rs._results.intervals import Uncertainty
-from mlsa_rs._types import Array, Indices, Json
+from mlsa_rs._types import Array, Json
 
 #: Scenarios wanted in the tail, and in all.
 _TAIL_SCENARIOS = 40
@@ -61,11 +61,12 @@ class Pilot:
         return Uncertainty(np.array([self.var, self.es]), np.diag(np.square(self.errors)), slack)
 
 
-def noise_near(own: Array, order: Indices, alpha: float) -> float:
+def noise_near(own: Array, means: Array, ascending: Array, alpha: float) -> float:
     """The mean of the inner variances `own`, over the scenarios that rank near the VaR."""
-    rank = _order.var_rank(alpha, len(order))
-    reach = max(min(rank, len(order) - rank) // 2, 8)
-    return float(own[order[max(rank - reach, 0) : rank + reach + 1]].mean())
+    rank = _order.var_rank(alpha, len(means))
+    reach = max(min(rank, len(means) - rank) // 2, 8)
+    low, high = ascending[max(rank - reach, 0)], ascending[min(rank + reach, len(means) - 1)]
+    return float(own[(low <= means) & (means <= high)].mean())
 
 
 def run_pilot(session: Session, goal: Goal, budget: Budget, answer: Answer) -> Json:
@@ -81,8 +82,7 @@ def run_pilot(session: Session, goal: Goal, budget: Budget, answer: Answer) -> J
     session.deadline = budget.deadline
     rows = np.arange(population.count)
     for visit in range(1, 100):
-        order = np.argsort(bank[1], kind="stable")
-        ascending = bank[1, order]
+        ascending = np.sort(bank[1])
         (var, es), scale = (
             _order.var_es(ascending, goal.alpha),
             _order.tail_scale(ascending, goal.alpha),
@@ -91,7 +91,7 @@ def run_pilot(session: Session, goal: Goal, budget: Budget, answer: Answer) -> J
         if scale < _TINY or np.sum(ascending == var) > max(goal.thin * len(ascending) / 2, 3):
             scale = 0.0
         own = bank[2] / np.maximum(bank[0] - 1, 1)
-        noise = noise_near(own, order, goal.alpha)
+        noise = noise_near(own, bank[1], ascending, goal.alpha)
         # Among ties at the VaR, the few scenarios that have shown a rare payoff speak for all.
         noise = noise or float(own[rows].mean()) * (not scale)
         blur = math.sqrt(noise / draws)

@@ -10,6 +10,7 @@ from collections.abc import Callable
 from typing import Any, Protocol, TypeAlias
 
 import cloudpickle
+import numpy as np
 
 from mlsa_rs import _checks, _core
 from mlsa_rs._errors import MlsaError
@@ -139,7 +140,8 @@ class Remote:
                 return None
             outputs, elapsed = reply
             self.capacity = min(cost * _BATCH_SECONDS / max(elapsed, 1e-6), 4 * self.capacity)
-            return outputs
+            # Arrays that came over a network may lie at any address, and the engine reads them.
+            return [np.require(output, requirements="A") for output in outputs]
 
         return poll
 

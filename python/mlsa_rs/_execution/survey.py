@@ -85,8 +85,8 @@ class Population:
             block, count = int(rows[group[0]]) // self.block, int(draws[group[0]])
             rows_a_unit = max(self.session.engine.unit // count, 1)
             for start in range(0, len(group), rows_a_unit):
-                part = (rows[group[start : start + rows_a_unit]] % self.block).tolist()
-                text = self._job(visit, {"rows": part}, count, part=len(work))
+                part = (rows[group[start : start + rows_a_unit]] % self.block).astype(">u4")
+                text = self._job(visit, {"rows": part.tobytes().hex()}, count, part=len(work))
                 work.append(Work(text, block, block + 1, len(part) * count, 3 * len(part)))
         answers = self._answers(name, work, 0)
         back = np.argsort(order)

@@ -2,6 +2,7 @@
 
 import json
 import math
+from bisect import bisect_left, bisect_right
 
 import numpy as np
 
@@ -18,9 +19,13 @@ _MARKS = 120
 #: Runs that cost more than this many units are shared out in pieces, not whole.
 _LONG_RUN = 512
 #: Cheap runs go up to this many to a unit, where they share vector lanes and step sizes.
-_MOST_RUNS_A_UNIT = 32
+_MOST_RUNS_A_UNIT = 64
 #: The most iterations whose losses one unit returns.
 _MOST_LOSSES = 2**16
+#: Each unit of losses wakes the caller. So a level that has enough for this many parts gets units
+#: of up to `_MOST_UNITS` times the usual cost.
+_PARTS = 24
+_MOST_UNITS = 8
 
 
 class Sampler:
@@ -53,20 +58,17 @@ class Sampler:
         """
         level = self._levels[index]
         count, chunk, cost = level["iterations"], level["chunk"], level["fine"] + 1
-        chunks = max(min(self._session.engine.unit // cost, _MOST_LOSSES) // chunk, 1)
+        unit = self._session.engine.unit // cost
+        chunks = max(min(max(count // _PARTS, unit), _MOST_UNITS * unit, _MOST_LOSSES) // chunk, 1)
         size = chunks * chunk
-        marks = np.unique(np.geomspace(min(count, 64), count, _MARKS).round())
+        marks = sorted({round(mark) for mark in np.geomspace(min(count, 64), count, _MARKS)})
 
         def merge(path: Array, unit: int, losses: Array) -> Array:
             first, last = unit * size, min((unit + 1) * size, count)
-            fine, coarse = losses[: last - first], losses[last - first :]
-            stops = marks[marks.searchsorted(first, "right") : marks.searchsorted(last)]
-            for stop in [*map(int, stops), last]:
-                done = int(path[-1, 0])
-                part = slice(done - first, stop - first)
-                state = _core.advance(path[-1, 1:], self._steps, done, fine[part], coarse[part])
-                path = np.vstack([path if done in marks else path[:-1], np.append(stop, state)])
-            return path
+            passed = bisect_right(marks, first)
+            stops = [*marks[passed : bisect_left(marks, last)], last]
+            rows = _core.advance(path[-1].tolist(), self._steps, losses, stops)
+            return np.concatenate([path[:passed], rows.reshape(len(stops), -1)])
 
         text = job(
             "losses", {"scheme": self._scheme, "run": run, "level": index, "chunks_a_unit": chunks}

@@ -50,11 +50,14 @@ def weights(steps: Steps, count: int, pull: Array, averaged: bool) -> Weights:
     lengths, gammas = np.diff(edges), steps.size((edges[1:] + edges[:-1] + 1) / 2)
     decay = np.minimum(pull[:, None] * gammas, 1.0) * lengths
     # What a unit of error at each edge leaves in the last iterate, or in the sum of the iterates.
-    carried = np.zeros((len(pull), blocks + 1))
-    carried[:, -1] = not averaged
-    kept, gathered = np.exp(-decay), lengths * exprel(-decay) * averaged
-    for block in reversed(range(blocks)):
-        carried[:, block] = gathered[:, block] + kept[:, block] * carried[:, block + 1]
+    # Each edge has its own block's part, plus what is kept of the next edge's. The spans double.
+    carried = np.column_stack(
+        [lengths * exprel(-decay) * averaged, np.full(len(pull), not averaged)]
+    )
+    kept, span = np.exp(-decay), 1
+    while span <= blocks:
+        carried[:, :-span] += kept * carried[:, span:]
+        kept, span = kept[:, :-span] * kept[:, span:], 2 * span
     ahead = (1 + _NODES) / 2
     partial = decay[..., None] * ahead
     at_nodes = carried[:, 1:, None] * np.exp(-partial)

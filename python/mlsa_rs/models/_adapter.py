@@ -14,6 +14,8 @@ from mlsa_rs._errors import ModelError
 from mlsa_rs._types import Array, Indices
 from mlsa_rs.models import _batches
 
+_DOUBLE = np.dtype(np.float64)
+
 
 class _Seed(ISpawnableSeedSequence):
     """Words that are random already, so that making a generator need not hash them again."""
@@ -100,6 +102,13 @@ class Adapter:
         if self._inner is None:
             return np.repeat(self.exact(picked), draws)
         losses = self._call(self._inner, _generator(seed), picked, draws)
+        # The checks run on a cache that the batch has just emptied, so the usual case skips them.
+        if (
+            type(losses) is np.ndarray
+            and (losses.dtype, losses.shape) == (_DOUBLE, (len(rows), draws))
+            and losses.flags.aligned
+        ):
+            return losses.ravel()
         return self._losses(f"inner(rng, y, {draws})", losses, (len(rows), draws), picked)
 
     def exact(self, batch: Any) -> Array:

@@ -18,8 +18,8 @@ def _plain(function: Any) -> Any:
 class Compiled:
     """C functions with the signature that the extension expects, and their dimensions.
 
-    A C function cannot raise, so each returns how many outputs it finished. The extension then
-    calls `explain`, which repeats the failed call in Python.
+    A C function cannot raise, so each returns a status. The extension then finds the call that
+    failed, and has `explain` repeat it in Python.
     """
 
     def __init__(
@@ -67,28 +67,33 @@ class Compiled:
         return numba.njit(function, boundscheck=True, forceinline=True, error_model="numpy")
 
     @staticmethod
-    def _export(numba: Any, loop: Callable[..., int]) -> Any:
+    def _export(numba: Any, loop: Callable[..., None]) -> Any:
+        """The C function that runs `loop`. A `try` inside the loop would stop it vectorising."""
+        compiled = numba.njit(loop)
+
+        def guarded(
+            scenarios: Any, rows: Any, count: int, draws: int, normals: Any, out: Any
+        ) -> int:
+            try:
+                compiled(scenarios, rows, count, draws, normals, out)
+            except Exception:
+                return 1
+            return 0
+
         doubles, size = numba.types.CPointer(numba.float64), numba.intp
-        return numba.cfunc(size(doubles, numba.types.CPointer(size), size, size, doubles, doubles))(
-            loop
-        )
+        signature = size(doubles, numba.types.CPointer(size), size, size, doubles, doubles)
+        return numba.cfunc(signature)(guarded)
 
     def _compile_payoffs(self, numba: Any) -> Any:
         loss, args, carray = self._inline(numba, self._function), self._args, numba.carray
-        width, inner_dim = self.width, self.inner_dim
+        width, inner_dim, unsigned = self.width, self.inner_dim, numba.uintp
 
-        def loop(scenarios: Any, rows: Any, count: int, draws: int, normals: Any, out: Any) -> int:
+        def loop(scenarios: Any, rows: Any, count: int, draws: int, normals: Any, out: Any) -> None:
             zs = carray(normals, (count * draws, inner_dim))
             for place in range(count):
                 y = carray(scenarios, (rows[place] + 1, width))[rows[place]]
                 for at in range(place * draws, (place + 1) * draws):
-                    # Numba cannot unpack into a tuple or a call inside a loop with `try`.
-                    arguments = (y, zs[numba.uintp(at)]) + args  # noqa: RUF005
-                    try:
-                        out[at] = loss(*arguments)
-                    except Exception:
-                        return at
-            return count * draws
+                    out[at] = loss(y, zs[unsigned(at)], *args)
 
         return self._export(numba, loop)
 
@@ -96,19 +101,14 @@ class Compiled:
         prepare, args, carray = self._inline(numba, self._prepare), self._args, numba.carray
         width, outer_dim = self.width, self.outer_dim
 
-        def loop(scenarios: Any, rows: Any, count: int, draws: int, normals: Any, out: Any) -> int:
+        def loop(scenarios: Any, rows: Any, count: int, draws: int, normals: Any, out: Any) -> None:
             ys = carray(normals, (count, outer_dim))
             for at in range(count):
-                arguments = (ys[at],) + args  # noqa: RUF005
-                try:
-                    state = prepare(*arguments)
-                except Exception:
-                    return at
+                state = prepare(ys[at], *args)
                 if len(state) != width:
-                    return at
+                    raise ValueError
                 for column in range(width):
                     out[at * width + column] = state[column]
-            return count
 
         return self._export(numba, loop)
 

@@ -92,7 +92,7 @@ class Model(BaseModel):
             _core.Model.interpreted(adapter, payoffs),
             width=width,
             factors=factors.shape[1],
-            unit=16 * payoffs,
+            unit=32 * payoffs,
             narrow_block=_BATCH,
             has_inner=self.inner is not None,
             has_exact=self.exact is not None,

@@ -26,11 +26,17 @@ pub enum Job {
 impl Job {
     /// Computes the unit numbered `index`.
     pub fn run(&self, model: &dyn Model, index: u64, cancel: &Cancel) -> Result<Vec<f64>> {
-        let unit = AssertUnwindSafe(|| match self {
-            Self::Losses(job) => job.run(model, index, cancel),
-            Self::Runs(job) => job.run(model, index, cancel),
-            Self::Survey(job) => job.run(model, index, cancel),
-            Self::Round(job) => job.run(model, index, cancel),
+        let unit = AssertUnwindSafe(|| {
+            let mut output = Err(Error::Cancelled);
+            model.host(&mut || {
+                output = match self {
+                    Self::Losses(job) => job.run(model, index, cancel),
+                    Self::Runs(job) => job.run(model, index, cancel),
+                    Self::Survey(job) => job.run(model, index, cancel),
+                    Self::Round(job) => job.run(model, index, cancel),
+                }
+            });
+            output
         });
         catch_unwind(unit).unwrap_or_else(|panic| {
             let text = panic.downcast_ref::<String>().map(String::as_str);

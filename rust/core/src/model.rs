@@ -1,6 +1,7 @@
 //! What the engine asks of a model.
 
 use std::any::Any;
+use std::ops::Range;
 
 use crate::buffer::TILE;
 use crate::{Error, Result, Stream};
@@ -69,6 +70,11 @@ pub trait Model: Send + Sync {
         TILE
     }
 
+    /// Runs a `unit` of work. A model can override this to keep something set up between batches.
+    fn host(&self, unit: &mut (dyn FnMut() + Send)) {
+        unit();
+    }
+
     /// A scenario, for an error message.
     fn show(&self, scenarios: &Scenarios, row: usize) -> String {
         let values = scenarios.row(row);
@@ -102,25 +108,36 @@ impl<'a> Part<'a> {
     /// Writes each payoff's own scenario's `column` into `out`.
     #[inline(always)]
     pub fn spread(&self, column: usize, out: &mut [f64]) {
-        self.for_each_row(column, out, |value, out| out.fill(value));
+        self.for_each_row(
+            column,
+            out.len(),
+            #[inline(always)]
+            |value, payoffs| {
+                let (blocks, rest) = out[payoffs].as_chunks_mut();
+                blocks.fill([value; 8]);
+                rest.fill(value);
+            },
+        );
     }
 
-    /// Calls `visit` with each scenario's `column` and its payoffs' part of `out`.
+    /// Calls `visit` with each scenario's `column`, and its share of the tile's `count` payoffs.
     #[inline(always)]
     pub fn for_each_row(
         &self,
         column: usize,
-        mut out: &mut [f64],
-        visit: impl Fn(f64, &mut [f64]),
+        count: usize,
+        mut visit: impl FnMut(f64, Range<usize>),
     ) {
-        let mut count = self.draws - self.first % self.draws;
+        let (mut start, mut end) = (0, self.draws - self.first % self.draws);
         for &row in &self.rows[self.first / self.draws..] {
-            let (now, later) = out.split_at_mut(count.min(out.len()));
-            visit(self.scenarios.values[row * self.scenarios.width + column], now);
-            if later.is_empty() {
+            visit(
+                self.scenarios.values[row * self.scenarios.width + column],
+                start..end.min(count),
+            );
+            if end >= count {
                 return;
             }
-            (out, count) = (later, self.draws);
+            (start, end) = (end, end + self.draws);
         }
     }
 }

@@ -3,6 +3,7 @@
 use pulp::Simd;
 
 use crate::buffer::Buffer;
+use crate::simd::Vector;
 use crate::{Cancel, Error, Model, Result, Scenarios, Stream, vectorised};
 
 /// Larger losses would overflow a sum of squares.
@@ -32,14 +33,13 @@ pub(crate) struct Sampler<'a> {
     model: &'a dyn Model,
     cancel: &'a Cancel,
     losses: Buffer,
-    parts: Vec<Moments>,
     /// Payoffs evaluated so far.
     pub payoffs: u64,
 }
 
 impl<'a> Sampler<'a> {
     pub fn new(model: &'a dyn Model, cancel: &'a Cancel) -> Self {
-        Self { model, cancel, losses: Buffer::default(), parts: Vec::new(), payoffs: 0 }
+        Self { model, cancel, losses: Buffer::default(), payoffs: 0 }
     }
 
     pub fn outer(&self, stream: &mut Stream, count: usize) -> Result<Scenarios> {
@@ -82,19 +82,18 @@ impl<'a> Sampler<'a> {
                 let now = batch.min(draws - done);
                 let (room, mut bad) = (self.losses.take(rows.len() * now), None);
                 self.payoffs += room.len() as u64;
-                self.parts.resize(rows.len(), Moments::default());
+                // Only a single row can take several calls.
+                let before = totals[0];
                 self.model.lend(stream, scenarios, rows, room, &mut |losses| {
-                    if !summarise(losses, now, &mut self.parts) {
+                    if !summarise(losses, now, totals) {
                         bad = first_bad(losses);
                     }
                 })?;
                 if let Some((at, value)) = bad {
                     return Err(self.refuse("inner", value, scenarios, rows[at / now]));
                 }
-                if done == 0 {
-                    totals.copy_from_slice(&self.parts);
-                } else {
-                    totals[0] = totals[0].merge(done as f64, self.parts[0], now as f64);
+                if done > 0 {
+                    totals[0] = before.merge(done as f64, totals[0], now as f64);
                 }
             }
         }
@@ -129,8 +128,7 @@ vectorised! {
             // Sums about the first loss keep their digits when the spread is small beside the mean.
             let pivot = row[0];
             let (blocks, rest) = row.as_chunks::<8>();
-            let (mut sum, mut squares) =
-                if draws < 8 { (0.0, 0.0) } else { lane_sums(simd, blocks, pivot) };
+            let [mut sum, mut squares] = if draws < 8 { [0.0; 2] } else { lane_sums(simd, blocks, pivot) };
             for loss in rest {
                 sum += loss - pivot;
                 squares += (loss - pivot) * (loss - pivot);
@@ -145,17 +143,30 @@ vectorised! {
 
 /// The sums of the gaps from `pivot` and of their squares, over eight lanes on every path.
 #[inline(always)]
-fn lane_sums<S: Simd>(simd: S, blocks: &[[f64; 8]], pivot: f64) -> (f64, f64) {
-    let (mut sums, mut squares) = ([0.0; 8], [0.0; 8]);
-    for block in blocks {
-        let totals =
-            S::as_mut_simd_f64s(&mut sums).0.iter_mut().zip(S::as_mut_simd_f64s(&mut squares).0);
-        for ((sum, square), &losses) in totals.zip(S::as_simd_f64s(block).0) {
-            let gap = simd.sub_f64s(losses, simd.splat_f64s(pivot));
-            *sum = simd.add_f64s(*sum, gap);
-            *square = simd.add_f64s(*square, simd.mul_f64s(gap, gap));
-        }
+fn lane_sums<S: Vector>(simd: S, blocks: &[[f64; 8]], pivot: f64) -> [f64; 2] {
+    let (mut even, mut odd) = ([[0.0; 8]; 2], [[0.0; 8]; 2]);
+    // Two sets of sums, so that an addition need not wait for the one before.
+    let (pairs, last) = blocks.as_chunks();
+    for [first, second] in pairs {
+        add_gaps(simd, first, pivot, &mut even);
+        add_gaps(simd, second, pivot, &mut odd);
     }
-    let total = |x: [f64; 8]| ((x[0] + x[4]) + (x[2] + x[6])) + ((x[1] + x[5]) + (x[3] + x[7]));
-    (total(sums), total(squares))
+    if let [block] = last {
+        add_gaps(simd, block, pivot, &mut even);
+    }
+    let odd = S::as_simd_f64s(odd.as_flattened()).0;
+    for (sum, &more) in S::as_mut_simd_f64s(even.as_flattened_mut()).0.iter_mut().zip(odd) {
+        *sum = simd.add_f64s(*sum, more);
+    }
+    simd.totals(even)
+}
+
+#[inline(always)]
+fn add_gaps<S: Simd>(simd: S, block: &[f64; 8], pivot: f64, [sums, squares]: &mut [[f64; 8]; 2]) {
+    let totals = S::as_mut_simd_f64s(sums).0.iter_mut().zip(S::as_mut_simd_f64s(squares).0);
+    for ((sum, square), &losses) in totals.zip(S::as_simd_f64s(block).0) {
+        let gap = simd.sub_f64s(losses, simd.splat_f64s(pivot));
+        *sum = simd.add_f64s(*sum, gap);
+        *square = simd.mul_add_f64s(gap, gap, *square);
+    }
 }

@@ -1,23 +1,31 @@
 //! Random streams. A stream belongs to a piece of work, never to a thread.
 
-use pulp::Simd;
 use rand_chacha::ChaCha8Rng;
 use rand_chacha::rand_core::{Rng, SeedableRng};
 
-use crate::simd::gather;
+use crate::simd::{BLOCK, Vector};
 use crate::vectorised;
-use crate::ziggurat::{Leftovers, SLOT_BITS, SLOTS, ZIGGURAT};
+use crate::ziggurat::{LAYERS, Leftovers, width};
 
 /// Generators run side by side. The count is part of the output, so it is the same on every CPU.
-pub const LANES: usize = 16;
-/// Blocks between drawing a slot and looking it up, so that the processor overlaps the two.
-const LAG: usize = 4;
+pub const LANES: usize = 8;
+/// Blocks of normals made in one go: one for each bit of a word.
+const BLOCKS_A_TILE: usize = 64;
 
 /// Names a family of streams: a seed, and what the streams are for.
 pub type Key = [u64; 4];
 
 type State = [[u64; LANES]; 4];
-type Block = [f64; LANES];
+type Block = [f64; BLOCK];
+
+/// What making a tile of normals needs besides, kept because clearing it each time would show.
+#[derive(Clone, Debug)]
+#[repr(C, align(64))]
+struct Scratch {
+    widths: [[f32; BLOCK]; BLOCKS_A_TILE],
+    /// For each block, a bit for each draw that fell on no layer and is still to be made.
+    gaps: [u16; BLOCKS_A_TILE],
+}
 
 /// Lanes of xoshiro256+, seeded by ChaCha8 from a key and an index.
 ///
@@ -26,6 +34,7 @@ type Block = [f64; LANES];
 #[repr(C, align(64))]
 pub struct Stream {
     state: State,
+    scratch: Scratch,
     leftovers: Leftovers,
 }
 
@@ -42,12 +51,16 @@ impl Stream {
         source.fill_bytes(bytes.as_flattened_mut());
         let word =
             |at: usize| std::array::from_fn(|lane| u64::from_le_bytes(bytes[at * LANES + lane]));
-        Self { state: std::array::from_fn(word), leftovers: Leftovers::default() }
+        Self {
+            state: std::array::from_fn(word),
+            scratch: Scratch { widths: [[0.0; BLOCK]; BLOCKS_A_TILE], gaps: [0; BLOCKS_A_TILE] },
+            leftovers: Leftovers::default(),
+        }
     }
 
     /// One raw output of every lane.
     pub fn bits(&mut self) -> [u64; LANES] {
-        std::array::from_fn(|lane| next(&mut self.state, lane))
+        next(pulp::Scalar, &mut self.state)
     }
 
     /// Fills `out` with independent uniforms on (0, 1).
@@ -58,16 +71,16 @@ impl Stream {
     /// Fills `out` with independent standard normals.
     pub fn normals(&mut self, out: &mut [f64]) {
         in_blocks(out, |blocks| {
-            for tile in blocks.chunks_mut(u64::BITS as usize) {
-                let mut unfinished = fill_layers(&mut self.state, &ZIGGURAT.widths, tile);
+            for tile in blocks.chunks_mut(BLOCKS_A_TILE) {
+                let mut unfinished = fill_layers(&mut self.state, &mut self.scratch, tile);
                 while unfinished != 0 {
-                    let block = &mut tile[unfinished.trailing_zeros() as usize];
+                    let at = unfinished.trailing_zeros() as usize;
                     unfinished &= unfinished - 1;
-                    let mut lanes = nan_lanes(block);
-                    while lanes != 0 {
-                        block[lanes.trailing_zeros() as usize] =
+                    let mut gaps = self.scratch.gaps[at];
+                    while gaps != 0 {
+                        tile[at][gaps.trailing_zeros() as usize] =
                             self.leftovers.draw(|out| fill_uniforms(&mut self.state, out));
-                        lanes &= lanes - 1;
+                        gaps &= gaps - 1;
                     }
                 }
             }
@@ -81,23 +94,32 @@ fn in_blocks(out: &mut [f64], mut fill: impl FnMut(&mut [Block])) {
     let (blocks, rest) = out.as_chunks_mut();
     fill(blocks);
     if !rest.is_empty() {
-        let mut block = [[0.0; LANES]];
+        let mut block = [[0.0; BLOCK]];
         fill(&mut block);
         rest.copy_from_slice(&block[0][..rest.len()]);
     }
 }
 
+/// One step of xoshiro256+ in every lane.
 #[inline(always)]
-fn next([a, b, c, d]: &mut State, lane: usize) -> u64 {
-    let output = a[lane].wrapping_add(d[lane]);
-    let shifted = b[lane] << 17;
-    c[lane] ^= a[lane];
-    d[lane] ^= b[lane];
-    b[lane] ^= c[lane];
-    a[lane] ^= d[lane];
-    c[lane] ^= shifted;
-    d[lane] = d[lane].rotate_left(45);
+fn next<S: Vector>(s: S, state: &mut State) -> [u64; LANES] {
+    let mut output = [0; LANES];
+    for (at, output) in S::as_mut_simd_u64s(&mut output).0.iter_mut().enumerate() {
+        let [a, b, c, d] = state.each_mut().map(
+            #[inline(always)]
+            |word| &mut S::as_mut_simd_u64s(word).0[at],
+        );
+        let mixed = s.xor_u64s(*b, *d);
+        *output = s.add_u64s(*a, *d);
+        (*b, *c) = (s.xor3(*c, *a, *b), s.xor3(*c, *a, s.shift::<17>(*b)));
+        (*a, *d) = (s.xor_u64s(*a, mixed), s.rotate::<45>(mixed));
+    }
     output
+}
+
+#[inline(always)]
+fn words<S: Vector>(s: S, state: &mut State) -> [u64; BLOCK] {
+    pulp::cast([next(s, state), next(s, state)])
 }
 
 /// The low 52 bits as a number in [1, 2).
@@ -106,83 +128,46 @@ fn mantissa(bits: u64) -> f64 {
     f64::from_bits(bits & (u64::MAX >> 12) | 1f64.to_bits())
 }
 
-/// A block of normals, half made. Only [`Pending::draw`] writes the slots, so each is in range.
-#[derive(Clone, Copy)]
-#[repr(align(64))]
-struct Pending {
-    slots: [u64; LANES],
-    uniforms: Block,
-}
-
-impl Pending {
-    /// Takes a slot from each word's high bits, and a uniform about zero from its low ones.
-    #[inline(always)]
-    fn draw(&mut self, state: &mut State) {
-        for lane in 0..LANES {
-            let bits = next(state, lane);
-            self.uniforms[lane] = mantissa(bits) - 1.5;
-            self.slots[lane] = bits >> (64 - SLOT_BITS);
+vectorised! {
+    with simd: S;
+    /// Draws from the ziggurat's layers: a word's high bits pick one, and its low bits a place in
+    /// one. Returns a bit for each block that has gaps.
+    fn fill_layers(state: &mut State, scratch: &mut Scratch, tile: &mut [Block]) -> u64 {
+        let (mut local, Scratch { widths, gaps }) = (*state, scratch);
+        *gaps = [0; BLOCKS_A_TILE];
+        // The generator and the widths' formula overlap well, where the registers hold both.
+        let together = S::F64_LANES == LANES;
+        if !together {
+            for block in &mut *tile {
+                *block = pulp::cast(words(simd, &mut local));
+            }
         }
-    }
-
-    /// Multiplies the uniforms by their slots' widths, and tells if that gave a NaN.
-    #[inline(always)]
-    fn finish<S: Simd>(&self, simd: S, widths: &[f64; SLOTS], block: &mut Block) -> bool {
-        let (uniforms, normals) = (S::as_simd_f64s(&self.uniforms).0, S::as_mut_simd_f64s(block).0);
-        let mut sum = simd.splat_f64s(-0.0);
-        for at in 0..LANES / S::F64_LANES {
-            // SAFETY: a slot is below SLOTS, and both pointers come from references. The reads
-            // are volatile to keep them from becoming a gather, several times slower on many CPUs.
-            let width = gather::<S>(
-                #[inline(always)]
-                |lane| unsafe {
-                    let slot = std::ptr::read_volatile(&self.slots[at * S::F64_LANES + lane]);
-                    std::ptr::read_volatile(widths.get_unchecked(slot as usize))
-                },
-            );
-            normals[at] = simd.mul_f64s(uniforms[at], width);
-            sum = simd.add_f64s(sum, normals[at]);
+        for ((block, widths), gaps) in tile.iter_mut().zip(&mut *widths).zip(&mut *gaps) {
+            if together {
+                *block = pulp::cast(words(simd, &mut local));
+            }
+            let slots;
+            (slots, *gaps) = simd.top_bits(pulp::cast(*block), LAYERS.start);
+            for (out, &slot) in S::as_mut_simd_f32s(widths).0.iter_mut().zip(S::as_simd_f32s(&slots).0) {
+                *out = width(simd, slot);
+            }
         }
-        simd.first_true_m64s(simd.not_m64s(simd.equal_f64s(sum, sum))) < S::F64_LANES
+        *state = local;
+        // In a pass of its own, this does not wait for the widths' divisions.
+        for (draw, &width) in tile.as_flattened_mut().iter_mut().zip(widths.as_flattened()) {
+            *draw = (mantissa(draw.to_bits()) - 1.5) * f64::from(width);
+        }
+        simd.nonzero(gaps)
     }
 }
 
 vectorised! {
     with simd: S;
-    /// Draws from the ziggurat's layers, leaving NaN where the slot is no layer. Returns a bit a
-    /// block, set for those that hold a NaN.
-    fn fill_layers(state: &mut State, widths: &[f64; SLOTS], blocks: &mut [Block]) -> u64 {
-        let mut local = *state;
-        let mut ring = [Pending { slots: [0; LANES], uniforms: [0.0; LANES] }; LAG];
-        let (count, mut unfinished) = (blocks.len(), 0);
-        for pending in &mut ring[..count.min(LAG)] {
-            pending.draw(&mut local);
-        }
-        for (at, block) in blocks.iter_mut().enumerate() {
-            let pending = &mut ring[at % LAG];
-            unfinished |= u64::from(pending.finish(simd, widths, block)) << at;
-            if at + LAG < count {
-                pending.draw(&mut local);
-            }
-        }
-        *state = local;
-        unfinished
-    }
-}
-
-vectorised! {
-    fn nan_lanes(block: &Block) -> u16 {
-        (0..LANES).fold(0, |lanes, lane| lanes | u16::from(block[lane].is_nan()) << lane)
-    }
-}
-
-vectorised! {
     fn fill_uniforms(state: &mut State, blocks: &mut [Block]) {
         let mut local = *state;
         for block in blocks {
-            for lane in 0..LANES {
-                block[lane] = f64::from_bits(next(&mut local, lane) >> 12 | 1f64.to_bits())
-                    - (1.0 - f64::EPSILON / 2.0);
+            for (uniform, word) in block.iter_mut().zip(words(simd, &mut local)) {
+                *uniform = mantissa(word >> 12) - (1.0 - f64::EPSILON / 2.0);
             }
         }
         *state = local;

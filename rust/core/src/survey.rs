@@ -1,6 +1,6 @@
 //! Inner means of single scenarios, for the pilot, the proxy's fit and given scenario sets.
 
-use serde::Deserialize;
+use serde::{Deserialize, Deserializer};
 
 use crate::nested::Sampler;
 use crate::proxy::Proxy;
@@ -13,10 +13,16 @@ use crate::{Cancel, Model, Result, Stream};
 pub enum Choice {
     /// Every one.
     All,
-    /// The listed ones.
-    Rows(Vec<usize>),
+    /// The listed ones. As text, each is eight hexadecimal digits: far quicker than a JSON list.
+    Rows(#[serde(deserialize_with = "hexadecimal")] Vec<usize>),
     /// A random few, the likelier the closer the proxy puts them to the tail.
     Near(Focus),
+}
+
+fn hexadecimal<'de, D: Deserializer<'de>>(from: D) -> std::result::Result<Vec<usize>, D::Error> {
+    let text = String::deserialize(from)?;
+    let number = |at| usize::from_str_radix(text.get(at..at + 8).unwrap_or_default(), 16);
+    (0..text.len()).step_by(8).map(|at| number(at).map_err(serde::de::Error::custom)).collect()
 }
 
 /// A chance of being chosen that falls off on both sides of `centre`.

@@ -7,7 +7,7 @@ use pyo3::prelude::*;
 use crate::errors::{ModelError, from_python};
 
 /// Both loops take scenarios, rows, their count, draws a row, normals and the output. They return
-/// how many outputs they finished, which falls short if the user's function raised.
+/// zero unless the user's function raised.
 type Loop =
     unsafe extern "C" fn(*const f64, *const usize, usize, usize, *const f64, *mut f64) -> usize;
 
@@ -54,13 +54,17 @@ impl Model for Compiled {
         let raw = Scenarios::normal(stream, count, self.outer_dim);
         let Some(prepare) = self.prepare else { return Ok(raw) };
         let mut values = vec![0.0; count * self.width];
-        let nothing = std::ptr::null();
-        // SAFETY: the loop reads `count` rows of `outer_dim` normals, and writes as many rows.
-        let done = unsafe {
-            prepare(nothing, nothing.cast(), count, 1, raw.values.as_ptr(), values.as_mut_ptr())
+        let mut fails = |first: usize, count: usize| {
+            let (nothing, normals) = (std::ptr::null(), &raw.values[first * self.outer_dim..]);
+            // SAFETY: the loop reads `count` rows of `outer_dim` normals, and writes as many rows.
+            unsafe {
+                prepare(nothing, nothing.cast(), count, 1, normals.as_ptr(), values.as_mut_ptr())
+                    != 0
+            }
         };
-        if done < count {
-            return Err(self.explain(raw.row(done), None));
+        if fails(0, count) {
+            let row = (0..count).find(|&row| fails(row, 1)).unwrap_or(0);
+            return Err(self.explain(raw.row(row), None));
         }
         Ok(Scenarios { width: self.width, values, extra: None })
     }
@@ -73,18 +77,22 @@ impl Model for Compiled {
         losses: &mut [f64],
     ) -> Result<()> {
         assert!(rows.iter().all(|row| (row + 1) * self.width <= scenarios.values.len()));
-        let draws = losses.len() / rows.len();
-        with_scratch(losses.len() * self.inner_dim, |normals| {
+        let (count, draws) = (losses.len(), losses.len() / rows.len());
+        with_scratch(count * self.inner_dim, |normals| {
             stream.normals(normals);
             let (from, to) = (scenarios.values.as_ptr(), losses.as_mut_ptr());
             // SAFETY: the loop reads the scenarios `rows`, checked above, and `inner_dim` normals
             // for each of the `rows.len() * draws` losses that it writes.
-            let done = unsafe {
-                (self.payoffs)(from, rows.as_ptr(), rows.len(), draws, normals.as_ptr(), to)
+            let fails = |rows: &[usize], draws: usize, normals: &[f64]| unsafe {
+                (self.payoffs)(from, rows.as_ptr(), rows.len(), draws, normals.as_ptr(), to) != 0
             };
-            if done < losses.len() {
-                let normals = &normals[done * self.inner_dim..][..self.inner_dim];
-                return Err(self.explain(scenarios.row(rows[done / draws]), Some(normals)));
+            if fails(rows, draws, normals) {
+                let one = |at: usize| {
+                    (rows[at / draws], &normals[at * self.inner_dim..][..self.inner_dim])
+                };
+                let (row, normals) =
+                    (0..count).map(one).find(|&(row, z)| fails(&[row], 1, z)).unwrap_or(one(0));
+                return Err(self.explain(scenarios.row(row), Some(normals)));
             }
             Ok(())
         })

@@ -4,6 +4,7 @@
 
 use mlsa_core::{Model, Result, Scenarios, Stream};
 use numpy::{PyArray1, PyReadonlyArray1, PyReadonlyArray2, PyUntypedArrayMethods};
+use pyo3::intern;
 use pyo3::prelude::*;
 
 use crate::errors::{ModelError, from_python};
@@ -55,7 +56,7 @@ impl Interpreted {
         self.with(|adapter| {
             let picked = PyArray1::from_iter(adapter.py(), rows.iter().map(|&row| row as isize));
             let arguments = (seed(stream), original(scenarios), picked, count / rows.len());
-            lend(&adapter.call_method1("inner", arguments)?, count, read)
+            lend(&adapter.call_method1(intern!(adapter.py(), "inner"), arguments)?, count, read)
         })
     }
 }
@@ -100,6 +101,11 @@ impl Model for Interpreted {
 
     fn batch(&self) -> usize {
         self.batch
+    }
+
+    fn host(&self, unit: &mut (dyn FnMut() + Send)) {
+        // This keeps the thread's Python state, which would else be made anew for every batch.
+        Python::attach(|py| py.detach(unit));
     }
 
     fn show(&self, scenarios: &Scenarios, row: usize) -> String {

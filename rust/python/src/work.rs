@@ -96,18 +96,30 @@ pub fn begin(py: Python<'_>, start: [f64; 2]) -> Bound<'_, PyArray1<f64>> {
     PyArray1::from_vec(py, Iterates::new(start).save(0))
 }
 
-/// Steps a saved state through more losses.
+/// Steps a saved state through more losses. Returns a row for each of the ascending `stops`: that
+/// number of steps, and the state then.
 #[pyfunction]
 pub fn advance<'py>(
     py: Python<'py>,
-    state: PyReadonlyArray1<f64>,
+    row: Vec<f64>,
     steps: &str,
-    done: u64,
-    fine: PyReadonlyArray1<f64>,
-    coarse: PyReadonlyArray1<f64>,
+    losses: PyReadonlyArray1<f64>,
+    stops: Vec<u64>,
 ) -> PyResult<Bound<'py, PyArray1<f64>>> {
-    let (mut state, steps) = (Iterates::restore(state.as_slice()?), parse::<Steps>(steps)?);
-    let (fine, coarse) = (fine.as_slice()?, coarse.as_slice()?);
-    py.detach(|| mlsa_core::scheme::advance(&mut state, &steps, done, fine, coarse));
-    Ok(PyArray1::from_vec(py, state.save(0)))
+    let (steps, losses) = (parse::<Steps>(steps)?, losses.as_slice()?);
+    let rows = py.detach(|| {
+        let (first, mut state) = (row[0] as u64, Iterates::restore(&row[1..]));
+        let (fine, coarse) = losses.split_at(stops.last().map_or(0, |last| last - first) as usize);
+        let (mut rows, mut done) = (Vec::new(), first);
+        for stop in stops {
+            let part = (done - first) as usize..(stop - first) as usize;
+            let coarse = coarse.get(part.clone()).unwrap_or_default();
+            mlsa_core::scheme::advance(&mut state, &steps, done, &fine[part], coarse);
+            rows.push(stop as f64);
+            rows.extend(state.save(0));
+            done = stop;
+        }
+        rows
+    });
+    Ok(PyArray1::from_vec(py, rows))
 }

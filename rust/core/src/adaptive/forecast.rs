@@ -1,7 +1,8 @@
 //! Forecasts a scenario's top values from its draws so far, and the worth of drawing more.
 
+use super::rough::{bell, exp, inverse_root, reciprocal};
 use super::{Prior, Round};
-use crate::math::{PEAK, bell, exp, ln, max, min};
+use crate::math::{PEAK, ln, max, min};
 use crate::vectorised;
 
 /// A mean further than this many variances from the blind prior widens it, since the loss's tails
@@ -73,16 +74,16 @@ impl Rung {
                 variance += max(gap * gap - SURPRISE * (variance + error), 0.0);
             }
             spread = variance + error;
-            let precision = 1.0 / spread;
+            let precision = reciprocal(spread);
             score = gap * gap * precision;
             expected = done * mean + (1.0 - done) * (centre + variance * precision * gap);
             unsure = variance * precision * error;
         }
         // The law of the mean of all the top rung's draws, widened by the smoothing.
         let left = 1.0 - done;
-        let width = (left * (left * unsure + noise * per_top) + self.smoothing).sqrt();
-        let per_width = 1.0 / width;
-        let distance = expected * per_width;
+        let square = left * (left * unsure + noise * per_top) + self.smoothing;
+        let per_width = inverse_root(square);
+        let (width, distance) = (square * per_width, expected * per_width);
         let (above, density) = bell(distance);
         // The variance, per draw, of the move that the next draws make in `expected`.
         let pull =
@@ -205,7 +206,8 @@ vectorised! {
             let guided = rung.guided::<false>(guess[i], mean[i], noise);
             // Bayes' rule between the two priors.
             let lead = log_odds + 0.5 * (blind.score - guided.score);
-            let doubt = 1.0 / (1.0 + exp(min(lead, 50.0)) * (blind.spread / guided.spread).sqrt());
+            let odds = exp(max(min(lead, 50.0), -50.0)) * inverse_root(guided.spread / blind.spread);
+            let doubt = reciprocal(1.0 + odds);
             let mix = |guided: f64, blind: f64| guided + doubt * (blind - guided);
             indicator[i] = mix(guided.indicator, blind.indicator);
             hinge[i] = mix(guided.hinge, blind.hinge);

@@ -4,31 +4,26 @@ use super::Round;
 use super::forecast::{Evidence, Forecasts};
 use super::summit::{Summit, summits};
 use super::tally::Tally;
+use crate::buffer::Buffer;
 use crate::math::{max, min};
 use crate::nested::{Moments, Sampler};
-use crate::{Cancel, Model, Result, Scenarios, Stream};
+use crate::{Cancel, Model, Result, Scenarios, Stream, vectorised};
 
 /// The least chance of going on from a rung. It bounds the weights when a forecast is wrong, and
 /// being under a half it keeps the cost of hopeless scenarios finite.
 const LEAST_STEP: f64 = 0.3;
 
-/// A scenario on the ladder.
-#[derive(Clone, Copy)]
-struct Climber {
-    /// One over its chance of being here.
-    weight: f64,
-    /// Its latest forecast of the indicator and the hinge.
-    forecast: [f64; 2],
-}
-
 /// The scenarios of a block that are still climbing, and every scenario's running estimate.
 #[derive(Default)]
 struct Ladder {
     rows: Vec<usize>,
-    climbers: Vec<Climber>,
+    /// One over each climber's chance of being here.
+    weights: Vec<f64>,
+    /// Each climber's latest forecast of the indicator, and of the hinge.
+    latest: [Vec<f64>; 2],
     evidence: Evidence,
     forecasts: Forecasts,
-    uniforms: Vec<f64>,
+    uniforms: Buffer,
     kept: Vec<usize>,
     estimates: [Vec<f64>; 2],
 }
@@ -73,7 +68,7 @@ impl Ladder {
         let mut draws = 0;
         loop {
             let added = draws.max(round.first);
-            let sure = self.climbers.iter().filter(|climber| climber.weight == 1.0).count();
+            let sure = self.weights.iter().filter(|&&weight| weight == 1.0).count();
             tally.sure_payoffs[0] += (sure * added) as f64;
             tally.reached[(draws + added).ilog2() as usize] += self.rows.len() as f64;
             if draws > 0 && 2 * draws == round.top() {
@@ -98,22 +93,17 @@ impl Ladder {
             self.absorb(draws, &fresh, added);
             draws += added;
             self.forecasts.update(round, draws, &self.evidence);
-            for at in 0..self.rows.len() {
-                self.revise(at, [self.forecasts.indicator[at], self.forecasts.hinge[at]]);
-            }
+            self.revise();
             self.thin(stream);
         }
         let mut tops = vec![Summit::default(); quarters.len()];
         summits(&quarters, round.bandwidth, &mut tops);
+        self.forecasts.indicator = tops.iter().map(|summit| summit.value[0]).collect();
+        self.forecasts.hinge = tops.iter().map(|summit| summit.value[1]).collect();
+        self.revise();
         for (at, summit) in tops.iter().enumerate() {
-            self.revise(at, summit.value);
             let Evidence { guess, mean, scatter } = &self.evidence;
-            tally.add_summit(
-                round,
-                summit,
-                self.climbers[at].weight,
-                [guess[at], mean[at], scatter[at]],
-            );
+            tally.add_summit(round, summit, self.weights[at], [guess[at], mean[at], scatter[at]]);
         }
         Ok(())
     }
@@ -128,15 +118,14 @@ impl Ladder {
         let per_scale = 1.0 / round.scale;
         self.evidence.guess.iter_mut().for_each(|x| *x = (*x - round.threshold) * per_scale);
         self.forecasts.update(round, 0, &self.evidence);
-        let Forecasts { indicator, hinge, reach } = &self.forecasts;
-        self.estimates[0].clone_from(indicator);
-        self.estimates[1].clone_from(hinge);
-        draw_lots(stream, &mut self.uniforms, &mut self.rows, count, |row| reach[row]);
-        self.climbers.clear();
-        self.climbers.extend(self.rows.iter().map(|&row| Climber {
-            weight: 1.0 / min(reach[row], 1.0),
-            forecast: [indicator[row], hinge[row]],
-        }));
+        let Forecasts { indicator, hinge, reach } = &mut self.forecasts;
+        draw_lots(stream, &mut self.uniforms, &mut self.rows, reach);
+        pick(&mut self.weights, reach, &self.rows);
+        self.weights.iter_mut().for_each(|weight| *weight = 1.0 / min(*weight, 1.0));
+        for (i, forecast) in [indicator, hinge].into_iter().enumerate() {
+            pick(&mut self.latest[i], forecast, &self.rows);
+            std::mem::swap(&mut self.estimates[i], forecast);
+        }
         keep(&mut self.evidence.guess, &self.rows);
     }
 
@@ -155,61 +144,77 @@ impl Ladder {
         }
     }
 
-    /// Adds the change in a climber's forecast, weighted, to its scenario's estimate.
-    #[inline(always)]
-    fn revise(&mut self, at: usize, forecast: [f64; 2]) {
-        let climber = &mut self.climbers[at];
-        for i in 0..2 {
-            self.estimates[i][self.rows[at]] +=
-                climber.weight * (forecast[i] - climber.forecast[i]);
+    /// Adds the change in each climber's forecast, weighted, to its scenario's estimate.
+    fn revise(&mut self) {
+        let Forecasts { indicator, hinge, .. } = &self.forecasts;
+        for ((estimates, new), old) in
+            self.estimates.iter_mut().zip([indicator, hinge]).zip(&self.latest)
+        {
+            let estimates = estimates.as_mut_slice();
+            for (((&row, weight), new), old) in
+                self.rows.iter().zip(&self.weights).zip(new).zip(old)
+            {
+                estimates[row] += weight * (new - old);
+            }
         }
-        climber.forecast = forecast;
     }
 
     /// Lets each climber go on with the chance that brings it closest to its best.
     fn thin(&mut self, stream: &mut Stream) {
-        let chances = &mut self.forecasts.reach;
-        for (chance, climber) in chances.iter_mut().zip(&self.climbers) {
-            *chance = min(max(*chance * climber.weight, LEAST_STEP), 1.0);
-        }
-        draw_lots(stream, &mut self.uniforms, &mut self.kept, chances.len(), |at| chances[at]);
-        for &at in &self.kept {
-            self.climbers[at].weight /= chances[at];
-        }
+        let Forecasts { indicator, hinge, reach } = &mut self.forecasts;
+        step_chances(reach, &mut self.weights);
+        draw_lots(stream, &mut self.uniforms, &mut self.kept, reach);
+        pick(&mut self.latest[0], indicator, &self.kept);
+        pick(&mut self.latest[1], hinge, &self.kept);
         keep(&mut self.rows, &self.kept);
-        keep(&mut self.climbers, &self.kept);
-        for column in
-            [&mut self.evidence.guess, &mut self.evidence.mean, &mut self.evidence.scatter]
-        {
+        let Evidence { guess, mean, scatter } = &mut self.evidence;
+        for column in [&mut self.weights, guess, mean, scatter] {
             keep(column, &self.kept);
         }
     }
 }
 
-/// Lists in `winners` those of `0..count` that win, each with its own `chance`.
+vectorised! {
+    /// Turns the best chances of reaching the next rung into those of going on, and the weights
+    /// into what they will be there.
+    fn step_chances(chances: &mut [f64], weights: &mut [f64]) {
+        for (chance, weight) in chances.iter_mut().zip(weights) {
+            *chance = min(max(*chance * *weight, LEAST_STEP), 1.0);
+            *weight /= *chance;
+        }
+    }
+}
+
+/// Lists in `winners` the places in `chances` that win.
 fn draw_lots(
     stream: &mut Stream,
-    uniforms: &mut Vec<f64>,
+    uniforms: &mut Buffer,
     winners: &mut Vec<usize>,
-    count: usize,
-    chance: impl Fn(usize) -> f64,
+    chances: &[f64],
 ) {
-    uniforms.resize(count, 0.0);
+    let uniforms = uniforms.take(chances.len());
     stream.uniforms(uniforms);
-    winners.resize(count, 0);
-    let mut won = 0;
+    winners.resize(chances.len(), 0);
+    let (places, mut won) = (winners.as_mut_slice(), 0);
     // Without a branch, which would be mispredicted every other time.
-    for (at, &uniform) in uniforms.iter().enumerate() {
-        winners[won] = at;
-        won += usize::from(uniform < chance(at));
+    for (at, (uniform, chance)) in uniforms.iter().zip(chances).enumerate() {
+        places[won] = at;
+        won += usize::from(uniform < chance);
     }
     winners.truncate(won);
 }
 
+/// Fills `out` with the entries of `column` at `places`.
+fn pick(out: &mut Vec<f64>, column: &[f64], places: &[usize]) {
+    out.clear();
+    out.extend(places.iter().map(|&at| column[at]));
+}
+
 /// Keeps the entries at the ascending places `kept`.
 fn keep<T: Copy>(column: &mut Vec<T>, kept: &[usize]) {
+    let entries = column.as_mut_slice();
     for (to, &from) in kept.iter().enumerate() {
-        column[to] = column[from];
+        entries[to] = entries[from];
     }
     column.truncate(kept.len());
 }

@@ -10,6 +10,7 @@
 
 mod forecast;
 mod ladder;
+mod rough;
 mod summit;
 mod tally;
 

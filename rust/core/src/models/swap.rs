@@ -11,7 +11,7 @@ use crate::{Model, Result, Scenarios, Stream, vectorised};
 pub struct BachelierSwap {
     /// The loss for a unit of the rate's move up to the horizon.
     pub outer: f64,
-    /// The loss for a unit of its move in each later period.
+    /// The loss for a unit of its move in each later period, of which there must be one at least.
     pub inner: Vec<f64>,
 }
 
@@ -21,26 +21,53 @@ vectorised! {
     }
 }
 
+/// Periods whose normals are added to the losses in one pass over memory.
+const GROUP: usize = 3;
+
+/// A group's weights and normals. A period that it lacks has no weight.
+#[inline(always)]
+fn periods<'a>(weights: &[f64], normals: &'a [f64], count: usize) -> [(f64, &'a [f64]); GROUP] {
+    let mut periods = [(0.0, &normals[..count]); GROUP];
+    for (at, &weight) in weights.iter().enumerate().take(GROUP) {
+        periods[at] = (weight, &normals[at * count..][..count]);
+    }
+    periods
+}
+
 vectorised! {
-    /// Scales the losses by the first weight, and adds two periods' normals by the others.
-    fn add_periods(weights: [f64; 3], normals: &[f64], losses: &mut [f64]) {
-        let (first, second) = normals.split_at(losses.len());
-        for ((loss, y), z) in losses.iter_mut().zip(first).zip(second) {
-            *loss = weights[0] * *loss + weights[1] * y + weights[2] * z;
-        }
+    with s: S;
+    /// Sets the losses from their scenarios and the first group of periods.
+    fn begin(part: &Part, outer: f64, weights: &[f64], normals: &[f64], losses: &mut [f64]) {
+        let [(a, x), (b, y), (c, z)] = periods(weights, normals, losses.len());
+        part.for_each_row(
+            0,
+            losses.len(),
+            #[inline(always)]
+            |scenario, row| {
+                // Whole registers, spelled out: the optimiser's own loop is slow on short rows.
+                let (start, end) = (outer * scenario, row.end);
+                let (out, rest) = S::as_mut_simd_f64s(&mut losses[row.clone()]);
+                let (xs, ys) = (S::as_simd_f64s(&x[row.clone()]).0, S::as_simd_f64s(&y[row.clone()]).0);
+                let zs = S::as_simd_f64s(&z[row]).0;
+                for i in 0..out.len() {
+                    let sum = s.mul_add_f64s(s.splat_f64s(a), xs[i], s.splat_f64s(start));
+                    let sum = s.mul_add_f64s(s.splat_f64s(b), ys[i], sum);
+                    out[i] = s.mul_add_f64s(s.splat_f64s(c), zs[i], sum);
+                }
+                for i in end - rest.len()..end {
+                    losses[i] = c.mul_add(z[i], b.mul_add(y[i], a.mul_add(x[i], start)));
+                }
+            },
+        );
     }
 }
 
 vectorised! {
-    fn add_scenario(part: &Part, weight: f64, losses: &mut [f64]) {
-        part.for_each_row(
-            0,
-            losses,
-            #[inline(always)]
-            |y, losses| {
-                losses.iter_mut().for_each(|loss| *loss += weight * y);
-            },
-        );
+    fn add_group(weights: &[f64], normals: &[f64], losses: &mut [f64]) {
+        let [(a, x), (b, y), (c, z)] = periods(weights, normals, losses.len());
+        for i in 0..losses.len() {
+            losses[i] = c.mul_add(z[i], b.mul_add(y[i], a.mul_add(x[i], losses[i])));
+        }
     }
 }
 
@@ -56,29 +83,15 @@ impl Model for BachelierSwap {
         rows: &[usize],
         losses: &mut [f64],
     ) -> Result<()> {
-        with_scratch(2 * TILE, |normals| {
+        with_scratch(GROUP * TILE, |normals| {
             for (part, losses) in Part::split(scenarios, rows, losses) {
-                // Two periods a pass, and the first in place, make the fewest passes over memory.
-                let mut periods = self.inner.iter().copied();
-                let mut pending = periods.next().unwrap_or(0.0);
-                stream.normals(losses);
-                loop {
-                    let weights = [periods.next(), periods.next()];
-                    let (drawn, rest) = normals[..2 * losses.len()]
-                        .split_at_mut(weights.iter().flatten().count() * losses.len());
-                    stream.normals(drawn);
-                    rest.fill(0.0);
-                    add_periods(
-                        [pending, weights[0].unwrap_or(0.0), weights[1].unwrap_or(0.0)],
-                        normals,
-                        losses,
-                    );
-                    pending = 1.0;
-                    if periods.len() == 0 {
-                        break;
+                for (at, weights) in self.inner.chunks(GROUP).enumerate() {
+                    stream.normals(&mut normals[..weights.len() * losses.len()]);
+                    match at {
+                        0 => begin(&part, self.outer, weights, normals, losses),
+                        _ => add_group(weights, normals, losses),
                     }
                 }
-                add_scenario(&part, self.outer, losses);
             }
         });
         Ok(())

@@ -139,7 +139,8 @@ pub fn fill(
     losses: &mut [f64],
 ) {
     let count = losses.len();
-    part.for_each_row(book.assets.len(), losses, |cash, losses| losses.fill(-cash));
+    part.spread(book.assets.len(), losses);
+    losses.iter_mut().for_each(|cash| *cash = -*cash);
     for (column, asset) in book.assets.iter().enumerate() {
         stream.normals(&mut paths.early[..count]);
         stream.normals(&mut paths.late[..count]);

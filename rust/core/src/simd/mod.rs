@@ -3,11 +3,15 @@
 //! Kernels are written once and compiled for each path. They give the same bits on all because
 //! they fuse a multiply and an add only through `mul_add`, and sum in a fixed number of lanes.
 
+mod vector;
+
 use std::sync::LazyLock;
 
 use pulp::Simd;
 #[cfg(target_arch = "x86_64")]
 use pulp::x86::{V3, V4};
+
+pub(crate) use vector::{BLOCK, TOP_BITS, Vector};
 
 /// Names a narrower path to use than the machine's widest.
 pub const PATH_VARIABLE: &str = "MLSA_RS_SIMD";
@@ -87,7 +91,7 @@ macro_rules! vectorised {
             use $crate::simd::Path;
             // Passing slices as arguments, not captures, tells the optimiser they do not overlap.
             #[inline(always)]
-            fn kernel<$S: pulp::Simd>($simd: $S, $($arg: $kind),*) $(-> $out)? $body
+            fn kernel<$S: $crate::simd::Vector>($simd: $S, $($arg: $kind),*) $(-> $out)? $body
             match Path::active() {
                 #[cfg(target_arch = "x86_64")]
                 Path::Avx512(simd) => {
