@@ -25,7 +25,14 @@ fn main() {
     let mut iterates = Iterates::new([2.0; 2]);
     group.throughput(Throughput::Elements((TILE * RUNS) as u64));
     group.bench_function("recursion steps", |b| {
-        b.iter(|| black_box(&mut iterates).advance(0.15, 4096, &[1e-3; TILE], [&*tile; RUNS]))
+        b.iter(|| {
+            black_box(&mut iterates).advance(
+                0.15,
+                4096,
+                &[1e-3; TILE],
+                [[&*tile; RUNS], [&[]; RUNS]],
+            )
+        })
     });
 
     let level = Level { fine: 256, coarse: 128, iterations: 4096, chunk: 512, start: [2.0; 2] };

@@ -6,11 +6,13 @@ import signal
 import threading
 import time
 from functools import partial
+from unittest.mock import patch
 
 from distributed import Client, LocalCluster
 
 import mlsa_rs as mlsa
 from harness import cases, heading, race, row
+from mlsa_rs._execution.remote import Remote
 
 SWAP = mlsa.models.BachelierSwap()
 
@@ -22,6 +24,27 @@ def ctrl_c(model):
     with contextlib.suppress(KeyboardInterrupt):
         mlsa.estimate(model, 0.99, rtol=2e-4)
     return time.perf_counter() - start - 1
+
+
+def against_threads(client):
+    call = partial(mlsa.estimate, SWAP, 0.85, rtol=0.0003, rng=1, progress=False)
+    busy = []
+
+    def on_dask():
+        # A LocalCluster's scheduler lives in this process, so its time is counted too.
+        with patch.object(Remote, "submit", autospec=True, side_effect=Remote.submit) as submit:
+            start = time.process_time()
+            call(executor=client)
+            busy.append(((time.process_time() - start) / submit.call_count, submit.call_count))
+
+    times = race({"threads": partial(call, workers=2), "Dask": on_dask}, 2)
+    row(
+        "Two one-core Dask workers' speed over two threads'",
+        f"{times['threads'] / times['Dask']:.0%}",
+        f"{times['Dask']:.0f} against {times['threads']:.0f} s",
+    )
+    seconds, batches = min(busy)
+    row("Caller's and scheduler's time a batch", f"{seconds * 1e3:.1f} ms", f"{batches} batches")
 
 
 def main():
@@ -36,23 +59,7 @@ def main():
     }
     with LocalCluster(**options) as cluster, Client(cluster) as client:
         mlsa.estimate(SWAP, 0.85, rtol=0.05, executor=client)
-        call = partial(mlsa.estimate, SWAP, 0.85, rtol=0.0003, rng=1, progress=False)
-        times = race(
-            {"threads": partial(call, workers=2), "Dask": partial(call, executor=client)}, 1
-        )
-        row(
-            "Two one-core Dask workers' speed over two threads'",
-            f"{times['threads'] / times['Dask']:.0%}",
-            f"{times['Dask']:.0f} against {times['threads']:.0f} s",
-        )
-        executor, start = client.get_executor(pure=False), time.process_time()
-        for future in [executor.submit(abs, number) for number in range(500)]:
-            future.result()
-        row(
-            "Driver's and scheduler's processor time a task",
-            f"{(time.process_time() - start) * 2:.1f} ms",
-            "",
-        )
+        against_threads(client)
 
 
 if __name__ == "__main__":

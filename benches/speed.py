@@ -75,11 +75,11 @@ def cores():
 
 
 def exact():
-    runs = 2048
+    runs = 5000
     for scheme, workers in (("sa", 1), ("asa", 2)):
         plan = mlsa.Plan(scheme, (), (peers.ITERATIONS,), **STEPS)
         ours = with_cores(workers, partial(mlsa.replicate, SWAP, plan, 0.85, runs, rng=1))
-        times = race({"ours": ours, "Numba": with_cores(workers, partial(numba_runs, runs))})
+        times = race({"ours": ours, "Numba": with_cores(workers, partial(numba_runs, runs))}, 5)
         step = 1e9 / (runs * peers.ITERATIONS)
         row(
             f"{scheme.upper()} replicated on {workers} core(s), against Numba",

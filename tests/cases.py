@@ -173,16 +173,23 @@ def _same(y):
     return y
 
 
-def _student_inner(rng, y, k):
-    return y[:, None] + 2 * rng.standard_t(3, (len(y), k))
+def _swap_in(unit):
+    noise = math.sqrt(SWAP_NOISE)
+    return mlsa.jit(1, 1)(lambda y, z: unit * (SWAP_SPREAD * y[0] + noise * z[0]))
+
+
+@mlsa.jit(1, 4)
+def _student_inner(y, z):
+    return y[0] + 2 * z[0] / math.sqrt((z[1] ** 2 + z[2] ** 2 + z[3] ** 2) / 3)
 
 
 def _uneven_inner(rng, y, k):
     return y[:, None] + 2 * np.exp(-0.5 * y[:, None]) * rng.standard_normal((len(y), k))
 
 
-def _growing_inner(rng, y, k):
-    return y[:, None] + (0.2 + y[:, None] ** 2) * rng.standard_normal((len(y), k))
+@mlsa.jit(1, 1)
+def _growing_inner(y, z):
+    return y[0] + (0.2 + y[0] ** 2) * z[0]
 
 
 def _spike(y):
@@ -197,13 +204,13 @@ def _hidden(y):
 _BLEND = np.linspace(1, 2, 50) / np.linalg.norm(np.linspace(1, 2, 50))
 
 AWKWARD = {
-    "billions": Case(numpy_swap(1e9), 0.99, *normal_pair(0.99, 1e9 * SWAP_SPREAD)),
-    "millionths": Case(numpy_swap(1e-6), 0.99, *normal_pair(0.99, 1e-6 * SWAP_SPREAD)),
+    "billions": Case(_swap_in(1e9), 0.99, *normal_pair(0.99, 1e9 * SWAP_SPREAD)),
+    "millionths": Case(_swap_in(1e-6), 0.99, *normal_pair(0.99, 1e-6 * SWAP_SPREAD)),
     "negative VaR": Case(noisy(lambda y: y - 6, 3), 0.95, *(np.array(normal_pair(0.95)) - 6)),
     "t(4) outer": Case(noisy(_same, 3, _student(4)), 0.975, *student_pair(0.975, 4)),
-    "t(3) inner": Case(mlsa.Model(normals, _student_inner), 0.99, *normal_pair(0.99)),
+    "t(3) inner": Case(_student_inner, 0.99, *normal_pair(0.99)),
     "noise in the body": Case(mlsa.Model(normals, _uneven_inner), 0.99, *normal_pair(0.99)),
-    "noise in the tail": Case(mlsa.Model(normals, _growing_inner), 0.99, *normal_pair(0.99)),
+    "noise in the tail": Case(_growing_inner, 0.99, *normal_pair(0.99)),
     "50 factors": Case(noisy(lambda y: y @ _BLEND, 3, _factors(50)), 0.975, *normal_pair(0.975)),
     "no noise": Case(
         mlsa.Model(normals, lambda rng, y, k: np.repeat(y[:, None], k, 1)), 0.99, *normal_pair(0.99)

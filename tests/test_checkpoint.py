@@ -6,6 +6,7 @@ import shutil
 import subprocess
 import sys
 import time
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +15,7 @@ import pytest
 import mlsa_rs as mlsa
 from calls import CALLS, PLAN, SWAP, digest
 from cases import noisy
+from mlsa_rs._estimate import pilot
 from mlsa_rs._execution.session import Session
 
 HERE = Path(__file__).parent
@@ -62,6 +64,7 @@ def test_sigkill_at_twenty_random_moments(path):
     # Saving after every batch makes it likely that some kills land in the middle of a save.
     code = f"""
 import mlsa_rs as mlsa
+from mlsa_rs._estimate import pilot
 from mlsa_rs._execution import journal
 journal._SAVE_EVERY, journal._SAVING_SHARE = 0, 1
 print(flush=True)
@@ -99,6 +102,14 @@ def test_more_runs_build_on_the_work(path, units):
     resumed = mlsa.replicate(SWAP, PLAN, 0.85, 11, rng=1, checkpoint=path)
     assert units.done <= 3
     assert digest(resumed) == digest(CALLS["replicate"](rng=1))
+
+
+def test_a_larger_max_cost_looks_again_where_the_pilot_gave_up(path, monkeypatch):
+    monkeypatch.setattr(pilot, "_MOST_COST", 1e5)
+    call = partial(mlsa.estimate, noisy(lambda y: y, 10), 0.9, rtol=0.1, rng=1, checkpoint=path)
+    with pytest.warns(mlsa.ConvergenceWarning, match="inner noise is too large"):
+        call(max_cost=1e6)
+    assert call().converged
 
 
 def assert_refused(path, reason, call):

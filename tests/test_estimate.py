@@ -125,7 +125,7 @@ def test_a_wrong_proxy_cannot_bias_the_answer(monkeypatch):
             "features": [{"weights": [[0, -2.0]], "offset": 0, "low": -99, "high": 99}],
             "terms": [[1.0, [0]]],
         }
-        return {"proxy": proxy, "misfit": 0.01, "discrete": False, "n_outer": 0, "n_inner": 0}
+        return {"proxy": proxy, "misfit": 0.01, "discrete": False}
 
     monkeypatch.setattr(steering, "train", backwards)
     monkeypatch.setattr(steering.Steering, "_update_doubt", lambda *_: None)

@@ -20,6 +20,7 @@ import mlsa_rs as mlsa
 from calls import CALLS, PLAN, SWAP, digest
 from cases import normals
 from mlsa_rs import _core
+from mlsa_rs._execution import remote
 
 SPAWN = multiprocessing.get_context("spawn")
 linux_only = pytest.mark.skipif(sys.platform != "linux", reason="uses fork, or Linux's /proc")
@@ -99,8 +100,21 @@ def test_the_model_is_not_sent_with_each_batch():
             return super().submit(function, token, recipe, batch)
 
     with Counting(1, SPAWN) as pool:
-        CALLS["estimate given"](rng=1, executor=pool)
-    assert 1 <= sum(sent) <= 4 < len(sent) / 10
+        CALLS["estimate swap"](rng=1, executor=pool)
+    assert sum(sent) == 1 < len(sent) / 10
+
+
+def test_arrays_may_come_back_at_any_address():
+    def shifted(*arguments):
+        outputs, seconds = remote.compute_batch(*arguments)
+        return [np.frombuffer(b"." + output.tobytes(), offset=1) for output in outputs], seconds
+
+    class Network(ThreadPoolExecutor):
+        def submit(self, function, *arguments):
+            return super().submit(shifted, *arguments)
+
+    with Network(2) as pool:
+        assert digest(CALLS["run"](rng=1, executor=pool)) == expected("run")
 
 
 def test_every_kind_of_rng_gives_a_seed_that_repeats_the_call():

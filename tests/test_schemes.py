@@ -1,4 +1,5 @@
 import dataclasses
+from functools import partial
 
 import numpy as np
 import pytest
@@ -7,6 +8,10 @@ from scipy import stats
 import mlsa_rs as mlsa
 from cases import STANDARD, SWAP_NOISE, SWAP_SPREAD, UNFIT, nested_swap, normals, numpy_swap
 from mlsa_rs import _paper
+from mlsa_rs._execution.session import Execution
+from mlsa_rs._schemes import sampling
+from mlsa_rs._schemes.chains import ANALYSED
+from mlsa_rs._schemes.entry import prepared
 from mlsa_rs._schemes.weights import Steps, weights
 
 SWAP = mlsa.models.BachelierSwap()
@@ -104,7 +109,7 @@ def test_the_weights_match_the_linear_recursion(steps, averaged):
 
 
 @pytest.mark.parametrize(
-    "plan", [group[0] for group in _paper.plans()[1:]], ids=lambda plan: plan.scheme
+    "plan", [plan for group in _paper.plans()[1:] for plan in group], ids=lambda plan: plan.scheme
 )
 def test_the_papers_own_settings_have_not_converged(plan):
     with pytest.warns(mlsa.ConvergenceWarning, match="pilot"):
@@ -133,6 +138,22 @@ def test_a_study_begins_with_the_single_run_and_grows_at_its_end():
     assert (single.var, single.es) == (few.var[0], few.es[0])
     assert few.es.tolist() == more.es[:3].tolist()
     assert sum(level.var for level in single.levels) == pytest.approx(single.var)
+
+
+def test_runs_past_the_analysed_ones_give_the_same_estimates(monkeypatch):
+    call = partial(mlsa.replicate, SWAP, small("asa", 3000), 0.85, ANALYSED + 20, rng=9)
+    lean = call()
+    monkeypatch.setattr(sampling, "ANALYSED", 10**6)
+    assert call().to_dict() == lean.to_dict()
+
+
+def test_a_plan_that_stops_early_gets_the_longer_ones_state_at_that_step():
+    plan, execution = small("mlsa", 5000), Execution(9, None, None, None, False)
+    with prepared("test", SWAP, plan, 0.85, execution, 1) as (sampler, _):
+        paths = [sampler.path(1, level) for level in range(3)]
+        short = dataclasses.replace(plan, iterations=[path[-9, 0] for path in paths])
+        (states,) = sampler.whole_runs(1, 2, [plan, short])
+    assert states[:, 0].tolist() == [[path[at, 1:].tolist() for path in paths] for at in (-1, -9)]
 
 
 def test_a_costly_plan_is_refused_with_its_cost_until_the_limit_is_raised():

@@ -9,6 +9,7 @@ VECTOR_PATHS: list[str]
 CHAIN_FIELDS: list[str]
 CROSS_FIELDS: list[str]
 NARROW: float
+SAME_DATE: float
 TALLY_FIELDS: list[tuple[str, int]]
 BINS_AN_OCTAVE: int
 BINS_BELOW_ONE: int

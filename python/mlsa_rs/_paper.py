@@ -39,16 +39,16 @@ PRINTED = {
 
 
 def plans() -> list[list[Plan]]:
-    """The paper's settings, with the schemes that share their samples together."""
+    """The paper's settings, with the schemes that share their samples together, longest first."""
     exact = Plan("sa", (), (65536,), gamma1=1, offset=0, start=2)
     nested = Plan("nsa", (256,), (65536,), gamma1=0.1, offset=250, start=2)
     return [
         [exact, dataclasses.replace(exact, scheme="asa")],
         [nested, dataclasses.replace(nested, scheme="ansa")],
-        *(
-            [plan(name, 1 / 256, h0=1 / 32, gamma1=0.1, offset=1500, start=2)]
+        [
+            plan(name, 1 / 256, h0=1 / 32, gamma1=0.1, offset=1500, start=2)
             for name in ("mlsa", "amlsa")
-        ),
+        ],
     ]
 
 
@@ -79,17 +79,17 @@ def reproduce(
     for index, group in enumerate(plans()):
         execution = Execution(seed + index, workers, None, None, progress)
         label = " and ".join(member.scheme.upper() for member in group)
-        with prepared(label, _SWAP, group[0], ALPHA, execution) as (sampler, setting):
-            states = sampler.states(runs)
-        for member in group:
+        with prepared(label, _SWAP, group[0], ALPHA, execution, runs) as (sampler, setting):
+            finals = np.concatenate(list(sampler.whole_runs(0, runs, group)), axis=1)
+        for member, states in zip(group, finals, strict=True):
             audit = dataclasses.replace(
                 setting.audit,
                 method=member.scheme,
                 settings={**setting.audit.settings, "plan": dataclasses.asdict(member)},
             )
-            study = dataclasses.replace(setting, plan=member, audit=audit).study(states)
-            as_printed = _as_printed(member.scheme, *setting.es_moments(states))
-            studies[member.scheme] = Outcome(study, as_printed)
+            own = dataclasses.replace(setting, plan=member, audit=audit)
+            as_printed = _as_printed(member.scheme, *own.es_moments(states))
+            studies[member.scheme] = Outcome(own.study(states), as_printed)
     return studies
 
 

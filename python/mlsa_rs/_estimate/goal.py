@@ -2,13 +2,15 @@
 
 import math
 import time
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
 
+from mlsa_rs._execution.session import OutOfTime, Session
 from mlsa_rs._results.intervals import Uncertainty
 from mlsa_rs._results.report import amount
-from mlsa_rs._types import Array
+from mlsa_rs._types import Array, Json
 
 TARGETS = {"both": (True, True), "var": (True, False), "es": (False, True)}
 _NAMES = ("VaR", "ES")
@@ -18,6 +20,11 @@ _PLAINLY = 3.0
 
 class OutOfBudget(Exception):
     """The next piece of work would go past `max_cost`."""
+
+
+def limit_behind(reason: OutOfBudget | OutOfTime) -> str:
+    """The argument whose limit was reached."""
+    return "max_cost" if isinstance(reason, OutOfBudget) else "max_time"
 
 
 @dataclass(frozen=True)
@@ -49,6 +56,10 @@ class Goal:
         with np.errstate(all="ignore"):
             ratio = np.where(half == 0, 0, half / np.maximum(self.atol, self.rtol * size))
         return np.where(TARGETS[self.target], np.nan_to_num(ratio, nan=np.inf, posinf=np.inf), 0)
+
+    def hopeful_shortfall(self, known: Uncertainty) -> float:
+        """The worse shortfall, were the values as large as their intervals allow."""
+        return min(float(self.shortfall(known, hopeful=True).max()), 1e100)
 
     def precision(self, known: Uncertainty) -> str:
         """The half-widths reached, for the progress bar and for messages."""
@@ -90,6 +101,19 @@ class Budget:
     def charge(self, scenarios: float, payoffs: float) -> None:
         self.n_outer += int(scenarios)
         self.n_inner += int(payoffs)
+
+    def step(self, session: Session, name: str, compute: Callable[[], Json]) -> Json:
+        """`Session.step` for work that charges this budget, as its record will do in its place."""
+        outer, inner = self.n_outer, self.n_inner
+
+        def record() -> Json:
+            outcome = compute()
+            return {**outcome, "cost": [self.n_outer - outer, self.n_inner - inner]}
+
+        outcome = dict(session.step(name, record))
+        scenarios, payoffs = outcome.pop("cost")
+        self.n_outer, self.n_inner = outer + scenarios, inner + payoffs
+        return outcome
 
     def require(self, cost: float) -> None:
         if cost > self.left:

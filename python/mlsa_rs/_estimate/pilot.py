@@ -45,8 +45,6 @@ class Pilot:
     errors: list[float]
     blur: float
     constant: bool
-    n_outer: int
-    n_inner: int
 
     def smooth_span(self, scale: float) -> float:
         """The distance over which the density is smooth, given the tail's `scale`.
@@ -106,8 +104,6 @@ def run_pilot(session: Session, goal: Goal, budget: Budget, answer: Answer) -> J
             errors=_order.sampling_errors(ascending, goal.alpha).tolist(),
             blur=blur,
             constant=bool(ascending[0] == ascending[-1]),
-            n_outer=budget.n_outer,
-            n_inner=budget.n_inner,
         )
         answer.update(pilot.known, budget.spent)
         answer.levels = levels_by_draws(bank[0])

@@ -37,6 +37,11 @@ class Pooled:
     #: The cost of the rounds that count.
     cost: float
 
+    @property
+    def sighted(self) -> bool:
+        """Whether the density is two standard errors from zero, so that a step may rest on it."""
+        return self.density_error < 0.5
+
 
 def _beyond_chance(check: Array, variance: Array) -> Array:
     return np.asarray(np.maximum(np.abs(check) - _CHANCE * np.sqrt(variance), 0))

@@ -3,12 +3,13 @@
 import dataclasses
 import itertools
 import math
+from functools import partial
 
 import numpy as np
 
 from mlsa_rs._errors import ModelError
 from mlsa_rs._estimate.answer import Answer
-from mlsa_rs._estimate.goal import Budget, Goal, OutOfBudget
+from mlsa_rs._estimate.goal import Budget, Goal, OutOfBudget, limit_behind
 from mlsa_rs._estimate.pilot import Pilot, run_pilot
 from mlsa_rs._estimate.pooling import Pooled, pool_rounds
 from mlsa_rs._estimate.probe import Sighting, probe
@@ -27,6 +28,8 @@ _LEAST_TAIL = 500
 _LEAST_FLANK = 0.2
 #: A round with this many scenarios in the tail finds the density, if there is one.
 _AMPLE_TAIL = 2000
+#: So do three rounds in a row: they cannot all see less than this share of the pilot's density.
+_EMPTY = 0.02
 #: The probe may cost this share of the run, and at least this many units of work.
 _PROBE_SHARE = 0.2
 _PROBE_UNITS = 3
@@ -59,10 +62,8 @@ class _Run:
 
     def start(self) -> None:
         session, budget = self.session, self.budget
-        self.pilot = Pilot(
-            **session.step("pilot", lambda: run_pilot(session, self.goal, budget, self.answer))
-        )
-        budget.n_outer, budget.n_inner = self.pilot.n_outer, self.pilot.n_inner
+        look = partial(run_pilot, session, self.goal, budget, self.answer)
+        self.pilot = Pilot(**budget.step(session, "pilot", look))
         session.deadline = budget.deadline
         self.answer = Answer()
         self.answer.update(self.pilot.known, budget.spent)
@@ -72,13 +73,15 @@ class _Run:
                 "truly is, that is its VaR and ES, but a rarer loss cannot be ruled out."
             )
         if not self.pilot.scale:
-            or_noise = " Or else the inner noise is too large to see through within max_cost."
-            raise _GiveUp(
+            reason = (
                 "The loss has an atom at the VaR, as a constant, capped or discrete loss has: many "
                 f"scenarios tie near {self.pilot.var:g}. It has no density there, {_NO_DENSITY}"
-                + or_noise
-                * (self.pilot.noise > 0)
             )
+            if self.pilot.noise:
+                reason += " Or else the inner noise is too large to see through within max_cost."
+                # A call with a larger max_cost must look again.
+                del session.journal.entries["pilot"]
+            raise _GiveUp(reason)
         self.steering = Steering(session, self.goal, budget, self.pilot)
 
     def look(self) -> None:
@@ -87,11 +90,9 @@ class _Run:
         if not taken:
             return
         self.answer.levels = levels(taken)
-        self.pooled, self.tail = (
-            pool_rounds(taken, self.goal, self.pilot),
-            judge_tail(taken, self.pilot.median),
-        )
-        if self.pooled and self.pooled.density_error < 0.5:
+        self.pooled = pool_rounds(taken, self.goal, self.pilot)
+        self.tail = judge_tail(taken, self.pilot.median)
+        if self.pooled and self.pooled.sighted:
             self.answer.update(self.pooled.known, self.budget.spent)
         total = self.budget.spent + min(self.still_needed(), self.budget.left)
         self.session.progress.expect(
@@ -119,7 +120,7 @@ class _Run:
     def check_smooth(self, number: int) -> bool:
         """Probe the density. If it changes mildly, start again more finely and return False."""
         belief, centre = self.steering.belief, self.answer.known.centre[0]
-        if self.pooled and self.pooled.density_error < 0.5:
+        if self.pooled and self.pooled.sighted:
             belief = dataclasses.replace(
                 belief, threshold=centre, scale=self.goal.thin / self.pooled.density
             )
@@ -155,39 +156,42 @@ class _Run:
         found = "an atom" if seen.ratio > 1 else "a gap"
         return _GiveUp(
             f"The loss's distribution has {found} at the VaR, near {centre:.4g}, as a discrete "
-            "loss (a count, say) "
-            f"has atoms with gaps between them. It has no density there, {_NO_DENSITY}"
+            "loss (a count, say) has atoms with gaps between them. It has no density there, "
+            + _NO_DENSITY
         )
 
-    def check_prospects(self, number: int) -> str:
-        """After a whole round: give up if the law is unfit, or name the limit in the way."""
-        last, goal = self.rounds[-1], self.goal
+    def check_fit(self) -> None:
+        """After a whole round, give up if the tail is too heavy or no density shows."""
+        last, goal, pooled = self.rounds[-1], self.goal, self.pooled
         if self.tail and self.tail.final and not self.tail.light and goal.wants("es"):
             raise _GiveUp(self.tail.message)
-        empty = [r.density[0] * self.pilot.scale < 0.02 * goal.thin for r in self.rounds[-3:]]
-        lost = self.pooled is None or self.pooled.density_error > 0.5
-        if (len(empty) == 3 and all(empty)) or (lost and goal.thin * last.scenarios > _AMPLE_TAIL):
+        empty = [r.density[0] * self.pilot.scale < _EMPTY * goal.thin for r in self.rounds[-3:]]
+        lost = not (pooled and pooled.sighted) and goal.thin * last.scenarios > _AMPLE_TAIL
+        one_sided = False
+        if pooled and len(self.rounds) > 1:
+            # A law that has needed a zoom gets no benefit of the doubt.
+            one_sided = pooled.flank + 2 * pooled.density_error * (not self.zooms) < _LEAST_FLANK
+        if sum(empty) == 3 or lost or one_sided:
             raise self.rough(Sighting(0.0, last.belief.resolution))
+
+    def at_zero(self) -> bool:
+        """Whether a target that falls short is as good as zero, with no `atol` to go by."""
+        known, goal = self.answer.known, self.goal
+        half = known.half_widths(goal.confidence_level)
+        zero = (np.abs(known.centre) < 1.5 * half) & (half < _AT_ZERO * self.steering.belief.scale)
+        return not goal.atol and bool((zero & (goal.shortfall(known) > 1)).any())
+
+    def limit_in_the_way(self, number: int) -> str:
+        """After a whole round, the limit within which the goal plainly cannot be met, if any."""
         if self.pooled is None or len(self.rounds) < 2:
             return ""
-        # A law that has needed a zoom gets no benefit of the doubt.
-        if self.pooled.flank + 2 * self.pooled.density_error * (not self.zooms) < _LEAST_FLANK:
-            raise self.rough(Sighting(0.0, last.belief.resolution))
-        known, scale = self.answer.known, self.steering.belief.scale
-        half = known.half_widths(goal.confidence_level)
-        at_zero = (
-            (np.abs(known.centre) < 1.5 * half)
-            & (half < _AT_ZERO * scale)
-            & (goal.shortfall(known) > 1)
-        )
-        if at_zero.any() and not goal.atol and self.still_needed() > self.budget.left:
+        if self.at_zero() and self.still_needed() > self.budget.left:
             return "max_cost"
-        hopeful = min(float(goal.shortfall(self.answer.known, hopeful=True).max()), 1e100)
+        hopeful = self.goal.hopeful_shortfall(self.answer.known)
         limit = self.budget.out_of_reach(self.pooled.cost * hopeful**2)
         # Probe now and then, so as not to run for long on a law that has no density.
-        if (
-            limit or (len(self.rounds) % 2 == 0 and self.pooled.density_error > 3 * _DENSITY_ERROR)
-        ) and not self.check_smooth(number):
+        vague = len(self.rounds) % 2 == 0 and self.pooled.density_error > 3 * _DENSITY_ERROR
+        if (limit or vague) and not self.check_smooth(number):
             return ""
         return limit
 
@@ -202,7 +206,11 @@ class _Run:
                 self.look()
                 if self.shortfall() <= 1 and self.check_smooth(number << 8 | round_.taken):
                     return ""
-            if self.rounds and (limit := self.check_prospects(number << 8)):
+            # A zoom, here or in the next check, starts the rounds afresh.
+            if not self.rounds:
+                continue
+            self.check_fit()
+            if limit := self.limit_in_the_way(number << 8):
                 return limit
             if self.rounds:
                 self.steering.learn(round_, self.pooled)
@@ -213,8 +221,7 @@ def estimate_sampled(session: Session, goal: Goal, budget: Budget) -> Answer:
     if not session.engine.repeatable:
         raise ModelError(
             "outer gave different scenarios for the same generator. It must take all its "
-            "randomness from the rng that it is given, and not from np.random or a state of its "
-            "own."
+            "randomness from the rng that it is given, not from np.random or a state of its own."
         )
     run = _Run(session, goal, budget)
     try:
@@ -224,7 +231,7 @@ def estimate_sampled(session: Session, goal: Goal, budget: Budget) -> Answer:
         run.answer.message, limit = str(reason), ""
     except (OutOfBudget, OutOfTime) as reason:
         run.look()
-        limit = "max_cost" if isinstance(reason, OutOfBudget) else "max_time"
+        limit = limit_behind(reason)
     answer, tail = run.answer, run.tail
     if limit:
         needed = (1 + _PROBE_SHARE) * (budget.spent + run.still_needed())

@@ -6,6 +6,7 @@ through the same rounds, and can build on a checkpoint of a looser one.
 
 import dataclasses
 import math
+from functools import partial
 
 import numpy as np
 
@@ -73,7 +74,7 @@ class Steering:
             hinge_variance = float(max(plain, own / 10))
             self.change(hinge_variance=hinge_variance * old.scale**2)
             self._update_doubt(last["missed"] / squares)
-        if pooled is None or pooled.density_error > 0.5:
+        if pooled is None or not pooled.sighted:
             # Without a density, step as if the scale were right.
             step = np.clip(last.mean("first")[0] - goal.tail, -goal.thin, goal.thin) / goal.thin
             self.change(threshold=old.threshold + float(step) * old.scale)
@@ -108,15 +109,9 @@ class Steering:
             self.change(doubt=min(max(2 * worst, doubt / 2, LEAST_DOUBT), 1.0))
 
     def _refit(self, allowance: float) -> None:
-        name, budget = f"proxy {self._fits}", self._budget
-        before = budget.n_outer, budget.n_inner
-        found = self._session.step(
-            name,
-            lambda: train(
-                self._session, self._goal, budget, name, self._fits, self.belief, allowance
-            ),
-        )
-        budget.n_outer, budget.n_inner = before[0] + found["n_outer"], before[1] + found["n_inner"]
+        session, budget, name = self._session, self._budget, f"proxy {self._fits}"
+        fit = partial(train, session, self._goal, budget, name, self._fits, self.belief, allowance)
+        found = budget.step(session, name, fit)
         self._fits += 1
         self.discrete |= found["discrete"]
         doubt = (self.belief.doubt if self.belief.proxy else LEAST_DOUBT) if found["proxy"] else 1.0

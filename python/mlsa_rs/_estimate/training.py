@@ -75,25 +75,22 @@ def train(
     allowance: float,
 ) -> Json:
     """Fit a proxy afresh, at a cost of about `allowance`. It is None if it would not help."""
-    before = budget.n_outer, budget.n_inner
     answers, draws = _draw(session, goal, budget, name, number, belief, allowance)
-    cost = {"n_outer": budget.n_outer - before[0], "n_inner": budget.n_inner - before[1]}
-    outcome: Json = {"proxy": None, "misfit": 0.0, "discrete": False, **cost}
+    outcome: Json = {"proxy": None, "misfit": 0.0, "discrete": False}
     if len(answers.mean) < 32:
         return outcome
-    outcome["discrete"] = len({row.tobytes() for row in answers.factors[:256]}) < 0.8 * len(
-        answers.factors[:256]
-    )
+    some = answers.factors[:256]
+    outcome["discrete"] = len({row.tobytes() for row in some}) < 0.8 * len(some)
     floor = belief.noise / draws + belief.misfit + belief.resolution**2
     distance = answers.guess - belief.threshold if belief.proxy else np.zeros(len(answers.mean))
-    weights = floor / (floor + (_LENIENCE * distance) ** 2)
+    weights = lenient = floor / (floor + (_LENIENCE * distance) ** 2)
     found = regression.fit(answers.factors, answers.mean, weights)
     if found and belief.proxy:
         # Losses that no simple term can follow should not bend the fit; the doubt covers them.
         weights = weights / np.maximum(
             (answers.mean - found.guesses) ** 2 * weights / (9 * floor), 1
         )
-        if (weights < 0.25 * floor / (floor + (_LENIENCE * distance) ** 2)).any():
+        if (weights < 0.25 * lenient).any():
             found = regression.fit(answers.factors, answers.mean, weights)
     if found is None:
         return outcome

@@ -12,11 +12,12 @@ from typing import Any, TypeVar
 import numpy as np
 
 from mlsa_rs import _checks
-from mlsa_rs._execution.backends import Backend, Batch, Poll, Remote, Threads
+from mlsa_rs._execution.backends import Backend, Batch, Poll, Threads
 from mlsa_rs._execution.blas import one_blas_thread
 from mlsa_rs._execution.engine import Engine, Work
 from mlsa_rs._execution.journal import Journal
 from mlsa_rs._execution.progress import Progress
+from mlsa_rs._execution.remote import Remote
 from mlsa_rs._types import Array, Json, Rng
 
 T = TypeVar("T")
@@ -25,6 +26,8 @@ T = TypeVar("T")
 _POLL_SECONDS = 0.05
 #: The most numbers that a batch of several units returns (2 MB).
 _BATCH_NUMBERS = 2**18
+#: The last batches of some work are up to this many times smaller than the first.
+_SHRINKAGE = 16
 _MOST_WORKERS = 1024
 
 
@@ -71,13 +74,15 @@ class Session:
 
     def _batches(self, work: Sequence[Work]) -> Iterator[tuple[Batch, float]]:
         left = sum((part.stop - part.start) * part.cost for part in work)
+        slots = self._backend.slots
+        least = min(self._backend.capacity / _SHRINKAGE, left / slots)
         batch: Batch = []
         cost = size = 0.0
         for part in work:
             start = part.start
             while start < part.stop:
                 # Batches shrink toward the end, so that all workers finish together.
-                room = min(self._backend.capacity, left / (1.5 * self._backend.slots)) - cost
+                room = min(self._backend.capacity, max(left / (1.5 * slots), least)) - cost
                 fits = min(room / part.cost, (_BATCH_NUMBERS - size) / part.size)
                 count = min(max(int(fits), 1), part.stop - start)
                 batch.append((part.job, start, start + count))

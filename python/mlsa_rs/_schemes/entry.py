@@ -38,8 +38,8 @@ def _check(model: object, plan: object, alpha: float, runs: int, max_cost: objec
     if (cost := runs * plan.cost + pilot_size(plan, alpha) * sum(plan.inner)) > limit:
         raise MlsaError(
             f"{runs:,} run{'s' * (runs > 1)} of this plan would cost {cost:.3g} scenarios and "
-            "payoffs, past "
-            f"max_cost={limit:.3g}. Ask for less accuracy or fewer runs, or raise max_cost."
+            f"payoffs, past max_cost={limit:.3g}. Ask for less accuracy or fewer runs, or raise "
+            "max_cost."
         )
     if runs * len(plan.iterations) > _MOST_STATES:
         raise ValueError(f"runs times levels must be at most {_MOST_STATES:,}, got runs={runs}.")
@@ -47,7 +47,7 @@ def _check(model: object, plan: object, alpha: float, runs: int, max_cost: objec
 
 @contextmanager
 def prepared(
-    call: str, model: BaseModel, plan: Plan, alpha: float, execution: Execution
+    call: str, model: BaseModel, plan: Plan, alpha: float, execution: Execution, runs: int
 ) -> Iterator[tuple[Sampler, Setting]]:
     """Open a session, and let the pilot fill in the plan."""
     description, fields = model._describe(), plain(dataclasses.asdict(plan))
@@ -63,15 +63,14 @@ def prepared(
         if not plan.inner and not session.engine.has_exact:
             raise ValueError(
                 f"The scheme {plan.scheme} needs the exact loss, and this model has none: it can "
-                "only be "
-                "had by nested simulation. Use 'nsa', 'ansa', 'mlsa' or 'amlsa', or give a Model "
-                "its exact(y)."
+                "only be had by nested simulation. Use 'nsa', 'ansa', 'mlsa' or 'amlsa', or give a "
+                "Model its exact(y)."
             )
         tuned = session.step("pilot", partial(tune, session, plan, alpha))
         steps = Steps(1 - alpha, tuned["gamma1"], tuned["offset"], plan.beta)
         used = {name: tuned[name] for name in ("gamma1", "offset", "starts")}
         audit = Audit(plan.scheme, {"plan": fields, "used": used}, description)
-        session.progress.expect(0, plan.cost)
+        session.progress.expect(0, runs * plan.cost)
         setting = Setting(
             plan, alpha, steps, session.seed, tuned["n_outer"], tuned["n_inner"], audit
         )
@@ -105,7 +104,7 @@ def run(
     alpha = _checks.risk_level(alpha)
     _check(model, plan, alpha, 1, max_cost)
     execution = Execution(rng, workers, executor, checkpoint, progress)
-    with prepared("run", model, plan, alpha, execution) as (sampler, setting):
+    with prepared("run", model, plan, alpha, execution, 1) as (sampler, setting):
         result = setting.result([sampler.path(0, level) for level in range(len(plan.iterations))])
     if not result.converged:
         warnings.warn(result.message, ConvergenceWarning, stacklevel=2)
@@ -140,7 +139,7 @@ def replicate(
     alpha, runs = _checks.risk_level(alpha), _checks.whole("runs", runs)
     _check(model, plan, alpha, runs, max_cost)
     execution = Execution(rng, workers, executor, checkpoint, progress)
-    with prepared("replicate", model, plan, alpha, execution) as (sampler, setting):
+    with prepared("replicate", model, plan, alpha, execution, runs) as (sampler, setting):
         study = setting.study(sampler.states(runs))
     if not study.converged:
         warnings.warn(study.message, ConvergenceWarning, stacklevel=2)

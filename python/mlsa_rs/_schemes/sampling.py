@@ -3,13 +3,14 @@
 import json
 import math
 from bisect import bisect_left, bisect_right
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from mlsa_rs import _core
 from mlsa_rs._execution.engine import Work, job
 from mlsa_rs._execution.session import Session
-from mlsa_rs._schemes.chains import STATE
+from mlsa_rs._schemes.chains import ANALYSED, STATE
 from mlsa_rs._schemes.plan import Plan
 from mlsa_rs._schemes.weights import Steps
 from mlsa_rs._types import Array, Json
@@ -87,14 +88,21 @@ class Sampler:
             for run in range(done, runs):
                 parts.append(np.array([[self.path(run, level)[-1, 1:] for level in range(levels)]]))
                 session.journal.forget(f"run {run}")
-        elif done < runs:
-            group = min(max(32 * session.engine.unit // cost, 1), _MOST_RUNS_A_UNIT)
-            text = job(
-                "runs", {"scheme": self._scheme, "first": done, "end": runs, "runs_a_unit": group}
-            )
-            work = Work(
-                text, 0, math.ceil((runs - done) / group), group * cost, group * levels * STATE
-            )
-            for output in session.outputs([work]):
-                parts.append(output.reshape(levels, -1, STATE).swapaxes(0, 1))
+        else:
+            for states in self.whole_runs(done, runs, [self._plan]):
+                parts.append(states[0])
         return np.concatenate(parts)[:runs]
+
+    def whole_runs(self, first: int, end: int, plans: Sequence[Plan]) -> Iterator[Array]:
+        """Some runs' final states at a time, as shape (plans, runs, levels, numbers).
+
+        The `plans` are this one, or others that stop earlier on the same losses.
+        """
+        cost, stops = self._plan.cost, list(zip(*(plan.iterations for plan in plans), strict=True))
+        group = min(max(32 * self._session.engine.unit // cost, 1), _MOST_RUNS_A_UNIT)
+        which = {"first": first, "end": end, "runs_a_unit": group, "analysed": ANALYSED}
+        text = job("runs", {"scheme": self._scheme, "stops": stops, **which})
+        size = group * len(stops) * len(plans) * STATE
+        work = Work(text, 0, max(math.ceil((end - first) / group), 0), group * cost, size)
+        for output in self._session.outputs([work]):
+            yield output.reshape(len(stops), len(plans), -1, STATE).transpose(1, 2, 0, 3)

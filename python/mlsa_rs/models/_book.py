@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mlsa_rs import _checks
+from mlsa_rs._core import SAME_DATE
 from mlsa_rs._execution.engine import Engine
 from mlsa_rs._types import Json
 from mlsa_rs.models import _correlation, _tables
@@ -21,8 +22,6 @@ _MOST_FIXINGS = 10_000
 #: Steps up to the horizon when there are barriers. One asset's one barrier is exact with any
 #: number; the steps make the chance of touching two barriers together close to exact.
 _BRIDGE_STEPS = 4
-#: Dates closer than this, in years, are the same date, as in the engine.
-_SAME_DATE = 1e-9
 
 
 class _Asset(NamedTuple):
@@ -163,8 +162,8 @@ class OptionBook(BuiltIn):
             for end, count in {*schedules, (self.horizon, steps)}
         ]
         dates = np.unique(np.concatenate(every))
-        dates = dates[dates < self.horizon - _SAME_DATE]
-        return [*dates[np.diff(dates, prepend=0) > _SAME_DATE / 2].tolist(), self.horizon]
+        dates = dates[dates < self.horizon - SAME_DATE]
+        return [*dates[np.diff(dates, prepend=0) > SAME_DATE / 2].tolist(), self.horizon]
 
     def _engine(self) -> Engine:
         groups = self._groups()
@@ -172,8 +171,8 @@ class OptionBook(BuiltIn):
         for group in (group for mine in groups.values() for group in mine):
             rule, maturity = group["rule"], group["maturity"]
             first_fixing = maturity / rule["average"]["fixings"] if "average" in rule else math.inf
-            has_past = "barrier" in rule or first_fixing <= self.horizon + _SAME_DATE
-            if has_past and maturity > self.horizon + _SAME_DATE:
+            has_past = "barrier" in rule or first_fixing <= self.horizon + SAME_DATE
+            if has_past and maturity > self.horizon + SAME_DATE:
                 group["column"], width = width, width + 1
         assets = [
             {**asset._asdict(), "loadings": loadings, "groups": groups[asset.asset]}

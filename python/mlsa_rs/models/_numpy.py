@@ -112,8 +112,8 @@ class Model(BaseModel):
         if self._given and _order.tail_count(alpha, self._given) < 1:
             raise ValueError(
                 f"{self._given} scenarios are too few for alpha={alpha:g}: none lies beyond the "
-                "VaR. "
-                f"It takes at least {math.ceil(1 / (1 - alpha) - 1e-6)}, and better ten times that."
+                f"VaR. It takes at least {math.ceil(1 / (1 - alpha) - 1e-6)}, and better ten times "
+                "that."
             )
 
     def _describe(self) -> Json:

@@ -128,7 +128,8 @@ vectorised! {
             // Sums about the first loss keep their digits when the spread is small beside the mean.
             let pivot = row[0];
             let (blocks, rest) = row.as_chunks::<8>();
-            let [mut sum, mut squares] = if draws < 8 { [0.0; 2] } else { lane_sums(simd, blocks, pivot) };
+            let [mut sum, mut squares] =
+                if draws < 8 { [0.0; 2] } else { lane_sums(simd, blocks, pivot) };
             for loss in rest {
                 sum += loss - pivot;
                 squares += (loss - pivot) * (loss - pivot);

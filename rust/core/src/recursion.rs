@@ -134,23 +134,29 @@ fn step<S: Simd>(
     odds: f64,
 ) -> (S::m64s, S::f64s) {
     // The ES reads the VaR iterate from before this step.
-    let (gap, drift) = (s.sub_f64s(loss, chain.var), s.sub_f64s(chain.var, chain.start));
     let hit = s.greater_than_or_equal_f64s(loss, chain.var);
-    let (up, down) = (s.splat_f64s(gamma * odds), s.splat_f64s(gamma));
-    chain.var = s.select_f64s(hit, s.add_f64s(chain.var, up), s.sub_f64s(chain.var, down));
-
-    let (excess, one) = (s.select_f64s(hit, gap, s.splat_f64s(0.0)), s.splat_f64s(1.0));
-    chain.drift = s.add_f64s(chain.drift, drift);
-    chain.drift_squares = s.mul_add_f64s(drift, drift, chain.drift_squares);
-    chain.hits = add_if(s, hit, chain.hits, one);
+    let excess = s.select_f64s(hit, s.sub_f64s(loss, chain.var), s.splat_f64s(0.0));
+    chain.drift = s.add_f64s(chain.drift, s.sub_f64s(chain.var, chain.start));
     chain.excess = s.add_f64s(chain.excess, excess);
     chain.excess_squares = s.mul_add_f64s(excess, excess, chain.excess_squares);
-    let (distance, narrow) = (s.abs_f64s(gap), s.mul_f64s(chain.window, s.splat_f64s(NARROW)));
+    let (up, down) = (s.splat_f64s(gamma * odds), s.splat_f64s(gamma));
+    chain.var = s.select_f64s(hit, s.add_f64s(chain.var, up), s.sub_f64s(chain.var, down));
+    (hit, excess)
+}
+
+/// Before a step on `loss`, adds to the sums that only a run's own error analysis reads.
+#[inline(always)]
+fn observe<S: Simd>(s: S, chain: &mut Chain<S::f64s>, loss: S::f64s) {
+    let (hit, one) = (s.greater_than_or_equal_f64s(loss, chain.var), s.splat_f64s(1.0));
+    let drift = s.sub_f64s(chain.var, chain.start);
+    chain.drift_squares = s.mul_add_f64s(drift, drift, chain.drift_squares);
+    chain.hits = add_if(s, hit, chain.hits, one);
+    let distance = s.abs_f64s(s.sub_f64s(loss, chain.var));
     let near = s.less_than_f64s(distance, chain.window);
+    let nearer = s.less_than_f64s(distance, s.mul_f64s(chain.window, s.splat_f64s(NARROW)));
     chain.near = add_if(s, near, chain.near, one);
     chain.near_above = add_if(s, s.and_m64s(near, hit), chain.near_above, one);
-    chain.nearer = add_if(s, s.less_than_f64s(distance, narrow), chain.nearer, one);
-    (hit, excess)
+    chain.nearer = add_if(s, nearer, chain.nearer, one);
 }
 
 #[inline(always)]
@@ -198,40 +204,41 @@ pub struct Iterates {
     pub coarse: Chain,
     /// What ties the two.
     pub cross: Cross,
+    /// Lets a lone chain skip the sums behind a run's error analysis, which are half its work.
+    pub estimates_only: bool,
 }
 
 impl Iterates {
     /// Chains that start at the fine and the coarse `start`.
     pub fn new(start: [f64; 2]) -> Self {
         let chain = |start| Chain { start: [start; RUNS], var: [start; RUNS], ..Chain::default() };
-        Self { fine: chain(start[0]), coarse: chain(start[1]), cross: Cross::default() }
+        Self { fine: chain(start[0]), coarse: chain(start[1]), ..Self::default() }
     }
 
-    /// Takes the steps that follow the first `done`. Each run has a loss a step, and after those
-    /// as many coarse ones, or none.
-    pub fn advance(&mut self, tail: f64, done: u64, gammas: &[f64], losses: [&[f64]; RUNS]) {
-        let (count, odds, paired) =
-            (gammas.len(), 1.0 / tail - 1.0, losses[0].len() > gammas.len());
+    /// Takes the steps that follow the first `done`, one for each of `gammas`. Each run has at
+    /// least as many fine losses, and as many coarse ones or none.
+    pub fn advance(
+        &mut self,
+        tail: f64,
+        done: u64,
+        gammas: &[f64],
+        [fine, coarse]: [[&[f64]; RUNS]; 2],
+    ) {
+        let (odds, paired) = (1.0 / tail - 1.0, !coarse[0].is_empty());
         let mut from = 0;
-        while from < count {
+        while from < gammas.len() {
             let resize_at = (done + from as u64 + 1).next_power_of_two().max(FIRST_RESIZE);
-            let to = (count as u64).min(resize_at - done) as usize;
-            let fine = losses.map(|run| &run[from..to]);
+            let to = (gammas.len() as u64).min(resize_at - done) as usize;
+            let (gammas, rest) = (&gammas[from..to], fine.map(|run| &run[from..]));
             if paired {
-                step_pair(
-                    self,
-                    odds,
-                    &gammas[from..to],
-                    &fine,
-                    &losses.map(|run| &run[count + from..]),
-                );
+                step_pair(self, odds, gammas, &rest, &coarse.map(|run| &run[from..]));
             } else {
-                step_single(&mut self.fine, odds, &gammas[from..to], &fine);
+                step_single(self, odds, gammas, &rest);
             }
             if done + to as u64 == resize_at {
-                self.fine.resize(resize_at, tail, &losses.map(|run| run[to - 1]));
+                self.fine.resize(resize_at, tail, &fine.map(|run| run[to - 1]));
                 if paired {
-                    self.coarse.resize(resize_at, tail, &losses.map(|run| run[count + to - 1]));
+                    self.coarse.resize(resize_at, tail, &coarse.map(|run| run[to - 1]));
                 }
             }
             from = to;
@@ -265,24 +272,33 @@ fn cut<'a, S: Simd>(losses: &[&'a [f64]; RUNS], part: usize, count: usize) -> [&
     runs
 }
 
+/// Step `n`'s losses, one a lane.
+#[inline(always)]
+fn column<S: Simd>(runs: &[&[f64]; RUNS], n: usize) -> S::f64s {
+    gather::<S>(
+        #[inline(always)]
+        |lane| runs[lane][n],
+    )
+}
+
 vectorised! {
     with s: S;
-    fn step_single(chain: &mut Chain, odds: f64, gammas: &[f64], losses: &[&[f64]; RUNS]) {
+    fn step_single(level: &mut Iterates, odds: f64, gammas: &[f64], losses: &[&[f64]; RUNS]) {
         for part in 0..RUNS / S::F64_LANES {
-            let (mut local, runs) = (chain.load::<S>(part), cut::<S>(losses, part, gammas.len()));
-            for n in 0..gammas.len() {
-                step(
-                    s,
-                    &mut local,
-                    gather::<S>(
-                        #[inline(always)]
-                        |lane| runs[lane][n],
-                    ),
-                    gammas[n],
-                    odds,
-                );
+            let mut chain = level.fine.load::<S>(part);
+            let runs = cut::<S>(losses, part, gammas.len());
+            if level.estimates_only {
+                for n in 0..gammas.len() {
+                    step(s, &mut chain, column::<S>(&runs, n), gammas[n], odds);
+                }
+            } else {
+                for n in 0..gammas.len() {
+                    let loss = column::<S>(&runs, n);
+                    observe(s, &mut chain, loss);
+                    step(s, &mut chain, loss, gammas[n], odds);
+                }
             }
-            chain.store::<S>(part, local);
+            level.fine.store::<S>(part, chain);
         }
     }
 }
@@ -301,14 +317,9 @@ vectorised! {
             let mut cross = level.cross.load::<S>(part);
             let runs = (cut::<S>(fine, part, gammas.len()), cut::<S>(coarse, part, gammas.len()));
             for n in 0..gammas.len() {
-                let loss = gather::<S>(
-                    #[inline(always)]
-                    |lane| runs.0[lane][n],
-                );
-                let coarse_loss = gather::<S>(
-                    #[inline(always)]
-                    |lane| runs.1[lane][n],
-                );
+                let (loss, coarse_loss) = (column::<S>(&runs.0, n), column::<S>(&runs.1, n));
+                observe(s, &mut chains.0, loss);
+                observe(s, &mut chains.1, coarse_loss);
                 let (hit, excess) = step(s, &mut chains.0, loss, gammas[n], odds);
                 let (coarse_hit, coarse_excess) =
                     step(s, &mut chains.1, coarse_loss, gammas[n], odds);

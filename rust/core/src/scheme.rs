@@ -79,15 +79,19 @@ impl Scheme {
         Stream::new(key, chunk)
     }
 
-    /// The state of one level of each of `runs`, [`RUNS`] to an entry, after all its steps.
+    /// The state of one level of each of `runs`, [`RUNS`] to an entry, after each of `stops` steps.
+    /// No error analysis will be made of the runs from `analysed` on.
     fn iterate(
         &self,
         sampler: &mut Sampler,
         index: usize,
         runs: Range<u64>,
-    ) -> Result<Vec<Iterates>> {
+        stops: &[u64],
+        analysed: u64,
+    ) -> Result<Vec<Vec<Iterates>>> {
         let level = &self.levels[index];
-        let mut states = vec![Iterates::new(level.start); runs.clone().count().div_ceil(RUNS)];
+        let begun = vec![Iterates::new(level.start); runs.clone().count().div_ceil(RUNS)];
+        let (mut states, mut stopped) = (begun, vec![Vec::new(); stops.len()]);
         let (mut losses, mut gammas) = (Buffer::default(), Buffer::default());
         for chunk in 0..level.chunks() {
             let (done, count) = (chunk * level.chunk, level.chunk_len(chunk));
@@ -99,12 +103,21 @@ impl Scheme {
                 for (run, out) in (first..).zip(losses.chunks_mut(each)) {
                     level.sample(sampler, self.stream(run, index, chunk), out)?;
                 }
-                let by_run =
-                    std::array::from_fn(|run| &losses[run * each % losses.len()..][..each]);
+                let by_run = [0..count, count..each].map(|part| {
+                    std::array::from_fn(|run| &losses[run * each % losses.len()..][part.clone()])
+                });
+                state.estimates_only = first >= analysed;
+                for (&stop, stopped) in stops.iter().zip(&mut stopped) {
+                    if done < stop && stop <= done + count as u64 {
+                        let (mut copy, gammas) = (*state, &gammas[..(stop - done) as usize]);
+                        copy.advance(self.steps.tail, done, gammas, by_run);
+                        stopped.push(copy);
+                    }
+                }
                 state.advance(self.steps.tail, done, gammas, by_run);
             }
         }
-        Ok(states)
+        Ok(stopped)
     }
 
     /// One run's VaR and ES, its levels in parallel. `averaged` reports the mean VaR iterate.
@@ -114,7 +127,11 @@ impl Scheme {
         let cancel = Cancel::default();
         let states = (0..self.levels.len())
             .into_par_iter()
-            .map(|index| Ok(self.iterate(&mut Sampler::new(model, &cancel), index, 0..1)?[0]))
+            .map(|index| {
+                let (mut sampler, end) =
+                    (Sampler::new(model, &cancel), self.levels[index].iterations);
+                Ok(self.iterate(&mut sampler, index, 0..1, &[end], 0)?[0][0])
+            })
             .collect::<Result<Vec<_>>>()?;
         let (mut var, mut es) = (0.0, 0.0);
         for (index, (state, level)) in states.iter().zip(&self.levels).enumerate() {
@@ -134,7 +151,7 @@ impl Scheme {
 pub fn advance(state: &mut Iterates, steps: &Steps, done: u64, fine: &[f64], coarse: &[f64]) {
     let mut gammas = vec![0.0; fine.len()];
     step_sizes(steps, done, &mut gammas);
-    state.advance(steps.tail, done, &gammas, [&[fine, coarse].concat(); RUNS]);
+    state.advance(steps.tail, done, &gammas, [[fine; RUNS], [coarse; RUNS]]);
 }
 
 /// The losses of one level of one run, some chunks to a unit.
@@ -172,19 +189,26 @@ pub struct Runs {
     first: u64,
     end: u64,
     runs_a_unit: u64,
+    /// How many runs, from run 0, get an error analysis of their own.
+    analysed: u64,
+    /// For each level, the numbers of steps after which its state is wanted.
+    stops: Vec<Vec<u64>>,
 }
 
 impl Runs {
-    /// The saved [`Iterates`] of the unit's runs, level after level.
+    /// The saved [`Iterates`] of the unit's runs, stop after stop and level after level.
     pub(crate) fn run(&self, model: &dyn Model, index: u64, cancel: &Cancel) -> Result<Vec<f64>> {
         let first = self.first + index * self.runs_a_unit;
         let runs = first..self.end.min(first + self.runs_a_unit);
         let mut sampler = Sampler::new(model, cancel);
         let mut output = Vec::new();
-        for level in 0..self.scheme.levels.len() {
-            let states = self.scheme.iterate(&mut sampler, level, runs.clone())?;
-            for run in 0..runs.clone().count() {
-                output.extend(states[run / RUNS].save(run % RUNS));
+        for (level, stops) in self.stops.iter().enumerate() {
+            for states in
+                self.scheme.iterate(&mut sampler, level, runs.clone(), stops, self.analysed)?
+            {
+                for run in 0..runs.clone().count() {
+                    output.extend(states[run / RUNS].save(run % RUNS));
+                }
             }
         }
         Ok(output)

@@ -148,7 +148,8 @@ vectorised! {
             }
             let slots;
             (slots, *gaps) = simd.top_bits(pulp::cast(*block), LAYERS.start);
-            for (out, &slot) in S::as_mut_simd_f32s(widths).0.iter_mut().zip(S::as_simd_f32s(&slots).0) {
+            let slots = S::as_simd_f32s(&slots).0;
+            for (out, &slot) in S::as_mut_simd_f32s(widths).0.iter_mut().zip(slots) {
                 *out = width(simd, slot);
             }
         }

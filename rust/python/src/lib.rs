@@ -22,6 +22,7 @@ fn _core(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add("TALLY_FIELDS", adaptive::FIELDS)?;
     module.add("BINS_AN_OCTAVE", adaptive::BINS_AN_OCTAVE)?;
     module.add("BINS_BELOW_ONE", adaptive::BINS_BELOW_ONE)?;
+    module.add("SAME_DATE", mlsa_core::models::SAME_DATE)?;
     module.add_class::<models::Model>()?;
     module.add_class::<work::Pool>()?;
     module.add_class::<work::Task>()?;

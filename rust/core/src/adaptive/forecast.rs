@@ -206,8 +206,8 @@ vectorised! {
             let guided = rung.guided::<false>(guess[i], mean[i], noise);
             // Bayes' rule between the two priors.
             let lead = log_odds + 0.5 * (blind.score - guided.score);
-            let odds = exp(max(min(lead, 50.0), -50.0)) * inverse_root(guided.spread / blind.spread);
-            let doubt = reciprocal(1.0 + odds);
+            let odds = exp(max(min(lead, 50.0), -50.0));
+            let doubt = reciprocal(1.0 + odds * inverse_root(guided.spread / blind.spread));
             let mix = |guided: f64, blind: f64| guided + doubt * (blind - guided);
             indicator[i] = mix(guided.indicator, blind.indicator);
             hinge[i] = mix(guided.hinge, blind.hinge);

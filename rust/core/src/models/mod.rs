@@ -5,7 +5,7 @@ mod life;
 mod quadratic;
 mod swap;
 
-pub use book::OptionBook;
+pub use book::{OptionBook, SAME_DATE};
 pub use life::ParticipatingLife;
 pub use quadratic::QuadraticOption;
 pub use swap::BachelierSwap;

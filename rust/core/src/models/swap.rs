@@ -47,7 +47,8 @@ vectorised! {
                 // Whole registers, spelled out: the optimiser's own loop is slow on short rows.
                 let (start, end) = (outer * scenario, row.end);
                 let (out, rest) = S::as_mut_simd_f64s(&mut losses[row.clone()]);
-                let (xs, ys) = (S::as_simd_f64s(&x[row.clone()]).0, S::as_simd_f64s(&y[row.clone()]).0);
+                let xs = S::as_simd_f64s(&x[row.clone()]).0;
+                let ys = S::as_simd_f64s(&y[row.clone()]).0;
                 let zs = S::as_simd_f64s(&z[row]).0;
                 for i in 0..out.len() {
                     let sum = s.mul_add_f64s(s.splat_f64s(a), xs[i], s.splat_f64s(start));

@@ -85,7 +85,7 @@ pub struct OptionBook {
 }
 
 /// Dates closer than this, in years, are the same date.
-const SAME_DATE: f64 = 1e-9;
+pub const SAME_DATE: f64 = 1e-9;
 
 /// How many of an average's `fixings` fall on or before `date`.
 fn fixings_by(date: f64, maturity: f64, fixings: u32) -> u32 {

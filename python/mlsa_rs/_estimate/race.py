@@ -1,0 +1,113 @@
+"""What the draws so far say of a given set: who needs more, and where its VaR and ES are."""
+
+import math
+
+import numpy as np
+
+from mlsa_rs import _order
+from mlsa_rs._estimate.goal import Goal
+from mlsa_rs._estimate.pilot import TIE_DRAWS, noise_near
+from mlsa_rs._results.intervals import Uncertainty
+from mlsa_rs._types import Array, Json
+
+#: The least draws in a bank: enough for a first idea of a scenario's noise.
+FIRST_DRAWS = 16
+#: A scenario this many standard errors from the VaR is on its side of it.
+_CLEARLY = 3.25
+_RESAMPLES = 200
+#: Where scenarios tie, the bias grows as the noise's root, and is this multiple of the estimate.
+_TIED_BIAS = 3.15
+
+
+class Race:
+    """Two banks of (draws, mean, scatter): one that ranks the scenarios, and one for the ES."""
+
+    def __init__(self, goal: Goal, state: Json) -> None:
+        self.goal, self.state = goal, state
+        self.draws, self.mean, scatter = self.bank = state["ranking"]
+        self.rank = _order.var_rank(goal.alpha, len(self.mean))
+        self.order = np.argsort(self.mean, kind="stable")
+        ascending = self.mean[self.order]
+        self.var = float(ascending[self.rank])
+        self.scale = _order.tail_scale(ascending, goal.alpha)
+        self.own = scatter / np.maximum(self.draws - 1, 1)
+        self.noise = noise_near(self.own, self.mean, ascending, goal.alpha)
+        if not (self.noise or self.scale):
+            self.noise = float(self.own.mean())
+        #: Each scenario's inner variance: its own, once it has draws enough to have shown it.
+        trust = self.draws / (self.draws + TIE_DRAWS)
+        self.variance = np.maximum(self.own, trust * self.own + (1 - trust) * self.noise)
+        self.count = _order.tail_count(goal.alpha, len(self.mean))
+        self.tail = self.order[self.rank + self.count.is_integer() :][::-1]
+        self.shares = np.minimum(self.count - np.arange(len(self.tail)), 1) / self.count
+
+    def measured(self, slack: float) -> Uncertainty:
+        """The VaR and ES of the means as they stand, give or take `slack`."""
+        centre = _order.var_es(self.mean[self.order], self.goal.alpha)
+        return Uncertainty(centre, np.zeros((2, 2)), np.full(2, slack))
+
+    def ranking_needs(self, resolution: float) -> Array:
+        distance = np.maximum(np.abs(self.mean - self.var) / _CLEARLY, max(resolution, 1e-150))
+        needs = np.minimum(self.variance / distance**2, 2 * self.draws)
+        tied = (self.mean == self.var) & (not self.scale)
+        return np.asarray(np.maximum(needs, np.minimum(TIE_DRAWS, 2 * self.draws) * tied))
+
+    def tail_needs(self, resolution: float) -> Array:
+        """Draws in proportion to each scenario's noise, for an ES about as precise as the VaR."""
+        spacing = max(self.scale, resolution) / self.count
+        error = min(math.sqrt(0.5 * resolution * spacing), resolution)
+        if not self.goal.wants("es"):
+            error = math.inf
+        spreads = self.shares * np.sqrt(self.variance[self.tail])
+        needs = np.zeros(len(self.mean))
+        needs[self.tail] = np.maximum(
+            spreads * spreads.sum() / max(error, 1e-150) ** 2, FIRST_DRAWS
+        )
+        return needs
+
+    def resample(self, resolution: float, rng: np.random.Generator) -> tuple[float, Array]:
+        """The VaR's standard error, and the bias of VaR and ES, from adding the noise again."""
+        errors = np.sqrt(self.variance / self.draws)
+        close = np.abs(self.mean - self.var) <= (_CLEARLY + 1) * np.minimum(errors, resolution)
+        close |= (np.abs(self.mean - self.var) <= (_CLEARLY + 1) * resolution) & (
+            errors <= 1.5 * resolution
+        )
+        place = int(close[self.order[: self.rank]].sum())
+        mean, errors = self.mean[close], errors[close]
+
+        def measure(values: Array) -> Array:
+            var = np.partition(values, place, axis=-1)[..., place, None]
+            excess = np.maximum(values - var, 0).sum(axis=-1, keepdims=True)
+            outside = (~close[self.order[self.rank :]]).sum()
+            return np.concatenate(
+                [var, var * (1 - outside / self.count) + excess / self.count], axis=-1
+            )
+
+        # Resampled in parts, so that memory stays small when very many scenarios tie.
+        size = min(max(2**19 // len(mean), 1), _RESAMPLES // 2)
+        moves = []
+        for _ in range(min(_RESAMPLES // 2 // size, 10)):
+            noise = rng.standard_normal((2, size, len(mean))) * errors
+            first, second = np.concatenate([noise, -noise], axis=1)
+            moves.append([measure(mean + first), measure(mean + first + second)])
+        once, twice = np.concatenate(moves, axis=1) - measure(mean)
+        # The second helping of noise meets a sample already smoothed by the first, so its effect
+        # does not hang on the luck of the few means at the VaR, which stopping would exploit.
+        step = twice - once
+        return math.sqrt(max(once[:, 0].var(), step[:, 0].var())), step.mean(axis=0)
+
+    def assess(self, resolution: float, rng: np.random.Generator) -> Uncertainty:
+        """Where the set's VaR and ES are."""
+        var_error, (var_bias, ranking_bias) = self.resample(resolution, rng)
+        draws, mean, scatter = self.state["fresh"][:, self.tail]
+        es = self.var + self.shares @ (np.where(draws > 0, mean, self.mean[self.tail]) - self.var)
+        total = self.draws[self.tail] + draws
+        variance = (self.bank[2, self.tail] + scatter) / np.maximum(total - 2, 1)
+        es_variance = self.shares**2 @ (variance / np.where(draws > 0, draws, total))
+        # Ranking by noisy means overstates the ES by as much as fresh draws on them understate it.
+        bias = np.array([var_bias, -ranking_bias])
+        tied = np.minimum(8 * np.abs(var_bias) / max(resolution, 1e-150), 1)
+        slack = np.abs(bias) * np.array([0.5 + (_TIED_BIAS - 1.5) * tied, 1.0])
+        return Uncertainty(
+            np.array([self.var, es]) - bias, np.diag([var_error**2, es_variance]), slack
+        )
