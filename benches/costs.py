@@ -119,7 +119,7 @@ def _equal_draws(rtol):
     raise RuntimeError("no number of draws was enough")
 
 
-def given(rtol=0.005, seeds=200):
+def given(seeds=200):
     heading(
         f"10,000 given scenarios of the put, {seeds} sets",
         "VaR covered",
@@ -127,14 +127,10 @@ def given(rtol=0.005, seeds=200):
         "Cost",
         "Equal draws / ours",
     )
-    var, es, ours = np.mean(over_seeds(partial(_given, rtol), seeds), axis=0)
-    row(
-        f"rtol {rtol:.1%}",
-        f"{var:.1%}",
-        f"{es:.1%}",
-        f"{ours:.2g}",
-        f"{10_000 * _equal_draws(rtol) / ours:.1f}",
-    )
+    for rtol in (0.01, 0.005):
+        var, es, ours = np.mean(over_seeds(partial(_given, rtol), seeds), axis=0)
+        gain = 10_000 * _equal_draws(rtol) / ours
+        row(f"rtol {rtol:.1%}", f"{var:.1%}", f"{es:.1%}", f"{ours:.2g}", f"{gain:.1f}")
 
 
 SECTIONS = {section.__name__: section for section in (proxy, far_tails, amlsa, curve, given)}

@@ -14,7 +14,8 @@ from harness import CASES, cases, cost, estimate_case, heading, over_seeds, row
 DEFAULT = (
     "STANDARD:0.02:1000",
     "STANDARD:0.005:200",
-    "AWKWARD:0.02:200",
+    "AWKWARD:0.02:1000",
+    "AWKWARD:0.005:200",
     "TRAPS:0.02:100",
     "UNFIT:0.02:10",
 )

@@ -8,10 +8,11 @@ import time
 from functools import partial
 from unittest.mock import patch
 
+import numpy as np
 from distributed import Client, LocalCluster
 
 import mlsa_rs as mlsa
-from harness import cases, heading, race, row
+from harness import cases, heading, laps, row
 from mlsa_rs._execution.remote import Remote
 
 SWAP = mlsa.models.BachelierSwap()
@@ -28,23 +29,30 @@ def ctrl_c(model):
 
 def against_threads(client):
     call = partial(mlsa.estimate, SWAP, 0.85, rtol=0.0003, rng=1, progress=False)
-    busy = []
+    # A LocalCluster's scheduler lives in this process, so its time is counted with the caller's.
+    start = time.process_time()
+    time.sleep(5)
+    at_rest, overheads = (time.process_time() - start) / 5, []
 
     def on_dask():
-        # A LocalCluster's scheduler lives in this process, so its time is counted too.
         with patch.object(Remote, "submit", autospec=True, side_effect=Remote.submit) as submit:
-            start = time.process_time()
+            wall, start = time.perf_counter(), time.process_time()
             call(executor=client)
-            busy.append(((time.process_time() - start) / submit.call_count, submit.call_count))
+            busy = time.process_time() - start - at_rest * (time.perf_counter() - wall)
+            overheads.append(busy / submit.call_count)
 
-    times = race({"threads": partial(call, workers=2), "Dask": on_dask}, 2)
+    times = laps({"threads": partial(call, workers=2), "Dask": on_dask}, 3)
+    ratios, seconds = times["threads"] / times["Dask"], np.median(times["threads"])
     row(
-        "Two one-core Dask workers' speed over two threads'",
-        f"{times['threads'] / times['Dask']:.0%}",
-        f"{times['Dask']:.0f} against {times['threads']:.0f} s",
+        "Two one-core Dask workers' speed over two threads', median of 3",
+        f"{np.median(ratios):.0%}",
+        f"{ratios.min():.0%} to {ratios.max():.0%}; threads took {seconds:.0f} s",
     )
-    seconds, batches = min(busy)
-    row("Caller's and scheduler's time a batch", f"{seconds * 1e3:.1f} ms", f"{batches} batches")
+    row(
+        "Caller's and scheduler's time a batch",
+        f"{np.median(overheads) * 1e3:.0f} ms",
+        f"besides {at_rest:.0%} of a core at rest",
+    )
 
 
 def main():

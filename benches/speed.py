@@ -75,7 +75,7 @@ def cores():
 
 
 def exact():
-    runs = 5000
+    runs = 2048
     for scheme, workers in (("sa", 1), ("asa", 2)):
         plan = mlsa.Plan(scheme, (), (peers.ITERATIONS,), **STEPS)
         ours = with_cores(workers, partial(mlsa.replicate, SWAP, plan, 0.85, runs, rng=1))
@@ -179,15 +179,15 @@ def big_book():
         f"{time.perf_counter() - start:.1f} s",
         f"converged: {result.converged}",
     )
-    plan = mlsa.Plan("nsa", (1024,), (16,), **STEPS)
-    books = {50: cases.random_book(10_000, 50), 500: cases.random_book(10_000, 500)}
-    times = race(
-        {0: run(book, plan), **{assets: run(large, plan) for assets, large in books.items()}}, 3
-    )
-    for assets in books:
+    # Building a book and drawing its scenarios take the same time in both plans, and drop out.
+    plans = [mlsa.Plan("nsa", (draws,), (4,), **STEPS) for draws in (2, 8192)]
+    books = {0: book, 50: cases.random_book(10_000, 50), 500: cases.random_book(10_000, 500)}
+    times = race({(size, plan): run(books[size], plan) for size in books for plan in plans}, 3)
+    payoffs = {size: times[size, plans[1]] - times[size, plans[0]] for size in books}
+    for assets in (50, 500):
         row(
             f"A payoff of 10,000 options on {assets} assets, over one of that book",
-            f"{times[assets] / times[0]:.1f}x",
+            f"{payoffs[assets] / payoffs[0]:.1f}x",
             "",
         )
 

@@ -106,8 +106,8 @@ def test_the_model_is_not_sent_with_each_batch():
 
 def test_arrays_may_come_back_at_any_address():
     def shifted(*arguments):
-        outputs, seconds = remote.compute_batch(*arguments)
-        return [np.frombuffer(b"." + output.tobytes(), offset=1) for output in outputs], seconds
+        data, *rest = remote.compute_batch(*arguments)
+        return memoryview(b"." + data)[1:], *rest
 
     class Network(ThreadPoolExecutor):
         def submit(self, function, *arguments):

@@ -1,5 +1,4 @@
 import dataclasses
-from functools import partial
 
 import numpy as np
 import pytest
@@ -9,8 +8,6 @@ import mlsa_rs as mlsa
 from cases import STANDARD, SWAP_NOISE, SWAP_SPREAD, UNFIT, nested_swap, normals, numpy_swap
 from mlsa_rs import _paper
 from mlsa_rs._execution.session import Execution
-from mlsa_rs._schemes import sampling
-from mlsa_rs._schemes.chains import ANALYSED
 from mlsa_rs._schemes.entry import prepared
 from mlsa_rs._schemes.weights import Steps, weights
 
@@ -138,13 +135,6 @@ def test_a_study_begins_with_the_single_run_and_grows_at_its_end():
     assert (single.var, single.es) == (few.var[0], few.es[0])
     assert few.es.tolist() == more.es[:3].tolist()
     assert sum(level.var for level in single.levels) == pytest.approx(single.var)
-
-
-def test_runs_past_the_analysed_ones_give_the_same_estimates(monkeypatch):
-    call = partial(mlsa.replicate, SWAP, small("asa", 3000), 0.85, ANALYSED + 20, rng=9)
-    lean = call()
-    monkeypatch.setattr(sampling, "ANALYSED", 10**6)
-    assert call().to_dict() == lean.to_dict()
 
 
 def test_a_plan_that_stops_early_gets_the_longer_ones_state_at_that_step():

@@ -19,10 +19,12 @@ from mlsa_rs._execution.blas import one_blas_thread
 from mlsa_rs._execution.engine import Engine
 from mlsa_rs._types import Array
 
-_Reply: TypeAlias = tuple[list[Array], float] | None
+#: A batch's outputs as one string of bytes, their lengths, and the seconds that they took. Many
+#: small arrays would be slow to send.
+_Reply: TypeAlias = tuple[bytes, list[int], float] | None
 
-#: A batch aims to last this long: some thirty times what Dask spends on a task.
-_BATCH_SECONDS = 0.25
+#: A batch aims to last this long: some fifty times what Dask spends on a task.
+_BATCH_SECONDS = 0.5
 
 #: The engines of this process's calls, so that an executor of threads needs no pickle.
 _own: dict[str, Engine] = {}
@@ -42,7 +44,9 @@ def compute_batch(token: str, recipe: bytes | None, batch: Batch) -> _Reply:
             _received.pop(stale, None)
     with one_blas_thread():
         start = time.perf_counter()
-        return _core.compute(engine.native, batch), time.perf_counter() - start
+        outputs = _core.compute(engine.native, batch)
+    data = np.concatenate(outputs).astype("<f8").tobytes()
+    return data, list(map(len, outputs)), time.perf_counter() - start
 
 
 @dataclass
@@ -101,9 +105,10 @@ class Remote:
             else:
                 self._held.append(errand)
             return
-        outputs, elapsed = reply
-        # Arrays that came over a network may lie at any address, and the engine reads them.
-        errand.outputs = [np.require(output, requirements="A") for output in outputs]
+        data, lengths, elapsed = reply
+        # This copies: what came over a network may lie at any address, and the engine reads it.
+        numbers = np.frombuffer(data, "<f8").astype(np.float64)
+        errand.outputs = np.split(numbers, np.cumsum(lengths)[:-1])
         self.capacity = min(errand.cost * _BATCH_SECONDS / max(elapsed, 1e-6), 4 * self.capacity)
         while errand.has_model and self._held:
             self._send(self._held.pop(0))

@@ -27,7 +27,7 @@ _POLL_SECONDS = 0.05
 #: The most numbers that a batch of several units returns (2 MB).
 _BATCH_NUMBERS = 2**18
 #: The last batches of some work are up to this many times smaller than the first.
-_SHRINKAGE = 16
+_SHRINKAGE = 8
 _MOST_WORKERS = 1024
 
 

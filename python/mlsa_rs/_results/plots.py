@@ -91,6 +91,7 @@ def _draw_panel(frame: Any, panel: Panel) -> None:
     opacity = min(0.8, 15 / math.sqrt(len(panel.errors)))
     main.scatter(*panel.errors.T, s=5, color=_SAMPLE, alpha=opacity, linewidths=0, label="runs")
     main.set(xlabel="Renormalised VaR error", ylabel="Renormalised ES error")
+    main.locator_params(nbins=6)
     top.set_title(panel.title)
     for column, (axes, orientation) in enumerate(((top, "vertical"), (side, "horizontal"))):
         axes.hist(

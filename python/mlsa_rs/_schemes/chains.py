@@ -8,9 +8,6 @@ from mlsa_rs._types import Array
 _WIDTH = len(_core.CHAIN_FIELDS)
 #: Numbers in one level's state.
 STATE = 2 * _WIDTH + len(_core.CROSS_FIELDS)
-#: A study's first runs are analysed one by one: with this many, their mean prediction is good to
-#: 1%. The states of later ones may lack the sums that only an analysis reads.
-ANALYSED = 256
 
 
 def cross_sum(states: Array, name: str) -> Array:

@@ -11,11 +11,14 @@ from mlsa_rs._results.parts import Audit, Level, Trace
 from mlsa_rs._results.result import Result
 from mlsa_rs._results.study import Study
 from mlsa_rs._schemes.analysis import Analysis, estimates
-from mlsa_rs._schemes.chains import ANALYSED, Chain, cross_sum
+from mlsa_rs._schemes.chains import Chain, cross_sum
 from mlsa_rs._schemes.plan import Plan
 from mlsa_rs._schemes.verdict import verdict
 from mlsa_rs._schemes.weights import Steps
 from mlsa_rs._types import Array
+
+#: Runs of a study that are analysed one by one. Their mean prediction is then good to 1%.
+_ANALYSED = 256
 
 
 @dataclass(frozen=True)
@@ -81,7 +84,7 @@ class Setting:
 
     def study(self, states: Array) -> Study:
         """The study of many runs, from their final states."""
-        analysis = Analysis(self.plan, self.steps, states[:ANALYSED])
+        analysis = Analysis(self.plan, self.steps, states[:_ANALYSED])
         var, es = estimates(self.plan, self.steps.tail, states).T.copy()
         return Study(
             var=var,

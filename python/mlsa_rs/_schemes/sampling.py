@@ -10,7 +10,7 @@ import numpy as np
 from mlsa_rs import _core
 from mlsa_rs._execution.engine import Work, job
 from mlsa_rs._execution.session import Session
-from mlsa_rs._schemes.chains import ANALYSED, STATE
+from mlsa_rs._schemes.chains import STATE
 from mlsa_rs._schemes.plan import Plan
 from mlsa_rs._schemes.weights import Steps
 from mlsa_rs._types import Array, Json
@@ -100,8 +100,8 @@ class Sampler:
         """
         cost, stops = self._plan.cost, list(zip(*(plan.iterations for plan in plans), strict=True))
         group = min(max(32 * self._session.engine.unit // cost, 1), _MOST_RUNS_A_UNIT)
-        which = {"first": first, "end": end, "runs_a_unit": group, "analysed": ANALYSED}
-        text = job("runs", {"scheme": self._scheme, "stops": stops, **which})
+        which = {"first": first, "end": end, "runs_a_unit": group, "stops": stops}
+        text = job("runs", {"scheme": self._scheme, **which})
         size = group * len(stops) * len(plans) * STATE
         work = Work(text, 0, max(math.ceil((end - first) / group), 0), group * cost, size)
         for output in self._session.outputs([work]):

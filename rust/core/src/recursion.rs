@@ -204,15 +204,13 @@ pub struct Iterates {
     pub coarse: Chain,
     /// What ties the two.
     pub cross: Cross,
-    /// Lets a lone chain skip the sums behind a run's error analysis, which are half its work.
-    pub estimates_only: bool,
 }
 
 impl Iterates {
     /// Chains that start at the fine and the coarse `start`.
     pub fn new(start: [f64; 2]) -> Self {
         let chain = |start| Chain { start: [start; RUNS], var: [start; RUNS], ..Chain::default() };
-        Self { fine: chain(start[0]), coarse: chain(start[1]), ..Self::default() }
+        Self { fine: chain(start[0]), coarse: chain(start[1]), cross: Cross::default() }
     }
 
     /// Takes the steps that follow the first `done`, one for each of `gammas`. Each run has at
@@ -233,7 +231,7 @@ impl Iterates {
             if paired {
                 step_pair(self, odds, gammas, &rest, &coarse.map(|run| &run[from..]));
             } else {
-                step_single(self, odds, gammas, &rest);
+                step_single(&mut self.fine, odds, gammas, &rest);
             }
             if done + to as u64 == resize_at {
                 self.fine.resize(resize_at, tail, &fine.map(|run| run[to - 1]));
@@ -283,22 +281,15 @@ fn column<S: Simd>(runs: &[&[f64]; RUNS], n: usize) -> S::f64s {
 
 vectorised! {
     with s: S;
-    fn step_single(level: &mut Iterates, odds: f64, gammas: &[f64], losses: &[&[f64]; RUNS]) {
+    fn step_single(chain: &mut Chain, odds: f64, gammas: &[f64], losses: &[&[f64]; RUNS]) {
         for part in 0..RUNS / S::F64_LANES {
-            let mut chain = level.fine.load::<S>(part);
-            let runs = cut::<S>(losses, part, gammas.len());
-            if level.estimates_only {
-                for n in 0..gammas.len() {
-                    step(s, &mut chain, column::<S>(&runs, n), gammas[n], odds);
-                }
-            } else {
-                for n in 0..gammas.len() {
-                    let loss = column::<S>(&runs, n);
-                    observe(s, &mut chain, loss);
-                    step(s, &mut chain, loss, gammas[n], odds);
-                }
+            let (mut local, runs) = (chain.load::<S>(part), cut::<S>(losses, part, gammas.len()));
+            for n in 0..gammas.len() {
+                let loss = column::<S>(&runs, n);
+                observe(s, &mut local, loss);
+                step(s, &mut local, loss, gammas[n], odds);
             }
-            level.fine.store::<S>(part, chain);
+            chain.store::<S>(part, local);
         }
     }
 }

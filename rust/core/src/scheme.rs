@@ -80,14 +80,12 @@ impl Scheme {
     }
 
     /// The state of one level of each of `runs`, [`RUNS`] to an entry, after each of `stops` steps.
-    /// No error analysis will be made of the runs from `analysed` on.
     fn iterate(
         &self,
         sampler: &mut Sampler,
         index: usize,
         runs: Range<u64>,
         stops: &[u64],
-        analysed: u64,
     ) -> Result<Vec<Vec<Iterates>>> {
         let level = &self.levels[index];
         let begun = vec![Iterates::new(level.start); runs.clone().count().div_ceil(RUNS)];
@@ -106,7 +104,6 @@ impl Scheme {
                 let by_run = [0..count, count..each].map(|part| {
                     std::array::from_fn(|run| &losses[run * each % losses.len()..][part.clone()])
                 });
-                state.estimates_only = first >= analysed;
                 for (&stop, stopped) in stops.iter().zip(&mut stopped) {
                     if done < stop && stop <= done + count as u64 {
                         let (mut copy, gammas) = (*state, &gammas[..(stop - done) as usize]);
@@ -130,7 +127,7 @@ impl Scheme {
             .map(|index| {
                 let (mut sampler, end) =
                     (Sampler::new(model, &cancel), self.levels[index].iterations);
-                Ok(self.iterate(&mut sampler, index, 0..1, &[end], 0)?[0][0])
+                Ok(self.iterate(&mut sampler, index, 0..1, &[end])?[0][0])
             })
             .collect::<Result<Vec<_>>>()?;
         let (mut var, mut es) = (0.0, 0.0);
@@ -189,8 +186,6 @@ pub struct Runs {
     first: u64,
     end: u64,
     runs_a_unit: u64,
-    /// How many runs, from run 0, get an error analysis of their own.
-    analysed: u64,
     /// For each level, the numbers of steps after which its state is wanted.
     stops: Vec<Vec<u64>>,
 }
@@ -203,9 +198,7 @@ impl Runs {
         let mut sampler = Sampler::new(model, cancel);
         let mut output = Vec::new();
         for (level, stops) in self.stops.iter().enumerate() {
-            for states in
-                self.scheme.iterate(&mut sampler, level, runs.clone(), stops, self.analysed)?
-            {
+            for states in self.scheme.iterate(&mut sampler, level, runs.clone(), stops)? {
                 for run in 0..runs.clone().count() {
                     output.extend(states[run / RUNS].save(run % RUNS));
                 }
