@@ -60,7 +60,7 @@ def test_a_call_interrupted_again_and_again_ends_the_same(name, path, units):
 
 
 def test_sigkill_at_twenty_random_moments(path):
-    arguments = "mlsa.models.BachelierSwap(), 0.85, rtol=0.002, rng=1"
+    arguments = "mlsa.models.BachelierSwap(), 0.85, rtol=0.001, rng=1"
     # Saving after every batch makes it likely that some kills land in the middle of a save.
     code = f"""
 import mlsa_rs as mlsa
@@ -78,8 +78,8 @@ mlsa.estimate({arguments}, checkpoint={str(path)!r})
             child.kill()
         sizes.add(path.stat().st_size if path.exists() else 0)
     assert len(sizes) > 1
-    resumed = mlsa.estimate(SWAP, 0.85, rtol=0.002, rng=1, checkpoint=path)
-    assert digest(resumed) == digest(mlsa.estimate(SWAP, 0.85, rtol=0.002, rng=1))
+    resumed = mlsa.estimate(SWAP, 0.85, rtol=0.001, rng=1, checkpoint=path)
+    assert digest(resumed) == digest(mlsa.estimate(SWAP, 0.85, rtol=0.001, rng=1))
 
 
 @pytest.mark.parametrize(

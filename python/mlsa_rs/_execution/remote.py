@@ -119,7 +119,9 @@ class Remote:
 
         def poll(seconds: float) -> list[Array] | None:
             if errand.outputs is None:
-                for future in futures.wait(self._running, seconds, futures.FIRST_COMPLETED).done:
+                done = futures.wait(self._running, seconds, futures.FIRST_COMPLETED).done
+                # Refusals first: they may be from before the model reached their worker.
+                for future in sorted(done, key=lambda future: future.result() is not None):
                     self._receive(self._running.pop(future), future.result())
             return errand.outputs
 
