@@ -3,6 +3,7 @@
 import ctypes
 import threading
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -41,6 +42,14 @@ def _generator(seed: Sequence[int]) -> np.random.Generator:
     return np.random.Generator(np.random.SFC64(words))
 
 
+@dataclass(slots=True)
+class Drawn:
+    """A batch of scenarios, and the generator that all calls of `inner` on it share."""
+
+    batch: Any
+    rng: np.random.Generator | None = None
+
+
 class Adapter:
     """The methods that the extension calls, from any thread, once a batch."""
 
@@ -72,11 +81,11 @@ class Adapter:
                 ctypes.c_ulong(thread), ctypes.py_object(KeyboardInterrupt)
             )
 
-    def outer(self, seed: Sequence[int], count: int) -> tuple[Any, Array]:
+    def outer(self, seed: Sequence[int], count: int) -> tuple[Drawn, Array]:
         """A batch of scenarios, and the numbers in them that a proxy may read."""
         drawn = self._call(self._outer, _generator(seed), count)
         if self._given:
-            return drawn, np.empty((count, 0))
+            return Drawn(drawn), np.empty((count, 0))
         try:
             batch = _batches.as_batch(drawn)
         except ValueError as error:
@@ -93,35 +102,37 @@ class Adapter:
         numbers = _batches.numbers(batch)
         if (row := _batches.first_bad_row(numbers)) is not None:
             raise ModelError(
-                f"outer returned NaN or infinity in the scenario {self.show(batch, row)}"
+                f"outer returned NaN or infinity in the scenario {_batches.show(batch, row)}"
             )
-        return batch, numbers if numbers.shape[1] <= _batches.MOST_FACTORS else np.empty((count, 0))
+        too_wide = numbers.shape[1] > _batches.MOST_FACTORS
+        return Drawn(batch), np.empty((count, 0)) if too_wide else numbers
 
-    def inner(self, seed: Sequence[int], batch: Any, rows: Indices, draws: int) -> Array:
-        picked = _batches.take(batch, rows)
+    def inner(self, seed: Sequence[int], drawn: Drawn, rows: Indices, draws: int) -> Array:
+        picked = _batches.take(drawn.batch, rows)
         if self._inner is None:
-            return np.repeat(self.exact(picked), draws)
-        losses = self._call(self._inner, _generator(seed), picked, draws)
-        # The checks run on a cache that the batch has just emptied, so the usual case skips them.
-        if (
-            type(losses) is np.ndarray
-            and (losses.dtype, losses.shape) == (_DOUBLE, (len(rows), draws))
-            and losses.flags.aligned
-        ):
-            return losses.ravel()
-        return self._losses(f"inner(rng, y, {draws})", losses, (len(rows), draws), picked)
+            return np.repeat(self.exact(Drawn(picked)), draws)
+        drawn.rng = drawn.rng or _generator(seed)
+        losses = self._call(self._inner, drawn.rng, picked, draws)
+        shape = len(rows), draws
+        # The checks would run on a cache that the batch has just emptied: spare the usual case.
+        usual = type(losses) is np.ndarray and losses.dtype is _DOUBLE and losses.shape == shape
+        if usual and losses.flags.aligned:
+            flat: Array = losses.ravel()
+            return flat
+        return self._losses(f"inner(rng, y, {draws})", losses, shape, picked)
 
-    def exact(self, batch: Any) -> Array:
+    def exact(self, drawn: Drawn) -> Array:
         assert self._exact is not None
+        batch = drawn.batch
         losses = self._losses("exact(y)", self._call(self._exact, batch), (len(batch),), batch)
         if (row := _batches.first_bad_row(losses[:, None])) is not None:
             raise ModelError(
-                f"exact returned {losses[row]} for the scenario {self.show(batch, row)}"
+                f"exact returned {losses[row]} for the scenario {_batches.show(batch, row)}"
             )
         return losses
 
-    def show(self, batch: Any, row: int) -> str:
-        return _batches.show(batch, row)
+    def show(self, drawn: Drawn, row: int) -> str:
+        return _batches.show(drawn.batch, row)
 
     def _losses(self, call: str, returned: object, shape: tuple[int, ...], batch: Any) -> Array:
         try:
@@ -135,7 +146,7 @@ class Adapter:
         if losses.shape != shape:
             raise ModelError(
                 f"{call} must return shape {shape} for {len(batch)} scenarios, but returned shape "
-                f"{losses.shape}. The first scenario was {self.show(batch, 0)}"
+                f"{losses.shape}. The first scenario was {_batches.show(batch, 0)}"
             )
         if isinstance(returned, np.ma.MaskedArray):
             losses = np.where(np.ma.getmaskarray(returned), np.nan, losses)

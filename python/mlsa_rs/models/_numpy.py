@@ -85,7 +85,8 @@ class Model(BaseModel):
 
         given = self._given is not None
         adapter = Adapter(from_set if given else self.outer, self.inner, self.exact, given=given)
-        (batch, factors), (again, _) = (adapter.outer((0, 0, 0), _PROBE) for _ in range(2))
+        (first, factors), (second, _) = (adapter.outer((0, 0, 0), _PROBE) for _ in range(2))
+        batch, again = first.batch, second.batch
         width = _batches.width(batch)
         payoffs = min(max(_BATCH_NUMBERS // width, 64), _BATCH)
         return Engine(

@@ -14,7 +14,7 @@ pub struct Interpreted {
     pub batch: usize,
 }
 
-/// The batch as the user's `outer` returned it.
+/// The adapter's own record of the batch.
 fn original(scenarios: &Scenarios) -> &Py<PyAny> {
     let extra = scenarios.extra.as_ref().and_then(|extra| extra.downcast_ref());
     extra.expect("a model is only shown its own scenarios")
