@@ -28,7 +28,7 @@ _LEAST_TAIL = 500
 _LEAST_FLANK = 0.2
 #: A round with this many scenarios in the tail finds the density, if there is one.
 _AMPLE_TAIL = 2000
-#: So do three rounds in a row: they cannot all see less than this share of the pilot's density.
+#: There is none if three rounds in a row see less than this share of the pilot's.
 _EMPTY = 0.02
 #: The probe may cost this share of the run, and at least this many units of work.
 _PROBE_SHARE = 0.2

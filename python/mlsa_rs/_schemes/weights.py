@@ -50,7 +50,7 @@ def weights(steps: Steps, count: int, pull: Array, averaged: bool) -> Weights:
     lengths, gammas = np.diff(edges), steps.size((edges[1:] + edges[:-1] + 1) / 2)
     decay = np.minimum(pull[:, None] * gammas, 1.0) * lengths
     # What a unit of error at each edge leaves in the last iterate, or in the sum of the iterates.
-    # Each edge has its own block's part, plus what is kept of the next edge's. The spans double.
+    # That is its block's part plus what is kept of the next edge's, summed over doubling spans.
     carried = np.column_stack(
         [lengths * exprel(-decay) * averaged, np.full(len(pull), not averaged)]
     )

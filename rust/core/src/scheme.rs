@@ -18,9 +18,9 @@ pub struct Level {
     pub fine: usize,
     /// How many of those, the first, are behind the coarse loss; zero for no coarse chain.
     pub coarse: usize,
-    /// Steps of the recursion.
+    /// Steps of the recursion, at least one.
     pub iterations: u64,
-    /// Steps whose losses come from one random stream.
+    /// Steps whose losses come from one random stream, at least one.
     pub chunk: u64,
     /// The first VaR iterate of the fine and of the coarse chain.
     pub start: [f64; 2],
@@ -111,7 +111,9 @@ impl Scheme {
                         stopped.push(copy);
                     }
                 }
-                state.advance(self.steps.tail, done, gammas, by_run);
+                if chunk + 1 < level.chunks() {
+                    state.advance(self.steps.tail, done, gammas, by_run);
+                }
             }
         }
         Ok(stopped)
