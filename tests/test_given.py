@@ -46,6 +46,30 @@ def test_ties_at_the_var(losses, noise):
     assert_holds(mlsa.estimate(noisy(lambda y: y, noise, losses), 0.95, rng=2), losses)
 
 
+@pytest.mark.parametrize("seed", range(5))
+def test_scenarios_whose_first_draws_show_no_noise_are_not_taken_for_exact(seed):
+    # Most of the put's payoffs are zero, so at first many scenarios tie at the largest loss.
+    spots = stock(np.random.default_rng(seed), 2000)
+    model = mlsa.Model(spots, put_inner)
+    result = mlsa.estimate(model, 0.99, rtol=0.03, target="var", rng=seed)
+    assert_holds(result, put_exact(spots))
+
+
+def test_a_scenario_that_luck_put_in_the_tail_is_found_out():
+    losses, fooled = np.linspace(-3, 3, 500), []
+
+    def inner(rng, y, k):
+        noise = np.where(y == -3, 20, 0.2)[:, None] * rng.standard_normal((len(y), k))
+        if not fooled and -3 in y:
+            fooled.append(True)
+            noise[y == -3] += 40
+        return y[:, None] + noise
+
+    result = mlsa.estimate(mlsa.Model(losses, inner), 0.98, target="es", rng=7, workers=1)
+    assert 0 not in result.tail_rows
+    assert_holds(result, losses)
+
+
 def test_the_error_of_having_few_scenarios_is_told_apart():
     losses = np.random.default_rng(3).standard_normal(40_000)
     result = mlsa.estimate(mlsa.Model(losses, exact=lambda y: y), 0.95)

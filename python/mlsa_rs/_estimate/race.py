@@ -15,6 +15,8 @@ FIRST_DRAWS = 16
 #: A scenario this many standard errors from the VaR is on its side of it.
 _CLEARLY = 3.25
 _RESAMPLES = 200
+#: Room for a lucky standard error, on which a run tends to stop: the resampling's own error.
+_ROOM = 1.07
 #: Where scenarios tie, the bias grows as the noise's root, and is this multiple of the estimate.
 _TIED_BIAS = 3.15
 
@@ -32,11 +34,14 @@ class Race:
         self.scale = _order.tail_scale(ascending, goal.alpha)
         self.own = scatter / np.maximum(self.draws - 1, 1)
         self.noise = noise_near(self.own, self.mean, ascending, goal.alpha)
-        if not (self.noise or self.scale):
-            self.noise = float(self.own.mean())
-        #: Each scenario's inner variance: its own, once it has draws enough to have shown it.
+        # The scenarios at the VaR may be there only because their draws show no noise yet. So each
+        # is taken to have had some more draws, as noisy as the whole set's.
+        least = (scatter + FIRST_DRAWS * self.own.mean()) / (self.draws + FIRST_DRAWS)
         trust = self.draws / (self.draws + TIE_DRAWS)
-        self.variance = np.maximum(self.own, trust * self.own + (1 - trust) * self.noise)
+        #: Each scenario's inner variance: its own, once it has draws enough to have shown it.
+        self.variance = np.maximum(
+            np.maximum(self.own, least), trust * self.own + (1 - trust) * self.noise
+        )
         self.count = _order.tail_count(goal.alpha, len(self.mean))
         self.tail = self.order[self.rank + self.count.is_integer() :][::-1]
         self.shares = np.minimum(self.count - np.arange(len(self.tail)), 1) / self.count
@@ -47,8 +52,16 @@ class Race:
         return Uncertainty(centre, np.zeros((2, 2)), np.full(2, slack))
 
     def ranking_needs(self, resolution: float) -> Array:
-        distance = np.maximum(np.abs(self.mean - self.var) / _CLEARLY, max(resolution, 1e-150))
-        needs = np.minimum(self.variance / distance**2, 2 * self.draws)
+        # Among many noisy scenarios, one gets clearly into the tail by luck. Its fresh draws tell.
+        draws, fresh, _ = self.state["fresh"]
+        refuted = (self.mean > self.var) & (
+            (self.var - fresh) * np.sqrt(draws) > _CLEARLY * np.sqrt(self.variance)
+        )
+        distance = np.where(refuted, 0, np.abs(self.mean - self.var) / _CLEARLY)
+        distance = np.maximum(distance, max(resolution, 1e-150))
+        # A skewed payoff that is lucky in its mean is so in its variance too. Hence the question is
+        # whether a scenario with the noise of those at the VaR could have strayed this far.
+        needs = np.minimum(np.maximum(self.variance, self.noise) / distance**2, 2 * self.draws)
         tied = (self.mean == self.var) & (not self.scale)
         return np.asarray(np.maximum(needs, np.minimum(TIE_DRAWS, 2 * self.draws) * tied))
 
@@ -109,5 +122,5 @@ class Race:
         tied = np.minimum(8 * np.abs(var_bias) / max(resolution, 1e-150), 1)
         slack = np.abs(bias) * np.array([0.5 + (_TIED_BIAS - 1.5) * tied, 1.0])
         return Uncertainty(
-            np.array([self.var, es]) - bias, np.diag([var_error**2, es_variance]), slack
+            np.array([self.var, es]) - bias, _ROOM**2 * np.diag([var_error**2, es_variance]), slack
         )
