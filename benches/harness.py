@@ -25,6 +25,7 @@ CASES = {
     **cases.PORTFOLIOS,
     **cases.AWKWARD,
     **cases.TRAPS,
+    **cases.ROUGH,
     **{name: case for name, (case, _) in cases.UNFIT.items()},
 }
 

@@ -1,7 +1,7 @@
 """Coverage and cost of `estimate`.
 
-Arguments are GROUP:RTOL:SEEDS, where GROUP is STANDARD, PORTFOLIOS, AWKWARD, TRAPS or UNFIT of
-tests/cases.py. With none, it runs every group but PORTFOLIOS.
+Arguments are GROUP:RTOL:SEEDS, where GROUP is STANDARD, PORTFOLIOS, AWKWARD, ROUGH, TRAPS or UNFIT
+of tests/cases.py. With none, it runs every group but PORTFOLIOS.
 """
 
 import sys
@@ -16,6 +16,7 @@ DEFAULT = (
     "STANDARD:0.005:200",
     "AWKWARD:0.02:1000",
     "AWKWARD:0.005:200",
+    "ROUGH:0.02:200",
     "TRAPS:0.02:100",
     "UNFIT:0.02:10",
 )

@@ -231,6 +231,44 @@ TRAPS = {
     "unlearnable": Case(noisy(_hidden, 3), 0.975, *normal_pair(0.975)),
 }
 
+
+def _kinked(slope, noise_above=1.0):
+    """A loss whose slope, or whose inner noise, changes exactly at its 97.5% VaR."""
+    knot = ndtri(0.975)
+
+    @mlsa.jit(outer_dim=1, inner_dim=1)
+    def model(y, z):
+        if y[0] > knot:
+            return knot + slope * (y[0] - knot) + noise_above * z[0]
+        return y[0] + z[0]
+
+    return Case(model, 0.975, knot, knot + slope * (normal_pair(0.975)[1] - knot))
+
+
+def _rare(chance, size):
+    """A loss whose only inner noise is a rare payoff."""
+
+    def inner(rng, y, k):
+        return y[:, None] + size * ((rng.random((len(y), k)) < chance) - chance)
+
+    return Case(mlsa.Model(normals, inner), 0.95, *normal_pair(0.95))
+
+
+def _bent(loss, noise, alpha):
+    return Case(noisy(loss, noise), alpha, *gridded_pair(alpha, loss))
+
+
+#: Losses that have a density, but not a smooth one, and payoffs that are far from normal.
+ROUGH = {
+    "density halves at the VaR": _kinked(2),
+    "density triples at the VaR": _kinked(1 / 3),
+    "noise jumps at the VaR": _kinked(1, 5.0),
+    "floor just below the VaR": _bent(lambda y: np.maximum(y, 1.5), 0.1, 0.95),
+    "gap below the VaR": _bent(lambda y: y + (y > 1.5), 1, 0.95),
+    "one payoff in 200 is a gain": _rare(0.005, -100),
+    "one payoff in 1,000 is a loss": _rare(0.001, 100),
+}
+
 _COUNTS = np.arange(201)
 _DEFAULTS = discrete_pair(0.99, _COUNTS, stats.binom.pmf(_COUNTS, 200, 0.05))
 

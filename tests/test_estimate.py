@@ -3,11 +3,11 @@ import pytest
 from scipy import stats
 
 import mlsa_rs as mlsa
-from cases import AWKWARD, PORTFOLIOS, STANDARD, TRAPS, UNFIT, noisy, normal_pair, normals
+from cases import AWKWARD, PORTFOLIOS, ROUGH, STANDARD, TRAPS, UNFIT, noisy, normal_pair, normals
 from mlsa_rs._estimate import steering
 
 SWAP = mlsa.models.BachelierSwap()
-FIT = {**STANDARD, **PORTFOLIOS, **AWKWARD, **TRAPS}
+FIT = {**STANDARD, **PORTFOLIOS, **AWKWARD, **TRAPS, **ROUGH}
 #: The level at which one run's miss is a failure.
 SURELY = 0.9999
 
@@ -42,6 +42,17 @@ def test_intervals_are_neither_too_narrow_nor_too_wide():
     )
     scores = [1.96 * (np.array([r.var, r.es]) - case.truth) / half_widths(r) for r in results]
     assert np.std(scores, axis=0).min() > 0.7
+
+
+@pytest.mark.parametrize("name", ["density triples at the VaR", "noise jumps at the VaR"])
+def test_a_kink_at_the_var_gets_room(name):
+    case, runs = ROUGH[name], 80
+    results = [mlsa.estimate(case.model, case.alpha, rtol=0.02, rng=seed) for seed in range(runs)]
+    assert sum(case.covered(r)[0] for r in results) >= stats.binom.ppf(1e-4, runs, 0.95)
+
+
+def test_a_run_draws_enough_to_see_a_very_rare_payoff():
+    assert mlsa.estimate(AWKWARD["no noise"].model, 0.9, rtol=0.1, rng=13).n_inner >= 250_000
 
 
 @pytest.mark.parametrize("name", UNFIT)
@@ -85,6 +96,14 @@ def test_max_cost_is_kept(max_cost):
     assert not result.converged
     assert result.n_outer + result.n_inner <= max(max_cost, 10)
     assert_holds(result, *SWAP.reference(0.995))
+
+
+def test_max_cost_is_kept_when_a_round_costs_far_more_than_planned(monkeypatch):
+    design = steering.design
+    monkeypatch.setattr(steering, "design", lambda *given: {**design(*given), "slice_cost": 100})
+    with pytest.warns(mlsa.ConvergenceWarning, match="max_cost"):
+        result = mlsa.estimate(SWAP, 0.995, rtol=0.005, max_cost=1e7, rng=6)
+    assert result.n_outer + result.n_inner <= 1e7
 
 
 def test_a_hopeless_tolerance_is_given_up_early_with_its_price():

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mlsa_rs._estimate.goal import Goal
+from mlsa_rs._estimate.kinks import kink_room
 from mlsa_rs._estimate.pilot import Pilot
 from mlsa_rs._estimate.rounds import Round
 from mlsa_rs._results.intervals import Uncertainty
@@ -19,6 +20,10 @@ _TOO_FAR = 0.4
 _SLOW_DECAY = 2.42
 #: A check within this many standard errors of zero is taken for chance.
 _CHANCE = 2.5
+#: The bias to expect for each unit by which a round's blur exceeded its plan.
+_BIAS_A_BLUR = 0.2
+#: A kink's room counts this much toward a finer resolution, which is dear and shrinks it slowly.
+_KINK_URGENCY = 0.1
 
 
 @dataclass(frozen=True)
@@ -32,7 +37,7 @@ class Pooled:
     variance_errors: Array
     #: The density on the emptier side of the VaR, as a share of that at it.
     flank: float
-    #: The bias that the levels' differences show beyond chance.
+    #: The bias that shows beyond chance, and calls for a finer resolution.
     shown_bias: Array
     #: The cost of the rounds that count.
     cost: float
@@ -57,7 +62,10 @@ def pool_rounds(rounds: list[Round], goal: Goal, pilot: Pilot) -> Pooled | None:
     def room(round_: Round) -> float:
         curvature = density * (round_.belief.threshold - var) ** 2 / (2 * goal.thin)
         shown = _beyond_chance(round_["check"], round_["check_squares"])[0] / round_.scenarios
-        return float(curvature + shown / density) * round_.cost / pooled.cost
+        kink = kink_room([round_], np.ones(1), density, goal)
+        surplus = round_.resolution - round_.belief.resolution
+        coarse = shown / density + kink / 2 + _BIAS_A_BLUR * surplus
+        return float(curvature + coarse) * round_.cost / pooled.cost
 
     tolerated = _TOO_FAR * math.sqrt(pooled.covariance[0, 0])
     # Rounds only get better, so a bad one takes those before it along.
@@ -74,7 +82,7 @@ def _pool(rounds: list[Round], goal: Goal, pilot: Pilot) -> Pooled | None:
     weights = costs / costs.sum()
     counts = np.array([[round_.scenarios] for round_ in rounds])
     thresholds, scales, resolutions = np.array(
-        [(r.belief.threshold, r.belief.scale, r.belief.resolution) for r in rounds]
+        [(r.belief.threshold, r.belief.scale, r.resolution) for r in rounds]
     ).T
     densities, density_variances = np.array([round_.density for round_ in rounds]).T
     density = float(weights @ densities)
@@ -114,11 +122,14 @@ def _pool(rounds: list[Round], goal: Goal, pilot: Pilot) -> Pooled | None:
     spread[0, 0] += (density_error * (weights @ thresholds - var)) ** 2
 
     # Room for the bias: the next term of a smooth expansion, the curvature that a Newton step
-    # ignores, and whatever the levels' differences show beyond chance.
+    # ignores, whatever the levels' differences show beyond chance, and a kink.
     checks, check_variances = gains * means("check"), gains**2 * means("check_squares") / counts
     shown_bias = _beyond_chance(checks.sum(axis=0), check_variances.sum(axis=0))
     smooth = 0.5 * span * float(weights @ (resolutions / span) ** 4)
     slack = smooth + np.array([curvature / goal.thin, 0]) + _SLOW_DECAY * shown_bias
+    kink = kink_room(rounds, weights, density, goal)
+    slack[0] += kink
+    shown_bias[0] = max(shown_bias[0], _KINK_URGENCY * kink)
     known = Uncertainty(np.array([var, es]), spread, slack)
     flank = float(((weights / scales) @ means("flanks")).min()) / density
     return Pooled(

@@ -1,6 +1,7 @@
 """A round of the adaptive sampler: its plan, and the sums that it has returned."""
 
 import itertools
+import math
 
 import numpy as np
 
@@ -17,6 +18,7 @@ _PARTS = {
     name: slice(end - length, end)
     for (name, length), end in zip(_core.TALLY_FIELDS, _ENDS, strict=True)
 }
+_COSTS = ("scenarios", "payoffs")
 #: Until a round has shown its cost, allow for this multiple of what was planned.
 _COST_MARGIN = 2.5
 
@@ -59,6 +61,22 @@ class Round:
         variance = max(second - first**2, 0) / self.scenarios
         return first / self.belief.scale, variance / self.belief.scale**2
 
+    def _blur(self, noise: float) -> float:
+        plan = self.plan["round"]
+        square = plan["bandwidth"] ** 2 + noise / (plan["first"] << plan["doublings"])
+        return math.sqrt(square) * self.belief.scale
+
+    @property
+    def resolution(self) -> float:
+        """The top rung's blur, which is more than planned if the payoffs proved noisier."""
+        weighted, kernel = self["noise"]
+        return max(self.belief.resolution, self._blur(weighted / kernel if kernel else 0))
+
+    @property
+    def flank_distance(self) -> float:
+        """How far from the threshold the `flanks` are taken."""
+        return 2 * self._blur(self.plan["round"]["prior"]["noise"])
+
     def take(self, session: Session, budget: Budget, slices: int) -> None:
         """Run up to `slices` more, as many as the budget allows, and at least one."""
         each = self.slice_cost * (1.25 if self.taken else _COST_MARGIN)
@@ -71,6 +89,8 @@ class Round:
         def merge(sums: Array, unit: int, output: Array) -> Array:
             sums = sums.copy()
             sums[unit // units] += output
+            # A slice can cost far more than was planned.
+            budget.require(sum(sums[:, _PARTS[part]].sum() for part in _COSTS) - self.cost)
             return sums
 
         work = Work(
@@ -85,7 +105,7 @@ class Round:
         try:
             session.fold(name, work, empty, merge)
         finally:
-            # Whole slices count even if time ran out.
+            # Whole slices count even if time or the budget ran out.
             done, sums = session.journal.entries.get(name, (0, empty))
             before = self.scenarios, self["payoffs"][0]
             self.taken = min(done // units, end)

@@ -23,11 +23,13 @@ _DENSITY_ERROR = 0.1
 _VARIANCE_ERROR = 0.2
 #: Nor before this many scenarios are expected in the tail.
 _LEAST_TAIL = 500
+#: Nor, if there are inner draws, before this many: a rare payoff shows nothing at first.
+_LEAST_PAYOFFS = 250_000
 #: Nor while the density on one side of the VaR is below this share of that at it. The VaR may then
 #: be at the edge of a gap, and the true one at its other edge.
 _LEAST_FLANK = 0.2
-#: A round with this many scenarios in the tail finds the density, if there is one.
-_AMPLE_TAIL = 2000
+#: A round that expects this many scenarios within its resolution finds the density, if any.
+_AMPLE = 400
 #: There is none if three rounds in a row see less than this share of the pilot's.
 _EMPTY = 0.02
 #: The probe may cost this share of the run, and at least this many units of work.
@@ -39,6 +41,8 @@ _PROBE_FINEST = 0.5
 #: the finer resolution, up to this many times.
 _MILD = 5.0
 _MOST_ZOOMS = 3
+#: A Newton step of more than this many tail scales means that the threshold has yet to arrive.
+_ASTRAY = 0.75
 #: A value that cannot be told from zero at this precision, in tail scales, is taken to be zero.
 _AT_ZERO = 0.02
 
@@ -112,7 +116,9 @@ class _Run:
             variance_error / _VARIANCE_ERROR,
         ]
         unsure = pooled.flank < _LEAST_FLANK or (goal.wants("es") and not self.tail.light)
-        return max(min(float(max(ratios)), 1e100) ** 2, _LEAST_TAIL / in_tail, 1.5 * unsure)
+        unseen = _LEAST_PAYOFFS * self.session.engine.has_inner / self.budget.n_inner
+        precise = min(float(max(ratios)), 1e100) ** 2
+        return max(precise, _LEAST_TAIL / in_tail, unseen, 1.5 * unsure)
 
     def still_needed(self) -> float:
         return self.pooled.cost * max(self.shortfall() - 1, 0) if self.pooled else math.inf
@@ -142,9 +148,7 @@ class _Run:
         if self.zooms == _MOST_ZOOMS or not 1 / _MILD < seen.ratio < _MILD:
             raise self.rough(seen)
         self.zooms, self.rounds, self.pooled = self.zooms + 1, [], None
-        self.steering.change(
-            threshold=belief.threshold, resolution=seen.resolution, scale=belief.scale / seen.ratio
-        )
+        self.steering.zoom(belief.threshold, belief.scale / seen.ratio, seen.resolution)
         return False
 
     def rough(self, seen: Sighting) -> _GiveUp:
@@ -166,11 +170,11 @@ class _Run:
         if self.tail and self.tail.final and not self.tail.light and goal.wants("es"):
             raise _GiveUp(self.tail.message)
         empty = [r.density[0] * self.pilot.scale < _EMPTY * goal.thin for r in self.rounds[-3:]]
-        lost = not (pooled and pooled.sighted) and goal.thin * last.scenarios > _AMPLE_TAIL
+        near = goal.thin * last.scenarios * last.belief.resolution / self.pilot.scale
+        lost = not (pooled and pooled.sighted) and near > _AMPLE
         one_sided = False
         if pooled and len(self.rounds) > 1:
-            # A law that has needed a zoom gets no benefit of the doubt.
-            one_sided = pooled.flank + 2 * pooled.density_error * (not self.zooms) < _LEAST_FLANK
+            one_sided = pooled.flank < _LEAST_FLANK - pooled.density_error
         if sum(empty) == 3 or lost or one_sided:
             raise self.rough(Sighting(0.0, last.belief.resolution))
 
@@ -185,9 +189,16 @@ class _Run:
         """After a whole round, the limit within which the goal plainly cannot be met, if any."""
         if self.pooled is None or len(self.rounds) < 2:
             return ""
+        belief = self.rounds[-1].belief
+        step = abs(self.pooled.known.centre[0] - belief.threshold)
+        if step > _ASTRAY * min(belief.scale, self.pilot.scale):
+            return ""
         if self.at_zero() and self.still_needed() > self.budget.left:
             return "max_cost"
-        hopeful = self.goal.hopeful_shortfall(self.answer.known)
+        # The room for bias may shrink far faster than the noise does.
+        hopeful = self.goal.hopeful_shortfall(
+            dataclasses.replace(self.answer.known, slack=np.zeros(2))
+        )
         limit = self.budget.out_of_reach(self.pooled.cost * hopeful**2)
         # Probe now and then, so as not to run for long on a law that has no density.
         vague = len(self.rounds) % 2 == 0 and self.pooled.density_error > 3 * _DENSITY_ERROR

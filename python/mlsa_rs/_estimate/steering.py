@@ -28,6 +28,13 @@ _WITH_PROXY = 3
 #: The bias left is then about a tenth of that error, and the top rung sees ever more scenarios.
 _RESOLUTION = 0.9
 _COARSEST = 0.35
+#: Where a bias shows, the resolution gets finer by a factor in this range. A finer one leaves fewer
+#: scenarios for the density, so the factor is at most what would bring its error up to this.
+_FINER = (1.2, 3.0)
+_DENSITY_ERROR = 0.12
+_TOO_FINE = 1.5
+#: A round shows on which side the VaR lies if its share of the tail is this many errors off.
+_SURELY = 4.0
 #: The share of a round's cost that goes to refitting the proxy before it.
 _TRAINING_SHARE = 0.1
 #: The share of the effort for the VaR: with one target, and at the least and the most with both.
@@ -54,8 +61,12 @@ class Steering:
         #: Whether the scenarios were seen to repeat, which makes the loss discrete.
         self.discrete = False
         self._fits = 0
+        #: Whether the resolution was ever found too coarse. If so, it never grows again.
+        self._refined = False
+        #: The VaR is known to lie between these two.
+        self._low, self._high = -math.inf, math.inf
 
-    def change(self, **fields: object) -> None:
+    def _change(self, **fields: object) -> None:
         self.belief = dataclasses.replace(self.belief, **fields)  # type: ignore[arg-type]
 
     def learn(self, last: Round, pooled: Pooled | None) -> None:
@@ -63,7 +74,7 @@ class Steering:
         goal, old = self._goal, self.belief
         weighted, kernel = last["noise"]
         if kernel > 0:
-            self.change(noise=max(weighted / kernel * old.scale**2, old.noise / 2))
+            self._change(noise=max(weighted / kernel * old.scale**2, old.noise / 2))
         squares = last["plain_squares"]
         if squares.all():
             # Plain sampling's variance is noisy here, but it is never far below the round's own.
@@ -72,27 +83,17 @@ class Steering:
                 - last.mean("first")[1] ** 2
             )
             hinge_variance = float(max(plain, own / 10))
-            self.change(hinge_variance=hinge_variance * old.scale**2)
+            self._change(hinge_variance=hinge_variance * old.scale**2)
             self._update_doubt(last["missed"] / squares)
         if pooled is None or not pooled.sighted:
             # Without a density, step as if the scale were right.
             step = np.clip(last.mean("first")[0] - goal.tail, -goal.thin, goal.thin) / goal.thin
-            self.change(threshold=old.threshold + float(step) * old.scale)
+            self._move(last, float(step) * old.scale)
             return
-        scale = float(np.clip(goal.thin / pooled.density, old.scale / 2, 2 * old.scale))
         step = np.clip(pooled.known.centre[0] - old.threshold, -1.5 * old.scale, 1.5 * old.scale)
-        errors = np.sqrt(np.diag(pooled.covariance) / _GROWTH)
-        span = self._pilot.smooth_span(scale)
-        resolution = min(
-            span * min(_RESOLUTION * (errors[0] / span) ** (1 / 3), _COARSEST), old.resolution
-        )
-        if (pooled.shown_bias > 0.2 * errors).any():
-            resolution = old.resolution / 2
-        self.change(
-            threshold=old.threshold + float(step),
-            scale=scale,
-            resolution=max(resolution, old.resolution / 2),
-        )
+        self._move(last, float(step))
+        self._change(scale=float(np.clip(goal.thin / pooled.density, old.scale / 2, 2 * old.scale)))
+        self._update_resolution(pooled)
         shortfall = goal.shortfall(pooled.known)
         if goal.target == "both" and 0 < shortfall.min() <= shortfall.max() < math.inf:
             odds = (
@@ -100,22 +101,57 @@ class Steering:
                 / (1 - old.var_share)
                 * float(np.clip(shortfall[0] / shortfall[1], 0.3, 3)) ** 2
             )
-            self.change(var_share=float(np.clip(odds / (1 + odds), *_SHARE_RANGE)))
+            self._change(var_share=float(np.clip(odds / (1 + odds), *_SHARE_RANGE)))
+
+    def zoom(self, threshold: float, scale: float, resolution: float) -> None:
+        """Go on at a finer resolution, at which the density proved different."""
+        self._refined, self._low, self._high = True, -math.inf, math.inf
+        self._change(threshold=threshold, scale=scale, resolution=resolution)
+
+    def _move(self, last: Round, step: float) -> None:
+        """Step the threshold, or bisect if that would pass a point known to be beyond the VaR.
+
+        Newton's steps alone can circle for ever where the density has valleys.
+        """
+        threshold, above = last.belief.threshold, last.mean("first")[0]
+        error = math.sqrt(max(last.mean("second")[0] - above**2, 0) / last.scenarios)
+        if abs(above - self._goal.tail) > _SURELY * error:
+            if above > self._goal.tail:
+                self._low = threshold - 2 * last.resolution
+            else:
+                self._high = threshold + 2 * last.resolution
+        inside = self._low < threshold + step < self._high or math.isinf(self._high - self._low)
+        self._change(threshold=threshold + step if inside else (self._low + self._high) / 2)
+
+    def _update_resolution(self, pooled: Pooled) -> None:
+        old, errors = self.belief.resolution, np.sqrt(np.diag(pooled.covariance) / _GROWTH)
+        span = self._pilot.smooth_span(self.belief.scale)
+        wanted = span * min(_RESOLUTION * (errors[0] / span) ** (1 / 3), _COARSEST)
+        # It grows only where the pilot plainly set it too fine.
+        grows = wanted > _TOO_FINE * old and not self._refined
+        resolution = min(max(wanted, old / 2), old * (_TOO_FINE if grows else 1))
+        if (excess := np.max(pooled.shown_bias / np.maximum(0.2 * errors, 1e-300))) > 1:
+            finer = np.clip(min(excess, _DENSITY_ERROR / pooled.density_error), *_FINER)
+            resolution, self._refined = min(resolution, old / finer), True
+        self._change(resolution=float(resolution))
 
     def _update_doubt(self, missed: Array) -> None:
         """Doubt the proxy by twice the share of the tail that it missed. At 1 it is set aside."""
         if (doubt := self.belief.doubt) < 1:
             worst = float(missed[: 1 + self._goal.wants("es")].max())
-            self.change(doubt=min(max(2 * worst, doubt / 2, LEAST_DOUBT), 1.0))
+            self._change(doubt=min(max(2 * worst, doubt / 2, LEAST_DOUBT), 1.0))
 
-    def _refit(self, allowance: float) -> None:
+    def _refit(self, allowance: float, *, proven: bool = False) -> None:
+        """Fit a new proxy. A `proven` one, which has served a round well, outlasts a failure."""
         session, budget, name = self._session, self._budget, f"proxy {self._fits}"
         fit = partial(train, session, self._goal, budget, name, self._fits, self.belief, allowance)
         found = budget.step(session, name, fit)
         self._fits += 1
         self.discrete |= found["discrete"]
+        if proven and not found["proxy"]:
+            return
         doubt = (self.belief.doubt if self.belief.proxy else LEAST_DOUBT) if found["proxy"] else 1.0
-        self.change(proxy=found["proxy"], misfit=found["misfit"], doubt=doubt)
+        self._change(proxy=found["proxy"], misfit=found["misfit"], doubt=doubt)
 
     def _train(self, number: int, cost: float) -> None:
         """Refit the proxy before round `number`, if the round's `cost` makes that worthwhile."""
@@ -133,7 +169,7 @@ class Steering:
                 return
             self._refit(max(least, allowance / 2))
         if self.belief.proxy and self.belief.doubt < 1:
-            self._refit(allowance)
+            self._refit(allowance, proven=belief.proxy is not None)
 
     def next_round(self, number: int, rounds: list[Round]) -> Round:
         """Round `number`, sized to follow `rounds`."""

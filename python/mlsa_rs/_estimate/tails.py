@@ -7,10 +7,13 @@ import numpy as np
 
 from mlsa_rs import _core
 from mlsa_rs._estimate.rounds import Round
+from mlsa_rs._types import Array
 
 #: The ES has a variance if the tail index is below 1/2, and a mean if it is below 1. An estimate
 #: must be below this, by two standard errors, to pass.
 _LIGHT = 0.47
+#: A second estimate, from the largest hundred alone, passes if it is below this.
+_PLAINLY_LIGHT = 0.33
 #: The index is read from the largest losses: this many, and at most this share of the tail.
 _MOST_EXTREMES = 1000
 _EXTREME_SHARE = 0.125
@@ -35,14 +38,25 @@ class Tail(NamedTuple):
         )
 
 
+def _origin(excess: Array, weights: Array) -> float:
+    """How far below the threshold a power law at the limit would start, given the median excess."""
+    if not len(excess):
+        return 0.0
+    return float(excess[np.cumsum(weights).searchsorted(weights.sum() / 2)] / (2**_LIGHT - 1))
+
+
 def judge_tail(rounds: list[Round], median: float) -> Tail:
-    """Measure the tail, from the loss's `median`, over the latest rounds."""
+    """Measure the tail over the latest rounds.
+
+    Heights are from the loss's `median`, unless that is so near that any tail would look heavy.
+    """
     heights, weights, witnesses = [], [], []
     for round_ in rounds[-3:]:
         seen = np.flatnonzero(round_["witnesses"])
         excess = 2 ** ((seen + 0.5 - _core.BINS_BELOW_ONE) / _core.BINS_AN_OCTAVE)
-        heights.append(max(round_.belief.threshold - median, 0) + round_.belief.scale * excess)
-        weights.append(round_["histogram"][seen])
+        excess, weight = round_.belief.scale * excess, round_["histogram"][seen]
+        heights.append(max(round_.belief.threshold - median, _origin(excess, weight)) + excess)
+        weights.append(weight)
         witnesses.append(round_["witnesses"][seen])
     order = np.argsort(-np.concatenate(heights), kind="stable")
     logs, weight = np.log(np.concatenate(heights)[order]), np.concatenate(weights)[order]
@@ -57,6 +71,6 @@ def judge_tail(rounds: list[Round], median: float) -> Tail:
 
     gamma, light = hill(min(_MOST_EXTREMES, _EXTREME_SHARE * counts[-1]))
     if not light and counts[-1] * _EXTREME_SHARE > _MOST_EXTREMES / 4:
-        # A cluster of large losses looks heavy from below it, but not from within.
-        light = hill(_MOST_EXTREMES / 10)[0] < _LIGHT / 2
+        # A cluster of large losses, or an option far out of the money, looks heavy only from below.
+        light = hill(_MOST_EXTREMES / 10)[0] < _PLAINLY_LIGHT
     return Tail(gamma, light, bool(counts[-1] >= _ENOUGH))

@@ -38,8 +38,12 @@ vectorised! {
     pub fn summits(quarters: &[[f64; 4]], bandwidth: f64, out: &mut [Summit]) {
         for (&[a, b, c, d], summit) in quarters.iter().zip(out) {
             let whole = smooth([0.25 * (a + b + c + d)], bandwidth);
-            let halves =
-                smooth([0.5 * (a + b), 0.5 * (c + d)], bandwidth * std::f64::consts::SQRT_2);
+            // Every way of making a half, for less noise.
+            let pairs = [[a, b], [c, d], [a, c], [b, d], [a, d], [b, c]].map(
+                #[inline(always)]
+                |[x, y]| 0.5 * (x + y),
+            );
+            let halves = smooth(pairs, bandwidth * std::f64::consts::SQRT_2);
             let quarters = smooth([a, b, c, d], 2.0 * bandwidth);
             summit.density = whole[2];
             for i in 0..2 {

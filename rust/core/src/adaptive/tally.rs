@@ -48,6 +48,7 @@ tally! {
     density: 2,
     /// The same kernel, two of its widths below the threshold and two above.
     flanks: 2,
+    flank_squares: 2,
     check: 2,
     check_squares: 2,
     /// The squares of the top values, as plain sampling of every scenario would see them.
@@ -56,6 +57,8 @@ tally! {
     missed: 2,
     /// The inner variance times a kernel at the threshold, and that kernel alone.
     noise: 2,
+    /// That kernel times the blur beyond the planned, with the sign of the scenario's side.
+    uneven: 1,
     /// Scenarios by their loss above the threshold, weighted to undo the stopping.
     histogram: BINS,
     /// The same, unweighted.
@@ -102,13 +105,15 @@ impl Tally {
         self.density[1] += (weight * summit.density).powi(2);
         if mean * mean < 36.0 * blur {
             let width = (round.prior.noise / draws + round.bandwidth * round.bandwidth).sqrt();
-            for (flank, side) in self.flanks.iter_mut().zip([-2.0, 2.0]) {
-                *flank +=
-                    weight * bell((mean - side * width) / round.bandwidth).1 / round.bandwidth;
+            for (i, side) in [-2.0, 2.0].into_iter().enumerate() {
+                let flank = bell((mean - side * width) / round.bandwidth).1 / round.bandwidth;
+                self.flanks[i] += weight * flank;
+                self.flank_squares[i] += (weight * flank).powi(2);
             }
             let kernel = weight * bell(mean / blur.sqrt()).1 / blur.sqrt();
             self.noise[0] += kernel * noise;
             self.noise[1] += kernel;
+            self.uneven[0] += kernel * (blur.sqrt() - width) * mean.signum();
         }
         if mean > 0.0 {
             let octaves = ln(mean.max(1e-9)) * std::f64::consts::LOG2_E;
