@@ -263,9 +263,9 @@ ROUGH = {
     "density halves at the VaR": _kinked(2),
     "density triples at the VaR": _kinked(1 / 3),
     "noise jumps at the VaR": _kinked(1, 5.0),
-    "floor just below the VaR": _bent(lambda y: np.maximum(y, 1.5), 0.1, 0.95),
+    "floor just below the VaR": _bent(lambda y: np.maximum(y, 1.56), 0.03, 0.95),
     "gap below the VaR": _bent(lambda y: y + (y > 1.5), 1, 0.95),
-    "one payoff in 200 is a gain": _rare(0.005, -100),
+    "one payoff in 100 is a gain": _rare(0.01, -100),
     "one payoff in 1,000 is a loss": _rare(0.001, 100),
 }
 

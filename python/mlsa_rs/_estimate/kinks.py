@@ -22,7 +22,7 @@ _BIAS_A_DROP = 0.4
 _USUAL_DROP = 0.2
 #: A drop within this many standard errors of the usual ones is taken for chance.
 _CHANCE = 1.0
-#: The same two for a jump in the inner noise, which blurs one side more than the other.
+#: The bias and the usual share for a jump in the inner noise, which blurs one side more.
 _BIAS_A_UNEVENNESS = 1.3
 _USUAL_UNEVENNESS = 0.07
 
@@ -47,6 +47,5 @@ def kink_room(rounds: list[Round], weights: Array, density: float, goal: Goal) -
         if kernel := round_["noise"][1]:
             uneven += weight * round_.belief.scale * round_["uneven"][0] / kernel
     by_density = _beyond(drop, _USUAL_DROP * blur + _CHANCE * math.sqrt(variance))
-    return _BIAS_A_DROP * by_density + _BIAS_A_UNEVENNESS * _beyond(
-        uneven, _USUAL_UNEVENNESS * blur
-    )
+    by_noise = _beyond(uneven, _USUAL_UNEVENNESS * blur)
+    return _BIAS_A_DROP * by_density + _BIAS_A_UNEVENNESS * by_noise

@@ -24,6 +24,8 @@ _CHANCE = 2.5
 _BIAS_A_BLUR = 0.2
 #: A kink's room counts this much toward a finer resolution, which is dear and shrinks it slowly.
 _KINK_URGENCY = 0.1
+#: And this much toward leaving a round out, since the later ones need some of it too.
+_KINK_REMOVED = 0.5
 
 
 @dataclass(frozen=True)
@@ -64,7 +66,7 @@ def pool_rounds(rounds: list[Round], goal: Goal, pilot: Pilot) -> Pooled | None:
         shown = _beyond_chance(round_["check"], round_["check_squares"])[0] / round_.scenarios
         kink = kink_room([round_], np.ones(1), density, goal)
         surplus = round_.resolution - round_.belief.resolution
-        coarse = shown / density + kink / 2 + _BIAS_A_BLUR * surplus
+        coarse = shown / density + _KINK_REMOVED * kink + _BIAS_A_BLUR * surplus
         return float(curvature + coarse) * round_.cost / pooled.cost
 
     tolerated = _TOO_FAR * math.sqrt(pooled.covariance[0, 0])

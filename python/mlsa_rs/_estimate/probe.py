@@ -17,6 +17,8 @@ from mlsa_rs._execution.session import Purpose, Session
 #: Scenarios expected within the probe's resolution of the VaR, at a first look and a second.
 #: With each goes the band of density ratios that passes. The second only confirms the first.
 _LOOKS = ((20, 0.35, 2.2), (60, 0.55, 1.6))
+#: The least ratio that passes on either side.
+_LEAST_FLANK = 0.15
 #: A first look costs about this many times the inner variance over the squared resolution.
 _COST_FACTOR = 150.0
 #: A probe that is not this much finer than the rounds would show nothing new.
@@ -63,5 +65,8 @@ def probe(
             round_.take(session, budget, round_.left)
         ratio = round_.density[0] / density
         if low < ratio < high:
-            return None
+            # On the shoulder of an atom the density looks right, but one side is empty.
+            ratio = round_.mean("flanks").min() / (belief.scale * density)
+            if ratio > _LEAST_FLANK:
+                return None
     return Sighting(ratio, resolution)

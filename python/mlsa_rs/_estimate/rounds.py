@@ -21,6 +21,8 @@ _PARTS = {
 _COSTS = ("scenarios", "payoffs")
 #: Until a round has shown its cost, allow for this multiple of what was planned.
 _COST_MARGIN = 2.5
+#: Standard errors that rule out chance.
+_SURELY = 4.0
 
 
 class Round:
@@ -76,6 +78,12 @@ class Round:
     def flank_distance(self) -> float:
         """How far from the threshold the `flanks` are taken."""
         return 2 * self._blur(self.plan["round"]["prior"]["noise"])
+
+    def side(self, tail: float) -> int:
+        """1 if the VaR is surely above the threshold, -1 if surely below, and else 0."""
+        above = self.mean("first")[0]
+        error = math.sqrt(max(self.mean("second")[0] - above**2, 0) / self.scenarios)
+        return int(np.sign(above - tail)) if abs(above - tail) > _SURELY * error else 0
 
     def take(self, session: Session, budget: Budget, slices: int) -> None:
         """Run up to `slices` more, as many as the budget allows, and at least one."""

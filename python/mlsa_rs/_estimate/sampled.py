@@ -41,8 +41,11 @@ _PROBE_FINEST = 0.5
 #: the finer resolution, up to this many times.
 _MILD = 5.0
 _MOST_ZOOMS = 3
-#: A Newton step of more than this many tail scales means that the threshold has yet to arrive.
-_ASTRAY = 0.75
+#: A Newton step of more than this many resolutions goes where the density has not been measured.
+_ASTRAY = 2.0
+#: An empty side may be a steep slope that is not yet resolved. It counts as a gap after this many
+#: rounds, or two more if the threshold has yet to arrive.
+_PATIENCE = 4
 #: A value that cannot be told from zero at this precision, in tail scales, is taken to be zero.
 _AT_ZERO = 0.02
 
@@ -173,7 +176,7 @@ class _Run:
         near = goal.thin * last.scenarios * last.belief.resolution / self.pilot.scale
         lost = not (pooled and pooled.sighted) and near > _AMPLE
         one_sided = False
-        if pooled and len(self.rounds) > 1:
+        if pooled and len(self.rounds) >= _PATIENCE + 2 * bool(last.side(goal.tail)):
             one_sided = pooled.flank < _LEAST_FLANK - pooled.density_error
         if sum(empty) == 3 or lost or one_sided:
             raise self.rough(Sighting(0.0, last.belief.resolution))
@@ -191,15 +194,13 @@ class _Run:
             return ""
         belief = self.rounds[-1].belief
         step = abs(self.pooled.known.centre[0] - belief.threshold)
-        if step > _ASTRAY * min(belief.scale, self.pilot.scale):
+        if step > _ASTRAY * belief.resolution and len(self.rounds) < _PATIENCE + 2:
             return ""
         if self.at_zero() and self.still_needed() > self.budget.left:
             return "max_cost"
         # The room for bias may shrink far faster than the noise does.
-        hopeful = self.goal.hopeful_shortfall(
-            dataclasses.replace(self.answer.known, slack=np.zeros(2))
-        )
-        limit = self.budget.out_of_reach(self.pooled.cost * hopeful**2)
+        noise = dataclasses.replace(self.answer.known, slack=np.zeros(2))
+        limit = self.budget.out_of_reach(self.pooled.cost * self.goal.hopeful_shortfall(noise) ** 2)
         # Probe now and then, so as not to run for long on a law that has no density.
         vague = len(self.rounds) % 2 == 0 and self.pooled.density_error > 3 * _DENSITY_ERROR
         if (limit or vague) and not self.check_smooth(number):

@@ -32,9 +32,8 @@ _COARSEST = 0.35
 #: scenarios for the density, so the factor is at most what would bring its error up to this.
 _FINER = (1.2, 3.0)
 _DENSITY_ERROR = 0.12
+#: A resolution that is this many times finer than wanted grows by as much.
 _TOO_FINE = 1.5
-#: A round shows on which side the VaR lies if its share of the tail is this many errors off.
-_SURELY = 4.0
 #: The share of a round's cost that goes to refitting the proxy before it.
 _TRAINING_SHARE = 0.1
 #: The share of the effort for the VaR: with one target, and at the least and the most with both.
@@ -113,13 +112,11 @@ class Steering:
 
         Newton's steps alone can circle for ever where the density has valleys.
         """
-        threshold, above = last.belief.threshold, last.mean("first")[0]
-        error = math.sqrt(max(last.mean("second")[0] - above**2, 0) / last.scenarios)
-        if abs(above - self._goal.tail) > _SURELY * error:
-            if above > self._goal.tail:
-                self._low = threshold - 2 * last.resolution
-            else:
-                self._high = threshold + 2 * last.resolution
+        threshold, side = last.belief.threshold, last.side(self._goal.tail)
+        if side > 0:
+            self._low = threshold - 2 * last.resolution
+        elif side < 0:
+            self._high = threshold + 2 * last.resolution
         inside = self._low < threshold + step < self._high or math.isinf(self._high - self._low)
         self._change(threshold=threshold + step if inside else (self._low + self._high) / 2)
 
@@ -127,7 +124,6 @@ class Steering:
         old, errors = self.belief.resolution, np.sqrt(np.diag(pooled.covariance) / _GROWTH)
         span = self._pilot.smooth_span(self.belief.scale)
         wanted = span * min(_RESOLUTION * (errors[0] / span) ** (1 / 3), _COARSEST)
-        # It grows only where the pilot plainly set it too fine.
         grows = wanted > _TOO_FINE * old and not self._refined
         resolution = min(max(wanted, old / 2), old * (_TOO_FINE if grows else 1))
         if (excess := np.max(pooled.shown_bias / np.maximum(0.2 * errors, 1e-300))) > 1:
