@@ -220,9 +220,14 @@ AWKWARD = {
     "put 99.9%": Case(jit_put, 0.999, 1.39018, 1.43369),
 }
 
+
+def _bent(loss, noise, alpha):
+    return Case(noisy(loss, noise), alpha, *gridded_pair(alpha, loss))
+
+
 #: Models that mislead the proxy.
 TRAPS = {
-    "spike": Case(noisy(_spike, 3), 0.99, *gridded_pair(0.99, _spike)),
+    "spike": _bent(_spike, 3, 0.99),
     "3 of 200 factors": Case(
         noisy(lambda y: y[:, [3, 70, 150]].sum(axis=1) / 3**0.5, 3, _factors(200)),
         0.95,
@@ -252,10 +257,6 @@ def _rare(chance, size):
         return y[:, None] + size * ((rng.random((len(y), k)) < chance) - chance)
 
     return Case(mlsa.Model(normals, inner), 0.95, *normal_pair(0.95))
-
-
-def _bent(loss, noise, alpha):
-    return Case(noisy(loss, noise), alpha, *gridded_pair(alpha, loss))
 
 
 #: Losses that have a density, but not a smooth one, and payoffs that are far from normal.
@@ -290,14 +291,7 @@ def _gap_pair(width):
 UNFIT = {
     "default count": (Case(noisy(_same, 0, _defaults), 0.99, *_DEFAULTS), "atom"),
     "noisy default count": (Case(noisy(_same, 5, _defaults), 0.99, *_DEFAULTS), "atom"),
-    "rounded loss": (
-        Case(
-            noisy(lambda y: np.floor(5 * y), 4),
-            0.99,
-            *gridded_pair(0.99, lambda y: np.floor(5 * y)),
-        ),
-        "atom",
-    ),
+    "rounded loss": (_bent(lambda y: np.floor(5 * y), 4, 0.99), "atom"),
     "capped": (Case(noisy(lambda y: np.minimum(y, 1.5), 0), 0.99, 1.5, 1.5), "atom"),
     "noisy capped": (Case(noisy(lambda y: np.minimum(y, 1.5), 1), 0.99, 1.5, 1.5), "atom"),
     "constant": (Case(noisy(lambda y: 0 * y + 3, 0), 0.99, 3, 3), "constant"),

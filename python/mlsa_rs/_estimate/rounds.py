@@ -18,11 +18,15 @@ _PARTS = {
     name: slice(end - length, end)
     for (name, length), end in zip(_core.TALLY_FIELDS, _ENDS, strict=True)
 }
-_COSTS = ("scenarios", "payoffs")
 #: Until a round has shown its cost, allow for this multiple of what was planned.
 _COST_MARGIN = 2.5
 #: Standard errors that rule out chance.
 _SURELY = 4.0
+
+
+def _cost(sums: Array) -> float:
+    """The scenarios and payoffs in one tally, or in rows of them."""
+    return float(sums[..., _PARTS["scenarios"]].sum() + sums[..., _PARTS["payoffs"]].sum())
 
 
 class Round:
@@ -45,7 +49,7 @@ class Round:
 
     @property
     def cost(self) -> float:
-        return self.scenarios + float(self["payoffs"][0])
+        return _cost(self._sums)
 
     @property
     def left(self) -> int:
@@ -56,12 +60,21 @@ class Round:
     def slice_cost(self) -> float:
         return self.cost / self.taken if self.taken else float(self.plan["slice_cost"])
 
+    def _variance_of_mean(self, mean: float, mean_square: float) -> float:
+        return max(mean_square - mean**2, 0) / self.scenarios
+
     @property
     def density(self) -> tuple[float, float]:
         """The loss's density at the threshold, and the variance of that estimate."""
         first, second = self.mean("density")
-        variance = max(second - first**2, 0) / self.scenarios
+        variance = self._variance_of_mean(first, second)
         return first / self.belief.scale, variance / self.belief.scale**2
+
+    @property
+    def noise(self) -> float | None:
+        """The variance of one payoff near the threshold, if any scenario came near it."""
+        weighted, kernel = self["noise"]
+        return weighted / kernel if kernel > 0 else None
 
     def _blur(self, noise: float) -> float:
         plan = self.plan["round"]
@@ -71,8 +84,7 @@ class Round:
     @property
     def resolution(self) -> float:
         """The top rung's blur, which is more than planned if the payoffs proved noisier."""
-        weighted, kernel = self["noise"]
-        return max(self.belief.resolution, self._blur(weighted / kernel if kernel else 0))
+        return max(self.belief.resolution, self._blur(self.noise or 0))
 
     @property
     def flank_distance(self) -> float:
@@ -82,7 +94,7 @@ class Round:
     def side(self, tail: float) -> int:
         """1 if the VaR is surely above the threshold, -1 if surely below, and else 0."""
         above = self.mean("first")[0]
-        error = math.sqrt(max(self.mean("second")[0] - above**2, 0) / self.scenarios)
+        error = math.sqrt(self._variance_of_mean(above, self.mean("second")[0]))
         return int(np.sign(above - tail)) if abs(above - tail) > _SURELY * error else 0
 
     def take(self, session: Session, budget: Budget, slices: int) -> None:
@@ -98,7 +110,7 @@ class Round:
             sums = sums.copy()
             sums[unit // units] += output
             # A slice can cost far more than was planned.
-            budget.require(sum(sums[:, _PARTS[part]].sum() for part in _COSTS) - self.cost)
+            budget.require(_cost(sums) - self.cost)
             return sums
 
         work = Work(

@@ -71,9 +71,8 @@ class Steering:
     def learn(self, last: Round, pooled: Pooled | None) -> None:
         """Take in a finished round."""
         goal, old = self._goal, self.belief
-        weighted, kernel = last["noise"]
-        if kernel > 0:
-            self._change(noise=max(weighted / kernel * old.scale**2, old.noise / 2))
+        if (noise := last.noise) is not None:
+            self._change(noise=max(noise * old.scale**2, old.noise / 2))
         squares = last["plain_squares"]
         if squares.all():
             # Plain sampling's variance is noisy here, but it is never far below the round's own.
