@@ -17,6 +17,7 @@ from calls import CALLS, PLAN, SWAP, digest
 from cases import noisy
 from mlsa_rs._estimate import pilot
 from mlsa_rs._execution.session import Session
+from stored_calls import FINISHED
 
 HERE = Path(__file__).parent
 
@@ -162,7 +163,7 @@ def test_a_full_disk_keeps_the_last_good_checkpoint(path, monkeypatch):
 def assert_kept(stored, now):
     """Everything in a stored result is still there, to within another machine's rounding."""
     if isinstance(stored, dict):
-        for key in stored.keys() - {"version"}:
+        for key in stored.keys() - {"version", "sha256"}:
             assert_kept(stored[key], now[key])
     elif isinstance(stored, list):
         for pair in zip(stored, now, strict=True):
@@ -171,10 +172,11 @@ def assert_kept(stored, now):
         assert now == (pytest.approx(stored, rel=1e-6) if isinstance(stored, float) else stored)
 
 
-@pytest.mark.parametrize("name", ["estimate swap", "estimate given", "run", "replicate"])
+@pytest.mark.filterwarnings("ignore::mlsa_rs.ConvergenceWarning")
+@pytest.mark.parametrize("name", FINISHED)
 def test_stored_files_of_format_1_still_open_whole(name, path, units):
     stem = HERE / "stored" / name.replace(" ", "-")
     shutil.copy(stem.with_suffix(".checkpoint"), path)
-    result = CALLS[name](checkpoint=path)
+    result = FINISHED[name](checkpoint=path)
     assert units.done == 1, "only the model's fingerprint should need drawing"
     assert_kept(json.loads(stem.with_suffix(".json").read_text()), result.to_dict())

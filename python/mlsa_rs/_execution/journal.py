@@ -40,7 +40,10 @@ class Journal:
         assert self._file is not None
         if self._stored:
             for name, value in call.items():
-                if (stored := self._stored["call"].get(name)) != value:
+                stored = self._stored["call"].get(name)
+                # A digest of a table's bytes changes with a processor's rounding: `sample` decides.
+                tables = all(str(each).startswith("given scenarios") for each in (stored, value))
+                if stored != value and not tables:
                     raise self._file.refuse(f"is from another {name}: {stored}, not {value}")
             before = self._stored["sample"]
             # Another processor may round the model's own arithmetic differently.
