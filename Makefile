@@ -7,7 +7,7 @@ export PYO3_PYTHON := $(CURDIR)/$(BIN)/python
 .PHONY: demo test lint format wheel bench
 
 demo: .venv/built
-	$(BIN)/mlsa-rs estimate swap --rtol 0.005
+	$(BIN)/mlsa-rs estimate life --max-payoffs 100000
 
 test: .venv/built .venv/tools
 	cargo test --locked -p mlsa-core
@@ -19,6 +19,7 @@ lint: .venv/built .venv/tools
 	$(BIN)/ruff format --check .
 	$(BIN)/ruff check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 
 format: .venv/tools
 	cargo fmt --all
@@ -31,6 +32,7 @@ wheel: .venv/tools
 
 bench: .venv/built .venv/tools
 	-$(BIN)/pip install -q mkl_random
+	$(BIN)/python benches/budget.py
 	$(BIN)/python benches/speed.py
 	$(BIN)/python benches/costs.py
 

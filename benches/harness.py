@@ -10,9 +10,10 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 import mlsa_rs as mlsa
-from mlsa_rs._estimate import steering
+from mlsa_rs._execution.cores import usable_cores
 
 ROOT = Path(__file__).resolve().parent.parent
 FIGURES = ROOT / "docs" / "figures"
@@ -21,8 +22,8 @@ sys.path.insert(0, str(ROOT / "tests"))
 import cases  # noqa: E402
 
 CASES = {
-    **cases.STANDARD,
-    **cases.PORTFOLIOS,
+    **cases.BUDGET,
+    **cases.VARIED,
     **cases.AWKWARD,
     **cases.TRAPS,
     **cases.ROUGH,
@@ -75,17 +76,19 @@ def speed_up(call, rounds):
     return f"{np.median(times[1] / times[2]):.2f}x", detail
 
 
+def _quiet():
+    warnings.simplefilter("ignore", mlsa.ConvergenceWarning)
+    threadpool_limits(1)
+
+
 def over_seeds(function, count):
     """`function(seed)` for the seeds 0 to count - 1, in processes that show no warnings."""
-    with ProcessPoolExecutor(
-        initializer=warnings.simplefilter, initargs=("ignore", mlsa.ConvergenceWarning)
-    ) as pool:
+    with ProcessPoolExecutor(usable_cores(), initializer=_quiet) as pool:
         return list(pool.map(function, range(count), chunksize=1 + count // 50))
 
 
-def estimate_case(name, rtol, seed, proxy=True):
+def estimate_case(name, rtol, seed):
     """One run on one core."""
-    steering.USE_PROXY = proxy
     return mlsa.estimate(CASES[name].model, CASES[name].alpha, rtol=rtol, rng=seed, workers=1)
 
 

@@ -15,6 +15,7 @@ GIVEN = mlsa.Model(stock(np.random.default_rng(0), 1000), put_inner)
 
 CALLS = {
     "estimate swap": partial(mlsa.estimate, SWAP, 0.95, rtol=0.02),
+    "estimate budget": partial(mlsa.estimate, PUT, 0.95, max_payoffs=20_000),
     "estimate life": partial(mlsa.estimate, mlsa.models.ParticipatingLife(), 0.9, rtol=0.05),
     "estimate book": partial(mlsa.estimate, random_book(12, 3), 0.8, rtol=0.2),
     "estimate NumPy": partial(mlsa.estimate, PUT, 0.9, rtol=0.05),

@@ -124,6 +124,14 @@ def barrier_book(count):
     return mlsa.models.OptionBook(positions, assets, rate=0.05, horizon=1 / 52, correlation=0.3)
 
 
+def call_book(count):
+    """The book of Lai, Liu, Zhang and Zhang (INFORMSJoC/2023.0394)."""
+    assets = {"asset": range(count), "spot": 100, "volatility": 0.15, "drift": 0.08}
+    option = {"kind": "call", "maturity": 1, "quantity": 1}
+    positions = [{"asset": a, "strike": k, **option} for a in range(count) for k in (90, 100, 110)]
+    return mlsa.models.OptionBook(positions, assets, rate=0.05, horizon=0.06, correlation=0.3)
+
+
 PUT = mlsa.Model(stock, put_inner, exact=put_exact)
 
 
@@ -158,6 +166,8 @@ PORTFOLIOS = {
     "life": Case(mlsa.models.ParticipatingLife(), 0.995, 252.7587, 285.8128),
     "barriers, 1 asset": Case(barrier_book(1), 0.9, 5.1027, 6.4921),
     "barriers, 10 assets": Case(barrier_book(10), 0.9, 31.163, 41.166),
+    # The ES is published, and the VaR recomputed from the closed form, to 0.04.
+    "calls, 20 assets": Case(call_book(20), 0.95, 121.63, 150.07),
 }
 
 
@@ -237,6 +247,23 @@ TRAPS = {
 }
 
 
+def _ridge(y):
+    """The worst losses lie on a narrow ridge in the middle of the scenarios, as near a barrier."""
+    return 0.3 * y + 2 * np.maximum(1 - np.abs(y - 0.5) / 0.3, 0)
+
+
+#: The cases on which `estimate` meets least-squares Monte Carlo.
+BUDGET = {
+    **STANDARD,
+    **PORTFOLIOS,
+    "bends": Case(noisy(_ridge, 4), 0.95, 1.67650, 1.91345),
+    # No regression finds a fifth of this loss's variance.
+    "hidden": Case(
+        noisy(lambda y: y + 0.5 * _hidden(1000 * y), 3), 0.99, *normal_pair(0.99, 1.25**0.5)
+    ),
+}
+
+
 def _kinked(slope, noise_above=1.0):
     """A loss whose slope, or whose inner noise, changes exactly at its 97.5% VaR."""
     knot = ndtri(0.975)
@@ -309,6 +336,60 @@ UNFIT = {
         "heavy",
     ),
     "no ES mean": (Case(noisy(_same, 1, _student(1)), 0.95, *student_pair(0.95, 1)), "heavy"),
+}
+
+
+def _black_put(spot, strike, spread):
+    high = np.log(spot / strike) / spread + spread / 2
+    return strike * ndtr(spread - high) - spot * ndtr(-high)
+
+
+def _puts(count, alpha, var, es):
+    """Short puts of uneven size on correlated stocks, with nothing to damp the payoffs' noise."""
+    sizes, strikes = np.linspace(0.3, 2, count), np.linspace(110, 85, count)
+
+    def outer(rng, n):
+        y = 0.8 * rng.standard_normal((n, count)) + 0.6 * rng.standard_normal((n, 1))
+        return 100 * np.exp(0.06 * y)
+
+    def inner(rng, spots, k):
+        shocks = 0.25 * rng.standard_normal((len(spots), k, count)) - 0.25**2 / 2
+        return np.maximum(strikes - spots[:, None] * np.exp(shocks), 0) @ sizes - today
+
+    today = _black_put(100, strikes, 0.25) @ sizes
+    model = mlsa.Model(outer, inner, exact=lambda y: _black_put(y, strikes, 0.25) @ sizes - today)
+    return Case(model, alpha, var, es)
+
+
+def _skewed(loss, noise, factors):
+    """The model whose payoff is loss(y) plus centred lognormal noise of skewness 6.2."""
+
+    def inner(rng, y, k):
+        lognormal = np.exp(rng.standard_normal((len(y), k)))
+        return loss(y)[:, None] + noise * (lognormal - math.e**0.5) / (math.e**2 - math.e) ** 0.5
+
+    return mlsa.Model(_factors(factors), inner, exact=loss)
+
+
+def _knock_out(y):
+    """A short call that dies at a barrier, beside a small hedge."""
+    return 0.2 * y[:, 1] + np.maximum(y[:, 0] + 1, 0) * ndtr((1.5 - y[:, 0]) / 0.15)
+
+
+def _mixed(y):
+    return y[:, 0] * (1 + 0.4 * y[:, 1]) + 0.5 * np.maximum(y[:, 2], 0) + 0.3 * np.sin(2 * y[:, 3])
+
+
+_UNEVEN = np.cos(np.arange(20)) / np.linalg.norm(np.cos(np.arange(20)))
+
+#: Several factors, skewed payoffs and barriers. The true values are from 400 million exact losses.
+VARIED = {
+    "puts, 5 stocks": _puts(5, 0.99, 22.681, 26.429),
+    "puts, 15 stocks": _puts(15, 0.995, 70.873, 80.567),
+    "knock-out": Case(_skewed(_knock_out, 2, 2), 0.975, 2.20623, 2.32756),
+    "interactions": Case(_skewed(_mixed, 4, 6), 0.99, 3.1311, 3.7410),
+    "worst of 3": Case(_skewed(lambda y: y.max(axis=1), 3, 3), 0.995, 2.9350, 3.2228),
+    "20 noisy factors": Case(_skewed(lambda y: y @ _UNEVEN, 5, 20), 0.99, *normal_pair(0.99)),
 }
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 import mlsa_rs as mlsa
 from calls import CALLS, GIVEN, SWAP
-from cases import UNFIT, noisy
+from cases import UNFIT, discrete_pair, noisy, normal_pair, put_exact
 
 
 def _unfit(name):
@@ -34,9 +34,23 @@ FINISHED = {
     "estimate heavy": _unfit("no ES mean"),
 }
 
-#: Calls that Ctrl-C stopped. Each has a checkpoint of format 1.
+#: Calls that Ctrl-C stopped, with their true values. Each has a checkpoint of format 1.
 UNFINISHED = {
-    "unfinished pilot": partial(mlsa.estimate, noisy(lambda y: y, 3), 0.95, rtol=0.05),
-    "unfinished swap": partial(mlsa.estimate, SWAP, 0.95, rtol=0.01),
-    "unfinished given": partial(mlsa.estimate, GIVEN, 0.95, rtol=0.02),
+    "unfinished pilot": (
+        partial(mlsa.estimate, noisy(lambda y: y, 3), 0.95, rtol=0.05),
+        normal_pair(0.95),
+    ),
+    "unfinished swap": (partial(mlsa.estimate, SWAP, 0.95, rtol=0.01), SWAP.reference(0.95)),
+    "unfinished given": (
+        partial(mlsa.estimate, GIVEN, 0.95, rtol=0.02),
+        discrete_pair(0.95 - 1e-9, np.sort(put_exact(GIVEN.outer)), np.full(1000, 0.001)),
+    ),
+}
+
+#: Finished calls with a checkpoint of format 2, and their result as JSON.
+LATER = {
+    "budget swap": partial(mlsa.estimate, SWAP, 0.95, max_payoffs=4000),
+    "budget race": partial(
+        mlsa.estimate, noisy(lambda y: y, 1, np.arange(100.0)), 0.9, max_payoffs=20_000
+    ),
 }

@@ -26,7 +26,7 @@ def then_run(make):
     def call(**arguments):
         made = make(**arguments)
         if not isinstance(made, mlsa.Plan):
-            mlsa.estimate(made, 0.9, max_cost=1e5, rng=1)
+            mlsa.estimate(made, 0.9, max_cost=1e4, rng=1)
         elif made.cost < 1e6:
             mlsa.run(SWAP, made, 0.9, rng=1).to_dict()
 
@@ -39,11 +39,12 @@ FUNCTIONS = {
         {
             "model": SWAP,
             "alpha": 0.9,
+            "max_payoffs": None,
             "rtol": 0.3,
             "atol": 0,
             "target": "both",
             "confidence_level": 0.95,
-            "max_cost": 1e6,
+            "max_cost": 3e4,
             "max_time": None,
             **EXECUTION,
         },

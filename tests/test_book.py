@@ -8,8 +8,6 @@ from scipy import integrate
 from scipy.stats import norm
 
 import mlsa_rs as mlsa
-from mlsa_rs._execution.session import Execution, Purpose, open_session
-from mlsa_rs._execution.survey import Population
 
 RATE, VOLATILITY, HORIZON = 0.05, 0.3, 0.25
 ASSETS = [{"asset": name, "spot": 100, "volatility": VOLATILITY, "drift": RATE} for name in "AB"]
@@ -24,13 +22,12 @@ def book(positions=(CALL,), assets=ASSETS, **options):
 
 def survey(model, scenarios, draws):
     """Each scenario's mean payoff, its standard error, and the first asset's price."""
-    with open_session(
-        model._engine, Execution(1, None, None, None, False), {"call": ""}, None
-    ) as session:
-        found = Population.of(session, Purpose.PILOT, 0, scenarios, draws).visit(
-            "", draws, columns=1
-        )
-    return found.mean, np.sqrt(found.scatter) / draws, 100 * np.exp(found.factors[:, 0])
+    engine = model._engine()
+    batch, factors = engine.draw([1, 0, 0, 0], 0, scenarios)
+    lines = min(draws, 100)
+    rows = np.repeat(np.arange(scenarios), lines)
+    means = engine.means([1, 1, 0, 0], 0, batch, rows, draws // lines).reshape(scenarios, lines)
+    return means.mean(axis=1), means.std(axis=1) / lines**0.5, 100 * np.exp(factors[:, 0])
 
 
 def price(kind, spot, time, strike=100, barrier=None):

@@ -5,19 +5,22 @@ import random
 import shutil
 import subprocess
 import sys
+import threading
 import time
+from decimal import Decimal
 from functools import partial
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import mlsa_rs as mlsa
 from calls import CALLS, PLAN, SWAP, digest
-from cases import noisy
-from mlsa_rs._estimate import pilot
+from cases import noisy, normals
+from mlsa_rs._execution.engine import Engine
 from mlsa_rs._execution.session import Session
-from stored_calls import FINISHED
+from stored_calls import FINISHED, LATER, UNFINISHED
 
 HERE = Path(__file__).parent
 
@@ -29,18 +32,33 @@ def path(tmp_path):
 
 @pytest.fixture
 def units(monkeypatch):
-    """Counts the units done, and interrupts the call when the count reaches `units.limit`."""
-    outputs = Session.outputs
+    """Counts units and calls, and interrupts the run when the count reaches `units.limit`."""
+    outputs, run, means = Session.outputs, Session.run, Engine.means
+
+    def count():
+        counted.done += 1
+        if counted.done == counted.limit:
+            raise KeyboardInterrupt
 
     def counted(self, work):
         for output in outputs(self, work):
-            counted.done += 1
-            if counted.done == counted.limit:
-                raise KeyboardInterrupt
+            count()
             yield output
 
-    counted.done, counted.limit = 0, None
+    def counted_calls(self, tasks, *, timed=False):
+        for output in run(self, tasks, timed=timed):
+            if timed:
+                count()
+            yield output
+
+    def counted_payoffs(self, key, index, batch, rows, paths):
+        counted.payoffs += len(rows) * paths
+        return means(self, key, index, batch, rows, paths)
+
+    counted.done, counted.payoffs, counted.limit = 0, 0, None
     monkeypatch.setattr(Session, "outputs", counted)
+    monkeypatch.setattr(Session, "run", counted_calls)
+    monkeypatch.setattr(Engine, "means", counted_payoffs)
     return counted
 
 
@@ -61,11 +79,10 @@ def test_a_call_interrupted_again_and_again_ends_the_same(name, path, units):
 
 
 def test_sigkill_at_twenty_random_moments(path):
-    arguments = "mlsa.models.BachelierSwap(), 0.85, rtol=0.001, rng=1"
+    arguments = "mlsa.models.BachelierSwap(), 0.85, rtol=0.002, rng=1"
     # Saving after every batch makes it likely that some kills land in the middle of a save.
     code = f"""
 import mlsa_rs as mlsa
-from mlsa_rs._estimate import pilot
 from mlsa_rs._execution import journal
 journal._SAVE_EVERY, journal._SAVING_SHARE = 0, 1
 print(flush=True)
@@ -75,17 +92,17 @@ mlsa.estimate({arguments}, checkpoint={str(path)!r})
     for _ in range(20):
         with subprocess.Popen([sys.executable, "-c", code], stdout=subprocess.PIPE) as child:
             child.stdout.readline()
-            time.sleep(moments.uniform(0, 0.2))
+            time.sleep(moments.uniform(0, 0.3))
             child.kill()
         sizes.add(path.stat().st_size if path.exists() else 0)
     assert len(sizes) > 1
-    resumed = mlsa.estimate(SWAP, 0.85, rtol=0.001, rng=1, checkpoint=path)
-    assert digest(resumed) == digest(mlsa.estimate(SWAP, 0.85, rtol=0.001, rng=1))
+    resumed = mlsa.estimate(SWAP, 0.85, rtol=0.002, rng=1, checkpoint=path)
+    assert digest(resumed) == digest(mlsa.estimate(SWAP, 0.85, rtol=0.002, rng=1))
 
 
 @pytest.mark.parametrize(
     ("name", "more"),
-    [("estimate swap", {"rtol": 0.015}), ("estimate given", {"rtol": 0.02})],
+    [("estimate swap", {"rtol": 0.008}), ("estimate given", {"rtol": 0.02})],
 )
 def test_a_tighter_tolerance_builds_on_the_work(name, more, path, units):
     fresh = CALLS[name](rng=1, **more)
@@ -97,20 +114,28 @@ def test_a_tighter_tolerance_builds_on_the_work(name, more, path, units):
     assert (resumed.seed, resumed.var, resumed.es) == (1, fresh.var, fresh.es)
 
 
+def test_a_larger_budget_builds_on_the_work_and_the_audit_says_so(path, units):
+    mlsa.estimate(SWAP, 0.99, max_payoffs=20_000, rng=1, checkpoint=path)
+    assert units.payoffs <= 20_000
+    result = mlsa.estimate(SWAP, 0.99, max_payoffs=60_000, target="es", checkpoint=path)
+    assert 59_000 < result.n_inner <= units.payoffs < 61_000
+    (earlier,) = result.to_dict()["settings"]["resumed_from"]
+    assert (earlier["target"], earlier["max_payoffs"]) == ("both", 20_000)
+
+
+def test_a_checkpoint_names_its_estimator_and_holds_its_result(path):
+    result = CALLS["estimate budget"](rng=1, checkpoint=path)
+    content = json.loads(path.read_text().splitlines()[1])
+    assert content["call"]["estimator"] == "proxy first 1"
+    assert content["entries"]["result"] == result.to_dict()
+
+
 def test_more_runs_build_on_the_work(path, units):
     mlsa.replicate(SWAP, PLAN, 0.85, 9, rng=1, checkpoint=path)
     units.done = 0
     resumed = mlsa.replicate(SWAP, PLAN, 0.85, 11, rng=1, checkpoint=path)
     assert units.done <= 3
     assert digest(resumed) == digest(CALLS["replicate"](rng=1))
-
-
-def test_a_larger_max_cost_looks_again_where_the_pilot_gave_up(path, monkeypatch):
-    monkeypatch.setattr(pilot, "_MOST_COST", 1e5)
-    call = partial(mlsa.estimate, noisy(lambda y: y, 10), 0.9, rtol=0.1, rng=1, checkpoint=path)
-    with pytest.warns(mlsa.ConvergenceWarning, match="inner noise is too large"):
-        call(max_cost=1e6)
-    assert call().converged
 
 
 def assert_refused(path, reason, call):
@@ -134,6 +159,94 @@ def test_another_calls_checkpoint_is_refused(path):
     assert_refused(path, "another call", CALLS["run"])
 
 
+def test_a_changed_formula_is_another_model(path):
+    def call(size):
+        model = mlsa.Model(normals, noisy(lambda y: y, 1).inner, exact=lambda y: size * y)
+        return partial(mlsa.run, model, mlsa.plan("asa", 0.01), 0.9, rng=1)
+
+    call(1)(checkpoint=path)
+    assert_refused(path, "other exact losses", call(100))
+
+
+def set_cell(column, value):
+    def change(table):
+        table.loc[7, column] = value
+
+    return change
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        set_cell("x", 0.123),
+        set_cell("name", "b"),
+        set_cell("fee", Decimal(2)),
+        set_cell("desk", "fx"),
+        lambda table: table.insert(1, "more", 0.0),
+        lambda table: table.insert(0, "fee", table.pop("fee")),
+    ],
+)
+def test_a_table_edited_in_place_is_another_model(path, change):
+    desks = pd.Categorical(["rates"] * 200, ["rates", "fx"])
+    table = pd.DataFrame(
+        {"x": np.linspace(0, 1, 200), "name": "a", "fee": Decimal(1), "desk": desks}
+    )
+    model = mlsa.Model(table, exact=lambda y: y["x"])
+    call = partial(mlsa.estimate, model, 0.9, rng=1)
+    call(checkpoint=path)
+    change(model.outer)
+    assert_refused(path, "another model", call)
+
+
+def test_a_table_that_another_processor_rounded_is_the_same_model(path):
+    spots = np.exp(np.linspace(0, 1, 500))
+    first, second = (
+        mlsa.estimate(noisy(lambda y: y, 1, each), 0.9, max_payoffs=5000, rng=1, checkpoint=path)
+        for each in (spots, np.nextafter(spots, 0))
+    )
+    assert first.var == second.var
+
+
+def test_a_second_call_on_one_file_is_refused_and_the_first_goes_on(path):
+    refusals, base = [], noisy(lambda y: y, 1)
+
+    def intrude():
+        with pytest.raises(mlsa.MlsaError, match="in use") as refusal:
+            CALLS["run"](checkpoint=path)
+        refusals.append(refusal)
+
+    def inner(rng, y, k):
+        if not refusals:
+            (thread := threading.Thread(target=intrude)).start()
+            thread.join()
+        return base.inner(rng, y, k)
+
+    model = mlsa.Model(normals, inner)
+    assert mlsa.estimate(model, 0.9, max_payoffs=5000, rng=1, checkpoint=path).converged
+    assert refusals
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="has no such modes")
+def test_a_save_keeps_the_files_mode(path):
+    CALLS["run"](rng=1, checkpoint=path)
+    path.chmod(0o600)
+    CALLS["run"](rng=1, checkpoint=path)
+    assert path.stat().st_mode & 0o777 == 0o600
+
+
+def test_a_rename_that_a_reader_blocks_is_tried_again(path, monkeypatch):
+    blocked, replace = [PermissionError()] * 2, os.replace
+
+    def flaky(*paths):
+        if blocked:
+            raise blocked.pop()
+        replace(*paths)
+
+    monkeypatch.setattr(os, "replace", flaky)
+    CALLS["run"](rng=1, checkpoint=path)
+    assert path.exists()
+
+
 @pytest.mark.parametrize(
     ("damage", "reason"),
     [
@@ -141,7 +254,7 @@ def test_another_calls_checkpoint_is_refused(path):
         (lambda data: data.replace(b"0.85", b"0.86"), "damaged"),
         (lambda data: b"", "damaged"),
         (lambda data: b"\x80\x04some pickle", "not a checkpoint"),
-        (lambda data: data.replace(b'"version": 1', b'"version": 99'), "version 99"),
+        (lambda data: data.replace(b'"version": 2', b'"version": 99'), "version 99"),
     ],
 )
 def test_a_damaged_checkpoint_is_refused(path, damage, reason):
@@ -157,7 +270,7 @@ def test_a_full_disk_keeps_the_last_good_checkpoint(path, monkeypatch):
     CALLS["run"](rng=1, checkpoint=path)
     monkeypatch.setattr(os, "fsync", full)
     assert_refused(path, "No space left", CALLS["run"])
-    assert list(path.parent.iterdir()) == [path]
+    assert not list(path.parent.glob("*.partial"))
 
 
 def assert_kept(stored, now):
@@ -178,5 +291,31 @@ def test_stored_files_of_format_1_still_open_whole(name, path, units):
     stem = HERE / "stored" / name.replace(" ", "-")
     shutil.copy(stem.with_suffix(".checkpoint"), path)
     result = FINISHED[name](checkpoint=path)
-    assert units.done == 1, "only the model's fingerprint should need drawing"
+    assert (units.done, units.payoffs) == (1, 0), "only the model's fingerprint needs drawing"
+    assert_kept(json.loads(stem.with_suffix(".json").read_text()), result.to_dict())
+
+
+@pytest.mark.parametrize("name", UNFINISHED)
+def test_unfinished_work_of_format_1_counts_toward_the_answer(name, path, units):
+    call, truth = UNFINISHED[name]
+    shutil.copy(HERE / "stored" / f"{name.replace(' ', '-')}.checkpoint", path)
+    result = call(checkpoint=path)
+    assert (result.n_inner > units.payoffs) == (name != "unfinished pilot")
+    assert result.confidence_region(0.9999).contains(*truth)
+    assert digest(call(checkpoint=path)) == digest(result)
+
+
+def test_the_rounds_of_format_1_narrow_the_interval(path):
+    shutil.copy(HERE / "stored" / "unfinished-swap.checkpoint", path)
+    alone = mlsa.estimate(SWAP, 0.95, max_payoffs=20_000, rng=1)
+    helped = mlsa.estimate(SWAP, 0.95, max_payoffs=1_980_000, checkpoint=path)
+    assert helped.covariance[0, 0] < alone.covariance[0, 0] / 4
+
+
+@pytest.mark.parametrize("name", LATER)
+def test_stored_files_of_format_2_still_open_whole(name, path, units):
+    stem = HERE / "stored" / name.replace(" ", "-")
+    shutil.copy(stem.with_suffix(".checkpoint"), path)
+    result = LATER[name](checkpoint=path)
+    assert units.done == 0
     assert_kept(json.loads(stem.with_suffix(".json").read_text()), result.to_dict())

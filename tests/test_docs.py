@@ -13,6 +13,8 @@ import pytest
 import mlsa_rs as mlsa
 
 ROOT = Path(__file__).parent.parent
+#: Arguments that make an example quick.
+SMALL = {"lifelib_capital.py": ["5000"]}
 PAGES = [
     page
     for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]
@@ -22,7 +24,7 @@ PAGES = [
 
 @pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.name)
 def test_examples(script, monkeypatch):
-    monkeypatch.setattr(sys, "argv", [str(script)])
+    monkeypatch.setattr(sys, "argv", [str(script), *SMALL.get(script.name, ())])
     assert runpy.run_path(str(script), run_name="__main__")["result"].converged
 
 

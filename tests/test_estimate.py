@@ -1,58 +1,50 @@
+"""`estimate` toward a tolerance."""
+
+import time
+
 import numpy as np
 import pytest
 from scipy import stats
 
 import mlsa_rs as mlsa
 from cases import AWKWARD, PORTFOLIOS, ROUGH, STANDARD, TRAPS, UNFIT, noisy, normal_pair, normals
-from mlsa_rs._estimate import steering
+from judges import assert_covers, assert_holds, half_widths
+from mlsa_rs._estimator import conclusion
+from mlsa_rs._estimator.estimator import Estimator
 
 SWAP = mlsa.models.BachelierSwap()
 FIT = {**STANDARD, **PORTFOLIOS, **AWKWARD, **TRAPS, **ROUGH}
-#: The level at which one run's miss is a failure.
-SURELY = 0.9999
-
-
-def half_widths(result):
-    intervals = result.confidence_interval()
-    return np.array([high - low for low, high in (intervals.var, intervals.es)]) / 2
-
-
-def assert_holds(result, var, es):
-    intervals = result.confidence_interval(SURELY)
-    assert intervals.var.low <= var <= intervals.var.high
-    assert intervals.es.low <= es <= intervals.es.high
 
 
 @pytest.mark.parametrize("name", FIT)
 def test_the_tolerance_is_met_and_the_truth_held(name):
     case = FIT[name]
-    result = mlsa.estimate(
-        case.model, case.alpha, rtol=0.005 if name in PORTFOLIOS else 0.02, rng=1
-    )
+    rtol = 0.01 if name in PORTFOLIOS else 0.02
+    result = mlsa.estimate(case.model, case.alpha, rtol=rtol, rng=1)
     assert result.converged
-    assert (half_widths(result) <= 0.02 * np.abs([result.var, result.es])).all()
+    assert (half_widths(result) <= rtol * np.abs([result.var, result.es])).all()
     assert_holds(result, case.var, case.es)
 
 
-def test_intervals_are_neither_too_narrow_nor_too_wide():
-    case, runs = STANDARD["option"], 150
-    results = [mlsa.estimate(case.model, case.alpha, rtol=0.03, rng=seed) for seed in range(runs)]
-    assert np.sum([case.covered(r) for r in results], axis=0).min() >= stats.binom.ppf(
-        1e-4, runs, 0.95
+def test_a_kink_at_the_var_is_covered():
+    kinks = [ROUGH["density triples at the VaR"], ROUGH["density halves at the VaR"]]
+    assert_covers(
+        case.covered(mlsa.estimate(case.model, case.alpha, rtol=0.02, max_payoffs=1e6, rng=seed))[0]
+        for case in kinks
+        for seed in range(100)
     )
-    scores = [1.96 * (np.array([r.var, r.es]) - case.truth) / half_widths(r) for r in results]
-    assert np.std(scores, axis=0).min() > 0.7
 
 
-@pytest.mark.parametrize("name", ["density triples at the VaR", "noise jumps at the VaR"])
-def test_a_kink_at_the_var_gets_room(name):
-    case, runs = ROUGH[name], 80
-    results = [mlsa.estimate(case.model, case.alpha, rtol=0.02, rng=seed) for seed in range(runs)]
-    assert sum(case.covered(r)[0] for r in results) >= stats.binom.ppf(1e-4, runs, 0.95)
+def test_a_run_looks_for_rare_payoffs_unless_they_are_said_to_be_dear():
+    model = noisy(lambda y: y, 0.1)
+    assert mlsa.estimate(model, 0.9, rtol=0.1, rng=13).n_inner >= 120_000
+    assert mlsa.estimate(model, 0.9, rtol=0.1, max_payoffs=1e6, rng=13).n_inner < 20_000
 
 
-def test_a_run_draws_enough_to_see_a_very_rare_payoff():
-    assert mlsa.estimate(AWKWARD["no noise"].model, 0.9, rtol=0.1, rng=13).n_inner >= 250_000
+@pytest.mark.parametrize(("rtol", "payoffs"), [(0.05, 200_000), (0.01, 1_200_000)])
+def test_the_swaps_far_tail_is_cheap(rtol, payoffs):
+    runs = [mlsa.estimate(SWAP, 0.995, rtol=rtol, rng=seed).n_inner for seed in range(5)]
+    assert np.median(runs) <= payoffs
 
 
 @pytest.mark.parametrize("name", UNFIT)
@@ -64,6 +56,13 @@ def test_never_confident_and_wrong(name, recwarn):
     else:
         assert cause in result.message
         assert str(recwarn.pop(mlsa.ConvergenceWarning).message) == result.message
+
+
+def test_a_heavy_tail_is_named_when_the_budget_ends():
+    case = UNFIT["no ES mean"][0]
+    with pytest.warns(mlsa.ConvergenceWarning, match="too heavy"):
+        result = mlsa.estimate(case.model, case.alpha, max_payoffs=50_000, rng=3)
+    assert result.confidence_interval().es == (-np.inf, np.inf)
 
 
 def test_the_var_of_a_loss_without_a_mean():
@@ -89,21 +88,13 @@ def test_a_rare_payoff_is_not_taken_for_a_constant():
     assert_holds(result, np.exp(0.5 * z), np.exp(0.125) * stats.norm.cdf(0.5 - z) / 0.1)
 
 
-@pytest.mark.parametrize("max_cost", [1, 1e3, 1e5, 3e6, 3e7])
-def test_max_cost_is_kept(max_cost):
+@pytest.mark.parametrize("max_cost", [1, 1e3, 1e5, 3e6])
+def test_max_cost_is_kept_and_spent(max_cost):
     with pytest.warns(mlsa.ConvergenceWarning, match="max_cost"):
         result = mlsa.estimate(SWAP, 0.995, rtol=0.002, max_cost=max_cost, rng=6)
-    assert not result.converged
-    assert result.n_outer + result.n_inner <= max(max_cost, 10)
+    assert "atol" not in result.message
+    assert (0.95 * max_cost if max_cost > 1 else 0) <= result.n_outer + result.n_inner <= max_cost
     assert_holds(result, *SWAP.reference(0.995))
-
-
-def test_max_cost_is_kept_when_a_round_costs_far_more_than_planned(monkeypatch):
-    design = steering.design
-    monkeypatch.setattr(steering, "design", lambda *given: {**design(*given), "slice_cost": 100})
-    with pytest.warns(mlsa.ConvergenceWarning, match="max_cost"):
-        result = mlsa.estimate(SWAP, 0.995, rtol=0.005, max_cost=1e7, rng=6)
-    assert result.n_outer + result.n_inner <= 1e7
 
 
 def test_a_hopeless_tolerance_is_given_up_early_with_its_price():
@@ -111,9 +102,20 @@ def test_a_hopeless_tolerance_is_given_up_early_with_its_price():
         assert mlsa.estimate(SWAP, 0.85, rtol=1e-6, rng=7).n_inner < 1e8
 
 
-def test_max_time_stops_a_run():
+@pytest.mark.parametrize("workers", [1, 3])
+def test_max_time_stops_a_run_and_loses_no_work(workers):
+    made, base = [], noisy(lambda y: y, 1)
+
+    def inner(rng, y, k):
+        time.sleep(2e-5 * len(y) * k)
+        made.append(len(y) * k)
+        return base.inner(rng, y, k)
+
+    model = mlsa.Model(normals, inner)
     with pytest.warns(mlsa.ConvergenceWarning, match="max_time"):
-        assert not mlsa.estimate(SWAP, 0.85, rtol=2e-4, max_time=0.2, rng=8).converged
+        result = mlsa.estimate(model, 0.9, rtol=1e-4, max_time=1, workers=workers, rng=8)
+    assert result.n_inner == sum(made)
+    assert_holds(result, *normal_pair(0.9))
 
 
 def test_the_cost_counts_every_scenario_and_payoff():
@@ -126,29 +128,20 @@ def test_the_cost_counts_every_scenario_and_payoff():
     model = mlsa.Model(lambda rng, n: scenarios.append(n) or normals(rng, n), inner)
     result = mlsa.estimate(model, 0.95, rng=9)
     assert (result.n_outer, result.n_inner) == (sum(scenarios), sum(payoffs))
-    assert np.mean(payoffs) > 5000
-
-
-def test_the_proxy_saves_payoffs(monkeypatch):
-    guided = mlsa.estimate(SWAP, 0.995, rtol=0.005, rng=10)
-    monkeypatch.setattr(steering, "USE_PROXY", False)
-    blind = mlsa.estimate(SWAP, 0.995, rtol=0.005, rng=10)
-    assert guided.n_inner < blind.n_inner / 2
-    assert guided.n_outer + guided.n_inner < STANDARD["swap 99.5%"].plain_cost / 100
-    assert_holds(blind, *SWAP.reference(0.995))
 
 
 def test_a_wrong_proxy_cannot_bias_the_answer(monkeypatch):
-    def backwards(*_):
-        proxy = {
-            "features": [{"weights": [[0, -2.0]], "offset": 0, "low": -99, "high": 99}],
-            "terms": [[1.0, [0]]],
-        }
-        return {"proxy": proxy, "misfit": 0.01, "discrete": False}
-
-    monkeypatch.setattr(steering, "train", backwards)
-    monkeypatch.setattr(steering.Steering, "_update_doubt", lambda *_: None)
+    fit = conclusion.fit
+    monkeypatch.setattr(conclusion, "fit", lambda old, y, x, *rest: fit(old, y, -x, *rest))
     assert_holds(mlsa.estimate(SWAP, 0.85, rtol=0.03, rng=11), *SWAP.reference(0.85))
+
+
+def test_picks_that_memory_cannot_hold_still_count(monkeypatch):
+    monkeypatch.setattr(Estimator, "_capacity", lambda self: 4000)
+    case = TRAPS["unlearnable"]
+    result = mlsa.estimate(case.model, case.alpha, rtol=0.04, rng=3)
+    assert sum(level.samples for level in result.levels) > 3 * 4000
+    assert_holds(result, case.var, case.es)
 
 
 def test_wide_scenarios_come_in_small_batches():

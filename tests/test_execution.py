@@ -12,15 +12,18 @@ from functools import cache
 from pathlib import Path
 
 import numpy as np
+import polars as pl
 import psutil
 import pytest
 from distributed import Client, LocalCluster
+from threadpoolctl import threadpool_info
 
 import mlsa_rs as mlsa
 from calls import CALLS, PLAN, SWAP, digest
-from cases import normals
+from cases import noisy, normals
 from mlsa_rs import _core
 from mlsa_rs._execution import remote
+from mlsa_rs._execution.cores import usable_cores
 
 SPAWN = multiprocessing.get_context("spawn")
 linux_only = pytest.mark.skipif(sys.platform != "linux", reason="uses fork, or Linux's /proc")
@@ -79,7 +82,7 @@ def test_the_same_bits_when_a_dask_worker_is_killed(dask, tmp_path):
     marker, driver = tmp_path / "killed", os.getpid()
 
     def inner(rng, y, k):
-        if os.getpid() != driver and k > 64 and not marker.exists():
+        if os.getpid() != driver and k > 8 and not marker.exists():
             marker.touch()
             psutil.Process().kill()
         return y[:, None] + 3 * rng.standard_normal((len(y), k))
@@ -106,8 +109,8 @@ def test_the_model_is_not_sent_with_each_batch():
 
 def test_arrays_may_come_back_at_any_address():
     def shifted(*arguments):
-        data, *rest = remote.compute_batch(*arguments)
-        return memoryview(b"." + data)[1:], *rest
+        (data, lengths), seconds = remote.compute(*arguments)
+        return (memoryview(b"." + data)[1:], lengths), seconds
 
     class Network(ThreadPoolExecutor):
         def submit(self, function, *arguments):
@@ -205,3 +208,88 @@ def test_progress_shows_the_precision_only_when_asked(capsys):
     assert not capsys.readouterr().err
     CALLS["estimate swap"](rng=1, progress=True)
     assert "VaR +/-" in capsys.readouterr().err
+
+
+@linux_only
+def test_polars_with_a_forking_executor_is_refused():
+    model = mlsa.Model(pl.DataFrame({"x": range(100)}), exact=lambda y: y["x"])
+    pool = ProcessPoolExecutor(1, multiprocessing.get_context("fork"))
+    with pool, pytest.raises(mlsa.MlsaError, match="spawn"):
+        mlsa.estimate(model, 0.9, executor=pool)
+
+
+def test_an_executor_that_is_shut_down_ends_the_call():
+    pool, base = ThreadPoolExecutor(1), noisy(lambda y: y, 1)
+
+    def inner(rng, y, k):
+        time.sleep(0.05)
+        pool.shutdown(wait=False, cancel_futures=True)
+        return base.inner(rng, y, k)
+
+    with pytest.raises(mlsa.MlsaError, match="executor"):
+        mlsa.estimate(mlsa.Model(normals, inner), 0.9, executor=pool, workers=4)
+
+
+def test_a_dask_cluster_is_counted_again_and_an_empty_one_keeps_max_time():
+    options = {"host": "127.0.0.1", "dashboard_address": None, "processes": False}
+    with (
+        LocalCluster(n_workers=0, threads_per_worker=3, **options) as cluster,
+        Client(cluster) as client,
+    ):
+        with pytest.warns(mlsa.ConvergenceWarning, match="max_time"):
+            mlsa.estimate(SWAP, 0.9, executor=client, max_time=0.2)
+        backend = remote.Remote(SWAP._engine(), SWAP._engine, client, None)
+        assert backend.slots == 1
+        cluster.scale(1)
+        client.wait_for_workers(1)
+        time.sleep(1.1)
+        assert backend.slots == 3
+        backend.close()
+
+
+def test_overlapping_calls_give_blas_its_threads_back():
+    before, base = threadpool_info(), noisy(lambda y: y, 1)
+    first_in, second_in, first_out = (threading.Event() for _ in range(3))
+
+    def call(entered, awaited):
+        def inner(rng, y, k):
+            entered.set()
+            awaited.wait(30)
+            return base.inner(rng, y, k)
+
+        mlsa.estimate(mlsa.Model(normals, inner), 0.9, max_payoffs=5000, rng=1)
+
+    with ThreadPoolExecutor(2) as pool:
+        first = pool.submit(call, first_in, second_in)
+        first_in.wait(30)
+        second = pool.submit(call, second_in, first_out)
+        first.result()
+        first_out.set()
+        second.result()
+    assert threadpool_info() == before
+
+
+@pytest.mark.parametrize(
+    "call", ["estimate(PUT, 0.9, rtol=1e-4)", "replicate(PUT, mlsa.plan('ansa', 1e-3), 0.9, 99)"]
+)
+def test_python_can_exit_under_a_call_on_a_daemon_thread(call):
+    start = f"threading.Thread(target=lambda: mlsa.{call}, daemon=True).start()"
+    code = f"import threading, time; from calls import *; {start}; time.sleep(0.5); print('bye')"
+    assert python(code) == ["bye"]
+
+
+@pytest.mark.parametrize(
+    ("files", "limited"),
+    [
+        ({"cpu.max": "50000 100000"}, True),
+        ({"cpu.max": "max 100000"}, False),
+        ({"cpu/cpu.cfs_quota_us": "100000", "cpu/cpu.cfs_period_us": "100000"}, True),
+        ({"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "100000"}, False),
+    ],
+)
+def test_a_containers_quota_bounds_the_workers(files, limited, tmp_path):
+    unlimited = usable_cores(tmp_path)
+    (tmp_path / "cpu").mkdir()
+    for name, text in files.items():
+        (tmp_path / name).write_text(text)
+    assert usable_cores(tmp_path) == (1 if limited else unlimited)

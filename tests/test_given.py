@@ -4,7 +4,8 @@ import polars as pl
 import pytest
 
 import mlsa_rs as mlsa
-from cases import noisy, put_exact, put_inner, stock
+from cases import Case, noisy, put_exact, put_inner, stock
+from judges import assert_covers
 
 
 def set_pair(losses, alpha):
@@ -55,19 +56,30 @@ def test_scenarios_whose_first_draws_show_no_noise_are_not_taken_for_exact(seed)
     assert_holds(result, put_exact(spots))
 
 
-def test_a_scenario_that_luck_put_in_the_tail_is_found_out():
-    losses, fooled = np.linspace(-3, 3, 500), []
+COUNTS = np.repeat(np.arange(12.0), [5347, 2290, 1069, 556, 310, 174, 100, 53, 46, 20, 11, 24])
 
-    def inner(rng, y, k):
-        noise = np.where(y == -3, 20, 0.2)[:, None] * rng.standard_normal((len(y), k))
-        if not fooled and -3 in y:
-            fooled.append(True)
-            noise[y == -3] += 40
-        return y[:, None] + noise
 
-    result = mlsa.estimate(mlsa.Model(losses, inner), 0.98, target="es", rng=7, workers=1)
-    assert 0 not in result.tail_rows
-    assert_holds(result, losses)
+def by_name(losses, noise):
+    """A set whose scenarios are row numbers in no order, of which no proxy can make anything."""
+    shuffled = np.random.default_rng(0).permutation(losses)
+    return noisy(lambda rows: shuffled[rows], noise, np.arange(len(losses)))
+
+
+@pytest.mark.parametrize("model", [noisy(lambda y: y, 2, COUNTS), by_name(COUNTS, 2)])
+def test_a_var_that_one_scenario_decides(model):
+    assert set_pair(COUNTS, 0.99) == pytest.approx((8, 9.14))
+    assert_holds(mlsa.estimate(model, 0.99, rtol=0.02, rng=1), COUNTS)
+
+
+@pytest.mark.parametrize("count", [300, 20_000])
+def test_intervals_cover_the_sets_own_figures(count):
+    def covered(seed):
+        losses = np.random.default_rng(seed).standard_normal(count)
+        model = by_name(losses, 1) if seed % 2 else noisy(lambda y: y, 2, losses)
+        result = mlsa.estimate(model, 0.95, max_payoffs=30_000, rng=seed)
+        return Case(model, 0.95, *set_pair(losses, 0.95)).covered(result)
+
+    assert_covers(map(covered, range(80)))
 
 
 def test_the_error_of_having_few_scenarios_is_told_apart():

@@ -6,9 +6,9 @@ from scipy import stats
 
 import mlsa_rs as mlsa
 from cases import STANDARD, SWAP_NOISE, SWAP_SPREAD, UNFIT, nested_swap, normals, numpy_swap
-from mlsa_rs import _paper
+from mlsa_rs._api import paper
+from mlsa_rs._api.schemes import prepared
 from mlsa_rs._execution.session import Execution
-from mlsa_rs._schemes.entry import prepared
 from mlsa_rs._schemes.weights import Steps, weights
 
 SWAP = mlsa.models.BachelierSwap()
@@ -106,7 +106,7 @@ def test_the_weights_match_the_linear_recursion(steps, averaged):
 
 
 @pytest.mark.parametrize(
-    "plan", [plan for group in _paper.plans()[1:] for plan in group], ids=lambda plan: plan.scheme
+    "plan", [plan for group in paper.plans()[1:] for plan in group], ids=lambda plan: plan.scheme
 )
 def test_the_papers_own_settings_have_not_converged(plan):
     with pytest.warns(mlsa.ConvergenceWarning, match="pilot"):

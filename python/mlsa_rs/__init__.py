@@ -1,12 +1,12 @@
 """Value-at-Risk and Expected Shortfall of a loss that needs nested simulation."""
 
 from mlsa_rs import limits, models
+from mlsa_rs._api.estimate import estimate
+from mlsa_rs._api.schemes import replicate, run
 from mlsa_rs._core import __version__
 from mlsa_rs._errors import ConvergenceWarning, MlsaError, ModelError
-from mlsa_rs._estimate.entry import estimate
 from mlsa_rs._results.result import Result
 from mlsa_rs._results.study import Study
-from mlsa_rs._schemes.entry import replicate, run
 from mlsa_rs._schemes.plan import Plan, plan
 from mlsa_rs.models._jit import jit
 from mlsa_rs.models._numpy import Model

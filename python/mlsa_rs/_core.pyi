@@ -1,7 +1,7 @@
 from collections.abc import Sequence
 from typing import final
 
-from mlsa_rs._types import Array
+from mlsa_rs._types import Array, Indices
 
 __version__: str
 VECTOR_PATH: str
@@ -10,9 +10,6 @@ CHAIN_FIELDS: list[str]
 CROSS_FIELDS: list[str]
 NARROW: float
 SAME_DATE: float
-TALLY_FIELDS: list[tuple[str, int]]
-BINS_AN_OCTAVE: int
-BINS_BELOW_ONE: int
 
 @final
 class Model:
@@ -22,6 +19,19 @@ class Model:
     def interpreted(adapter: object, batch: int) -> Model: ...
     @staticmethod
     def compiled(adapter: object) -> Model: ...
+    def draw(self, key: Sequence[int], index: int, count: int) -> Array: ...
+    def means(
+        self, key: Sequence[int], index: int, batch: object, rows: Indices, paths: int
+    ) -> Array: ...
+
+@final
+class Proxy:
+    def __new__(
+        cls,
+        ridges: Sequence[tuple[Sequence[tuple[int, float]], float, Array]],
+        terms: Sequence[tuple[float, Sequence[int]]],
+    ) -> Proxy: ...
+    def predict(self, factors: Array) -> Array: ...
 
 @final
 class Task:
@@ -34,6 +44,7 @@ class Pool:
     def cancel(self) -> None: ...
     def close(self) -> None: ...
 
+def histogram(values: Array, centre: float, scale: float) -> Array: ...
 def compute(model: Model, work: Sequence[tuple[str, int, int]]) -> list[Array]: ...
 def begin(start: Sequence[float]) -> Array: ...
 def advance(row: Sequence[float], steps: str, losses: Array, stops: Sequence[int]) -> Array: ...

@@ -1,51 +1,79 @@
-"""What runs batches of units, and the usual one: the call's own threads."""
+"""What runs work, and the usual one: the call's own threads."""
 
-import os
-import sys
-from collections.abc import Callable
-from typing import Protocol, TypeAlias
+import concurrent.futures as futures
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any, Protocol, TypeAlias
 
 from mlsa_rs import _core
+from mlsa_rs._execution.cores import usable_cores
 from mlsa_rs._execution.engine import Engine
 from mlsa_rs._types import Array
 
+#: Units of the engine's own jobs: each a job, and a range of indices.
 Batch: TypeAlias = list[tuple[str, int, int]]
-#: Waits up to some seconds for a batch's outputs.
-Poll: TypeAlias = Callable[[float], list[Array] | None]
+#: Any other work on a model. It can be pickled.
+Task: TypeAlias = Callable[[Engine], Any]
+#: Waits up to some seconds for the outputs of a batch, or of some tasks.
+Poll: TypeAlias = Callable[[float], list[Any] | None]
 
 
 class Backend(Protocol):
-    """Runs batches, `slots` at a time, each best filled up to a cost of `capacity`."""
+    """Runs work, `slots` pieces at a time. A batch is best filled up to a cost of `capacity`."""
 
-    slots: int
     capacity: float
+    #: Whether the workers are this process's own, and so cheap to reach and sure to answer.
+    local: bool
 
-    def submit(self, batch: Batch, cost: float) -> Poll: ...
+    @property
+    def slots(self) -> int: ...
+
+    def submit(self, batch: Batch, cost: float) -> Callable[[float], list[Array] | None]: ...
+
+    def call(self, tasks: Sequence[Task]) -> Poll: ...
 
     def close(self) -> None: ...
 
 
-def usable_cores() -> int:
-    """The cores that this process may use."""
-    if sys.platform == "linux":
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+def run_tasks(tasks: Sequence[Task], engine: Engine) -> list[Any]:
+    return [task(engine) for task in tasks]
 
 
 class Threads:
-    """A rayon pool that lives as long as the call."""
+    """Threads that live as long as the call: Rust's for batches, and Python's for tasks."""
+
+    local = True
 
     def __init__(self, engine: Engine, workers: int | None) -> None:
         self.slots = workers or usable_cores()
         self.capacity = 16.0 * engine.unit
         self._engine = engine
-        self._pool = _core.Pool(self.slots)
 
-    def submit(self, batch: Batch, cost: float) -> Poll:
+    @cached_property
+    def _pool(self) -> _core.Pool:
+        return _core.Pool(self.slots)
+
+    @cached_property
+    def _executor(self) -> futures.ThreadPoolExecutor:
+        return futures.ThreadPoolExecutor(self.slots, "mlsa-worker")
+
+    def submit(self, batch: Batch, cost: float) -> Callable[[float], list[Array] | None]:
         return self._pool.submit(self._engine.native, batch).poll
 
+    def call(self, tasks: Sequence[Task]) -> Poll:
+        if self.slots == 1:
+            return lambda _: run_tasks(tasks, self._engine)
+        future = self._executor.submit(run_tasks, tasks, self._engine)
+        return lambda seconds: future.result() if futures.wait([future], seconds).done else None
+
     def close(self) -> None:
-        self._pool.cancel()
-        if self._engine.interrupt:
-            self._engine.interrupt()
-        self._pool.close()
+        pool, executor = vars(self).get("_pool"), vars(self).get("_executor")
+        if pool:
+            pool.cancel()
+        if executor:
+            executor.shutdown(wait=False, cancel_futures=True)
+        self._engine.interrupt()
+        if pool:
+            pool.close()
+        if executor:
+            executor.shutdown()

@@ -6,7 +6,7 @@ Its threads would compete with the workers, and their number can change the last
 import os
 import threading
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
@@ -18,32 +18,56 @@ def _controller() -> Any:
     return ThreadpoolController()
 
 
+def _limited() -> Any:
+    return _controller().limit(limits=1, user_api="blas")
+
+
 class _Limit:
-    """The limit is the whole process's, so it lasts from the first holder to the last."""
+    """OpenBLAS's limit is the whole process's, so it lasts from the first holder to the last.
+
+    threadpoolctl lets only the thread that set it lift it. That is a thread of its own here, since
+    the first holder need not be the last.
+    """
 
     def __init__(self) -> None:
-        self.undo = ExitStack()
-        self.holders = 0
-        self.renew_lock()
+        self.reset()
 
-    def renew_lock(self) -> None:
-        self.lock = threading.Lock()
+    def reset(self) -> None:
+        self._lock, self._holders = threading.Lock(), 0
+
+    def _start(self) -> None:
+        held, self._released = threading.Event(), threading.Event()
+
+        def keep(released: threading.Event) -> None:
+            try:
+                with _limited():
+                    held.set()
+                    released.wait()
+            finally:
+                held.set()
+
+        self._keeper = threading.Thread(target=keep, args=(self._released,), daemon=True)
+        self._keeper.start()
+        held.wait()
 
     @contextmanager
     def __call__(self) -> Iterator[None]:
-        with self.lock:
-            if not self.holders:
-                self.undo.enter_context(_controller().limit(limits=1, user_api="blas"))
-            self.holders += 1
+        with self._lock:
+            if not self._holders:
+                self._start()
+            self._holders += 1
         try:
-            yield
+            # Other libraries have a limit for each thread.
+            with _limited():
+                yield
         finally:
-            with self.lock:
-                self.holders -= 1
-                if not self.holders:
-                    self.undo.close()
+            with self._lock:
+                self._holders -= 1
+                if not self._holders:
+                    self._released.set()
+                    self._keeper.join()
 
 
 one_blas_thread = _Limit()
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=one_blas_thread.renew_lock)
+    os.register_at_fork(after_in_child=one_blas_thread.reset)

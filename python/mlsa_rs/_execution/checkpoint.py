@@ -1,36 +1,59 @@
 """The checkpoint file: JSON with a version and a digest, replaced in one step."""
 
-import base64
 import contextlib
 import hashlib
 import json
 import os
+import shutil
+import time
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
-import numpy as np
+import filelock
 
 from mlsa_rs import _checks
 from mlsa_rs._errors import MlsaError
+from mlsa_rs._execution import codec
 from mlsa_rs._types import Json
 
 FORMAT = "mlsa-rs checkpoint"
-VERSION = 1
+VERSION = 2
 _ADVICE = "It was left as it is; pass another path to start afresh."
+#: On Windows a reader, such as a virus scanner, blocks a rename for a moment.
+_RETRY_SECONDS = (0.01, 0.05, 0.2, 1.0)
 
 
-def _encode(value: object) -> Json:
-    if not isinstance(value, np.ndarray):
-        raise TypeError(f"a checkpoint cannot hold {type(value).__name__}")
-    data = base64.b64encode(value.astype("<f8").tobytes()).decode()
-    return {"float64": data, "shape": value.shape}
+def _rename(source: Path, target: Path) -> None:
+    for seconds in _RETRY_SECONDS:
+        try:
+            return os.replace(source, target)
+        except PermissionError:
+            time.sleep(seconds)
+    return os.replace(source, target)
 
 
-def _decode(fields: Json) -> Any:
-    if fields.keys() != {"float64", "shape"}:
-        return fields
-    values = np.frombuffer(base64.b64decode(fields["float64"]), "<f8")
-    return values.astype(np.float64).reshape(fields["shape"])
+def replace_file(path: Path, data: bytes) -> None:
+    """Write a file in one step that outlasts a power cut, and keep its permissions."""
+    partial = path.with_name(path.name + ".partial")
+    try:
+        with partial.open("wb") as file:
+            if path.exists():
+                shutil.copymode(path, partial)
+            file.write(data)
+            file.flush()
+            os.fsync(file.fileno())
+        _rename(partial, path)
+    except OSError:
+        with contextlib.suppress(OSError):
+            partial.unlink()
+        raise
+    # Windows, and some file systems, cannot sync a folder.
+    with contextlib.suppress(OSError):
+        folder = os.open(path.parent, os.O_RDONLY)
+        try:
+            os.fsync(folder)
+        finally:
+            os.close(folder)
 
 
 class Checkpoint:
@@ -47,8 +70,25 @@ class Checkpoint:
         """The error for a file that cannot be used."""
         return MlsaError(f"The checkpoint {self.path} {reason}. {_ADVICE}")
 
+    @contextlib.contextmanager
+    def locked(self) -> Iterator[None]:
+        """Keep other calls from this file. The system lifts the lock of a process that dies."""
+        if not self.path.parent.is_dir():
+            raise MlsaError(f"The checkpoint {self.path} could not be written: it has no folder.")
+        lock = filelock.FileLock(self.path.with_name(self.path.name + ".lock"), timeout=0)
+        try:
+            lock.acquire()
+        except filelock.Timeout:
+            raise self.refuse("is in use by another call") from None
+        except OSError as error:
+            raise self.refuse(f"cannot be locked ({error.strerror})") from error
+        try:
+            yield
+        finally:
+            lock.release()
+
     def read(self) -> Json | None:
-        """The content, or None if there is no file yet."""
+        """The content with its `version`, or None if there is no file yet."""
         try:
             if not self.path.exists():
                 return None
@@ -61,8 +101,8 @@ class Checkpoint:
             raise self.refuse(f"cannot be read ({error.strerror})") from error
         if hashlib.sha256(body).hexdigest() != header.get("sha256"):
             raise self.refuse("is damaged: its content does not match its digest")
-        content: Json = json.loads(body, object_hook=_decode)
-        return content
+        content: Json = json.loads(body, object_hook=codec.decode)
+        return {**content, "version": header["version"]}
 
     def _check_header(self, line: bytes) -> Json:
         try:
@@ -71,26 +111,19 @@ class Checkpoint:
             header = None
         if not isinstance(header, dict) or header.get("format") != FORMAT:
             raise self.refuse("is damaged, or is not a checkpoint of this package")
-        if header.get("version") != VERSION:
+        if header.get("version") not in range(1, VERSION + 1):
             raise self.refuse(
-                f"has format version {header.get('version')}, and this release reads {VERSION}"
+                f"has format version {header.get('version')}, and this release up to {VERSION}"
             )
         return header
 
     def write(self, content: Json) -> None:
         """Replace the file. If that fails, the earlier one stands."""
-        body = json.dumps(content, default=_encode).encode()
+        body = json.dumps(codec.encode(content)).encode()
         header = {"format": FORMAT, "version": VERSION, "sha256": hashlib.sha256(body).hexdigest()}
-        partial = self.path.with_name(self.path.name + ".partial")
         try:
-            with partial.open("wb") as file:
-                file.writelines([json.dumps(header).encode(), b"\n", body])
-                file.flush()
-                os.fsync(file.fileno())
-            os.replace(partial, self.path)
+            replace_file(self.path, json.dumps(header).encode() + b"\n" + body)
         except OSError as error:
-            with contextlib.suppress(OSError):
-                partial.unlink()
             raise MlsaError(
                 f"The checkpoint {self.path} could not be written: {error.strerror or error}. "
                 "The last good one, if there was any, is untouched."

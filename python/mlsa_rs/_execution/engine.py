@@ -1,15 +1,27 @@
 """A model as the extension runs it, and the units of work that it is given."""
 
 import json
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
 
 from mlsa_rs import _core
-from mlsa_rs._types import Json
+from mlsa_rs._types import Array, Indices, Json
 
 #: The most numbers that a block of scenarios holds (8 MB), whatever the scenarios' width.
 BLOCK_NUMBERS = 2**20
+
+
+class Interpreter(Protocol):
+    """The Python side of a model of NumPy functions."""
+
+    def outer(self, seed: Sequence[int], count: int) -> tuple[Any, Array]: ...
+
+    def hold(self, batch: Any) -> object: ...
+
+    def interrupt(self) -> None: ...
 
 
 @dataclass(frozen=True)
@@ -31,13 +43,38 @@ class Engine:
     probed: int = 0
     #: Whether `outer` gives the same scenarios again from the same generator.
     repeatable: bool = True
-    #: Breaks into the user's Python code, where worker threads are running it.
-    interrupt: Callable[[], None] | None = None
+    interpreter: Interpreter | None = None
+    #: The most payoffs that the user's function is asked for in one call, if it has a limit.
+    call_size: int | None = None
+    uses_polars: bool = False
 
     @property
     def block(self) -> int:
         """The most scenarios to draw together."""
         return max(1, min(self.narrow_block, BLOCK_NUMBERS // max(self.width, 1)))
+
+    def draw(self, key: Sequence[int], index: int, count: int) -> tuple[Any, Array]:
+        """A batch of scenarios from the named stream, and their factors."""
+        if self.interpreter is None:
+            batch = self.native.draw(key, index, count)
+            return batch, np.ascontiguousarray(batch[:, : self.factors])
+        seed = np.random.SeedSequence([*key, index]).generate_state(3, np.uint64)
+        drawn, factors = self.interpreter.outer(seed.tolist(), count)
+        return drawn.batch, factors
+
+    def means(self, key: Sequence[int], index: int, batch: Any, rows: Indices, paths: int) -> Array:
+        """The mean of `paths` fresh payoffs for each of `rows` of a batch."""
+        held = (
+            self.interpreter.hold(batch)
+            if self.interpreter
+            else np.require(batch, None, ["C", "A"])
+        )
+        return self.native.means(key, index, held, np.require(rows, None, ["C", "A"]), paths)
+
+    def interrupt(self) -> None:
+        """Break into the user's Python code, where worker threads are running it."""
+        if self.interpreter:
+            self.interpreter.interrupt()
 
 
 def native_engine(

@@ -1,18 +1,22 @@
 """One call's run of work: units go out in batches, and outputs come back in a fixed order."""
 
+import atexit
 import math
+import os
+import threading
 import time
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from enum import IntEnum
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
 
 from mlsa_rs import _checks
-from mlsa_rs._execution.backends import Backend, Batch, Poll, Threads
+from mlsa_rs._execution.backends import Backend, Batch, Poll, Task, Threads
 from mlsa_rs._execution.blas import one_blas_thread
 from mlsa_rs._execution.engine import Engine, Work
 from mlsa_rs._execution.journal import Journal
@@ -29,21 +33,44 @@ _BATCH_NUMBERS = 2**18
 #: The last batches of some work are up to this many times smaller than the first.
 _SHRINKAGE = 8
 _MOST_WORKERS = 1024
+#: The most tasks that go to a remote worker together.
+_TASKS_AN_ERRAND = 32
+#: Past the deadline, remote work is waited for this long: in seconds, and as a share of the run.
+_GRACE = (1.0, 0.25)
+
+
+#: Set when the interpreter is about to exit, and the calls that are still running then.
+_exiting = threading.Event()
+_running: set[threading.Event] = set()
+_EXIT_SECONDS = 10.0
+
+
+@atexit.register
+def _stop_calls() -> None:
+    """End calls on daemon threads, which would abort the process if Python ended under them."""
+    _exiting.set()
+    for ended in list(_running):
+        ended.wait(_EXIT_SECONDS)
+    _exiting.clear()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_running.clear)
 
 
 class Purpose(IntEnum):
-    """Keeps the stages' random streams apart. Zero is for the levels of a scheme."""
+    """Keeps the stages' random streams apart. Zero is for the levels of a scheme, and the gaps
+    are what checkpoints of format 1 used.
+    """
 
     PILOT = 1
-    ROUND = 2
-    PROBE = 3
-    TRAINING = 4
-    GIVEN = 5
     FINGERPRINT = 6
+    SCENARIOS = 7
+    PATHS = 8
 
 
 class OutOfTime(Exception):
-    """The deadline passed while waiting for work."""
+    """Remote workers had not answered well after the deadline."""
 
 
 @dataclass(frozen=True)
@@ -65,7 +92,7 @@ class Session:
     ) -> None:
         self.engine, self.seed, self.journal, self.progress = engine, seed, journal, progress
         self.words: list[int] = np.random.SeedSequence(seed).generate_state(2, np.uint64).tolist()
-        self.deadline = math.inf
+        self.began, self.deadline = time.monotonic(), math.inf
         self._backend = backend
 
     def key(self, purpose: Purpose, number: int, visit: int = 0, part: int = 0) -> list[int]:
@@ -95,21 +122,47 @@ class Session:
             yield batch, cost
 
     def _wait(self, poll: Poll, cost: float) -> Iterator[Array]:
-        while (outputs := poll(_POLL_SECONDS)) is None:
-            self.check_time()
-        yield from outputs
+        yield from self._await(poll)
         self.progress.advance(cost)
         self.journal.save_if_due()
 
-    def check_time(self) -> None:
-        if time.monotonic() > self.deadline:
-            raise OutOfTime
+    @property
+    def late(self) -> bool:
+        return time.monotonic() > self.deadline
+
+    def _await(self, poll: Poll) -> list[Any]:
+        grace = max(_GRACE[0], _GRACE[1] * (self.deadline - self.began))
+        patience = max(self.deadline, time.monotonic()) + grace
+        while not _exiting.is_set():
+            if (outputs := poll(_POLL_SECONDS)) is not None:
+                return outputs
+            if not self._backend.local and time.monotonic() > patience:
+                raise OutOfTime
+        raise SystemExit
+
+    def run(self, tasks: Iterable[Task], *, timed: bool = False) -> Iterator[Any]:
+        """Each task's output, in order. If `timed`, one past the deadline gives None."""
+        backend, left = self._backend, list(tasks)
+        if timed and backend.local:
+            left = [partial(self._unless_late, task) for task in left]
+        size = 1 if backend.local else min(-(-len(left) // (3 * backend.slots)), _TASKS_AN_ERRAND)
+        waiting: deque[Poll] = deque()
+        for start in range(0, len(left), max(size, 1)):
+            if timed and self.late:
+                break
+            waiting.append(backend.call(left[start : start + size]))
+            while len(waiting) > (4 if backend.local else 1) * backend.slots + 1:
+                yield from self._await(waiting.popleft())
+        while waiting:
+            yield from self._await(waiting.popleft())
+
+    def _unless_late(self, task: Task, engine: Engine) -> Any:
+        return None if self.late else task(engine)
 
     def outputs(self, work: Sequence[Work]) -> Iterator[Array]:
         """Each unit's output, in order. Only a few batches are under way at a time."""
         waiting: deque[tuple[Poll, float]] = deque()
         for batch, cost in self._batches(work):
-            self.check_time()
             waiting.append((self._backend.submit(batch, cost), cost))
             if len(waiting) > 3 * self._backend.slots:
                 yield from self._wait(*waiting.popleft())
@@ -148,7 +201,7 @@ def open_session(
     recipe: Callable[[], Engine],
     execution: Execution,
     call: dict[str, Any],
-    fingerprint: Callable[[Session], Array],
+    fingerprint: Callable[[Session, Collection[str] | None], dict[str, Array]],
 ) -> Iterator[Session]:
     """Start workers for a `call`. On the way out, stop them and save the checkpoint.
 
@@ -158,10 +211,12 @@ def open_session(
     workers = execution.workers
     if workers is not None:
         workers = _checks.whole("workers", workers, most=_MOST_WORKERS)
-    journal = Journal(execution.checkpoint)
-    seed = _checks.seed(journal.stored_seed if execution.rng is None else execution.rng)
     with ExitStack() as stack:
-        stack.callback(journal.save)
+        _running.add(ended := threading.Event())
+        stack.callback(_running.discard, ended)
+        stack.callback(ended.set)
+        journal = stack.enter_context(Journal.open(execution.checkpoint))
+        seed = _checks.seed(journal.stored_seed if execution.rng is None else execution.rng)
         progress = Progress(execution.progress, call["call"])
         stack.callback(progress.close)
         stack.enter_context(one_blas_thread())
@@ -174,5 +229,5 @@ def open_session(
         stack.callback(backend.close)
         session = Session(engine, seed, backend, journal, progress)
         if journal.on_disk:
-            journal.claim({**call, "seed": seed}, fingerprint(session))
+            journal.claim({**call, "seed": seed}, partial(fingerprint, session))
         yield session

@@ -1,11 +1,11 @@
 """Intervals and regions from a normal error, with room for a bias of unknown sign."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass, field
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import chndtrix
+from scipy.special import chndtrix, stdtrit
 
 from mlsa_rs import _checks, _normal
 from mlsa_rs._types import Array
@@ -14,6 +14,21 @@ from mlsa_rs._types import Array
 class Interval(NamedTuple):
     low: float
     high: float
+
+
+@dataclass(frozen=True)
+class Value:
+    """An estimate, and an interval for the true value."""
+
+    value: float
+    low: float
+    high: float
+
+    @classmethod
+    def about(cls, value: float, half: float) -> "Value":
+        if math.isinf(half):
+            return cls(value, -math.inf, math.inf)
+        return cls(value, value - half, value + half)
 
 
 @dataclass(frozen=True)
@@ -58,29 +73,39 @@ class Region:
         return np.asarray(self.centre[:, None] + self._radius * spread[:, None] * np.cos(angles))
 
 
-def half_width(error: float, slack: float, level: float) -> float:
-    """The `level` quantile of |N(slack, error^2)|, which covers for any bias up to `slack`."""
-    if not slack < 6 * error:
-        return slack + error * max(_normal.quantile(level), 0)
-    return error * math.sqrt(chndtrix(level, 1, (slack / error) ** 2))
+def half_width(error: float, allowance: float, level: float) -> float:
+    """The `level` quantile of |N(allowance, error^2)|, which covers for any smaller bias."""
+    if not allowance < 6 * error:
+        return allowance + error * max(_normal.quantile(level), 0)
+    return error * math.sqrt(chndtrix(level, 1, (allowance / error) ** 2))
 
 
 @dataclass(frozen=True, eq=False)
 class Uncertainty:
-    """Where the true pair is: at `centre`, up to a normal error and a bias of up to `slack`."""
+    """Where the true pair is: at `centre`, up to an error and a bias within `allowance`."""
 
     centre: Array
     covariance: Array
-    slack: Array
+    allowance: Array
+    #: The degrees of freedom of each variance.
+    freedom: Array = field(default_factory=lambda: np.full(2, np.inf))
+
+    def _student(self, level: float) -> Array:
+        """The factors by which Student's t is wider than the normal law."""
+        upper = (1 + level) / 2
+        ratio = stdtrit(np.minimum(self.freedom, 1e9), upper) / max(_normal.quantile(upper), 1e-300)
+        return np.where(np.isfinite(self.freedom), np.maximum(ratio, 1), 1.0)
 
     def half_widths(self, level: float) -> Array:
-        errors = np.sqrt(np.maximum(np.diag(self.covariance), 0))
-        return np.array([half_width(errors[i], self.slack[i], level) for i in range(2)])
+        errors = np.sqrt(np.maximum(np.diag(self.covariance), 0)) * self._student(level)
+        return np.array([half_width(errors[i], self.allowance[i], level) for i in range(2)])
 
     def intervals(self, level: float) -> Intervals:
         pairs = zip(self.centre.tolist(), self.half_widths(level).tolist(), strict=True)
-        var, es = (Interval(centre - half, centre + half) for centre, half in pairs)
+        var, es = (Interval(*astuple(Value.about(*pair))[1:]) for pair in pairs)
         return Intervals(var, es, level)
 
     def region(self, level: float) -> Region:
-        return Region(self.centre, self.covariance + np.diag(self.slack**2), level)
+        wider = self._student(level)
+        spread = self.covariance * np.outer(wider, wider) + np.diag(self.allowance**2)
+        return Region(self.centre, spread, level)

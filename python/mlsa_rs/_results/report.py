@@ -28,6 +28,14 @@ def amount(count: float) -> str:
     return f"{count:,.0f}" if count < 1e6 else f"{count:.2g}"
 
 
+def duration(seconds: float) -> str:
+    """A time in the unit that a person would use."""
+    for size, name in ((31_557_600, "years"), (86_400, "days"), (3600, "hours"), (60, "minutes")):
+        if seconds >= 2 * size:
+            return f"{amount(seconds / size)} {name}"
+    return f"{seconds:.0f} seconds" if seconds >= 2 else f"{seconds:.2g} seconds"
+
+
 def percent(level: float) -> str:
     return f"{100 * level:.6g}%"
 

@@ -4,9 +4,11 @@ import dataclasses
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from mlsa_rs import _checks
 from mlsa_rs._results import plots
-from mlsa_rs._results.intervals import Intervals, Region, Uncertainty
+from mlsa_rs._results.intervals import Intervals, Region, Uncertainty, Value
 from mlsa_rs._results.parts import Audit, Level, Trace
 from mlsa_rs._results.report import Report, amount, figure, percent, plain
 from mlsa_rs._types import Array, Json
@@ -27,8 +29,14 @@ class Result:
         The 2x2 covariance of the estimates' statistical error.
     bias
         The nested bias estimated to be left in `var` and `es`. Intervals take it out.
+    bias_allowance
+        The largest further bias, of either sign, for which the intervals leave room.
+    mean
+        The expected loss, as `value`, `low` and `high`. None for the paper's schemes.
+    trusted
+        Whether the intervals can be relied on, however wide they are.
     converged
-        False if the intervals cannot be trusted, or are wider than was asked.
+        Whether they are trusted, and as narrow as was asked.
     message
         Why the run did not converge, and what to change. Empty if it did.
     n_outer, n_inner
@@ -50,6 +58,9 @@ class Result:
     alpha: float
     covariance: Array
     bias: Array
+    bias_allowance: Array
+    mean: Value | None = None
+    trusted: bool
     converged: bool
     message: str
     n_outer: int
@@ -61,6 +72,22 @@ class Result:
     _uncertainty: Uncertainty
     _traces: tuple[Trace, ...]
     _audit: Audit
+
+    @classmethod
+    def _of(cls, known: Uncertainty, *, message: str, **fields: Any) -> "Result":
+        """A result of `estimate`, which has taken out whatever bias it could measure."""
+        var, es = known.centre.tolist()
+        return cls(
+            var=var,
+            es=es,
+            covariance=known.covariance,
+            bias=np.zeros(2),
+            bias_allowance=known.allowance,
+            converged=not message,
+            message=message,
+            _uncertainty=known,
+            **fields,
+        )
 
     def _level(self, confidence_level: float | None) -> float:
         if confidence_level is None:
@@ -79,6 +106,8 @@ class Result:
         """The result and how it was made, ready for JSON. The same call gives the same dict."""
         public = {name: value for name, value in vars(self).items() if not name.startswith("_")}
         public["levels"] = [dataclasses.asdict(level) for level in self.levels]
+        public["mean"] = self.mean and vars(self.mean)
+        public["degrees_of_freedom"] = self._uncertainty.freedom
         public["confidence_interval"] = vars(self.confidence_interval())
         return dict(plain({**self._audit.header("result"), **public}))
 
@@ -105,6 +134,8 @@ class Result:
         if len(rows[-1]) > len(rows[0]):
             rows[0].append("nested bias")
         state = "converged" if self.converged else "NOT CONVERGED"
+        if not self.converged:
+            state += ", but trusted" if self.trusted else ", NOT TRUSTED"
         notes = [
             f"{state}: {amount(self.n_outer)} scenarios, {amount(self.n_inner)} payoffs, seed "
             f"{self.seed}"

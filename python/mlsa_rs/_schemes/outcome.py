@@ -69,6 +69,7 @@ class Setting:
                     np.column_stack([path[:, 0], along]),
                 )
             )
+        shared = self._shared(1, analysis)
         return Result(
             var=float(pair[0]),
             es=float(pair[1]),
@@ -79,7 +80,9 @@ class Setting:
                 pair - analysis.bias[0], analysis.spread[0], analysis.slack[0]
             ),
             _traces=tuple(traces),
-            **self._shared(1, analysis),
+            trusted=shared["converged"],
+            bias_allowance=analysis.slack[0],
+            **shared,
         )
 
     def study(self, states: Array) -> Study:

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from mlsa_rs import _order
 from mlsa_rs._execution.session import Purpose, Session
 from mlsa_rs._execution.survey import Population
+from mlsa_rs._measures import order
 from mlsa_rs._schemes.plan import Plan
 from mlsa_rs._types import Json
 
@@ -38,15 +38,15 @@ def tune(session: Session, plan: Plan, alpha: float) -> Json:
         finest = couples[-1][0]
         # Each level's VaR differs from the next by its bias, so each gets its own start.
         needed = {draws for draws in starts if draws and plan.start is None} | {finest}
-        population = Population.of(session, Purpose.PILOT, 0, count, finest + 1)
+        population = Population.of(session, Purpose.PILOT, count, finest + 1)
         for draws in sorted(needed):
-            losses = np.sort(population.visit(f"pilot/{draws}", draws).mean)
+            losses = np.sort(population.visit(f"pilot/{draws}", draws)[0])
             n_outer, n_inner = n_outer + len(losses), n_inner + len(losses) * draws
             if plan.start is None:
-                starts[draws] = float(_order.var_es(losses, alpha)[0])
+                starts[draws] = float(order.var_es(losses, alpha)[0])
         # With an atom at the VaR there is no density, and any scale of the loss will do.
         scale = (
-            _order.tail_scale(losses, alpha) or float(losses.std()) or 1e-9 * abs(losses[0]) or 1.0
+            order.tail_scale(losses, alpha) or float(losses.std()) or 1e-9 * abs(losses[0]) or 1.0
         )
         thin, steps = min(alpha, 1 - alpha), min(plan.iterations)
         settled = _GAIN / (_FIRST_RISE * thin)

@@ -12,8 +12,8 @@ from numpy.random.bit_generator import ISpawnableSeedSequence
 
 from mlsa_rs import _checks
 from mlsa_rs._errors import ModelError
+from mlsa_rs._scenarios import batches
 from mlsa_rs._types import Array, Indices
-from mlsa_rs.models import _batches
 
 _DOUBLE = np.dtype(np.float64)
 
@@ -87,7 +87,7 @@ class Adapter:
         if self._given:
             return Drawn(drawn), np.empty((count, 0))
         try:
-            batch = _batches.as_batch(drawn)
+            batch = batches.as_batch(drawn)
         except ValueError as error:
             raise ModelError(
                 f"outer must return one array or frame of scenarios: {error}"
@@ -99,16 +99,20 @@ class Adapter:
                 f"outer(rng, {count}) must return {count} scenarios along its first axis, always "
                 f"of one shape, but returned shape {batch.shape}: {_checks.shown(drawn)}"
             )
-        numbers = _batches.numbers(batch)
-        if (row := _batches.first_bad_row(numbers)) is not None:
+        numbers = batches.numbers(batch)
+        if (row := batches.first_bad_row(numbers)) is not None:
             raise ModelError(
-                f"outer returned NaN or infinity in the scenario {_batches.show(batch, row)}"
+                f"outer returned NaN or infinity in the scenario {batches.show(batch, row)}"
             )
-        too_wide = numbers.shape[1] > _batches.MOST_FACTORS
+        too_wide = numbers.shape[1] > batches.MOST_FACTORS
         return Drawn(batch), np.empty((count, 0)) if too_wide else numbers
 
+    def hold(self, batch: Any) -> Drawn:
+        """Scenarios that were drawn earlier, ready for `inner`."""
+        return Drawn(batch)
+
     def inner(self, seed: Sequence[int], drawn: Drawn, rows: Indices, draws: int) -> Array:
-        picked = _batches.take(drawn.batch, rows)
+        picked = batches.take(drawn.batch, rows)
         if self._inner is None:
             return np.repeat(self.exact(Drawn(picked)), draws)
         drawn.rng = drawn.rng or _generator(seed)
@@ -125,14 +129,14 @@ class Adapter:
         assert self._exact is not None
         batch = drawn.batch
         losses = self._losses("exact(y)", self._call(self._exact, batch), (len(batch),), batch)
-        if (row := _batches.first_bad_row(losses[:, None])) is not None:
+        if (row := batches.first_bad_row(losses[:, None])) is not None:
             raise ModelError(
-                f"exact returned {losses[row]} for the scenario {_batches.show(batch, row)}"
+                f"exact returned {losses[row]} for the scenario {batches.show(batch, row)}"
             )
         return losses
 
     def show(self, drawn: Drawn, row: int) -> str:
-        return _batches.show(drawn.batch, row)
+        return batches.show(drawn.batch, row)
 
     def _losses(self, call: str, returned: object, shape: tuple[int, ...], batch: Any) -> Array:
         try:
@@ -146,7 +150,7 @@ class Adapter:
         if losses.shape != shape:
             raise ModelError(
                 f"{call} must return shape {shape} for {len(batch)} scenarios, but returned shape "
-                f"{losses.shape}. The first scenario was {_batches.show(batch, 0)}"
+                f"{losses.shape}. The first scenario was {batches.show(batch, 0)}"
             )
         if isinstance(returned, np.ma.MaskedArray):
             losses = np.where(np.ma.getmaskarray(returned), np.nan, losses)

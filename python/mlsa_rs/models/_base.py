@@ -8,7 +8,7 @@ from typing import Any
 
 from mlsa_rs import _checks, _core
 from mlsa_rs._execution.engine import Engine, native_engine
-from mlsa_rs._types import Json
+from mlsa_rs._types import Array, Json
 
 
 class BaseModel(ABC):
@@ -25,6 +25,10 @@ class BaseModel(ABC):
     def _identity(self) -> str:
         """What must match for a checkpoint to be this model's, besides the losses it gives."""
         return "user-defined"
+
+    def _samples(self) -> dict[str, Array]:
+        """Numbers by which a checkpoint knows the model's data, to within rounding."""
+        return {}
 
     def _check_level(self, alpha: float) -> None:  # noqa: B027
         """Refuse a level for which the model has no answer."""

@@ -12,9 +12,9 @@ import cloudpickle
 from mlsa_rs import _checks, _core
 from mlsa_rs._errors import import_extra
 from mlsa_rs._execution.engine import Engine, native_engine
+from mlsa_rs._scenarios.batches import MOST_FACTORS
 from mlsa_rs._types import Json
 from mlsa_rs.models._base import BaseModel, function_name
-from mlsa_rs.models._batches import MOST_FACTORS
 from mlsa_rs.models._compiled import Compiled
 
 _MOST_DIMENSIONS = 100_000

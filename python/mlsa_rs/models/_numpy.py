@@ -1,20 +1,19 @@
 """A user's model as NumPy functions."""
 
-import hashlib
 import math
 import pickle
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
-from functools import cached_property
 from typing import Any
 
 import cloudpickle
 import numpy as np
 
-from mlsa_rs import _checks, _core, _order
+from mlsa_rs import _checks, _core
 from mlsa_rs._execution.engine import Engine
-from mlsa_rs._types import Json
-from mlsa_rs.models import _batches
+from mlsa_rs._measures import order
+from mlsa_rs._scenarios import batches
+from mlsa_rs._types import Array, Json
 from mlsa_rs.models._adapter import Adapter
 from mlsa_rs.models._base import BaseModel, function_name
 
@@ -81,13 +80,13 @@ class Model(BaseModel):
         def from_set(rng: np.random.Generator, count: int) -> Any:
             if whole_set:
                 return self.outer
-            return _batches.take(self.outer, rng.integers(len(self.outer), size=count))
+            return batches.take(self.outer, rng.integers(len(self.outer), size=count))
 
         given = self._given is not None
         adapter = Adapter(from_set if given else self.outer, self.inner, self.exact, given=given)
         (first, factors), (second, _) = (adapter.outer((0, 0, 0), _PROBE) for _ in range(2))
         batch, again = first.batch, second.batch
-        width = _batches.width(batch)
+        width = batches.width(batch)
         payoffs = min(max(_BATCH_NUMBERS // width, 64), _BATCH)
         return Engine(
             _core.Model.interpreted(adapter, payoffs),
@@ -98,19 +97,20 @@ class Model(BaseModel):
             has_inner=self.inner is not None,
             has_exact=self.exact is not None,
             probed=0 if given else 2 * _PROBE,
-            repeatable=given or np.array_equal(_batches.numbers(batch), _batches.numbers(again)),
-            interrupt=adapter.interrupt,
+            repeatable=given or np.array_equal(batches.numbers(batch), batches.numbers(again)),
+            interpreter=adapter,
+            call_size=payoffs,
+            uses_polars=type(batch).__module__.startswith("polars"),
         )
 
-    @cached_property
-    def _digest(self) -> str:
-        return hashlib.sha256(_batches.numbers(self.outer).astype("<f8").tobytes()).hexdigest()
-
     def _identity(self) -> str:
-        return f"given scenarios {self._digest[:16]}" if self._given else super()._identity()
+        return "given scenarios" if self._given else super()._identity()
+
+    def _samples(self) -> dict[str, Array]:
+        return {"table": batches.signature(self.outer)} if self._given else {}
 
     def _check_level(self, alpha: float) -> None:
-        if self._given and _order.tail_count(alpha, self._given) < 1:
+        if self._given and order.tail_count(alpha, self._given) < 1:
             raise ValueError(
                 f"{self._given} scenarios are too few for alpha={alpha:g}: none lies beyond the "
                 f"VaR. It takes at least {math.ceil(1 / (1 - alpha) - 1e-6)}, and better ten times "
@@ -119,7 +119,7 @@ class Model(BaseModel):
 
     def _describe(self) -> Json:
         outer = (
-            {"scenarios": self._given, "sha256": self._digest}
+            {"scenarios": self._given, "sha256": batches.digest(self.outer)}
             if self._given
             else function_name(self.outer)
         )
@@ -141,16 +141,16 @@ def _read_scenarios(outer: object) -> Any:
         f"outer must be a function, or an array or frame of scenarios, got {_checks.shown(outer)}."
     )
     try:
-        scenarios = _batches.as_batch(outer)
+        scenarios = batches.as_batch(outer)
     except ValueError:
         raise TypeError(problem) from None
     if not scenarios.shape:
         raise TypeError(problem)
     if 0 in scenarios.shape:
         raise ValueError("outer has no scenarios in it.")
-    if (row := _batches.first_bad_row(_batches.numbers(scenarios))) is not None:
-        name = _batches.labels(scenarios, np.array([row]))[0]
+    if (row := batches.first_bad_row(batches.numbers(scenarios))) is not None:
+        name = batches.labels(scenarios, np.array([row]))[0]
         raise ValueError(
-            f"outer has a missing or infinite number in row {name}: {_batches.show(scenarios, row)}"
+            f"outer has a missing or infinite number in row {name}: {batches.show(scenarios, row)}"
         )
     return scenarios

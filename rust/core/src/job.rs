@@ -4,7 +4,6 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use serde::Deserialize;
 
-use crate::adaptive::Round;
 use crate::scheme::{Losses, Runs};
 use crate::survey::Survey;
 use crate::{Cancel, Error, Model, Result};
@@ -19,8 +18,6 @@ pub enum Job {
     Runs(Runs),
     /// Inner means of single scenarios.
     Survey(Survey),
-    /// Sums from the adaptive multilevel sampler.
-    Round(Round),
 }
 
 impl Job {
@@ -33,7 +30,6 @@ impl Job {
                     Self::Losses(job) => job.run(model, index, cancel),
                     Self::Runs(job) => job.run(model, index, cancel),
                     Self::Survey(job) => job.run(model, index, cancel),
-                    Self::Round(job) => job.run(model, index, cancel),
                 }
             });
             output

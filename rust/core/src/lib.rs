@@ -8,10 +8,10 @@
 //! else is public serves the Python package, and may change.
 
 #[doc(hidden)]
-pub mod adaptive;
-#[doc(hidden)]
 pub mod buffer;
 mod error;
+#[doc(hidden)]
+pub mod histogram;
 mod job;
 #[doc(hidden)]
 pub mod math;

@@ -5,8 +5,6 @@
 
 use std::f64::consts::{FRAC_1_SQRT_2, LN_2, LOG2_E};
 
-/// The standard normal density at zero.
-pub const PEAK: f64 = 0.3989422804014327;
 /// Adding 1.5 * 2^52 leaves a small number's nearest integer in the low bits.
 pub(crate) const ROUNDER: f64 = 6755399441055744.0;
 /// What `LN_2` lacks of ln 2.
@@ -79,28 +77,4 @@ pub fn ln(x: f64) -> f64 {
     let m = f64::from_bits((bits & (u64::MAX >> 12)) + LOWEST);
     let s = (m - 1.0) / (m + 1.0);
     s.mul_add(polynomial(s * s, SERIES), twos * LN_2)
-}
-
-/// The standard normal distribution function, to 1e-7, and its density.
-///
-/// It serves as a smooth step and never draws a sample.
-#[inline(always)]
-pub fn bell(u: f64) -> (f64, f64) {
-    bell_with(u, exp, f64::recip)
-}
-
-/// Abramowitz and Stegun's formula 26.2.17, with these two functions.
-#[inline(always)]
-pub(crate) fn bell_with(
-    u: f64,
-    exp: impl Fn(f64) -> f64,
-    reciprocal: impl Fn(f64) -> f64,
-) -> (f64, f64) {
-    const SERIES: [f64; 5] = [0.319381530, -0.356563782, 1.781477937, -1.821255978, 1.330274429];
-    // Cut to zero far out: products of tiny numbers turn subnormal, and those are very slow.
-    let square = min(u * u, 150.0);
-    let density = if square < 150.0 { PEAK * exp(-0.5 * square) } else { 0.0 };
-    let t = reciprocal(u.abs().mul_add(0.2316419, 1.0));
-    let beyond = density * t * polynomial(t, SERIES);
-    (if u > 0.0 { 1.0 - beyond } else { beyond }, density)
 }

@@ -28,18 +28,16 @@ impl Moments {
     }
 }
 
-/// Draws from a model, counts the cost, and refuses bad losses.
+/// Draws from a model, and refuses bad losses.
 pub(crate) struct Sampler<'a> {
     model: &'a dyn Model,
     cancel: &'a Cancel,
     losses: Buffer,
-    /// Payoffs evaluated so far.
-    pub payoffs: u64,
 }
 
 impl<'a> Sampler<'a> {
     pub fn new(model: &'a dyn Model, cancel: &'a Cancel) -> Self {
-        Self { model, cancel, losses: Buffer::default(), payoffs: 0 }
+        Self { model, cancel, losses: Buffer::default() }
     }
 
     pub fn outer(&self, stream: &mut Stream, count: usize) -> Result<Scenarios> {
@@ -81,7 +79,6 @@ impl<'a> Sampler<'a> {
                 self.cancel.check()?;
                 let now = batch.min(draws - done);
                 let (room, mut bad) = (self.losses.take(rows.len() * now), None);
-                self.payoffs += room.len() as u64;
                 // Only a single row can take several calls.
                 let before = totals[0];
                 self.model.lend(stream, scenarios, rows, room, &mut |losses| {

@@ -1,6 +1,6 @@
 //! Seeded property tests: vector code against its scalar twin, and the recursion against the paper.
 
-use mlsa_core::math::{bell, exp, ln};
+use mlsa_core::math::{exp, ln};
 use mlsa_core::recursion::{Iterates, Steps};
 use mlsa_core::{Stream, scheme};
 use proptest::prelude::*;
@@ -23,11 +23,6 @@ proptest! {
     fn ln_is_exact_to_rounding(mantissa in 0.5..2.0f64, twos in prop_oneof![Just(0), -1000..1000]) {
         let x = libm::ldexp(mantissa, twos);
         prop_assert!((ln(x) - libm::log(x)).abs() <= 3.0 * f64::EPSILON * libm::log(x).abs());
-    }
-
-    #[test]
-    fn bell_is_the_normal_distribution_function(u in -20.0..20.0f64) {
-        prop_assert!((bell(u).0 - 0.5 * libm::erfc(-u / 2f64.sqrt())).abs() < 1e-7);
     }
 
     #[test]

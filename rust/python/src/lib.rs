@@ -4,10 +4,11 @@ mod compiled;
 mod errors;
 mod interpreted;
 mod models;
+mod proxy;
 mod work;
 
 use mlsa_core::recursion::{Chain, Cross, NARROW};
-use mlsa_core::{adaptive, simd::Path};
+use mlsa_core::simd::Path;
 use pyo3::prelude::*;
 
 #[pymodule]
@@ -19,11 +20,10 @@ fn _core(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add("CHAIN_FIELDS", Chain::FIELDS)?;
     module.add("CROSS_FIELDS", Cross::FIELDS)?;
     module.add("NARROW", NARROW)?;
-    module.add("TALLY_FIELDS", adaptive::FIELDS)?;
-    module.add("BINS_AN_OCTAVE", adaptive::BINS_AN_OCTAVE)?;
-    module.add("BINS_BELOW_ONE", adaptive::BINS_BELOW_ONE)?;
     module.add("SAME_DATE", mlsa_core::models::SAME_DATE)?;
     module.add_class::<models::Model>()?;
+    module.add_class::<proxy::Proxy>()?;
+    module.add_function(wrap_pyfunction!(proxy::histogram, module)?)?;
     module.add_class::<work::Pool>()?;
     module.add_class::<work::Task>()?;
     module.add_function(wrap_pyfunction!(work::compute, module)?)?;

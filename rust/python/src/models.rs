@@ -3,11 +3,14 @@
 use std::sync::Arc;
 
 use mlsa_core::models::{BachelierSwap, OptionBook, ParticipatingLife, QuadraticOption};
+use mlsa_core::stream::Key;
+use mlsa_core::{Scenarios, Stream};
+use numpy::{PyArray1, PyArray2, PyArrayMethods, PyReadonlyArray1, PyReadonlyArray2};
 use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
 
 use crate::compiled::Compiled;
-use crate::errors::parse;
+use crate::errors::{parse, to_python};
 use crate::interpreted::Interpreted;
 
 #[pyclass(frozen, module = "mlsa_rs._core")]
@@ -34,5 +37,46 @@ impl Model {
     #[staticmethod]
     fn compiled(adapter: &Bound<'_, PyAny>) -> PyResult<Self> {
         Ok(Self(Arc::new(Compiled::new(adapter)?)))
+    }
+
+    /// `count` scenarios of a model in machine code, one a row.
+    fn draw<'py>(
+        &self,
+        py: Python<'py>,
+        key: Key,
+        index: u64,
+        count: usize,
+    ) -> PyResult<Bound<'py, PyArray2<f64>>> {
+        let drawn = py.detach(|| self.0.outer(&mut Stream::new(key, index), count));
+        let Scenarios { width, values, .. } = drawn.map_err(to_python)?;
+        PyArray1::from_vec(py, values).reshape([count, width])
+    }
+
+    /// The mean of `paths` payoffs for each of `rows` of a batch: an array from `draw`, or the
+    /// adapter's own record for a model of NumPy functions.
+    fn means<'py>(
+        &self,
+        key: Key,
+        index: u64,
+        batch: &Bound<'py, PyAny>,
+        rows: PyReadonlyArray1<isize>,
+        paths: usize,
+    ) -> PyResult<Bound<'py, PyArray1<f64>>> {
+        let scenarios = match batch.extract::<PyReadonlyArray2<f64>>() {
+            Ok(array) => Scenarios {
+                width: array.as_array().ncols(),
+                values: array.as_slice()?.to_vec(),
+                extra: None,
+            },
+            Err(_) => {
+                Scenarios { extra: Some(Box::new(batch.clone().unbind())), ..Scenarios::default() }
+            }
+        };
+        let rows: Vec<_> = rows.as_array().iter().map(|&row| row as usize).collect();
+        let means = batch.py().detach(move || {
+            let mut stream = Stream::new(key, index);
+            mlsa_core::survey::means(&*self.0, &mut stream, &scenarios, &rows, paths)
+        });
+        Ok(PyArray1::from_vec(batch.py(), means.map_err(to_python)?))
     }
 }

@@ -1,0 +1,183 @@
+"""`estimate`, the front door."""
+
+import dataclasses
+import math
+import os
+import warnings
+from collections.abc import Collection
+from functools import partial
+
+from mlsa_rs import _checks
+from mlsa_rs._api import inherited
+from mlsa_rs._api.goals import read_goal, settings_of
+from mlsa_rs._api.outcome import Outcome
+from mlsa_rs._errors import ConvergenceWarning, ModelError
+from mlsa_rs._estimator.estimator import Estimator
+from mlsa_rs._estimator.goal import DEFAULT_MAX_COST
+from mlsa_rs._estimator.state import State
+from mlsa_rs._execution.driver import Driver
+from mlsa_rs._execution.migration import ESTIMATOR
+from mlsa_rs._execution.session import Execution, Purpose, Session, open_session
+from mlsa_rs._execution.survey import fingerprint
+from mlsa_rs._results.parts import Audit
+from mlsa_rs._results.result import Result
+from mlsa_rs._scenarios import batches
+from mlsa_rs._scenarios.given import Given
+from mlsa_rs._scenarios.sampled import Sampled
+from mlsa_rs._types import Array, Json, Rng
+from mlsa_rs.models._base import BaseModel, check_model
+from mlsa_rs.models._numpy import Model
+
+
+def _scenarios(model: BaseModel, session: Session) -> Given | Sampled:
+    if isinstance(model, Model) and model._given:
+        return Given(model.outer, batches.factors(model.outer), session.seed)
+    if not session.engine.repeatable:
+        raise ModelError(
+            "outer gave different scenarios for the same generator. It must take all its "
+            "randomness from the rng that it is given, not from np.random or a state of its own."
+        )
+    return Sampled(session.run, partial(session.key, Purpose.SCENARIOS), session.engine.width)
+
+
+def _with_history(session: Session, settings: Json) -> Json:
+    """The settings, with those of earlier calls on this checkpoint: the seed alone repeats none."""
+    this = {name: value for name, value in settings.items() if name != "max_time"}
+    calls: list[Json] = session.journal.entries.setdefault("calls", [])
+    if this not in calls[-1:]:
+        calls.append(this)
+    return {**settings, "resumed_from": calls[:-1]} if len(calls) > 1 else settings
+
+
+def estimate(
+    model: BaseModel,
+    alpha: float,
+    *,
+    max_payoffs: float | None = None,
+    rtol: float | None = None,
+    atol: float | None = None,
+    target: str = "both",
+    confidence_level: float = 0.95,
+    max_cost: float = DEFAULT_MAX_COST,
+    max_time: float | None = None,
+    rng: Rng = None,
+    workers: int | None = None,
+    executor: object = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    progress: bool | None = None,
+) -> Result:
+    """Estimate VaR and ES on a budget of payoffs, or to a tolerance.
+
+    If the goal is not reached, the best result so far comes back with `converged=False`, and a
+    `ConvergenceWarning` says why. `trusted` then tells whether its intervals still hold.
+
+    Parameters
+    ----------
+    model
+        A `Model`, a function under `jit`, or one of `mlsa_rs.models`. Losses are positive.
+    alpha
+        The risk level, such as 0.995.
+    max_payoffs
+        The most payoffs (inner paths) to ask of the model. Without a tolerance, the goal is to
+        spend them well. With one, the run stops at whichever comes first.
+    rtol, atol
+        Each interval's half-width is to be at most max(atol, rtol * |value|). Without
+        `max_payoffs`, `rtol` is 0.01 by default.
+    target
+        Which of the two matter: "both", "var" or "es".
+    confidence_level
+        The level of the intervals.
+    max_cost, max_time
+        Limits on scenarios drawn plus payoffs evaluated, and on seconds. Calls of the model that
+        are under way at `max_time` are waited for, and used.
+    rng
+        None, an int, a `SeedSequence` or a `Generator`. One seed gives the same bits with any
+        `workers` or `executor`, and after a resume.
+    workers
+        Threads to use, by default one for each core that the process may use. With an executor,
+        how many of its workers to keep busy.
+    executor
+        A `concurrent.futures.Executor` or a Dask `Client`, to do the work in place of threads.
+    checkpoint
+        A file that keeps the work done. The same call goes on from it, and so does one with a
+        tighter tolerance or a larger budget.
+    progress
+        Whether to show a bar. By default, long runs in a terminal or a notebook do.
+
+    Notes
+    -----
+    A regression P of the loss on the scenario is the lowest level of a telescope, and payoffs go
+    to its error alone. With N a standard normal and risk the pair (VaR, ES)::
+
+        risk(X)  ~  risk(P)  +  risk(X + hN) - risk(P + hN)
+
+    The first term comes from a large pool of scenarios, and the difference from an importance
+    sample along P. The manual's page on the method has the equations and the assumptions.
+
+    References
+    ----------
+    Crépey, Frikha, Louzi and Pagès, "Asymptotic Error Analysis of Multilevel Stochastic
+    Approximations for the Value-at-Risk and Expected Shortfall", arXiv 2311.15333.
+
+    Examples
+    --------
+    >>> from mlsa_rs import models
+    >>> result = estimate(models.BachelierSwap(), alpha=0.995, max_payoffs=100_000, rng=1)
+    >>> round(result.es), result.trusted
+    (6, True)
+    """
+    alphas = (_checks.risk_level(alpha),)
+    if max_time is not None:
+        max_time = _checks.real("max_time", max_time, above=0, most=math.inf)
+    goal = read_goal(alphas, max_payoffs, rtol, atol, target, confidence_level, max_cost)
+    goal = dataclasses.replace(goal, persistent=goal.persistent or max_time is not None)
+    check_model(model)._check_level(alphas[-1])
+    given = model._given if isinstance(model, Model) else None
+
+    def samples(session: Session, names: Collection[str] | None) -> dict[str, Array]:
+        return fingerprint(session, names or (), alphas[0], given) | model._samples()
+
+    recipe = partial(model._engine, whole_set=True) if isinstance(model, Model) else model._engine
+    call = {
+        "call": "estimate",
+        "estimator": ESTIMATOR,
+        "model": model._identity(),
+        "alpha": alphas[0],
+    }
+    execution = Execution(rng, workers, executor, checkpoint, progress)
+    with open_session(recipe, execution, call, samples) as session:
+        session.deadline = session.began + (max_time or math.inf)
+        scenarios, entries = _scenarios(model, session), session.journal.entries
+        settings = {**settings_of(goal), "max_time": max_time}
+        earlier = inherited.read(session, goal, scenarios)
+        if not earlier.finished:
+            settings = _with_history(session, settings)
+        audit = Audit("estimate", settings, model._describe())
+        estimator = Estimator(
+            scenarios, inherited.rest(goal, earlier), session.seed, session.engine.has_inner
+        )
+        outcome = Outcome(estimator, scenarios, audit, earlier, session.began)
+
+        def watch(state: State) -> None:
+            session.progress.expect(
+                state.n_inner, outcome.expected(state), outcome.precision(state)
+            )
+            if session.journal.on_disk and state.answer:
+                entries["result"] = outcome.result(state).to_dict()
+
+        if earlier.finished:
+            result = inherited.result(outcome)
+        else:
+            start = State(
+                n_outer=given or session.engine.probed, inherited=inherited.answer(earlier)
+            )
+            state, late = Driver(session, estimator, scenarios, watch).run(start)
+            result = outcome.result(state, late=late)
+            session.progress.expect(
+                state.n_inner, outcome.expected(state) if late else 0, outcome.precision(state)
+            )
+        if session.journal.on_disk:
+            entries["result"] = result.to_dict()
+    if result.message:
+        warnings.warn(result.message, ConvergenceWarning, stacklevel=2)
+    return result

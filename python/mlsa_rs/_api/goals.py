@@ -1,0 +1,44 @@
+"""Reads a goal from a call's arguments."""
+
+import math
+
+from mlsa_rs import _checks
+from mlsa_rs._estimator.goal import DEFAULT_MAX_COST, TARGETS, Goal
+from mlsa_rs._types import Json
+
+_DEFAULT_RTOL = 0.01
+
+
+def read_goal(
+    alphas: tuple[float, ...],
+    max_payoffs: object,
+    rtol: object,
+    atol: object,
+    target: object,
+    confidence_level: object,
+    max_cost: object,
+) -> Goal:
+    budget = math.inf if max_payoffs is None else _checks.whole("max_payoffs", max_payoffs)
+    if rtol is None:
+        rtol = _DEFAULT_RTOL if max_payoffs is None else 0
+    cost = _checks.real("max_cost", max_cost, least=1, most=math.inf)
+    goal = Goal(
+        alphas,
+        rtol=_checks.real("rtol", rtol, least=0, below=1),
+        atol=0.0 if atol is None else _checks.real("atol", atol, least=0),
+        target=_checks.choice("target", target, TARGETS),
+        confidence_level=_checks.probability("confidence_level", confidence_level),
+        max_payoffs=budget,
+        max_cost=cost,
+        persistent=max_payoffs is not None or cost < DEFAULT_MAX_COST,
+    )
+    if not goal.has_tolerance and max_payoffs is None:
+        raise ValueError("rtol and atol cannot both be zero, unless max_payoffs is the goal.")
+    return goal
+
+
+def settings_of(goal: Goal) -> Json:
+    """The goal, as an audit records it."""
+    names = ("rtol", "atol", "target", "confidence_level", "max_cost", "max_payoffs")
+    alpha = goal.alphas[0] if len(goal.alphas) == 1 else list(goal.alphas)
+    return {"alpha": alpha, **{name: getattr(goal, name) for name in names}}

@@ -1,0 +1,105 @@
+"""Why a run of `estimate` did not converge, and what would mend that."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from mlsa_rs._estimator import checks, schedule
+from mlsa_rs._estimator.goal import Goal
+from mlsa_rs._estimator.state import Estimate, State
+from mlsa_rs._results.intervals import Uncertainty
+from mlsa_rs._results.report import amount, duration
+from mlsa_rs._settings import Settings
+from mlsa_rs._types import Json
+
+
+def precision(known: Uncertainty, goal: Goal) -> str:
+    """The half-widths reached, for the progress bar and for messages."""
+    halves = known.half_widths(goal.confidence_level)
+    return ", ".join(
+        f"{name} +/-{half / abs(centre):.2%}" if half < abs(centre) else f"{name} +/-{half:.2g}"
+        for name, wanted, centre, half in zip(
+            ("VaR", "ES"), goal.wanted, known.centre, halves, strict=True
+        )
+        if wanted
+    )
+
+
+def _rounded_up(count: float) -> float:
+    """The next of 1, 2 and 5 times a power of ten."""
+    power = 10.0 ** math.floor(math.log10(count))
+    return next(step * power for step in (1, 2, 5, 10) if step * power >= count)
+
+
+@dataclass(frozen=True)
+class Ending:
+    """A run that has stopped, after some `seconds`. `asked` holds the call's own arguments."""
+
+    state: State
+    goal: Goal
+    asked: Json
+    settings: Settings
+    seconds: float
+    late: bool
+    gave_up: bool
+
+    @property
+    def _limit(self) -> str:
+        """The argument that ended the run."""
+        if self.late:
+            return "max_time"
+        by_payoffs = self.goal.max_payoffs < self.goal.max_cost - self.state.n_outer
+        return "max_payoffs" if by_payoffs else "max_cost"
+
+    @property
+    def _named_limit(self) -> str:
+        return f"{self._limit}={self.asked[self._limit]:g}"
+
+    def _too_small(self, level: Estimate | None, cause: str) -> str:
+        state, least = self.state, self.settings.least_budget
+        if level and state.belief:
+            var = np.array((level.known.centre[0] - state.origin) / state.unit)
+            scale = max(level.scale, math.sqrt(level.known.covariance[0, 0]), 1e-150)
+            depth = float(state.belief.noise_of(var)) * (state.unit / scale) ** 2
+            least = max(least, 2 * state.n_inner, min(self.settings.budget_a_depth * depth, 1e15))
+        return (
+            f"The intervals cannot be trusted within {self._named_limit}. {cause} The least budget "
+            f"worth trying is about {amount(_rounded_up(least))} payoffs: raise {self._limit}."
+        )
+
+    def _too_wide(self, level: Estimate) -> str:
+        state, goal = self.state, self.goal
+        assert state.answer is not None
+        reached = f"The precision reached is {precision(level.known, goal)}."
+        if name := schedule.at_zero(state.answer, goal):
+            return (
+                f"{reached} The {name} is close to zero, where rtol asks for endless precision: "
+                "pass atol, in the unit of the loss."
+            )
+        growth = float(goal.excess(level.known).max()) ** 2
+        time = f", or some {duration(self.seconds * growth)}" if self.late else ""
+        return (
+            f"The tolerance cannot be met within {self._named_limit}. {reached} It would take a "
+            f"cost of about {amount((state.n_inner + state.n_outer) * growth)}, of which "
+            f"{amount(state.n_inner * growth)} payoffs{time}: raise {self._limit}, or loosen rtol "
+            "or atol."
+        )
+
+    def message(self, level: Estimate | None) -> str:
+        """Nothing if the run converged at this level."""
+        if level is None:
+            return self._too_small(None, "Too few scenarios were valued to say anything.")
+        failed = level.failed(self.goal.target)
+        scant = [check.detail for check in failed if check.name not in checks.OF_THE_LOSS]
+        if self.gave_up and failed and failed[0].name == checks.RESOLUTION:
+            return (
+                f"The losses near {level.known.centre[0]:.4g} lie closer together than the inner "
+                "noise lets one see. Most likely the loss has an atom at the VaR, as a constant, "
+                "capped or discrete loss has, so that its intervals are only a rough guide."
+            )
+        if failed:
+            return (
+                self._too_small(level, scant[0]) if scant and not self.gave_up else failed[0].detail
+            )
+        return self._too_wide(level) if self.goal.excess(level.known).max() > 1 else ""

@@ -1,0 +1,102 @@
+"""What the subcommands share: flags, finding a model, and printing a result."""
+
+import argparse
+import json
+import runpy
+import sys
+from collections.abc import Callable
+from fractions import Fraction
+from pathlib import Path
+from typing import Any, TypeAlias
+
+from mlsa_rs import models
+from mlsa_rs._results.report import percent
+from mlsa_rs._results.result import Result
+from mlsa_rs.models._base import BaseModel, check_model
+
+Flags: TypeAlias = dict[str, Any]
+
+#: Each built-in model, and its usual level.
+_BUILT_IN: dict[str, tuple[type[BaseModel], float]] = {
+    "swap": (models.BachelierSwap, 0.85),
+    "option": (models.QuadraticOption, 0.975),
+    "life": (models.ParticipatingLife, 0.995),
+}
+USERS_ALPHA = 0.995
+NOT_CONVERGED = 1
+
+
+def number(text: str) -> float:
+    """A number, which may be a fraction such as 1/256."""
+    return float(Fraction(text)) if "/" in text and not text.endswith("/0") else float(text)
+
+
+def command(
+    commands: Any, name: str, summary: str, main: Callable[[Flags], int]
+) -> argparse.ArgumentParser:
+    # Flags left out stay out, so that each default lives in one place, the function's.
+    parser: argparse.ArgumentParser = commands.add_parser(
+        name,
+        help=summary,
+        description=summary,
+        argument_default=argparse.SUPPRESS,
+        allow_abbrev=False,
+    )
+    parser.set_defaults(main=main)
+    return parser
+
+
+def add_seed(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--rng", "--seed", type=int, help="the seed (default: a fresh one)")
+
+
+def add_execution(parser: argparse.ArgumentParser) -> None:
+    add_seed(parser)
+    parser.add_argument("--workers", type=int, help="threads (default: one a core)")
+    parser.add_argument("--progress", action=argparse.BooleanOptionalAction, help="show a bar")
+    parser.add_argument("--json", action="store_true", help="print the result as JSON")
+
+
+def add_limits(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--max-cost", type=number, help="the most scenarios plus payoffs")
+    parser.add_argument("--checkpoint", help="a file to keep the work in, and to go on from")
+
+
+def add_model(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("model", metavar="MODEL", help=f"{', '.join(_BUILT_IN)}, or file.py:name")
+
+
+def add_alpha(parser: argparse.ArgumentParser, **how: Any) -> None:
+    usual = f"default: a built-in model's usual one, or {USERS_ALPHA}"
+    parser.add_argument("--alpha", type=number, help=f"the risk level ({usual})", **how)
+
+
+def load(name: str) -> tuple[BaseModel, float]:
+    """The model of this name, and its usual level."""
+    if name in _BUILT_IN:
+        kind, alpha = _BUILT_IN[name]
+        return kind(), alpha
+    file, _, attribute = name.rpartition(":")
+    if not file.endswith(".py"):
+        raise ValueError(f"MODEL must be {', '.join(_BUILT_IN)} or file.py:name, got {name!r}.")
+    if not Path(file).is_file():
+        raise ValueError(f"There is no file {file}.")
+    sys.path.insert(0, str(Path(file).resolve().parent))
+    names = runpy.run_path(file)
+    if attribute not in names:
+        found = [key for key, value in names.items() if isinstance(value, BaseModel)]
+        raise ValueError(
+            f"{file} defines no {attribute!r}. Its models: {', '.join(found) or 'none'}."
+        )
+    return check_model(names[attribute]), USERS_ALPHA
+
+
+def show(result: Result, model: object, *, as_json: bool) -> int:
+    """Print a result, and return the exit status."""
+    print(json.dumps(result.to_dict(), indent=2) if as_json else result)
+    if as_json and result.message:
+        print(f"mlsa-rs: not converged: {result.message}", file=sys.stderr)
+    if not as_json and hasattr(model, "reference"):
+        var, es = model.reference(result.alpha)
+        print(f"true values at {percent(result.alpha)}: VaR {var:.6g}, ES {es:.6g}")
+    return 0 if result.converged else NOT_CONVERGED

@@ -1,0 +1,44 @@
+"""`mlsa-rs estimate`."""
+
+import argparse
+from typing import Any
+
+from mlsa_rs._api.estimate import estimate
+from mlsa_rs._cli import common
+from mlsa_rs._cli.common import Flags, number
+from mlsa_rs._estimator.goal import TARGETS
+from mlsa_rs.models._base import BaseModel
+
+
+def add_goal(parser: argparse.ArgumentParser) -> None:
+    common.add_alpha(parser)
+    parser.add_argument("--max-payoffs", type=number, help="the budget of inner paths")
+    parser.add_argument(
+        "--rtol", type=number, help="the relative tolerance (default without a budget: 0.01)"
+    )
+    parser.add_argument("--atol", type=number, help="the absolute tolerance (default: 0)")
+    parser.add_argument("--target", choices=TARGETS, help="what matters (default: both)")
+    parser.add_argument("--confidence-level", type=number, help="of the intervals (default: 0.95)")
+
+
+def add_flags(parser: argparse.ArgumentParser) -> None:
+    add_goal(parser)
+    common.add_limits(parser)
+    parser.add_argument("--max-time", type=number, help="the most seconds")
+    common.add_execution(parser)
+
+
+def add(commands: Any) -> None:
+    summary = "estimate VaR and ES on a budget, or to a given precision"
+    parser = common.command(commands, "estimate", summary, main)
+    common.add_model(parser)
+    add_flags(parser)
+
+
+def measure(model: BaseModel, usual: float, flags: Flags) -> int:
+    as_json = flags.pop("json", False)
+    return common.show(estimate(model, flags.pop("alpha", usual), **flags), model, as_json=as_json)
+
+
+def main(flags: Flags) -> int:
+    return measure(*common.load(flags.pop("model")), flags)

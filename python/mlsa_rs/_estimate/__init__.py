@@ -1,1 +1,0 @@
-"""`estimate`: the pilot, the rounds, the proxy and the stopping rule."""

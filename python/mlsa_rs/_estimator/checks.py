@@ -1,0 +1,157 @@
+"""The tests behind `trusted`. A failed one's detail says what is wrong, and what to do."""
+
+import math
+
+import numpy as np
+
+from mlsa_rs._estimator.correction import Correction, Looks
+from mlsa_rs._estimator.evidence import Evidence
+from mlsa_rs._estimator.goal import Goal
+from mlsa_rs._estimator.kernel import smooth_span
+from mlsa_rs._estimator.state import LIGHT_TAIL, State
+from mlsa_rs._measures.law import Law, curves
+from mlsa_rs._measures.tails import tail_index
+from mlsa_rs._results.diagnostics import Check
+from mlsa_rs._settings import Settings
+
+#: The checks that a larger budget mends, and those that speak of the loss itself.
+SAMPLE, EVENTS, RESOLUTION = "scenarios at the VaR", "rare payoffs", "inner noise"
+CONSTANT, DENSITY, TAIL = "varying loss", "density at the VaR", LIGHT_TAIL
+OF_THE_LOSS = (CONSTANT, DENSITY, TAIL)
+
+
+def _varying(state: State) -> Check:
+    assert state.picks is not None
+    picks = state.picks
+    if np.ptp(np.append(picks.first, picks.second[picks.second_paths > 0])) > 1e-12:
+        return Check(CONSTANT, True, "The loss differs between scenarios.")
+    return Check(
+        CONSTANT,
+        False,
+        f"The loss was constant, at {state.origin + state.unit * picks.first[0]:g}, in every "
+        "scenario tried. If it truly is, that is its VaR and ES, but a rarer loss cannot be ruled "
+        "out.",
+    )
+
+
+def _sample(found: Correction, deep: Looks, settings: Settings) -> Check:
+    slopes = found.kernel.control(deep.guess).slopes
+    near = slopes / np.maximum(slopes.max(axis=1, keepdims=True, initial=0), 1e-300)
+    # In a given set, a scenario that was sure to be valued leaves nothing to chance.
+    count = float(np.minimum(near @ (1 / (1.001 - deep.inclusions)), 1e6).min())
+    passed = count >= settings.least_effective
+    return Check(
+        SAMPLE,
+        passed,
+        f"In effect {count:,.0f} scenarios near the VaR were valued in depth"
+        + ("." if passed else f", and it takes {settings.least_effective:g}."),
+    )
+
+
+def _events(count: float, settings: Settings) -> Check:
+    passed = count >= settings.least_events
+    return Check(
+        EVENTS,
+        passed,
+        f"The error is measured on {min(count, 1e6):,.0f} valuations in effect"
+        + ("." if passed else ": large payoffs or losses are too rare to show their variance."),
+    )
+
+
+def _resolution(bandwidth: float, scale: float, near: float, settings: Settings) -> Check:
+    if bandwidth <= settings.coarsest * scale:
+        return Check(
+            RESOLUTION,
+            True,
+            f"The blur is {bandwidth / max(scale, 1e-300):.2g} of the tail's scale.",
+        )
+    return Check(
+        RESOLUTION,
+        False,
+        f"The inner noise is too large for so few payoffs to tell losses near {near:.4g} apart.",
+    )
+
+
+def _density(steepness: float, ties: int, near: float, settings: Settings) -> Check:
+    atom = ties >= settings.most_ties
+    if not atom and steepness <= settings.gap_steepness:
+        return Check(DENSITY, True, "There is no sign of a gap or an atom at the VaR.")
+    return Check(
+        DENSITY,
+        False,
+        f"The loss's distribution has {'an atom' if atom else 'a gap'} at the VaR, near "
+        f"{near:.4g}, as a capped or discrete loss (a count, say) has atoms with gaps between. It "
+        "has no density there, so the VaR has no interval of the usual kind. Draw a set of "
+        "scenarios and pass it as given, which needs none.",
+    )
+
+
+def _ties(deep: Looks, var: float, bandwidth: float) -> int:
+    """The most follow-ups at the VaR that have one exact loss."""
+    exact = (np.abs(deep.mean - var) < 2 * bandwidth) & (deep.usual < (bandwidth / 1000) ** 2)
+    return int(np.unique(deep.mean[exact], return_counts=True)[1].max(initial=0))
+
+
+def _tail(law: Law, deep: Looks, tail: float, var: float, blur: float, settings: Settings) -> Check:
+    """The proxy's tail must be shown light, and the valued losses' must not be shown heavy."""
+    limit = settings.light_tail
+    gamma, error = tail_index(law, tail, law.count * tail, limit)
+    # A proxy that explains nothing of the tail says nothing of its weight.
+    heavy = gamma + 2 * error > limit and law.scale(tail) > blur and math.isfinite(error)
+    beyond = deep.weights[deep.mean > var]
+    if not heavy and len(beyond):
+        rest = max(1 - deep.weights.sum(), 0)
+        valued = Law.of_points(
+            np.append(deep.mean, law.quantile(0.5)), np.append(deep.weights, rest)
+        )
+        own, error = tail_index(valued, tail, len(beyond), limit)
+        if heavy := own - error > limit:
+            gamma = own
+    if not heavy:
+        return Check(
+            TAIL, True, f"The tail's index is {gamma:.2g}; below 0.5 the ES has a variance."
+        )
+    return Check(
+        TAIL,
+        False,
+        f"The tail is too heavy for the ES to have {'a mean' if gamma > 0.9 else 'a variance'}: it "
+        f"falls like a power, x^-{1 / gamma:.2g}. No interval for the ES can be trusted; "
+        "target='var' still works.",
+    )
+
+
+def run(
+    state: State, goal: Goal, evidence: Evidence, var: float, steepness: float, settings: Settings
+) -> tuple[Check, ...]:
+    """Every check of one level. A given set needs no density and no light tail."""
+    found, deep, tail, size = evidence.fine, evidence.deep, evidence.tail, evidence.size
+    events = evidence.error.events
+    assert state.belief is not None
+    law, kernel, near = state.belief.law, found.kernel, state.origin + state.unit * var
+    blur = math.sqrt(np.median(deep.usual)) if len(deep.rows) else math.inf
+    span = smooth_span(law, tail, kernel.scatter)
+    common = _sample(found, deep, settings), _events(events[goal.wanted > 0].min(), settings)
+    if size is not None:
+        # Ties leave no scale, and need none once most of the tied scenarios are valued.
+        share = (
+            np.average(
+                deep.inclusions,
+                weights=deep.weights * curves(deep.mean - var, kernel.bandwidth).density + 1e-300,
+            )
+            if len(deep.rows)
+            else 0
+        )
+        spread = (
+            math.inf
+            if share > settings.census
+            else math.sqrt(law.variance + state.belief.scatter) / 4
+        )
+        return *common, _resolution(blur, max(span, spread), near, settings)
+    resolution = _resolution(blur, span, near, settings)
+    return (
+        _varying(state),
+        _tail(law, deep, tail, var, kernel.scatter, settings),
+        _density(steepness * resolution.passed, _ties(deep, var, kernel.bandwidth), near, settings),
+        resolution,
+        *common,
+    )

@@ -1,0 +1,53 @@
+"""What the estimator is asked for, and what it may spend."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from mlsa_rs._results.intervals import Uncertainty
+from mlsa_rs._types import Array
+
+TARGETS = {"both": (True, True), "var": (True, False), "es": (False, True)}
+#: Unless the caller names a limit, this one only keeps a hopeless run from going on for ever.
+DEFAULT_MAX_COST = 1e11
+
+
+@dataclass(frozen=True)
+class Goal:
+    #: The risk levels, ascending.
+    alphas: tuple[float, ...]
+    #: With both at zero, the goal is to spend `max_payoffs` well.
+    rtol: float = 0.0
+    atol: float = 0.0
+    target: str = "both"
+    confidence_level: float = 0.95
+    max_payoffs: float = math.inf
+    #: The most scenarios plus payoffs.
+    max_cost: float = DEFAULT_MAX_COST
+    max_requests: float = math.inf
+    #: Whether to spend all that is allowed, even on a tolerance that is out of reach.
+    persistent: bool = True
+
+    @property
+    def has_tolerance(self) -> bool:
+        return bool(self.rtol or self.atol)
+
+    @property
+    def wanted(self) -> Array:
+        """1 for each of VaR and ES that is a target, and 0 otherwise."""
+        return np.array(TARGETS[self.target], dtype=np.float64)
+
+    def tolerances(self, sizes: Array) -> Array:
+        return np.asarray(np.maximum(self.atol, self.rtol * np.abs(sizes)))
+
+    def excess(self, known: Uncertainty, *, hopeful: bool = False) -> Array:
+        """Each half-width over its tolerance, and zero for what has none.
+
+        With `hopeful`, the values are taken to be as large as their intervals allow.
+        """
+        half = known.half_widths(self.confidence_level)
+        with np.errstate(all="ignore"):
+            allowed = self.tolerances(np.abs(known.centre) + (half if hopeful else 0))
+            ratio = np.nan_to_num(np.where(half == 0, 0, half / allowed), nan=1e100, posinf=1e100)
+        return np.where(self.wanted * self.has_tolerance, np.minimum(ratio, 1e100), 0)

@@ -1,0 +1,152 @@
+"""How many payoffs the next request gets, and when to stop."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from mlsa_rs._estimator import checks
+from mlsa_rs._estimator.goal import Goal
+from mlsa_rs._estimator.state import Answer, State
+from mlsa_rs._estimator.weights import first_paths
+from mlsa_rs._settings import Settings
+
+#: Under `max_cost`, payoffs get this share of what is left, and scenarios the rest.
+_PAYOFF_SHARE = 0.6
+#: The payoffs of the smallest pick: two means of two paths.
+LEAST_PICK = 4
+#: A tolerance is out of reach when even a hopeful projection is this far past the limit.
+_PLAINLY = 3.0
+#: A value is as good as zero if it cannot be told from it at this precision, in tail scales.
+_AT_ZERO = 0.02
+
+
+class Slot(NamedTuple):
+    """The payoffs of a request, for follow-ups and for new picks."""
+
+    follow_up: int
+    new: int
+    #: The payoffs in all by which the answer that these serve is due.
+    horizon: float
+    #: The most scenarios that the request may draw.
+    scenarios: float
+    last: bool
+
+
+def budget_totals(budget: float, most_requests: float, settings: Settings) -> list[float]:
+    """The payoffs spent after each request, when the goal is a budget."""
+    count = int(min(settings.requests, most_requests))
+    totals = [budget * (at / count) ** settings.pace for at in range(1, count + 1)]
+    while len(totals) < most_requests and totals[0] > 2 * settings.pilot:
+        totals.insert(0, totals[0] / 4)
+    return totals
+
+
+def _early(state: State, goal: Goal, settings: Settings) -> bool:
+    """Whether a run has yet to see the payoffs that are asked of it where they are cheap."""
+    return math.isinf(goal.max_payoffs) and state.n_inner < 0.8 * settings.thorough_payoffs
+
+
+def next_slot(state: State, goal: Goal, settings: Settings, *, finite: bool) -> Slot | None:
+    """The size of the next request, or None if the limits leave room for none."""
+    spent, cost_left = state.n_inner, goal.max_cost - state.n_inner - state.n_outer
+    left = min(goal.max_payoffs - spent, cost_left * (1 if finite else _PAYOFF_SHARE))
+    requests_left, waiting = goal.max_requests - state.requests, bool(len(state.waiting))
+    if (
+        left
+        < max(4 * LEAST_PICK, 0.01 * spent * (not waiting), settings.least_request * (not spent))
+        or requests_left < 1
+    ):
+        return None
+    if goal.has_tolerance and math.isinf(requests_left):
+        # A round is new picks, and then their follow-ups. Its size owes nothing to the tolerance.
+        share = settings.screening
+        if waiting:
+            assert state.picks is not None
+            looked = float(first_paths(state.picks, state.stages)[state.waiting].sum())
+            size = min(looked * (1 - share) / share, left)
+            follow_up, new, horizon = size, 0.0, spent + size
+            if last := left - size < 0.25 * (spent + size):
+                follow_up = left
+        else:
+            growth = settings.early_growth if _early(state, goal, settings) else settings.growth
+            size = max((growth - 1) * spent, settings.pilot)
+            size = left if left - size < 0.3 * (spent + size) else size
+            size = size if spent else min(size, left / 3)
+            follow_up, new, horizon, last = 0.0, share * size, spent + size, False
+    else:
+        horizon = spent + left
+        totals = budget_totals(horizon, goal.max_requests, settings)
+        ahead = [total for total in totals if total > 1.05 * spent] or [horizon]
+        size = ahead[-int(min(len(ahead), requests_left))] - spent
+        later = int(min(len(ahead), requests_left)) - 1
+        last = waiting and not later
+        shares = settings.follow_up_shares
+        follow_up = size * shares[min(later, len(shares) - 1)] * waiting
+        new = size - follow_up if later or waiting else size / 2
+    room = cost_left - follow_up - new
+    scenarios = room if last else min(max(room / 8, (follow_up + new) / 2), room / 2)
+    return Slot(int(follow_up), int(new), horizon, scenarios, last)
+
+
+def unfit(answer: Answer, goal: Goal) -> bool:
+    """Whether a check that speaks of the loss itself has failed, for something that is a target."""
+    return any(
+        check.name in checks.OF_THE_LOSS
+        for level in answer.levels
+        for check in level.failed(goal.target)
+    )
+
+
+def excess(answer: Answer, goal: Goal, *, hopeful: bool = False) -> float:
+    """The largest half-width over its tolerance."""
+    return max(float(goal.excess(level.known, hopeful=hopeful).max()) for level in answer.levels)
+
+
+def screening_needed(answer: Answer, goal: Goal, widths: list[float]) -> float:
+    """Scenarios to look at, so as to meet any region that would move a VaR by its `widths`."""
+    return max(
+        3 / min(alpha, 1 - alpha) * max(level.scale / max(width, 1e-300), 1)
+        for alpha, level, width in zip(goal.alphas, answer.levels, widths, strict=True)
+    )
+
+
+def at_zero(answer: Answer, goal: Goal) -> str:
+    """The name of a target that falls short and is as good as zero, with no `atol` to go by."""
+    for level in answer.levels:
+        half = level.known.half_widths(goal.confidence_level)
+        zero = (np.abs(level.known.centre) < 1.5 * half) & (half < _AT_ZERO * level.scale)
+        for at in np.flatnonzero(zero & (goal.excess(level.known) > 1) & (not goal.atol)):
+            return ("VaR", "ES")[at]
+    return ""
+
+
+def met(state: State, goal: Goal, size: int | None, settings: Settings, *, noisy: bool) -> bool:
+    """Whether the tolerance is met, on evidence enough to stop."""
+    answer, belief = state.answer, state.belief
+    if answer is None or belief is None or state.stale or not goal.has_tolerance:
+        return False
+    widths = [float(goal.tolerances(level.known.centre).min()) for level in answer.levels]
+    needed = min(screening_needed(answer, goal, widths), size or math.inf)
+    hasty = noisy and not state.race and _early(state, goal, settings)
+    trusted = not any(level.failed(goal.target) for level in answer.levels)
+    return trusted and excess(answer, goal) <= 1 and answer.screened >= needed and not hasty
+
+
+def hopeless(state: State, goal: Goal, size: int | None, settings: Settings) -> bool:
+    """Whether more payoffs would not bring a tolerance, so that the run had better end."""
+    answer = state.answer
+    if answer is None or state.stale or not goal.has_tolerance:
+        return False
+    if state.n_inner < settings.verdict_payoffs:
+        return False
+    if state.strikes >= settings.strikes:
+        return True
+    failed = {check.name for level in answer.levels for check in level.failed(goal.target)}
+    if checks.RESOLUTION in failed and size is None:
+        narrow = excess(answer, goal) <= 0.5
+        return narrow or (state.n_inner > settings.unresolved_payoffs and not goal.persistent)
+    needed = (state.n_inner + state.n_outer) * excess(answer, goal, hopeful=True) ** 2
+    return not goal.persistent and (
+        needed > _PLAINLY * goal.max_cost or bool(at_zero(answer, goal))
+    )

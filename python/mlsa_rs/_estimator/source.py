@@ -1,0 +1,79 @@
+"""What the estimator needs of scenarios, whether they are sampled or given."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from mlsa_rs import _core
+from mlsa_rs._measures.law import Law
+from mlsa_rs._proxy.proxy import Proxy
+from mlsa_rs._types import Array, Indices
+
+
+@dataclass(frozen=True, eq=False)
+class Intensity:
+    """Picks expected for a unit of probability, as a function of the proxy's value.
+
+    It is `table` at `low`, `low + step` and so on, and flat beyond. Its ends are doubled for that.
+    """
+
+    low: float
+    step: float
+    table: Array
+
+    @classmethod
+    def flat(cls, picks: float) -> "Intensity":
+        return cls(0.0, 1.0, np.full(2, float(picks)))
+
+    @property
+    def greatest(self) -> int:
+        """The scenarios that it takes to sample at this intensity."""
+        return math.ceil(float(self.table.max()))
+
+    def __call__(self, guesses: Array) -> Array:
+        ridge = [(0, 1 / self.step)], -self.low / self.step, np.require(self.table, None, ["A"])
+        return _core.Proxy([ridge], [(1.0, [0])]).predict(guesses.reshape(-1, 1))
+
+
+class Guesses(NamedTuple):
+    """Leave-one-out guesses, which stand in for the proxy's own at scenarios already valued."""
+
+    ids: Indices
+    values: Array
+
+
+class Picked(NamedTuple):
+    """Scenarios in random order, with the intensity at which each was picked."""
+
+    ids: Indices
+    factors: Array
+    intensities: Array
+    #: The probability of each in a given set, and zero if they are sampled.
+    masses: Array
+
+    def part(self, rows: Any) -> "Picked":
+        return Picked(self.ids[rows], self.factors[rows], self.intensities[rows], self.masses[rows])
+
+
+class Source(Protocol):
+    """Scenarios. The same arguments always give the same answer."""
+
+    @property
+    def size(self) -> int | None:
+        """The number of scenarios, if they are a given set."""
+
+    @property
+    def width(self) -> int:
+        """The numbers that it takes to hold one."""
+
+    def law(
+        self, proxy: Proxy, known: Guesses, centre: float, scale: float, count: int, number: int
+    ) -> Law:
+        """The proxy's law, finest near `centre`, on the whole set or on pool `number`."""
+
+    def pick(
+        self, proxy: Proxy | None, known: Guesses, intensity: Intensity, number: int
+    ) -> Picked:
+        """A Poisson sample, for request `number`."""

@@ -1,0 +1,150 @@
+"""Joins the estimator to a model: cuts each request into calls, and has the workers make them."""
+
+import dataclasses
+import itertools
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from mlsa_rs._estimator.estimator import Estimator
+from mlsa_rs._estimator.source import Intensity
+from mlsa_rs._estimator.state import Request, State
+from mlsa_rs._execution.engine import Engine
+from mlsa_rs._execution.journal import alike
+from mlsa_rs._execution.session import OutOfTime, Purpose, Session
+from mlsa_rs._scenarios import batches
+from mlsa_rs._types import Array, Indices, Json
+
+#: A call holds at most this share of all payoffs so far. That keeps calls few, yet gives several
+#: workers something to do, and bounds what a time limit waits for.
+_CALL_SHARE = 1 / 8
+#: The first lines of this many stages are a call of their own, of at most this many lines. A
+#: resumed run repeats those calls, to know that it has the same model.
+_WITNESS_STAGES = 2
+_WITNESS_LINES = 48
+
+
+class Fetcher(Protocol):
+    def fetch(self, ids: Indices, intensities: Mapping[int, Intensity]) -> Any: ...
+
+
+class Call(NamedTuple):
+    """Lines of a request that have equal paths, and are valued together."""
+
+    start: int
+    stop: int
+    witness: bool = False
+
+
+def cut(request: Request, size: int, *, witness: bool) -> list[Call]:
+    """Calls of at most `size` payoffs that keep a pick's lines together, unless it has more."""
+    ids, paths = request.ids, request.paths
+    first_new = len(ids) - (2 * len(request.picked.ids) if request.picked else 0)
+    edges = np.append(np.flatnonzero(np.diff(ids, prepend=-1)), [first_new, len(ids)])
+    edges, calls = np.unique(edges), []
+    ends = np.union1d(np.flatnonzero(np.diff(paths)) + 1, [0, first_new, len(ids)]).tolist()
+    for start, end in itertools.pairwise(ends):
+        while start < end:
+            is_witness = witness and start == first_new
+            lines = min(max(size // int(paths[start]), 1), _WITNESS_LINES if is_witness else end)
+            stop = int(edges[edges.searchsorted(min(start + lines, end), "right") - 1])
+            calls.append(Call(start, stop if stop > start else start + lines, is_witness))
+            start = calls[-1].stop
+    return calls
+
+
+def _value(
+    key: list[int], index: int, batch: Any, rows: Indices, paths: int, engine: Engine
+) -> Array:
+    return engine.means(key, index, batch, rows, paths)
+
+
+@dataclasses.dataclass
+class Driver:
+    """The journal's entry "estimate" holds the state, the open request and its calls' outputs."""
+
+    session: Session
+    estimator: Estimator
+    scenarios: Fetcher
+    #: Is shown each new state.
+    watch: Callable[[State], None]
+
+    def _task(self, number: int, index: int, batch: Any, rows: Indices, paths: int) -> Any:
+        wanted, rows = np.unique(rows, return_inverse=True)
+        key = self.session.key(Purpose.PATHS, number)
+        return partial(_value, key, index, batches.take(batch, wanted), rows, paths)
+
+    def _check_witnesses(self) -> None:
+        for seen in self.session.journal.entries.get("witnesses", {}).values():
+            ids, rows = np.unique(seen["ids"], return_inverse=True)
+            batch = self.scenarios.fetch(ids, {seen["number"]: Intensity.flat(seen["drawn"])})
+            task = self._task(seen["number"], seen["index"], batch, rows, seen["paths"])
+            if not alike(seen["means"], next(self.session.run([task]))):
+                raise self.session.journal.refuse(
+                    "is from another model: the same draws give other losses"
+                )
+
+    def _calls(self, state: State, request: Request) -> list[Call]:
+        engine = self.session.engine
+        share = max(int(_CALL_SHARE * (state.n_inner + request.paths.sum())), 256)
+        size = min(engine.call_size or 4 * engine.unit, share)
+        return cut(request, size, witness=len(state.stages) < _WITNESS_STAGES and not state.retired)
+
+    def _means(self, state: State, request: Request, outputs: Json, *, work: bool) -> Array:
+        """A mean for each line, or NaN where there was no time, or no `work` is to be done."""
+        session, calls = self.session, self._calls(state, request)
+        undone = [at for at in range(len(calls)) if work and str(at) not in outputs]
+        if undone:
+            ids, rows = np.unique(request.ids, return_inverse=True)
+            stages = [*state.stages, *filter(None, [request.stage])]
+            batch = self.scenarios.fetch(ids, {stage.number: stage.intensity for stage in stages})
+            tasks = [
+                self._task(request.number, at, batch, rows[start:stop], int(request.paths[start]))
+                for at in undone
+                for start, stop, _ in [calls[at]]
+            ]
+            for at, output in zip(undone, session.run(tasks, timed=True), strict=False):
+                if output is not None:
+                    self._keep(request, at, calls[at], output, outputs)
+        means = np.full(len(request.ids), np.nan)
+        for name, output in outputs.items():
+            means[calls[int(name)].start : calls[int(name)].stop] = output
+        return means
+
+    def _keep(self, request: Request, at: int, call: Call, means: Array, outputs: Json) -> None:
+        journal, paths = self.session.journal, int(request.paths[call.start])
+        if call.witness:
+            journal.entries.setdefault("witnesses", {})[str(request.number)] = {
+                "number": request.number,
+                "index": at,
+                "drawn": request.drawn,
+                "ids": request.ids[call.start : call.stop],
+                "paths": paths,
+                "means": means,
+            }
+        outputs[str(at)] = means
+        self.session.progress.advance(paths * len(means))
+        journal.save_if_due()
+
+    def run(self, start: State) -> tuple[State, bool]:
+        """The last state, from the journal's or else from `start`, and whether time ran out."""
+        session, estimator, entries = self.session, self.estimator, self.session.journal.entries
+        state, request, outputs = entries.get("estimate", (start, None, {}))
+        try:
+            self._check_witnesses()
+            while request is not None or not session.late:
+                if request is None and (request := estimator.ask(state)) is None:
+                    return estimator.finish(state), False
+                entries["estimate"] = state, request, outputs
+                means = self._means(state, request, outputs, work=estimator.allows(state, request))
+                told = estimator.tell(state, request, means)
+                if session.late and np.isnan(means).any():
+                    # The journal keeps the request open, so that a resumed run has the same bits.
+                    return estimator.finish(told), True
+                state, request, outputs = entries["estimate"] = told, None, {}
+                self.watch(state)
+            return estimator.finish(state), not estimator.done(state)
+        except OutOfTime:
+            return state, True

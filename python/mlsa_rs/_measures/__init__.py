@@ -1,0 +1,1 @@
+"""VaR, ES and the tail of a weighted sample."""

@@ -1,0 +1,117 @@
+"""The functions that a proxy is made of (method, equation 2).
+
+An axis is a standardised factor, or the index: the direction in which the loss rises most. A shape
+is a function of one axis, a product multiplies shapes, and a term adds products.
+"""
+
+import itertools
+import math
+from collections.abc import Sequence
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from mlsa_rs._types import Array
+
+#: Polynomials go on as straight lines past this many standard deviations.
+_STRAIGHT = 4.0
+#: Tents lie within this many, on a grid with this many cells to one.
+REACH = 8
+CELLS = 256
+#: With up to this many factors, the basis has every product up to this degree.
+FEW = 3
+_DEGREE = 5
+
+
+class Shape(NamedTuple):
+    """A Hermite polynomial of an axis; or, of degree 0, a tent at `centre` or a hinge there."""
+
+    axis: int
+    degree: int = 0
+    centre: float = 0.0
+    width: float = 0.0
+
+    def of(self, z: Array) -> Array:
+        if self.width:
+            return np.asarray(np.maximum(1 - np.abs(z - self.centre) / self.width, 0))
+        if not self.degree:
+            return np.asarray(np.maximum(math.copysign(1, self.centre) * (z - self.centre), 0))
+        return hermite(z, self.degree)
+
+
+Product: TypeAlias = tuple[Shape, ...]
+
+
+class Term(NamedTuple):
+    """A column of the regression. Terms of one `group` share a prior variance."""
+
+    products: tuple[Product, ...]
+    group: str
+
+
+def hermite(z: Array, degree: int) -> Array:
+    """He_n(z) / sqrt(n!), which has variance 1 under a standard normal, for n of at least 1."""
+    if degree == 1:
+        return z
+    held, before, now = np.clip(z, -_STRAIGHT, _STRAIGHT), np.ones_like(z), z
+    for n in range(2, degree + 1):
+        before, now = now, (held * now - math.sqrt(n - 1) * before) / math.sqrt(n)
+    return now
+
+
+def term(group: str, *shapes: Shape) -> Term:
+    return Term((shapes,), group)
+
+
+def hinges(axis: int, z: Array, count: int) -> list[Term]:
+    """Hinges at even steps among the picks' values `z`, so that most lie near the tail."""
+    knots = np.quantile(z, (np.arange(count) + 0.5) / count)
+    knots = np.unique(np.rint(np.clip(knots, -REACH, REACH) * CELLS) / CELLS)
+    return [term(f"hinges on {axis}", Shape(axis, 0, knot)) for knot in knots.tolist()]
+
+
+def children(shape: Shape) -> list[Term]:
+    """The tents of a half and a quarter of a tent's width that lie under it."""
+    return [
+        term(
+            f"tents of {width} on {shape.axis}",
+            shape._replace(centre=shape.centre + step * width, width=width),
+        )
+        for parts in (2, 4)
+        if (width := shape.width / parts) >= 1 / CELLS
+        for step in range(-parts, parts + 1)
+    ]
+
+
+def polynomials(live: Sequence[int], curved: Sequence[int], index: int | None) -> list[Term]:
+    """The terms that every fit has. The first is the constant."""
+    terms = [term("constant"), *(term("linear", Shape(axis, 1)) for axis in live)]
+    if len(live) <= FEW:
+        for degree in range(2, _DEGREE + 1):
+            for axes in itertools.combinations_with_replacement(live, degree):
+                shapes = [Shape(axis, axes.count(axis)) for axis in sorted(set(axes))]
+                terms.append(term(f"degree {degree} in {min(len(shapes), 2)}", *shapes))
+        return terms
+    for degree in (1, 2, 3):
+        # Books often hold much the same of each factor, which one coefficient learns far sooner.
+        alike = tuple((Shape(axis, degree),) for axis in (live if degree == 1 else curved))
+        terms.append(Term(alike, f"alike {degree}"))
+        if degree > 1:
+            terms += [term(f"degree {degree}", Shape(axis, degree)) for axis in curved]
+    if index is not None:
+        terms += [term(f"index {degree}", Shape(index, degree)) for degree in (2, 3, 4)]
+    return terms
+
+
+def columns(terms: Sequence[Term], axes: Array) -> Array:
+    """Each term's values in a row, given each axis's in a row."""
+    known: dict[Shape, Array] = {}
+    values = np.zeros((len(terms), axes.shape[1]))
+    for row, each in zip(values, terms, strict=True):
+        for product in each.products:
+            for shape in product:
+                if shape not in known:
+                    known[shape] = shape.of(axes[shape.axis])
+            factors = [known[shape] for shape in product]
+            row += math.prod(factors[1:], start=factors[0]) if factors else 1.0
+    return values

@@ -1,0 +1,53 @@
+"""Ridge regression, with prior variances chosen by the evidence (method, equation 3)."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import lapack
+
+from mlsa_rs._settings import Settings
+from mlsa_rs._types import Array, Indices
+
+#: Prior precisions stay within this factor of the data's, so that the system can be solved.
+_RANGE = 1e11
+
+
+class Ridge(NamedTuple):
+    coefficients: Array
+    #: The inverse of a triangular root of the posterior precision, for a unit of noise.
+    root: Array
+    priors: Array
+    #: How far the data, and not the prior, have set each coefficient: from 0 to 1.
+    determined: Array
+
+
+def solve(gram: Array, along: Array, priors: Array, noise: float) -> Ridge:
+    """The posterior of the coefficients, given their prior variances and the noise's."""
+    sizes = np.maximum(np.diag(gram), 1e-100)
+    penalties = np.clip(noise / priors, sizes / _RANGE, sizes * _RANGE)
+    lower, _ = lapack.dpotrf(gram + np.diag(penalties), lower=1)
+    root, _ = lapack.dtrtri(lower, lower=1)
+    determined = 1 - penalties * np.einsum("ij,ij->j", root, root)
+    return Ridge(root.T @ (root @ along), root, priors, np.clip(determined, 1e-12, 1))
+
+
+def by_evidence(
+    design: Array, target: Array, groups: Indices, priors: Array, settings: Settings
+) -> Ridge:
+    """MacKay's fixed point for each group's variance, about which a term's own may stray.
+
+    `design` has a row for each term. The first is the constant, and has a flat prior.
+    """
+    gram, along, total = design @ design.T, design @ target, float(target @ target)
+    noise, freedom = max(total / len(target), 1e-100), settings.prior_freedom
+    shared = np.exp(np.bincount(groups, np.log(priors)) / np.bincount(groups))
+    for _ in range(settings.evidence_steps):
+        fit = solve(gram, along, priors, noise)
+        beta, used = fit.coefficients, fit.determined
+        left = max(float(total - 2 * beta @ along + beta @ gram @ beta), 1e-14 * total, 1e-100)
+        noise = left / max(len(target) - used.sum(), 1)
+        shared *= np.bincount(groups, beta**2 / priors) / np.bincount(groups, used)
+        shared = np.clip(shared, 1e-100, 1e100)
+        priors = (freedom * shared[groups] + beta**2) / (freedom + used)
+        priors[0] = 1e100
+    return solve(gram, along, priors, noise)

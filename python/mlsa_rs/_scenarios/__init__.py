@@ -1,0 +1,1 @@
+"""Scenarios, sampled or given, as the estimator asks for them."""
