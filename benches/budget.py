@@ -18,7 +18,7 @@ from harness import CASES, FIGURES, ROOT, cases, heading, over_seeds, row
 RUNS = ROOT / "benches" / "runs"
 DEFAULT = (
     *(f"BUDGET:{payoffs}:200" for payoffs in ("1e4", "1e5", "1e6")),
-    *(f"VARIED:{payoffs}:60" for payoffs in ("1e4", "1e5")),
+    "VARIED:1e5:40",
     "figure",
 )
 

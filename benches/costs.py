@@ -1,4 +1,4 @@
-"""Payoffs needed: what the proxy saves, cost against error, and given scenario sets.
+"""Payoffs needed: cost against error, and given scenario sets.
 
 Name sections to run only those.
 """
@@ -18,32 +18,12 @@ from harness import CASES, FIGURES, cases, cost, estimate_case, heading, over_se
 Z = 1.959964
 
 
-def _cost(name, rtol, proxy, seed):
-    return cost(estimate_case(name, rtol, seed, proxy))
+def _cost(name, rtol, seed):
+    return cost(estimate_case(name, rtol, seed))
 
 
-def mean_cost(name, rtol, seeds, proxy=True):
-    return np.mean(over_seeds(partial(_cost, name, rtol, proxy), seeds))
-
-
-def proxy():
-    heading("Model", "rtol", "Cost", "Cost without the proxy", "Ratio")
-    for name, rtol, seeds in (
-        ("life", 0.005, 6),
-        ("barriers, 10 assets", 0.005, 6),
-        ("spike", 0.02, 30),
-        ("3 of 200 factors", 0.02, 4),
-        ("unlearnable", 0.02, 16),
-    ):
-        guided, blind = (mean_cost(name, rtol, seeds, proxy) for proxy in (True, False))
-        row(name, f"{rtol:.1%}", f"{guided:.2g}", f"{blind:.2g}", f"{guided / blind:.2f}")
-
-
-def far_tails():
-    heading("Model, rtol 0.1%", "Cost", "Plain cost / ours")
-    for name in ("swap 99.5%", "put", "digital"):
-        ours = mean_cost(name, 0.001, 2)
-        row(name, f"{ours:.2g}", f"{CASES[name].plain_cost * 5**3 / ours:,.0f}")
+def mean_cost(name, rtol, seeds):
+    return np.mean(over_seeds(partial(_cost, name, rtol), seeds))
 
 
 def scheme_rtol(case, plan):
@@ -133,7 +113,7 @@ def given(seeds=200):
         row(f"rtol {rtol:.1%}", f"{var:.1%}", f"{es:.1%}", f"{ours:.2g}", f"{gain:.1f}")
 
 
-SECTIONS = {section.__name__: section for section in (proxy, far_tails, amlsa, curve, given)}
+SECTIONS = {section.__name__: section for section in (amlsa, curve, given)}
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", mlsa.ConvergenceWarning)

@@ -12,20 +12,26 @@ import numpy as np
 from harness import CASES, cases, cost, estimate_case, heading, over_seeds, row
 
 DEFAULT = (
-    "STANDARD:0.02:1000",
-    "STANDARD:0.005:200",
-    "AWKWARD:0.02:1000",
-    "AWKWARD:0.005:200",
-    "ROUGH:0.02:200",
-    "TRAPS:0.02:100",
-    "UNFIT:0.02:10",
+    "STANDARD:0.02:200",
+    "STANDARD:0.005:60",
+    "ROUGH:0.02:100",
+    "UNFIT:0.02:5",
+    "AWKWARD:0.02:40",
+    "TRAPS:0.02:20",
+    "STANDARD:0.001:4",
 )
 
 
 def one_run(name, rtol, seed):
     result = estimate_case(name, rtol, seed)
     covered = CASES[name].covered(result)
-    return [*covered, result.converged, result.converged and not covered.all(), cost(result)]
+    return [
+        *covered,
+        result.converged,
+        result.converged and not covered.all(),
+        result.n_inner,
+        cost(result),
+    ]
 
 
 def table(group, rtol, seeds):
@@ -35,15 +41,15 @@ def table(group, rtol, seeds):
         "ES covered",
         "Converged",
         "Converged and missed either",
+        "Mean payoffs",
         "Mean cost",
-        "Plain cost / ours",
     )
     pooled = []
     for name in getattr(cases, group):
         means = np.mean(over_seeds(partial(one_run, name, rtol), seeds), axis=0)
-        plain = CASES[name].plain_cost
-        gain = f"{plain * (0.005 / rtol) ** 3 / means[4]:.0f}" if plain else ""
-        row(name, *(f"{share:.1%}" for share in means[:4]), f"{means[4]:.2g}", gain)
+        row(
+            name, *(f"{share:.1%}" for share in means[:4]), *(f"{count:.2g}" for count in means[4:])
+        )
         pooled.append(means[:4])
     row("pooled", *(f"{share:.1%}" for share in np.mean(pooled, axis=0)), "", "")
 

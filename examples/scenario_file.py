@@ -1,25 +1,17 @@
-"""Scenarios from an economic scenario generator's file, read with pandas.
+"""Scenarios from an economic scenario generator's file.
 
-Pass a CSV file with the columns scenario, equity and rate, or nothing to use a made-up one.
+Pass a CSV or Excel file with the columns scenario, equity and rate, or nothing to use the made-up
+one beside this script. It needs the extra `tables`.
 """
 
-import io
 import sys
+from pathlib import Path
 
 import numpy as np
-import pandas as pd
 
 import mlsa_rs as mlsa
 
 YEARS, VOLATILITY, GUARANTEE = 5, 0.2, 100
-
-
-def made_up_file():
-    y = np.random.default_rng(0).standard_normal((2, 5000))
-    columns = {"equity": 100 * np.exp(0.04 + 0.2 * y[0]), "rate": 0.03 + 0.008 * y[1]}
-    return io.StringIO(
-        pd.DataFrame(columns).rename(index="S{:04}".format).to_csv(index_label="scenario")
-    )
 
 
 def guarantee_cost(rng, scenarios, k):
@@ -31,7 +23,7 @@ def guarantee_cost(rng, scenarios, k):
 
 
 if __name__ == "__main__":
-    table = pd.read_csv(sys.argv[1] if sys.argv[1:] else made_up_file(), index_col="scenario")
+    table = sys.argv[1] if sys.argv[1:] else Path(__file__).with_name("scenarios.csv")
     result = mlsa.estimate(mlsa.Model(table, guarantee_cost), alpha=0.995, rtol=0.01, rng=1)
     print(result)
     print("The worst scenarios:", *result.tail_rows[:5])

@@ -408,14 +408,15 @@ def random_book(options, assets):
     ]
     kinds = [rng.choice(styles) + rng.choice(["call", "put"]) for _ in range(options)]
     away = rng.uniform(0.1, 0.3, options)
+    barriers = 100 * np.where([kind.startswith("up") for kind in kinds], 1 + away, 1 - away)
     positions = {
         "asset": rng.integers(assets, size=options),
         "kind": kinds,
         "strike": rng.uniform(85, 115, options),
         "maturity": rng.integers(1, 25, options) / 12,
         "quantity": rng.integers(-10, 11, options),
-        "barrier": 100 * np.where([kind.startswith("up") for kind in kinds], 1 + away, 1 - away),
-        "fixings": 12,
+        "barrier": np.where(["_and_" in kind for kind in kinds], barriers, np.nan),
+        "fixings": [12 if "asian" in kind else None for kind in kinds],
     }
     table = {
         "asset": range(assets),

@@ -113,7 +113,7 @@ def test_in_plus_out_is_plain_on_every_path(maturity):
     legs = [
         {**option, "kind": "up_and_in_call"},
         {**option, "kind": "up_and_out_call"},
-        {**option, "quantity": -1},
+        {**option, "quantity": -1, "barrier": None},
     ]
     mean, error, _ = survey(book(legs), 2000, 8)
     assert max(np.abs(mean).max(), error.max()) < 1e-10
@@ -157,6 +157,12 @@ def test_tables_in_any_form():
         ({"strike": None}, "strike is missing"),
         ({"strike": "1,5"}, "strike must be a number"),
         ({"maturity": -1}, "maturity must be at least"),
+        ({"maturity": "2027-06-18"}, "maturity is a date, 2027-06-18. Pass today="),
+        ({"barrier": 120}, "a call has no barrier"),
+        ({"kind": "stock"}, "a stock has no strike"),
+        ({"side": "left"}, "side must be long, short"),
+        ({"side": "buy", "quantity": -1}, "side is 'buy' and quantity is -1"),
+        ({"kind": "asian_put", "fixings": 4, "past fixings": 2}, "past_fixings: an average that"),
         ({"kind": "up_and_in_put"}, "barrier is missing"),
         ({"kind": "asian_put", "fixings": 2.5}, "fixings must be a whole"),
     ],

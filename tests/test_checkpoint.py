@@ -65,7 +65,7 @@ def units(monkeypatch):
 @pytest.mark.parametrize("name", CALLS)
 def test_a_call_interrupted_again_and_again_ends_the_same(name, path, units):
     expected = digest(CALLS[name](rng=1))
-    interruptions, units.limit = 0, units.done // 7 + 3
+    interruptions, units.limit = 0, units.done // 7 + 4
     while True:
         units.done = 0
         try:

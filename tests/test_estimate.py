@@ -92,7 +92,7 @@ def test_a_rare_payoff_is_not_taken_for_a_constant():
 def test_max_cost_is_kept_and_spent(max_cost):
     with pytest.warns(mlsa.ConvergenceWarning, match="max_cost"):
         result = mlsa.estimate(SWAP, 0.995, rtol=0.002, max_cost=max_cost, rng=6)
-    assert "atol" not in result.message
+    assert "close to zero" not in result.message
     assert (0.95 * max_cost if max_cost > 1 else 0) <= result.n_outer + result.n_inner <= max_cost
     assert_holds(result, *SWAP.reference(0.995))
 

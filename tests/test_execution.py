@@ -24,6 +24,7 @@ from cases import noisy, normals
 from mlsa_rs import _core
 from mlsa_rs._execution import remote
 from mlsa_rs._execution.cores import usable_cores
+from mlsa_rs._execution.progress import Progress
 
 SPAWN = multiprocessing.get_context("spawn")
 linux_only = pytest.mark.skipif(sys.platform != "linux", reason="uses fork, or Linux's /proc")
@@ -231,7 +232,7 @@ def test_an_executor_that_is_shut_down_ends_the_call():
 
 
 def test_a_dask_cluster_is_counted_again_and_an_empty_one_keeps_max_time():
-    options = {"host": "127.0.0.1", "dashboard_address": None, "processes": False}
+    options = {"host": "127.0.0.1", "dashboard_address": None}
     with (
         LocalCluster(n_workers=0, threads_per_worker=3, **options) as cluster,
         Client(cluster) as client,
@@ -293,3 +294,13 @@ def test_a_containers_quota_bounds_the_workers(files, limited, tmp_path):
     for name, text in files.items():
         (tmp_path / name).write_text(text)
     assert usable_cores(tmp_path) == (1 if limited else unlimited)
+
+
+def test_the_bar_moves_in_a_notebook(monkeypatch):
+    monkeypatch.setattr("tqdm.auto.tqdm", pytest.importorskip("tqdm.notebook").tqdm)
+    progress = Progress(True, "estimate")
+    progress.expect(0, 400)
+    progress.advance(100)
+    progress._bar.refresh()
+    widget = progress._bar.container.children[1]
+    assert widget.value / widget.max == 0.25

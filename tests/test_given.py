@@ -71,13 +71,14 @@ def test_a_var_that_one_scenario_decides(model):
     assert_holds(mlsa.estimate(model, 0.99, rtol=0.02, rng=1), COUNTS)
 
 
+@pytest.mark.filterwarnings("ignore::mlsa_rs.ConvergenceWarning")
 @pytest.mark.parametrize("count", [300, 20_000])
 def test_intervals_cover_the_sets_own_figures(count):
     def covered(seed):
         losses = np.random.default_rng(seed).standard_normal(count)
         model = by_name(losses, 1) if seed % 2 else noisy(lambda y: y, 2, losses)
         result = mlsa.estimate(model, 0.95, max_payoffs=30_000, rng=seed)
-        return Case(model, 0.95, *set_pair(losses, 0.95)).covered(result)
+        return Case(model, 0.95, *set_pair(losses, 0.95)).covered(result) & result.trusted
 
     assert_covers(map(covered, range(80)))
 

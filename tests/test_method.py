@@ -177,9 +177,9 @@ def test_13_damping_is_james_and_steins():
 def test_14_roughness_sees_a_kink_and_not_a_line():
     var = stats.norm.ppf(0.975)
     kinked = law_of(np.maximum(SCORES, var + 2 * (SCORES - var)))
-    assert kernel.roughness(NORMAL, 0.025, 0.1, SETTINGS) < 1e-3
+    assert kernel.roughness(NORMAL, 0.025, 0, 0.1, SETTINGS) < 1e-3
     # A normal blur of width h lifts a kink of relative size 2/3 by 0.4 h times that.
-    assert kernel.roughness(kinked, 0.025, 0.1, SETTINGS) > 0.4 * 0.1 * 2 / 3
+    assert kernel.roughness(kinked, 0.025, 0, 0.1, SETTINGS) > 0.4 * 0.1 * 2 / 3
 
 
 def test_16_water_filling_spends_the_budget_under_the_ceiling():

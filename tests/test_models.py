@@ -200,3 +200,24 @@ def test_jit_names_its_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "numba", None)
     with pytest.raises(ImportError, match=r"mlsa-rs\[jit\]"):
         mlsa.jit(1, 1)
+
+
+def test_jit_sees_a_change_to_what_it_reads():
+    numba, sizes, large = pytest.importorskip("numba"), np.ones(1), np.ones(200_000)
+
+    @numba.njit
+    def scaled(x):
+        return sizes[0] * x
+
+    model = mlsa.jit(1, 1, args=(large,))(lambda y, z, large: large[-1] * scaled(y[0]) + z[0])
+    for array, spread in ((sizes, 1), (sizes, 10), (large, 100)):
+        array[-1] = min(spread, 10)
+        result = mlsa.estimate(model, 0.9, max_payoffs=5000, rng=1)
+        assert result.confidence_region(0.9999).contains(*normal_pair(0.9, spread))
+
+
+def test_a_helpers_indices_are_checked_too():
+    at = pytest.importorskip("numba").njit(lambda values, place: values[place])
+    model = mlsa.jit(1, 2)(lambda y, z: at(z, 5 if y[0] > 2.5 else 0))
+    with pytest.raises(IndexError, match="out of bounds"):
+        mlsa.run(model, PLAN, 0.9, rng=1)

@@ -4,7 +4,7 @@ from mlsa_rs import limits, models
 from mlsa_rs._api.estimate import estimate
 from mlsa_rs._api.schemes import replicate, run
 from mlsa_rs._core import __version__
-from mlsa_rs._errors import ConvergenceWarning, MlsaError, ModelError
+from mlsa_rs._errors import ConvergenceWarning, InputWarning, MlsaError, ModelError
 from mlsa_rs._results.result import Result
 from mlsa_rs._results.study import Study
 from mlsa_rs._schemes.plan import Plan, plan
@@ -13,6 +13,7 @@ from mlsa_rs.models._numpy import Model
 
 __all__ = [
     "ConvergenceWarning",
+    "InputWarning",
     "MlsaError",
     "Model",
     "ModelError",

@@ -1,6 +1,8 @@
-"""The package's exceptions and its warning."""
+"""The package's exceptions and its warnings."""
 
 import importlib
+import sys
+import warnings
 from typing import Any
 
 
@@ -14,6 +16,18 @@ class ModelError(MlsaError):
 
 class ConvergenceWarning(UserWarning):
     """A result's intervals cannot be trusted, or are wider than was asked."""
+
+
+class InputWarning(UserWarning):
+    """An input was ignored, or looks like a slip."""
+
+
+def warn_of_input(message: str) -> None:
+    """Give an `InputWarning` that points at the user's own line."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("mlsa_rs"):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, InputWarning, stacklevel=level)
 
 
 class _MissingExtraError(MlsaError, ImportError):

@@ -24,8 +24,9 @@ class Settings:
     follow_up_shares: tuple[float, ...] = (1.0, 0.55, 0.3, 0.0)
     #: The share of first looks in a round toward a tolerance.
     screening: float = 0.6
-    #: Picks held at a time, and the most factors of theirs. These bound the memory.
-    most_picks: int = 2**17
+    #: Picks held at a time, on a budget and toward a tolerance, and the most numbers in their
+    #: scenarios. These bound the memory.
+    most_picks: tuple[int, int] = (2**17, 2**15)
     most_numbers: int = 2**22
 
     # Picks.
@@ -37,6 +38,8 @@ class Settings:
     training_a_factor: int = 60
     #: A first look should put an ordinary scenario this many standard errors below the VaR.
     clearance: float = 3.0
+    #: No run screens for regions that hold less than this share of the tail.
+    least_region: float = 0.03
     #: Independent means in a follow-up, whose scatter gives its noise.
     replicates: int = 8
     #: Follow-ups wanted in all: at the least, and where the proxy is so good that fewer and deeper
@@ -100,6 +103,8 @@ class Settings:
     least_events: float = 4.0
     #: The most noise in a follow-up, in scales, through which the tail can still be seen.
     coarsest: float = 2.5
+    #: For that, a scale counts as at least this share of the way from the median to the VaR.
+    flat_tail: float = 0.02
     #: Quantiles this many times steeper at the VaR than around it get an allowance, and this many
     #: times steeper are a gap.
     usual_steepness: float = 1.25

@@ -21,7 +21,6 @@ from mlsa_rs._execution.session import Execution, Purpose, Session, open_session
 from mlsa_rs._execution.survey import fingerprint
 from mlsa_rs._results.parts import Audit
 from mlsa_rs._results.result import Result
-from mlsa_rs._scenarios import batches
 from mlsa_rs._scenarios.given import Given
 from mlsa_rs._scenarios.sampled import Sampled
 from mlsa_rs._types import Array, Json, Rng
@@ -31,7 +30,7 @@ from mlsa_rs.models._numpy import Model
 
 def _scenarios(model: BaseModel, session: Session) -> Given | Sampled:
     if isinstance(model, Model) and model._given:
-        return Given(model.outer, batches.factors(model.outer), session.seed)
+        return Given(model.outer, model._factors, model._labels, session.seed)
     if not session.engine.repeatable:
         raise ModelError(
             "outer gave different scenarios for the same generator. It must take all its "
@@ -152,7 +151,7 @@ def estimate(
         earlier = inherited.read(session, goal, scenarios)
         if not earlier.finished:
             settings = _with_history(session, settings)
-        audit = Audit("estimate", settings, model._describe())
+        audit = Audit("estimate", settings, model._describe(), model._ignored())
         estimator = Estimator(
             scenarios, inherited.rest(goal, earlier), session.seed, session.engine.has_inner
         )
@@ -171,6 +170,7 @@ def estimate(
             start = State(
                 n_outer=given or session.engine.probed, inherited=inherited.answer(earlier)
             )
+            watch(start)
             state, late = Driver(session, estimator, scenarios, watch).run(start)
             result = outcome.result(state, late=late)
             session.progress.expect(

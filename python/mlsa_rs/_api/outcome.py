@@ -19,7 +19,6 @@ from mlsa_rs._measures import order
 from mlsa_rs._results.intervals import Uncertainty, Value
 from mlsa_rs._results.parts import Audit, Level, Trace
 from mlsa_rs._results.result import Result
-from mlsa_rs._scenarios import batches
 from mlsa_rs._scenarios.given import Given
 from mlsa_rs._scenarios.sampled import Sampled
 from mlsa_rs._types import Array, Indices
@@ -71,7 +70,7 @@ class Outcome:
         if rows is None:
             rows = ascending[::-1][: math.ceil(order.tail_count(alpha, len(losses)))]
         return {
-            "tail_rows": batches.labels(self.scenarios.scenarios, rows),
+            "tail_rows": self.scenarios.names(rows),
             "scenario_error": tuple(order.sampling_errors(losses[ascending], alpha).tolist()),
         }
 

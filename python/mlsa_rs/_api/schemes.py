@@ -71,7 +71,7 @@ def prepared(
         tuned = session.step("pilot", partial(tune, session, plan, alpha))
         steps = Steps(1 - alpha, tuned["gamma1"], tuned["offset"], plan.beta)
         used = {name: tuned[name] for name in ("gamma1", "offset", "starts")}
-        audit = Audit(plan.scheme, {"plan": fields, "used": used}, description)
+        audit = Audit(plan.scheme, {"plan": fields, "used": used}, description, model._ignored())
         session.progress.expect(0, runs * plan.cost)
         setting = Setting(
             plan, alpha, steps, session.seed, tuned["n_outer"], tuned["n_inner"], audit

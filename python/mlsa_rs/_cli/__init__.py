@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Sequence
 
 from mlsa_rs import _core
-from mlsa_rs._cli import estimate, paper, run
+from mlsa_rs._cli import book, estimate, paper, run
 from mlsa_rs._errors import ConvergenceWarning, MlsaError
 
 _REFUSED, _INTERRUPTED = 2, 130
@@ -20,7 +20,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=_core.__version__)
     commands = parser.add_subparsers(metavar="COMMAND", required=True)
-    for command in (estimate, run, paper):
+    for command in (estimate, book, run, paper):
         command.add(commands)
     return parser
 
@@ -33,6 +33,10 @@ def _is_ours(error: BaseException) -> bool:
     return last is not None and last.tb_frame.f_globals.get("__name__", "").startswith("mlsa_rs.")
 
 
+def _show_warning(message: object, *_: object, **__: object) -> None:
+    print(f"mlsa-rs: warning: {message}", file=sys.stderr)
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command line, and return its exit status."""
     flags = vars(_parser().parse_args(arguments))
@@ -40,6 +44,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             # The result carries the same message.
             warnings.simplefilter("ignore", ConvergenceWarning)
+            warnings.showwarning = _show_warning
             return int(flags.pop("main")(flags))
     except KeyboardInterrupt:
         print("mlsa-rs: interrupted", file=sys.stderr)

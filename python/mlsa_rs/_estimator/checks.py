@@ -128,8 +128,9 @@ def run(
     events = evidence.error.events
     assert state.belief is not None
     law, kernel, near = state.belief.law, found.kernel, state.origin + state.unit * var
-    blur = math.sqrt(np.median(deep.usual)) if len(deep.rows) else math.inf
-    span = smooth_span(law, tail, kernel.scatter)
+    # A tail with no width of its own, as under a cap, is still seen beside the rest of the law.
+    height = settings.flat_tail * (evidence.pair[0] - law.quantile(0.5))
+    blur, span = evidence.blur, max(smooth_span(law, tail, kernel.scatter), height)
     common = _sample(found, deep, settings), _events(events[goal.wanted > 0].min(), settings)
     if size is not None:
         # Ties leave no scale, and need none once most of the tied scenarios are valued.

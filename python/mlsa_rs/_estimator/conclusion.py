@@ -76,6 +76,9 @@ def conclude(
         state, belief=belief, n_outer=state.n_outer + (0 if size else count)
     )
 
+    if goal.has_tolerance and (state.retired or 2 * len(picks) > settings.most_picks[1]):
+        # Answers that will be averaged are not damped: noise averages out, and a bias does not.
+        settings = dataclasses.replace(settings, shrinkage=0.0)
     latest = answers.assess(
         state, partial(_fit_variance, found, pooled.place), goal, size, settings
     )

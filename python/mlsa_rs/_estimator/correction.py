@@ -129,4 +129,9 @@ def error(found: Correction, looks: Looks, deep: Looks, centres: Array, doubts: 
     events = effective_count(np.hstack([found.first_levers**2 * looks.own, levers**2 * deep.own]))
     share = floors / np.maximum(variances, 1e-300)
     witnesses = 1 / (share**2 / events + (1 - share) ** 2 / effective_count(seen))
-    return Error(covariance, events, witnesses)
+    # One large weight widens the interval, but is no sign of a rare payoff.
+    return Error(
+        covariance,
+        np.maximum(events, effective_count(slopes**2 * deep.own)) if len(deep.rows) else events,
+        witnesses,
+    )

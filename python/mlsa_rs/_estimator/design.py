@@ -75,7 +75,7 @@ class Design:
         widths = np.minimum(settings.bandwidth * np.cbrt(errors / scales), settings.widest) * scales
         kinks = np.array(
             [
-                roughness(self.belief.law, tail, h, settings)
+                roughness(self.belief.law, tail, self.belief.scatter**0.5, h, settings)
                 for tail, h in zip(self.tails, widths, strict=True)
             ]
         )

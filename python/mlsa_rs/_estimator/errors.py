@@ -15,6 +15,7 @@ from mlsa_rs._estimator.kernel import (
     cut_of,
     model_pair,
     roughness,
+    smooth_span,
 )
 from mlsa_rs._estimator.state import Belief
 from mlsa_rs._measures.law import Law, curves
@@ -129,8 +130,11 @@ def budget(
     gap = max(slope / usual - uneven, 0) * 2 * math.sqrt(sampling[0])
 
     damped = damping(fine.shift, settings.shrinkage * sampling)
-    shown, kink = shown_bias(evidence, settings), roughness(law, tail, bandwidth, settings)
+    shown, kink = shown_bias(evidence, settings), roughness(law, tail, scatter, bandwidth, settings)
     allowance = np.hypot(np.maximum(np.abs(damped), np.hypot(shown, [kink, 0])), [gap, 0])
+    if settings.coarsest * smooth_span(law, tail, scatter) < evidence.blur < math.inf:
+        # Losses this close together may hide any shape that is finer than a follow-up's noise.
+        allowance = np.hypot(allowance, evidence.blur)
     share = sampling / np.maximum(np.diag(inner + outer), 1e-300)
     freedom = np.maximum(2 * evidence.error.witnesses / np.maximum(share**2, 1e-9), 2)
     centre = np.maximum.accumulate(pair + fine.shift - damped)

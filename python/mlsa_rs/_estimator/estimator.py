@@ -54,9 +54,8 @@ class Estimator:
 
     def _capacity(self) -> int:
         """The most picks to hold."""
-        most = min(
-            self.settings.most_picks, self.settings.most_numbers // max(self.source.width, 1)
-        )
+        most = self.settings.most_picks[self.goal.has_tolerance]
+        most = min(most, self.settings.most_numbers // max(self.source.width, 1))
         return max(most, self.settings.pilot, 8 * (self.source.size or 0))
 
     def ask(self, state: State) -> Request | None:

@@ -42,8 +42,8 @@ def _follow_ups(
     tail: float,
     var: float,
     settings: Settings,
-) -> tuple[Looks, float, bool]:
-    """The follow-ups that are fine enough, the bandwidth, and whether they are resolved at it."""
+) -> tuple[Looks, float, bool, float]:
+    """The follow-ups that count, the bandwidth, whether it is resolved, and their noise."""
     picks = state.picks
     assert picks is not None
     paths, count = np.maximum(picks.second_paths, 1), len(state.stages)
@@ -51,12 +51,14 @@ def _follow_ups(
     planned = [stage.bandwidths[level] for stage in state.stages if stage.bandwidths is not None]
     widest = settings.widest * smooth_span(belief.law, tail, math.sqrt(belief.scatter)) + FINEST
     bandwidth, resolved, variances = widest, False, np.full(count, np.inf)
+    latest = math.inf
     if planned and picks.second_paths.any():
         near = (picks.second_paths > 0) / (1 + ((centres - var) / planned[-1]) ** 2) ** 2
         total = np.bincount(picks.stage, near, count)
         np.divide(np.bincount(picks.stage, near * usual, count), total, variances, where=total > 0)
         census = near @ (looks.inclusions * picks.chance) > settings.census * near.sum()
-        needed = math.sqrt(variances[np.isfinite(variances)][-1] / settings.noise_share)
+        latest = float(variances[np.isfinite(variances)][-1])
+        needed = math.sqrt(latest / settings.noise_share)
         if resolved := needed <= widest or census:
             bandwidth = max(min(planned[-1], widest), needed, FINEST)
             variances[variances > settings.most_noise_share * bandwidth**2] = np.inf
@@ -71,7 +73,7 @@ def _follow_ups(
         picks.second_noise / paths,
         usual,
     )
-    return Looks._make(column[rows] for column in whole), bandwidth, resolved
+    return Looks._make(column[rows] for column in whole), bandwidth, resolved, math.sqrt(latest)
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,6 +90,8 @@ class Evidence:
     fine: Correction
     wide: Correction
     error: Error
+    #: The standard error of the latest follow-ups near the VaR.
+    blur: float
 
 
 def gather(state: State, level: int, tail: float, size: int | None, settings: Settings) -> Evidence:
@@ -99,7 +103,7 @@ def gather(state: State, level: int, tail: float, size: int | None, settings: Se
     pair = model_pair(law, tail, scatter, finite=size is not None)
     centres, doubts = working.expected(picks, belief)
     looks = first_looks(picks, state, belief, centres, pair[0])
-    deep, width, resolved = _follow_ups(
+    deep, width, resolved, blur = _follow_ups(
         state, belief, looks, centres, level, tail, pair[0], settings
     )
     kernels = (Kernel.of(law, pair, scatter, each, resolved) for each in (width, 2 * width))
@@ -107,4 +111,4 @@ def gather(state: State, level: int, tail: float, size: int | None, settings: Se
         correction.correct(each, looks, deep, picks.chance[deep.rows]) for each in kernels
     )
     error = correction.error(fine, looks, deep, centres[deep.rows], doubts[deep.rows])
-    return Evidence(belief, tail, size, pair, looks, deep, fine, wide, error)
+    return Evidence(belief, tail, size, pair, looks, deep, fine, wide, error, blur)

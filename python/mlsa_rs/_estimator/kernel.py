@@ -58,7 +58,7 @@ def smooth_span(law: Law, tail: float, scatter: float) -> float:
     return max(law.scale(tail, scatter), (law.quantile(tail, scatter) - below) / math.log(4))
 
 
-def roughness(law: Law, tail: float, bandwidth: float, settings: Settings) -> float:
+def roughness(law: Law, tail: float, scatter: float, bandwidth: float, settings: Settings) -> float:
     """The bias that the blur leaves if what bends near the VaR is a kink or a jump (equation 14).
 
     Both are read off the proxy's quantiles, against normal scores: the curvature of a parabola
@@ -74,7 +74,9 @@ def roughness(law: Law, tail: float, bandwidth: float, settings: Settings) -> fl
     bend = min(max(2 * abs(parabola[2]) / rise - 2 * chance, 0), 2)
     stray = np.abs(quantiles - np.polynomial.polynomial.polyval(_SCORES, parabola)).max()
     jump = min(max(float(stray) - rise * chance, 0), bandwidth)
-    return math.hypot(settings.kink_bias * bandwidth * bend, settings.jump_bias * jump)
+    # A proxy that explains next to nothing has bends that are not the loss's.
+    relevance = min(4 * law.scale(tail) / max(scatter, 1e-200), 1) ** 2
+    return relevance * math.hypot(settings.kink_bias * bandwidth * bend, settings.jump_bias * jump)
 
 
 def coarse(law: Law, centre: float, width: float) -> Law:

@@ -41,7 +41,7 @@ def _unscreened(design: Design) -> float:
     if not design.goal.has_tolerance:
         return 0.0
     widths = (2 * design.state.unit * design.errors).tolist()
-    needed = schedule.screening_needed(design.answer, design.goal, widths)
+    needed = schedule.screening_needed(design.answer, design.goal, widths, design.settings)
     return min(needed, design.size or math.inf) - design.answer.screened
 
 

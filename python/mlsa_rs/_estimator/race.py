@@ -108,12 +108,13 @@ def ask(state: State, race: Race, goal: Goal, settings: Settings) -> Request | N
             break
         race = dataclasses.replace(race, resolution=race.resolution / settings.race_step)
     added = np.minimum(lacking[rows], np.maximum(3 * race.paths[rows], _FIRST_PATHS))
-    added *= min(left / max(added.sum(), 1), 1)
+    # Near the limit, rounding must go down.
+    added *= min(left / max(1.42 * added.sum(), 1), 1)
     # Powers of two keep the calls few.
     paths = (2 ** np.rint(np.log2(np.clip(added / _LINES, 2, 2.0**42)))).astype(np.intp)
     order = np.argsort(paths, kind="stable")
     order = order[np.cumsum(_LINES * paths[order]) <= left]
-    if not len(order):
+    if not len(order) or left < state.n_inner / 200:
         return None
     ids, paths = np.repeat(rows[order], _LINES), np.repeat(paths[order], _LINES)
     return Request.empty(state.requests).extended(ids, paths, race=race)

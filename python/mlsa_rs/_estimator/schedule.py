@@ -103,10 +103,12 @@ def excess(answer: Answer, goal: Goal, *, hopeful: bool = False) -> float:
     return max(float(goal.excess(level.known, hopeful=hopeful).max()) for level in answer.levels)
 
 
-def screening_needed(answer: Answer, goal: Goal, widths: list[float]) -> float:
+def screening_needed(answer: Answer, goal: Goal, widths: list[float], settings: Settings) -> float:
     """Scenarios to look at, so as to meet any region that would move a VaR by its `widths`."""
     return max(
-        3 / min(alpha, 1 - alpha) * max(level.scale / max(width, 1e-300), 1)
+        3
+        / min(alpha, 1 - alpha)
+        / min(max(width / max(level.scale, 1e-300), settings.least_region), 1)
         for alpha, level, width in zip(goal.alphas, answer.levels, widths, strict=True)
     )
 
@@ -127,7 +129,7 @@ def met(state: State, goal: Goal, size: int | None, settings: Settings, *, noisy
     if answer is None or belief is None or state.stale or not goal.has_tolerance:
         return False
     widths = [float(goal.tolerances(level.known.centre).min()) for level in answer.levels]
-    needed = min(screening_needed(answer, goal, widths), size or math.inf)
+    needed = min(screening_needed(answer, goal, widths, settings), size or math.inf)
     hasty = noisy and not state.race and _early(state, goal, settings)
     trusted = not any(level.failed(goal.target) for level in answer.levels)
     return trusted and excess(answer, goal) <= 1 and answer.screened >= needed and not hasty

@@ -1,5 +1,6 @@
 """Small records that results are made of."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from mlsa_rs import _core
@@ -41,7 +42,12 @@ class Audit:
     method: str
     settings: Json
     model: Json
+    #: The inputs that the model does not use.
+    ignored: Sequence[str] = ()
     version: str = _core.__version__
+
+    def notes(self) -> list[str]:
+        return [f"Not used: {'; '.join(self.ignored)}."] if self.ignored else []
 
     def header(self, kind: str) -> Json:
         return {
@@ -51,4 +57,5 @@ class Audit:
             "method": self.method,
             "model": self.model,
             "settings": self.settings,
+            "ignored_inputs": self.ignored,
         }

@@ -140,6 +140,7 @@ class Result:
             f"{state}: {amount(self.n_outer)} scenarios, {amount(self.n_inner)} payoffs, seed "
             f"{self.seed}"
         ]
+        notes += self._audit.notes()
         if self.scenario_error:
             var, es = (figure(error, error) for error in self.scenario_error)
             notes.append(

@@ -98,6 +98,7 @@ class Study:
         notes = [
             f"{amount(self.n_outer)} scenarios, {amount(self.n_inner)} payoffs, seed {self.seed}"
         ]
+        notes += self._audit.notes()
         return Report(rows, notes if self.converged else [*notes, f"NOT CONVERGED: {self.message}"])
 
     def __repr__(self) -> str:

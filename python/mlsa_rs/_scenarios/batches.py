@@ -1,13 +1,14 @@
-"""Batches of scenarios as users hold them: arrays, or pandas or Polars frames."""
+"""Batches of scenarios as users hold them: arrays, or any library's frames."""
 
 import hashlib
 import re
-import sys
 from collections.abc import Sequence
 from typing import Any
 
+import narwhals as nw
 import numpy as np
 
+from mlsa_rs._tables.rows import frame_of
 from mlsa_rs._types import Array, Indices
 
 #: Wider scenarios are kept from the proxy, whose fit would cost more than it saves.
@@ -16,20 +17,29 @@ MOST_FACTORS = 1024
 _ADDRESS = re.compile(" at 0x[0-9a-fA-F]+")
 
 
-def _is_frame(batch: object) -> bool:
-    return type(batch).__module__.partition(".")[0] in ("pandas", "polars")
+def _frame(batch: Any) -> nw.DataFrame[Any]:
+    frame: nw.DataFrame[Any] = nw.from_native(batch, eager_only=True)
+    return frame
 
 
 def as_batch(value: object) -> Any:
     """A frame as it is, and anything else as an array."""
-    return value if _is_frame(value) and hasattr(value, "columns") else np.asarray(value)
+    frame = None if isinstance(value, np.ndarray) else frame_of(value)
+    return np.asarray(value) if frame is None else frame.to_native()
 
 
 def take(batch: Any, rows: Indices) -> Any:
     """A copy of some rows, which the user's code is free to overwrite."""
     if isinstance(batch, np.ndarray):
         return batch.take(rows, axis=0)
-    return batch.iloc[rows].copy() if hasattr(batch, "iloc") else batch[rows]
+    return _frame(batch)[rows].clone().to_native()
+
+
+def concatenate(parts: Sequence[Any]) -> Any:
+    """Batches of one kind, one after the other."""
+    if isinstance(parts[0], np.ndarray):
+        return np.concatenate(parts)
+    return nw.concat([_frame(part) for part in parts]).to_native()
 
 
 def width(batch: Any) -> int:
@@ -39,19 +49,28 @@ def width(batch: Any) -> int:
     return len(batch.columns)
 
 
+def _columns(batch: Any) -> list[tuple[str, Any]]:
+    """Each column's name and values. A frame's numbers of any kind come as floats."""
+    if not isinstance(batch, np.ndarray):
+        return [
+            (
+                str(each.name),
+                (each.cast(nw.Float64) if each.dtype.is_numeric() else each).to_numpy(),
+            )
+            for each in _frame(batch).iter_columns()
+        ]
+    return (
+        [(name, batch[name]) for name in batch.dtype.names] if batch.dtype.names else [("", batch)]
+    )
+
+
 def numbers(batch: Any) -> Array:
     """The numeric part of each scenario, as a row."""
-    if isinstance(batch, np.ndarray) and not batch.dtype.names:
-        if batch.dtype.kind not in "biuf":
-            return np.empty((len(batch), 0))
-        return np.ascontiguousarray(batch.reshape(len(batch), -1), dtype=np.float64)
-    if isinstance(batch, np.ndarray):
-        columns = [batch[name] for name in batch.dtype.names or ()]
-    elif hasattr(batch, "iloc"):
-        return np.ascontiguousarray(batch.select_dtypes(["number", "bool"]).astype(np.float64))
-    else:
-        columns = [column.to_numpy() for column in batch.get_columns()]
-    return np.hstack([np.empty((len(batch), 0)), *map(numbers, columns)])
+    columns = [
+        each.reshape(len(batch), -1) for _, each in _columns(batch) if each.dtype.kind in "biuf"
+    ]
+    joined = columns[0] if len(columns) == 1 else np.hstack([np.empty((len(batch), 0)), *columns])
+    return np.ascontiguousarray(joined, dtype=np.float64)
 
 
 def factors(batch: Any) -> Array:
@@ -70,34 +89,17 @@ def show(batch: Any, row: int) -> str:
     """One scenario, for an error message."""
     if isinstance(batch, np.ndarray):
         return np.array2string(np.asarray(batch[row]), threshold=12, separator=", ")
-    cells = batch.iloc[row].to_dict() if hasattr(batch, "iloc") else batch.row(row, named=True)
-    return str(dict(list(cells.items())[:12]))
+    return str(dict(list(_frame(batch)[row : row + 1].rows(named=True)[0].items())[:12]))
 
 
-def labels(batch: Any, rows: Indices) -> list[Any]:
-    """The names of some rows: a pandas frame's index, and otherwise their positions."""
-    return list(batch.index[rows].tolist() if hasattr(batch, "iloc") else rows.tolist())
-
-
-def concatenate(parts: Sequence[Any]) -> Any:
-    """Batches of one kind, one after the other."""
-    if isinstance(parts[0], np.ndarray):
-        return np.concatenate(parts)
-    library = sys.modules["pandas" if hasattr(parts[0], "iloc") else "polars"]
-    return library.concat(parts)
+def index(batch: Any) -> Any:
+    """A frame's own labels for its rows, or None."""
+    return None if isinstance(batch, np.ndarray) else nw.maybe_get_index(_frame(batch))
 
 
 def digest(batch: Any) -> str:
     """The SHA-256 of the scenarios' numbers, for an audit."""
     return hashlib.sha256(numbers(batch).astype("<f8").tobytes()).hexdigest()
-
-
-def _columns(batch: Any) -> list[tuple[str, Any]]:
-    if not isinstance(batch, np.ndarray):
-        return [(str(name), batch[name].to_numpy()) for name in batch.columns]
-    if batch.dtype.names:
-        return [(name, batch[name]) for name in batch.dtype.names]
-    return [("", batch)]
 
 
 def signature(batch: Any) -> Array:

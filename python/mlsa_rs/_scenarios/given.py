@@ -20,6 +20,8 @@ class Given:
 
     scenarios: Any
     factors: Array
+    #: The rows' own names, if they have any.
+    labels: Any
     seed: int
 
     @property
@@ -29,6 +31,9 @@ class Given:
     @property
     def width(self) -> int:
         return int(self.factors.shape[1])
+
+    def names(self, rows: Indices) -> list[Any]:
+        return list((rows if self.labels is None else self.labels[rows]).tolist())
 
     def guesses(self, proxy: Proxy | None, known: Guesses) -> Array:
         values = proxy(self.factors) if proxy else np.zeros(self.size)

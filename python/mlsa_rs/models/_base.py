@@ -26,6 +26,10 @@ class BaseModel(ABC):
         """What must match for a checkpoint to be this model's, besides the losses it gives."""
         return "user-defined"
 
+    def _ignored(self) -> list[str]:
+        """The inputs that were given, and are not used."""
+        return []
+
     def _samples(self) -> dict[str, Array]:
         """Numbers by which a checkpoint knows the model's data, to within rounding."""
         return {}

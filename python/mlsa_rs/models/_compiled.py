@@ -8,11 +8,8 @@ import numpy as np
 
 from mlsa_rs import _checks
 from mlsa_rs._errors import ModelError, import_extra
+from mlsa_rs.models import _frozen
 from mlsa_rs.models._base import function_name
-
-
-def _plain(function: Any) -> Any:
-    return getattr(function, "py_func", function)
 
 
 class Compiled:
@@ -30,7 +27,11 @@ class Compiled:
         prepare: Callable[..., Any] | None,
         args: tuple[Any, ...],
     ) -> None:
-        self._function, self._prepare, self._args = _plain(function), _plain(prepare), args
+        self._function, self._prepare, self._args = (
+            _frozen.checked(function),
+            _frozen.checked(prepare),
+            args,
+        )
         self.outer_dim, self.inner_dim = outer_dim, inner_dim
         self.width = self._try_plain()
         numba = import_extra("numba", "jit")

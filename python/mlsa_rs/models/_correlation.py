@@ -7,11 +7,17 @@ from typing import Any
 import numpy as np
 
 from mlsa_rs import _checks
+from mlsa_rs._errors import warn_of_input
+from mlsa_rs._tables import cells, files
+from mlsa_rs._tables.cells import is_blank, label
 from mlsa_rs._types import Array
-from mlsa_rs.models._tables import is_blank, label
+from mlsa_rs.models._positions import find
 
 #: Differences and negative eigenvalues below this are rounding.
 _ROUNDING = 1e-9
+#: An entry may be off by this much for having been written with few digits. A repair that moves one
+#: by more than the second is warned of, and one that would move it by the third is refused.
+_DIGITS, _NOTICED, _BROKEN = 1e-6, 1e-4, 0.02
 
 
 def _cells(table: Any, names: Sequence[str]) -> list[tuple[Any, list[tuple[Any, Any]]]] | None:
@@ -38,17 +44,52 @@ def _cells(table: Any, names: Sequence[str]) -> list[tuple[Any, list[tuple[Any, 
     return [(key, list(zip(rows, column, strict=True))) for key, column in columns.items()]
 
 
+def _from_file(path: Any) -> Any:
+    """A file's matrix as a dict of columns, or as rows if it has no labels."""
+    sheet = files.read("correlation", path)
+
+    def read(cell: Any) -> Any:
+        is_number = isinstance(cell, str) and cells.readings(cell)
+        return cells.number(cell, sheet.marks) if is_number else cell
+
+    frame = sheet.frame.map(read)
+    return frame.to_dict("list") if sheet.has_header else frame.to_numpy()
+
+
+def _mended(matrix: Array, names: Sequence[str]) -> Array:
+    """The matrix without its negative eigenvalues, scaled back to ones on the diagonal."""
+    values, vectors = np.linalg.eigh(matrix)
+    if values[0] >= -_ROUNDING * len(names):
+        return matrix
+    mended = (vectors * np.maximum(values, 0)) @ vectors.T
+    mended /= np.sqrt(np.outer(np.diag(mended), np.diag(mended)))
+    problem = (
+        f"correlation is not positive semidefinite: its smallest eigenvalue is {values[0]:.4g}."
+    )
+    if (moved := np.abs(mended - matrix).max()) > _BROKEN:
+        raise ValueError(problem)
+    if moved > _NOTICED:
+        warn_of_input(f"{problem} It was mended, which moved an entry by {moved:.2g}.")
+    return np.asarray(mended)
+
+
 def _matrix(correlation: Any, names: Sequence[str]) -> Array:
     if isinstance(correlation, numbers.Real):
         value = _checks.real("correlation", correlation, least=-1, most=1)
         return np.where(np.eye(len(names), dtype=bool), 1.0, value)
+    if files.is_path(correlation):
+        correlation = _from_file(correlation)
+
+    def name(cell: object) -> str:
+        return find(label(cell), names) or label(cell)
+
     try:
-        cells = _cells(correlation, names)
-        if cells is None:
+        columns = _cells(correlation, names)
+        if columns is None:
             return np.array(correlation, dtype=np.float64)
         pairs = [
-            ((label(row), label(key)), float(value))
-            for key, column in cells
+            ((name(row), name(key)), float(value))
+            for key, column in columns
             for row, value in column
             if not is_blank(value)
         ]
@@ -59,6 +100,8 @@ def _matrix(correlation: Any, names: Sequence[str]) -> Array:
     known = dict(pairs)
     if len(known) < len(pairs):
         raise ValueError("correlation has a label twice.")
+    # One triangle is enough.
+    known = {(column, row): value for (row, column), value in known.items()} | known
     try:
         return np.array([[known[row, column] for column in names] for row in names])
     except KeyError as error:
@@ -71,9 +114,9 @@ def read(correlation: object, names: Sequence[str]) -> tuple[Array, Array]:
     if matrix.shape != (len(names),) * 2:
         raise ValueError(f"correlation must be {len(names)} by {len(names)}, got {matrix.shape}.")
     for wrong, rule in (
-        (~(np.abs(matrix) <= 1 + _ROUNDING), "lie between -1 and 1"),
-        (np.diag(~np.isclose(np.diag(matrix), 1, 0, _ROUNDING)), "have ones on its diagonal"),
-        (~np.isclose(matrix, matrix.T, 0, _ROUNDING), "be symmetric"),
+        (~(np.abs(matrix) <= 1 + _DIGITS), "lie between -1 and 1"),
+        (np.diag(~np.isclose(np.diag(matrix), 1, 0, _DIGITS)), "have ones on its diagonal"),
+        (~np.isclose(matrix, matrix.T, 0, 2 * _DIGITS), "be symmetric"),
     ):
         if wrong.any():
             row, column = np.argwhere(wrong)[0]
@@ -81,9 +124,6 @@ def read(correlation: object, names: Sequence[str]) -> tuple[Array, Array]:
                 f"correlation must {rule}, but is {matrix[row, column]:g} "
                 f"for {names[row]} and {names[column]}."
             )
+    matrix = _mended(matrix, names)
     values, vectors = np.linalg.eigh(matrix)
-    if values[0] < -_ROUNDING * len(names):
-        raise ValueError(
-            f"correlation is not positive semidefinite: its smallest eigenvalue is {values[0]:.4g}."
-        )
     return matrix, (vectors * np.sqrt(np.where(values > 1e-12, values, 0))) @ vectors.T

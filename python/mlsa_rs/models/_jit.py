@@ -4,7 +4,6 @@ import dataclasses
 import pickle
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import cloudpickle
@@ -14,6 +13,7 @@ from mlsa_rs._errors import import_extra
 from mlsa_rs._execution.engine import Engine, native_engine
 from mlsa_rs._scenarios.batches import MOST_FACTORS
 from mlsa_rs._types import Json
+from mlsa_rs.models import _frozen
 from mlsa_rs.models._base import BaseModel, function_name
 from mlsa_rs.models._compiled import Compiled
 
@@ -40,15 +40,19 @@ class JitModel(BaseModel):
         # The function's own name now stands for this model, so it must travel by value.
         return _unpickle, (cloudpickle.dumps(self._parts()),)
 
-    @cached_property
-    def _compiled(self) -> Compiled:
-        return Compiled(*self._parts())
+    def _compile(self) -> Compiled:
+        """Numba freezes what a function reads, so it is compiled again when any of that changes."""
+        reads = _frozen.digest(self._function, self._prepare, self._args)
+        if vars(self).get("_reads") != reads:
+            vars(self).update(_compiled=Compiled(*self._parts()), _reads=reads)
+        compiled: Compiled = vars(self)["_compiled"]
+        return compiled
 
     def _engine(self) -> Engine:
-        width = self._compiled.width
-        factors = width if width <= MOST_FACTORS else 0
-        native = _core.Model.compiled(self._compiled)
-        return native_engine(native, width, factors, self._inner_dim, has_exact=False)
+        compiled = self._compile()
+        factors = compiled.width if compiled.width <= MOST_FACTORS else 0
+        native = _core.Model.compiled(compiled)
+        return native_engine(native, compiled.width, factors, self._inner_dim, has_exact=False)
 
     def _describe(self) -> Json:
         return {
@@ -83,7 +87,8 @@ def jit(
         `prepare(y, *args)` does the work that is needed once a scenario. It returns an array or a
         tuple of numbers, always of the same length, which `loss` then gets in place of y.
     args
-        Parameters, such as arrays, passed on to both functions. They are frozen when compiled.
+        Parameters, such as arrays, passed on to both functions. A change to them, or to a global that
+        a function reads, compiles it again.
 
     Examples
     --------

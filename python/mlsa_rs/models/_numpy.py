@@ -13,6 +13,7 @@ from mlsa_rs import _checks, _core
 from mlsa_rs._execution.engine import Engine
 from mlsa_rs._measures import order
 from mlsa_rs._scenarios import batches
+from mlsa_rs._tables import scenarios
 from mlsa_rs._types import Array, Json
 from mlsa_rs.models._adapter import Adapter
 from mlsa_rs.models._base import BaseModel, function_name
@@ -36,7 +37,8 @@ class Model(BaseModel):
     ----------
     outer
         `outer(rng, n)` draws n scenarios, as an array of shape (n, ...) or a frame. Or give the
-        scenarios themselves, as an array or a pandas or Polars frame with one in each row.
+        scenarios themselves, one in each row of an array, a frame, a dict of columns, or a CSV or
+        Excel file, which `inner` gets as a pandas frame.
     inner
         `inner(rng, y, k)` draws k losses for each of the scenarios y, as shape (len(y), k).
     exact
@@ -63,11 +65,33 @@ class Model(BaseModel):
         if self.inner is None and self.exact is None:
             raise ValueError("A Model needs inner(rng, y, k), or exact(y), or both.")
         if not callable(self.outer):
-            object.__setattr__(self, "outer", _read_scenarios(self.outer))
+            table, labels = scenarios.read(self.outer)
+            vars(self).update(outer=table, _own_labels=labels)
+            if isinstance(table, np.ndarray):
+                self._check_finite(table)
+
+    @staticmethod
+    def _check_finite(table: Any) -> None:
+        if (row := batches.first_bad_row(numbers := batches.numbers(table))) is not None:
+            column = int(np.argmin(np.isfinite(numbers[row])))
+            raise ValueError(
+                f"outer has a missing or infinite number in row {row}, column {column}: "
+                f"{batches.show(table, row)}"
+            )
+
+    @property
+    def _labels(self) -> Any:
+        """The names of given scenarios, or None if they have only their positions."""
+        own = vars(self).get("_own_labels")
+        return batches.index(self.outer) if own is None else own
+
+    @property
+    def _factors(self) -> Array:
+        return batches.factors(self.outer)
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Plain pickle refuses lambdas and closures, which most models are made of.
-        return _unpickle, (cloudpickle.dumps((self.outer, self.inner, self.exact)),)
+        return _unpickle, (cloudpickle.dumps(vars(self)),)
 
     @property
     def _given(self) -> int | None:
@@ -131,26 +155,7 @@ class Model(BaseModel):
         }
 
 
-def _unpickle(functions: bytes) -> Model:
-    outer, inner, exact = pickle.loads(functions)
-    return Model(outer, inner, exact=exact)
-
-
-def _read_scenarios(outer: object) -> Any:
-    problem = (
-        f"outer must be a function, or an array or frame of scenarios, got {_checks.shown(outer)}."
-    )
-    try:
-        scenarios = batches.as_batch(outer)
-    except ValueError:
-        raise TypeError(problem) from None
-    if not scenarios.shape:
-        raise TypeError(problem)
-    if 0 in scenarios.shape:
-        raise ValueError("outer has no scenarios in it.")
-    if (row := batches.first_bad_row(batches.numbers(scenarios))) is not None:
-        name = batches.labels(scenarios, np.array([row]))[0]
-        raise ValueError(
-            f"outer has a missing or infinite number in row {name}: {batches.show(scenarios, row)}"
-        )
-    return scenarios
+def _unpickle(fields: bytes) -> Model:
+    model = object.__new__(Model)
+    vars(model).update(pickle.loads(fields))
+    return model

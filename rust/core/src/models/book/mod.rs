@@ -50,10 +50,12 @@ enum Rule {
     },
 }
 
-/// The claims on one asset that share a maturity and a rule.
+/// The claims on one asset that share a maturity, a volatility and a rule.
 #[derive(Clone, Debug, Deserialize)]
 struct Group {
     maturity: f64,
+    /// The volatility that prices them, which need not be the one that moves the asset.
+    volatility: f64,
     rule: Rule,
     claims: Vec<Claim>,
     /// The scenario's column that holds the sum of past fixings, or 1 for a barrier not touched.
@@ -66,9 +68,12 @@ struct Asset {
     spot: f64,
     volatility: f64,
     drift: f64,
+    dividend_yield: f64,
+    /// What stocks and forwards are worth at the horizon, for a unit of its price then.
+    exposure: f64,
     /// Its row of a square root of the correlation matrix.
     loadings: Vec<f64>,
-    /// In order of maturity.
+    /// In order of maturity, and then of volatility.
     groups: Vec<Group>,
 }
 
@@ -78,6 +83,8 @@ pub struct OptionBook {
     assets: Vec<Asset>,
     rate: f64,
     horizon: f64,
+    /// The part of the loss that no price bears on.
+    constant: f64,
     /// The dates at which the real-world path is drawn, ascending to the horizon.
     dates: Vec<f64>,
     /// Numbers in a scenario.

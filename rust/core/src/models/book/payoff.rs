@@ -56,8 +56,16 @@ impl Paths {
 
 /// The mean and standard deviation of the risk-neutral log return over `time`.
 #[inline(always)]
-fn law(book: &OptionBook, asset: &Asset, time: f64) -> (f64, f64) {
-    ((book.rate - 0.5 * asset.volatility * asset.volatility) * time, asset.volatility * time.sqrt())
+fn law(book: &OptionBook, asset: &Asset, group: &Group, time: f64) -> (f64, f64) {
+    let drift = book.rate - asset.dividend_yield - 0.5 * group.volatility * group.volatility;
+    (drift * time, group.volatility * time.sqrt())
+}
+
+vectorised! {
+    /// Takes `worth` times the exponential of each of `logs` from its loss.
+    fn hold(worth: f64, logs: &[f64], losses: &mut [f64]) {
+        losses.iter_mut().zip(logs).for_each(|(loss, &log)| *loss -= worth * exp(log));
+    }
 }
 
 vectorised! {
@@ -140,23 +148,26 @@ pub fn fill(
 ) {
     let count = losses.len();
     part.spread(book.assets.len(), losses);
-    losses.iter_mut().for_each(|cash| *cash = -*cash);
+    losses.iter_mut().for_each(|cash| *cash = book.constant - *cash);
     for (column, asset) in book.assets.iter().enumerate() {
         stream.normals(&mut paths.early[..count]);
         stream.normals(&mut paths.late[..count]);
         part.spread(column, &mut paths.later.start[..count]);
-        let mut reached = f64::NAN;
+        if asset.exposure != 0.0 {
+            hold(asset.exposure * asset.spot, &paths.later.start[..count], losses);
+        }
+        let mut reached = None;
         for group in &asset.groups {
             let mut valuation = Valuation { book, asset, group, paths, losses };
             if let Rule::Average { fixings } = group.rule {
                 valuation.recall(part, 0.0);
                 valuation.averaged(fixings, stream);
-                reached = f64::NAN;
+                reached = None;
                 continue;
             }
-            if group.maturity != reached {
+            if Some((group.maturity, group.volatility)) != reached {
                 valuation.arrive();
-                reached = group.maturity;
+                reached = Some((group.maturity, group.volatility));
             }
             valuation.at_maturity(part);
         }
@@ -198,9 +209,10 @@ impl Valuation<'_> {
     fn arrive(&mut self) {
         let (count, remaining) = (self.losses.len(), self.remaining());
         let Paths { today, later, early, late, .. } = self.paths;
-        let (mean, spread) = law(self.book, self.asset, self.group.maturity.min(self.book.horizon));
+        let (mean, spread) =
+            law(self.book, self.asset, self.group, self.group.maturity.min(self.book.horizon));
         today.start.iter_mut().zip(&early[..count]).for_each(|(log, z)| *log = mean + spread * z);
-        let after = law(self.book, self.asset, remaining.unwrap_or(0.0));
+        let after = law(self.book, self.asset, self.group, remaining.unwrap_or(0.0));
         arrive(self.asset.spot, after, &late[..count], today);
         if remaining.is_some() {
             arrive(self.asset.spot, after, &late[..count], later);
@@ -223,7 +235,7 @@ impl Valuation<'_> {
         for (leg, starts, time, weight) in legs {
             let Some(time) = time else { continue };
             if has_barrier {
-                let variance = self.asset.volatility * self.asset.volatility * time;
+                let variance = self.group.volatility * self.group.volatility * time;
                 survive(rule, variance, &starts[..count], leg, &mut pay[..count]);
             }
             settle(
@@ -238,14 +250,15 @@ impl Valuation<'_> {
 
     /// Adds a group that pays on an average, along a path of its own.
     fn averaged(&mut self, fixings: u32, stream: &mut Stream) {
-        let (book, asset, maturity) = (self.book, self.asset, self.group.maturity);
+        let (book, asset, group, maturity) =
+            (self.book, self.asset, self.group, self.group.maturity);
         let (count, weights, remaining) = (self.losses.len(), self.weights(), self.remaining());
         let Paths { today, later, normals, walk, growth, pay, .. } = self.paths;
         let mut now = 0.0;
         let mut step = |date: f64, scale: f64, walk: &mut Tile, sums: &mut Tile| {
             stream.normals(&mut normals[..count]);
             fix(
-                law(book, asset, max(date - now, 0.0)),
+                law(book, asset, group, max(date - now, 0.0)),
                 scale,
                 &normals[..count],
                 &mut **walk,

@@ -1,0 +1,1 @@
+"""Reads tables as people keep them: frames, dicts, and CSV or Excel files."""

@@ -1,0 +1,140 @@
+"""One cell as a name, a number or a date, however it is spelled."""
+
+import datetime as dt
+import math
+import re
+import unicodedata
+from collections.abc import Iterable
+
+import numpy as np
+
+_GROUPING = re.compile(r"(?<=\d)[ '\u2019_](?=\d{3}(?!\d))")
+_PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
+#: For each decimal mark, the numbers that are written with it.
+_WRITTEN = {
+    mark: re.compile(
+        rf"([1-9]\d{{0,2}}(\{other}\d{{2,3}})*\{other}\d{{3}}|\d*)(\{mark}\d*)?([eE][+-]?\d+)?"
+    )
+    for mark, other in (".,", ",.")
+}
+_NUMERIC_DATE = re.compile(r"(\d{1,2})([./-])(\d{1,2})\2(\d{4}|\d{2})")
+_ISO_DATE = re.compile(r"(\d{4})([./-]?)(\d{2}|(?<=\D)\d)\2(\d{2}|(?<=\D)\d)")
+_TIME = re.compile(r"[T ,]+\d{1,2}:\d{2}.*$")
+_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+_TOTAL = re.compile(r"(grand_?|sub_?)?(totals?|totale|sum|summe|gesamt|gesamtergebnis|totaal)")
+
+
+def clean(value: object) -> str:
+    """A cell's text without invisible marks, odd spaces and spaces at its ends."""
+    text = unicodedata.normalize("NFKC", str(value))
+    return " ".join(re.sub("[\ufeff\u200b-\u200f\u2060]", "", text).split())
+
+
+def tidy(text: object) -> str:
+    """A column's or a kind's name, whatever its letter case, spaces and punctuation."""
+    return "_".join(re.findall(r"[^\W_]+|%", clean(text).casefold()))
+
+
+def label(value: object) -> str:
+    """An asset's name. An empty row makes pandas turn 7 into 7.0."""
+    return clean(int(value) if isinstance(value, float) and value.is_integer() else value)
+
+
+def is_blank(value: object) -> bool:
+    if isinstance(value, str):
+        return not clean(value)
+    if isinstance(value, float | np.floating):
+        return math.isnan(value)
+    return value is None or type(value).__name__ in ("NAType", "NaTType")
+
+
+def is_total(value: object) -> bool:
+    return isinstance(value, str) and bool(_TOTAL.fullmatch(tidy(value)))
+
+
+def _bare(text: str) -> tuple[str, float]:
+    """A number's digits and marks, and the factor that its sign and a percent sign stand for."""
+    text, factor = re.sub("[\u2212\u2010-\u2014]", "-", clean(text)).lstrip("'"), 1.0
+    text = re.sub(r"\s*[$\u20ac\u00a3\u00a5]\s*", "", text)
+    if text.startswith("(") and text.endswith(")"):
+        text, factor = text[1:-1].strip(), -1.0
+    if text.endswith("%"):
+        text, factor = text[:-1].strip(), factor / 100
+    if factor > 0 and (text.startswith("-") or text.endswith("-")):
+        text, factor = (text[1:] if text[0] == "-" else text[:-1]).strip(), -factor
+    return _GROUPING.sub("", text.removeprefix("+")), factor
+
+
+def readings(text: str) -> dict[str, float]:
+    """The number that `text` is under each decimal mark that fits it."""
+    digits, factor = _bare(text)
+    found = {}
+    for mark, other in (".,", ",."):
+        plain = digits.replace(other, "").replace(mark, ".")
+        if _WRITTEN[mark].fullmatch(digits) and _PLAIN.fullmatch(plain):
+            found[mark] = math.copysign(float(plain) / (100 if abs(factor) < 1 else 1), factor)
+    return found
+
+
+def decimal_marks(cells: Iterable[object]) -> set[str]:
+    """The decimal marks that some of these cells leave no doubt about."""
+    texts = {cell for cell in cells if isinstance(cell, str) and ("," in cell or "." in cell)}
+    return {mark for text in texts if len(found := readings(text)) == 1 for mark in found}
+
+
+def number(text: str, marks: set[str]) -> float:
+    """The number in `text`, where a table's decimal `marks` are known to be these."""
+    found = readings(text)
+    if len(set(found.values())) > 1 and len(marks) == 1:
+        return found[next(iter(marks))]
+    if len(set(found.values())) > 1:
+        options = " or ".join(f"{value:g}" for value in found.values())
+        raise ValueError(
+            f"is {text!r}, which may be {options}: nothing in the table tells which decimal mark "
+            "it has. Write it without a thousands separator, or with one more decimal."
+        )
+    if not found or (marks and not marks & found.keys()):
+        raise ValueError(f"must be a number such as 1234{min(marks, default='.')}5, got {text!r}.")
+    return next(iter(found.values()))
+
+
+def _made(year: int, month: int, day: int) -> list[dt.date]:
+    try:
+        return [dt.date(year + 2000 * (year < 100), month, day)]
+    except ValueError:
+        return []
+
+
+def dates(value: object) -> dict[str, dt.date]:
+    """The date that a cell is: for any order, or with the "day" or the "month" first."""
+    if isinstance(value, np.datetime64):
+        value = value.astype("datetime64[D]").item()
+    if isinstance(value, dt.date):
+        return {"any": dt.date(value.year, value.month, value.day)}
+    text, orders = _TIME.sub("", clean(value)), {}
+    if found := _ISO_DATE.fullmatch(text):
+        orders["any"] = _made(int(found[1]), int(found[3]), int(found[4]))
+    elif found := _NUMERIC_DATE.fullmatch(text):
+        first, second, year = int(found[1]), int(found[3]), int(found[4])
+        # Dots are never written with the month first.
+        orders = {"day": _made(year, second, first)}
+        orders["month"] = [] if found[2] == "." else _made(year, first, second)
+    else:
+        words, numbers = re.findall(r"[a-z]{3,}", text.lower()), re.findall(r"\d+", text)
+        months = [_MONTHS.index(word[:3]) + 1 for word in words if word[:3] in _MONTHS]
+        if len(months) == 1 and len(numbers) == 2:
+            day, year = map(int, numbers[::-1] if len(numbers[0]) == 4 else numbers)
+            orders["any"] = _made(year, months[0], day)
+    return {order: made[0] for order, made in orders.items() if made}
+
+
+def date(value: object, column: Iterable[object] = ()) -> dt.date | None:
+    """The date in a cell, if it is one. Other cells of its `column` may settle day and month."""
+    found = dates(value)
+    if len(set(found.values())) > 1:
+        orders = {order for cell in column if len(seen := dates(cell)) == 1 for order in seen}
+        if len(orders := orders - {"any"}) != 1:
+            options = " or ".join(map(str, found.values()))
+            raise ValueError(f"is {value!r}, which may be {options}. Write it in that form.")
+        return found[orders.pop()]
+    return next(iter(found.values()), None)
