@@ -1,4 +1,4 @@
-"""Given scenarios, made ready for a model: whole, finite, and with nothing but scenarios in them."""
+"""Given scenarios, made ready for a model: whole, finite, and with nothing else among them."""
 
 import re
 from collections.abc import Mapping
@@ -69,15 +69,9 @@ def _from_file(path: Any) -> Any:
             sheet.has_header and first.name == "column 1"
         )
         if first.is_unique and first.notna().all() and (named or first.dtype.kind not in "fiub"):
-            whole = first.dtype.kind == "f" and (first % 1 == 0).all()
-            frame.index = (
-                first.astype(int)
-                if whole
-                else first.map(cells.label, None)
-                if first.dtype.kind != "i"
-                else first
-            ).rename(None)
-            frame.attrs["labels"] = first.name
+            labels = first.map(cells.label)
+            counted = first.dtype.kind in "fi" and labels.str.isdigit().all()
+            frame.index = (labels.astype(int) if counted else labels).rename(None)
     return frame
 
 

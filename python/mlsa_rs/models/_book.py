@@ -135,14 +135,15 @@ class OptionBook(BuiltIn):
         )
         if unused:
             warn_of_input(
-                f"These columns are not used, though they might bear on the loss: {'; '.join(unused)}. "
+                f"These columns are not used, but might bear on the loss: {'; '.join(unused)}. "
                 "Rename one that should count, and list the others in ignore=."
             )
         self._doubt_units()
 
     def _doubt_units(self) -> None:
         options = [each for each in self._positions if each.kind in OPTIONS]
-        volatilities = [each.volatility or 0 for each in (*self._assets, *options)]
+        volatilities = [each.volatility for each in self._assets]
+        volatilities += [each.volatility or 0 for each in options]
         doubts = (
             ("horizon", [self.horizon], 2, "years, not days"),
             ("maturity", [each.maturity for each in options], 20, "years, not days"),
@@ -193,7 +194,7 @@ class OptionBook(BuiltIn):
         return claims
 
     def _closed_form(self) -> tuple[float, dict[str, float]]:
-        """The loss on everything else: a constant, less an exposure to each price at the horizon."""
+        """The loss on everything else: a constant, less an exposure to each later price."""
         assets, rate, horizon = {each.asset: each for each in self._assets}, self.rate, self.horizon
         constant, exposures, interest = 0.0, dict.fromkeys(assets, 0.0), math.expm1(rate * horizon)
         for each in self._positions:

@@ -87,8 +87,8 @@ def jit(
         `prepare(y, *args)` does the work that is needed once a scenario. It returns an array or a
         tuple of numbers, always of the same length, which `loss` then gets in place of y.
     args
-        Parameters, such as arrays, passed on to both functions. A change to them, or to a global that
-        a function reads, compiles it again.
+        Parameters, such as arrays, passed on to both functions. A change to them, or to a global
+        that a function reads, compiles it again.
 
     Examples
     --------

@@ -85,7 +85,7 @@ class Position(NamedTuple):
 
 
 def _items(table: Table, key: str) -> list[Row]:
-    """The rows that are not totals or notes. A row with a `key` of its own is never one of those."""
+    """The rows that are not totals or notes. One with a `key` of its own is neither."""
 
     def is_item(row: Row) -> bool:
         totals = [name for name, cell in row.cells.items() if cells.is_total(cell)]
