@@ -5,7 +5,8 @@ whose account is topped up to a sum assured after ten years. A scenario is the a
 year, and a payoff is one of lifelib's monthly projections of the nine years left. The loss is the
 rise in the guarantee's value. Here that is a put, so Black-Scholes gives the true answer too.
 
-Pass a number of payoffs, or nothing for 100,000.
+Pass a number of payoffs, or nothing for 100,000. With "means" after it, lifelib returns only each
+scenario's mean, as many engines do.
 """
 
 import sys
@@ -69,6 +70,10 @@ def losses(rng, accounts, k):
         return projection.pv_claims_over_av("MATURITY").reshape(len(accounts), k) - TODAY
 
 
+def mean_losses(rng, accounts, k):
+    return losses(rng, accounts, k).mean(axis=1)
+
+
 def true_values():
     def loss(z):
         return black_scholes(account_in_a_year(-z), YEARS_LEFT) - TODAY
@@ -81,7 +86,8 @@ def true_values():
 
 if __name__ == "__main__":
     payoffs = float(sys.argv[1]) if sys.argv[1:] else 100_000
-    result = mlsa.estimate(mlsa.Model(scenarios, losses), ALPHA, max_payoffs=payoffs, rng=1)
+    valuation = {"inner_mean": mean_losses} if "means" in sys.argv else {"inner": losses}
+    result = mlsa.estimate(mlsa.Model(scenarios, **valuation), ALPHA, max_payoffs=payoffs, rng=1)
     print(result)
     print("By Black-Scholes: VaR {:,.0f}, ES {:,.0f}".format(*true_values()))
     print(f"The guarantee is worth {TODAY:,.0f} today.")

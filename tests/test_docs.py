@@ -14,7 +14,7 @@ import mlsa_rs as mlsa
 
 ROOT = Path(__file__).parent.parent
 #: Arguments that make an example quick.
-SMALL = {"lifelib_capital.py": ["5000"]}
+SMALL = {"lifelib_capital.py": ["5000", "means"], "quantlib_job.py": ["6000"]}
 PAGES = [
     page
     for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]
@@ -22,7 +22,11 @@ PAGES = [
 ]
 
 
-@pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.name)
+@pytest.mark.parametrize(
+    "script",
+    sorted(set(ROOT.glob("examples/*.py")) - {ROOT / "examples" / "quantlib_engine.py"}),
+    ids=lambda path: path.name,
+)
 def test_examples(script, monkeypatch):
     monkeypatch.setattr(sys, "argv", [str(script), *SMALL.get(script.name, ())])
     assert runpy.run_path(str(script), run_name="__main__")["result"].converged

@@ -1,7 +1,9 @@
 """Value-at-Risk and Expected Shortfall of a loss that needs nested simulation."""
 
 from mlsa_rs import limits, models
+from mlsa_rs._api.check import ModelCheck, check
 from mlsa_rs._api.estimate import estimate
+from mlsa_rs._api.job import Job
 from mlsa_rs._api.schemes import replicate, run
 from mlsa_rs._core import __version__
 from mlsa_rs._errors import ConvergenceWarning, InputWarning, MlsaError, ModelError
@@ -14,13 +16,16 @@ from mlsa_rs.models._numpy import Model
 __all__ = [
     "ConvergenceWarning",
     "InputWarning",
+    "Job",
     "MlsaError",
     "Model",
+    "ModelCheck",
     "ModelError",
     "Plan",
     "Result",
     "Study",
     "__version__",
+    "check",
     "estimate",
     "jit",
     "limits",

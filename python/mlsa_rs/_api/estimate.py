@@ -17,6 +17,7 @@ from mlsa_rs._estimator.goal import DEFAULT_MAX_COST
 from mlsa_rs._estimator.state import State
 from mlsa_rs._execution.driver import Driver
 from mlsa_rs._execution.migration import ESTIMATOR
+from mlsa_rs._execution.paths import PROBLEMS
 from mlsa_rs._execution.session import Execution, Purpose, Session, open_session
 from mlsa_rs._execution.survey import fingerprint
 from mlsa_rs._results.parts import Audit
@@ -171,8 +172,9 @@ def estimate(
                 n_outer=given or session.engine.probed, inherited=inherited.answer(earlier)
             )
             watch(start)
-            state, late = Driver(session, estimator, scenarios, watch).run(start)
-            result = outcome.result(state, late=late)
+            driver = Driver(session, estimator, scenarios, watch)
+            state, late = driver.run(start)
+            result = outcome.result(state, late=late, defect=PROBLEMS.get(driver.drawing, ""))
             session.progress.expect(
                 state.n_inner, outcome.expected(state) if late else 0, outcome.precision(state)
             )

@@ -74,8 +74,12 @@ class Outcome:
             "scenario_error": tuple(order.sampling_errors(losses[ascending], alpha).tolist()),
         }
 
-    def result(self, state: State, at: int = 0, *, late: bool = False) -> Result:
-        """The result at level number `at`. `late` says that `max_time` ended the run."""
+    def result(self, state: State, at: int = 0, *, late: bool = False, defect: str = "") -> Result:
+        """The result at level number `at`.
+
+        `late` says that `max_time` ended the run, and `defect` what is wrong with the model.
+        """
+        defect = defect or checks.repeated_paths(state)
         estimator, answer, earlier = self.estimator, state.answer, self.earlier
         goal, losses, mean = estimator.goal, None, Value.about(math.nan, math.inf)
         level = answer.levels[at] if answer else None
@@ -99,8 +103,10 @@ class Outcome:
             _reported(level, mean.value, final=ending.gave_up),
             alpha=goal.alphas[at],
             mean=mean,
-            trusted=level is not None and not level.failed(goal.target),
-            message=ending.message(level),
+            trusted=level is not None and not level.failed(goal.target) and not defect,
+            message=f"The intervals cannot be trusted. {defect}"
+            if defect
+            else ending.message(level),
             n_outer=state.n_outer + earlier.n_outer * (self.scenarios.size is None),
             n_inner=state.n_inner + earlier.n_inner,
             levels=tuple(

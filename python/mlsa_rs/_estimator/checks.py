@@ -34,6 +34,21 @@ def _varying(state: State) -> Check:
     )
 
 
+def repeated_paths(state: State) -> str:
+    """What is wrong if a scenario's lines agree within a request, but not between requests."""
+    picks = state.picks
+    if picks is None or max(picks.first_noise.max(), picks.second_noise.max()) > 1e-18:
+        return ""
+    if not (np.abs(picks.second - picks.first)[picks.second_paths > 0] > 1e-7).any():
+        return ""
+    return (
+        "Lines of one scenario came back equal though their seeds differ, and changed with the "
+        "number of paths or the round. So the engine uses the same paths for every line, and their "
+        "error never averages out. Draw each line's paths from its own seed, or from the rng; with "
+        "a fixed file of paths, use that to choose rows of the file at random."
+    )
+
+
 def _sample(found: Correction, deep: Looks, settings: Settings) -> Check:
     slopes = found.kernel.control(deep.guess).slopes
     near = slopes / np.maximum(slopes.max(axis=1, keepdims=True, initial=0), 1e-300)

@@ -52,6 +52,9 @@ def follow_ups(design: Design, picks: Picks, rng: np.random.Generator) -> Follow
     depth = max(budget / matter, 1)
     typical = min(depth * design.deep_paths(design.pairs[:, 0]).min(), budget / 2)
     each = even(typical / settings.replicates)
+    if not design.belief.noise.any():
+        # Equal lines may come of one fixed set of paths, which another number of paths gives away.
+        each = max(each, min(design.state.stages[-1].paths // 2 + 2, even(budget / 8)))
     most = max(min(8 * settings.replicates, budget // (4 * each)), 2)
     lines = np.clip(np.rint(depth * deep / each), 2, most)
     chances = water_fill(sizes, lines * each, budget, 1.0)

@@ -8,9 +8,11 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from mlsa_rs._errors import ModelError
 from mlsa_rs._estimator.estimator import Estimator
 from mlsa_rs._estimator.source import Intensity
 from mlsa_rs._estimator.state import Request, State
+from mlsa_rs._execution import paths as drawing
 from mlsa_rs._execution.engine import Engine
 from mlsa_rs._execution.journal import alike
 from mlsa_rs._execution.session import OutOfTime, Purpose, Session
@@ -24,6 +26,8 @@ _CALL_SHARE = 1 / 8
 #: resumed run repeats those calls, to know that it has the same model.
 _WITNESS_STAGES = 2
 _WITNESS_LINES = 48
+#: The index of the stream with which the first call is made again.
+_AGAIN = 2**31
 
 
 class Fetcher(Protocol):
@@ -61,6 +65,23 @@ def _value(
     return engine.means(key, index, batch, rows, paths)
 
 
+def _value_apart(
+    key: list[int], index: int, batch: Any, rows: Indices, paths: int, engine: Engine
+) -> Array:
+    """One call a line, so that no two lines share paths."""
+    calls = (
+        engine.means(key, index << 32 | at, batch, rows[at : at + 1], paths)
+        for at in range(len(rows))
+    )
+    return np.concatenate(list(calls))
+
+
+def _watch(
+    key: list[int], index: int, batch: Any, rows: Indices, paths: int, engine: Engine
+) -> Any:
+    return engine.watched(key, index, batch, rows, paths)
+
+
 @dataclasses.dataclass
 class Driver:
     """The journal's entry "estimate" holds the state, the open request and its calls' outputs."""
@@ -71,10 +92,18 @@ class Driver:
     #: Is shown each new state.
     watch: Callable[[State], None]
 
-    def _task(self, number: int, index: int, batch: Any, rows: Indices, paths: int) -> Any:
+    @property
+    def drawing(self) -> str:
+        """How the model draws its paths, once that is known."""
+        return str(self.session.journal.entries.get("paths", ""))
+
+    def _task(
+        self, number: int, index: int, batch: Any, rows: Indices, paths: int, how: Any = None
+    ) -> Any:
+        how = how or (_value_apart if self.drawing == drawing.SHARED else _value)
         wanted, rows = np.unique(rows, return_inverse=True)
         key = self.session.key(Purpose.PATHS, number)
-        return partial(_value, key, index, batches.take(batch, wanted), rows, paths)
+        return partial(how, key, index, batches.take(batch, wanted), rows, paths)
 
     def _check_witnesses(self) -> None:
         for seen in self.session.journal.entries.get("witnesses", {}).values():
@@ -89,7 +118,8 @@ class Driver:
     def _calls(self, state: State, request: Request) -> list[Call]:
         engine = self.session.engine
         share = max(int(_CALL_SHARE * (state.n_inner + request.paths.sum())), 256)
-        size = min(engine.call_size or 4 * engine.unit, share)
+        size = engine.call_size or 4 * engine.unit
+        size = size if engine.fill_calls else min(size, share)
         return cut(request, size, witness=len(state.stages) < _WITNESS_STAGES and not state.retired)
 
     def _means(self, state: State, request: Request, outputs: Json, *, work: bool) -> Array:
@@ -128,16 +158,64 @@ class Driver:
         self.session.progress.advance(paths * len(means))
         journal.save_if_due()
 
+    def _examine(self, state: State, request: Request, outputs: Json) -> State:
+        """Make the pilot's first call, and learn from it how the model draws its paths."""
+        session, call = self.session, self._calls(state, request)[0]
+        assert request.stage is not None
+        ids, rows = np.unique(request.ids[: call.stop], return_inverse=True)
+        batch = self.scenarios.fetch(ids, {request.number: request.stage.intensity})
+        paths, wasted = int(request.paths[0]), []
+
+        def again() -> Array:
+            wasted.append(paths * len(rows))
+            means: Array = next(
+                session.run([self._task(request.number, _AGAIN, batch, rows, paths)])
+            )
+            return means
+
+        first = next(session.run([self._task(request.number, 0, batch, rows, paths, _watch)]))
+        found = drawing.diagnose(first, again)
+        if found == drawing.REPEATED:
+            raise ModelError(drawing.PROBLEMS[found])
+        if found == drawing.SHARED:
+            wasted.append(paths * len(rows))
+        else:
+            self._keep(request, 0, call, first.means, outputs)
+        state = dataclasses.replace(state, n_inner=state.n_inner + sum(wasted))
+        session.journal.entries.update(estimate=(state, request, outputs), paths=found)
+        return state
+
+    def _pilot(self, state: State, request: Request, outputs: Json) -> State:
+        """Value the pilot of a user's function, and again if its calls prove to share paths."""
+        entries = self.session.journal.entries
+        if not self.drawing:
+            state = self._examine(state, request, outputs)
+        means = self._means(state, request, outputs, work=self.estimator.allows(state, request))
+        spent = dataclasses.replace(state, n_inner=state.n_inner + int(request.paths.sum()))
+        suspect = self.drawing == drawing.OWN and not np.isnan(means).any()
+        if (
+            suspect
+            and drawing.calls_differ(list(outputs.values()))
+            and self.estimator.allows(spent, request)
+        ):
+            outputs.clear()
+            entries.update(estimate=(spent, request, outputs), paths=drawing.SHARED, witnesses={})
+            return spent
+        return state
+
     def run(self, start: State) -> tuple[State, bool]:
         """The last state, from the journal's or else from `start`, and whether time ran out."""
         session, estimator, entries = self.session, self.estimator, self.session.journal.entries
         state, request, outputs = entries.get("estimate", (start, None, {}))
+        examined = session.engine.interpreter is not None and session.engine.has_inner
         try:
             self._check_witnesses()
             while request is not None or not session.late:
                 if request is None and (request := estimator.ask(state)) is None:
                     return estimator.finish(state), False
                 entries["estimate"] = state, request, outputs
+                if examined and request.picked and len(request.ids) and not state.requests:
+                    state = self._pilot(state, request, outputs)
                 means = self._means(state, request, outputs, work=estimator.allows(state, request))
                 told = estimator.tell(state, request, means)
                 if session.late and np.isnan(means).any():

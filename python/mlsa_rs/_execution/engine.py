@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from mlsa_rs import _core
+from mlsa_rs._execution.paths import Watched
 from mlsa_rs._types import Array, Indices, Json
 
 #: The most numbers that a block of scenarios holds (8 MB), whatever the scenarios' width.
@@ -19,7 +20,7 @@ class Interpreter(Protocol):
 
     def outer(self, seed: Sequence[int], count: int) -> tuple[Any, Array]: ...
 
-    def hold(self, batch: Any) -> object: ...
+    def hold(self, batch: Any, *, watch: bool = False) -> Any: ...
 
     def interrupt(self) -> None: ...
 
@@ -46,6 +47,8 @@ class Engine:
     interpreter: Interpreter | None = None
     #: The most payoffs that the user's function is asked for in one call, if it has a limit.
     call_size: int | None = None
+    #: Whether the user asked for calls to be filled up to that.
+    fill_calls: bool = False
     uses_polars: bool = False
 
     @property
@@ -70,6 +73,16 @@ class Engine:
             else np.require(batch, None, ["C", "A"])
         )
         return self.native.means(key, index, held, np.require(rows, None, ["C", "A"]), paths)
+
+    def watched(
+        self, key: Sequence[int], index: int, batch: Any, rows: Indices, paths: int
+    ) -> Watched:
+        """`means`, with what the call showed of how it draws."""
+        if self.interpreter is None:
+            return Watched(self.means(key, index, batch, rows, paths), True, False)
+        held = self.interpreter.hold(batch, watch=True)
+        means = self.native.means(key, index, held, np.require(rows, None, ["C", "A"]), paths)
+        return Watched(means, held.used_rng, held.flat)
 
     def interrupt(self) -> None:
         """Break into the user's Python code, where worker threads are running it."""

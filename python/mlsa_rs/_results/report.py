@@ -33,7 +33,10 @@ def duration(seconds: float) -> str:
     for size, name in ((31_557_600, "years"), (86_400, "days"), (3600, "hours"), (60, "minutes")):
         if seconds >= 2 * size:
             return f"{amount(seconds / size)} {name}"
-    return f"{seconds:.0f} seconds" if seconds >= 2 else f"{seconds:.2g} seconds"
+    for part, name in ((1, "seconds"), (1e-3, "milliseconds"), (1e-6, "microseconds")):
+        if seconds >= part:
+            return f"{float(f'{seconds / part:.2g}'):g} {name}"
+    return f"{seconds * 1e9:.0f} nanoseconds"
 
 
 def percent(level: float) -> str:

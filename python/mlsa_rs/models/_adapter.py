@@ -48,6 +48,10 @@ class Drawn:
 
     batch: Any
     rng: np.random.Generator | None = None
+    #: If it is watched: whether `inner` drew from the generator, and gave each row one number.
+    watch: bool = False
+    used_rng: bool = False
+    flat: bool = False
 
 
 class Adapter:
@@ -59,9 +63,11 @@ class Adapter:
         inner: Callable[..., Any] | None,
         exact: Callable[..., Any] | None,
         *,
+        inner_mean: Callable[..., Any] | None,
         given: bool,
     ) -> None:
         self._outer, self._inner, self._exact, self._given = outer, inner, exact, given
+        self._inner_mean = inner_mean
         self._busy: set[int] = set()
         #: The shape of one scenario, once it is known.
         self._shape: tuple[int, ...] | None = None
@@ -107,17 +113,43 @@ class Adapter:
         too_wide = numbers.shape[1] > batches.MOST_FACTORS
         return Drawn(batch), np.empty((count, 0)) if too_wide else numbers
 
-    def hold(self, batch: Any) -> Drawn:
+    def hold(self, batch: Any, *, watch: bool = False) -> Drawn:
         """Scenarios that were drawn earlier, ready for `inner`."""
-        return Drawn(batch)
+        return Drawn(batch, watch=watch)
 
     def inner(self, seed: Sequence[int], drawn: Drawn, rows: Indices, draws: int) -> Array:
         picked = batches.take(drawn.batch, rows)
-        if self._inner is None:
+        if self._inner is None and self._inner_mean is None:
             return np.repeat(self.exact(Drawn(picked)), draws)
         drawn.rng = drawn.rng or _generator(seed)
-        losses = self._call(self._inner, drawn.rng, picked, draws)
-        shape = len(rows), draws
+        if not drawn.watch:
+            return self._payoffs(drawn.rng, picked, draws)
+        before = repr(drawn.rng.bit_generator.state)
+        losses = self._payoffs(drawn.rng, picked, draws)
+        drawn.used_rng |= repr(drawn.rng.bit_generator.state) != before or bool(
+            self._spawned(drawn.rng)
+        )
+        drawn.flat = (
+            self._inner is not None
+            and draws > 1
+            and not np.ptp(losses.reshape(-1, draws), axis=1).any()
+        )
+        return losses
+
+    @staticmethod
+    def _spawned(rng: np.random.Generator) -> int:
+        seed: Any = rng.bit_generator.seed_seq
+        return int(seed._sequence.n_children_spawned)
+
+    def _payoffs(self, rng: np.random.Generator, picked: Any, draws: int) -> Array:
+        """The engine takes means of these, so a mean stands for each of its payoffs."""
+        if self._inner is None:
+            assert self._inner_mean is not None
+            means = self._call(self._inner_mean, rng, picked, draws)
+            call = f"inner_mean(rng, y, {draws})"
+            return np.repeat(self._losses(call, means, (len(picked),), picked), draws)
+        losses = self._call(self._inner, rng, picked, draws)
+        shape = len(picked), draws
         # The checks would run on a cache that the batch has just emptied: spare the usual case.
         usual = type(losses) is np.ndarray and losses.dtype is _DOUBLE and losses.shape == shape
         if usual and losses.flags.aligned:
@@ -148,9 +180,12 @@ class Adapter:
                 f"{call} must return real numbers, got {_checks.shown(returned)}: {error}"
             ) from error
         if losses.shape != shape:
+            is_mean = len(shape) == 2 and losses.shape == shape[:1]
             raise ModelError(
                 f"{call} must return shape {shape} for {len(batch)} scenarios, but returned shape "
                 f"{losses.shape}. The first scenario was {batches.show(batch, 0)}"
+                + ". A function that returns means goes in inner_mean."
+                * is_mean
             )
         if isinstance(returned, np.ma.MaskedArray):
             losses = np.where(np.ma.getmaskarray(returned), np.nan, losses)

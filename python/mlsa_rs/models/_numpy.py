@@ -22,6 +22,7 @@ from mlsa_rs.models._base import BaseModel, function_name
 _BATCH = 2**16
 #: For wide scenarios, payoffs times width stay below this, as `inner` may form their product.
 _BATCH_NUMBERS = 2**21
+_MOST_BATCH = 2**28
 #: Scenarios drawn to learn their shape. An odd count is unlikely to be an axis of the user's.
 _PROBE = 7
 
@@ -44,6 +45,11 @@ class Model(BaseModel):
     exact
         `exact(y)` gives the loss without nesting, as shape (len(y),). It serves the schemes "sa"
         and "asa", and `estimate` when there is no `inner`.
+    inner_mean
+        In place of `inner`: `inner_mean(rng, y, k)` gives each scenario's mean loss over k paths,
+        as shape (len(y),).
+    batch_size
+        The most payoffs that one call is asked for. `estimate` fills its calls up to that.
 
     Examples
     --------
@@ -57,13 +63,20 @@ class Model(BaseModel):
     inner: Callable[[np.random.Generator, Any, int], Any] | None = None
     _: KW_ONLY
     exact: Callable[[Any], Any] | None = None
+    inner_mean: Callable[[np.random.Generator, Any, int], Any] | None = None
+    batch_size: int | None = None
 
     def __post_init__(self) -> None:
-        for name, function in (("inner", self.inner), ("exact", self.exact)):
-            if function is not None and not callable(function):
+        for name in ("inner", "inner_mean", "exact"):
+            if (function := getattr(self, name)) is not None and not callable(function):
                 raise TypeError(f"{name} must be a function, got {_checks.shown(function)}.")
-        if self.inner is None and self.exact is None:
-            raise ValueError("A Model needs inner(rng, y, k), or exact(y), or both.")
+        if self.inner is None and self.inner_mean is None and self.exact is None:
+            raise ValueError("A Model needs inner(rng, y, k), inner_mean(rng, y, k) or exact(y).")
+        if self.inner is not None and self.inner_mean is not None:
+            raise ValueError("Pass inner or inner_mean, not both.")
+        if self.batch_size is not None:
+            size = _checks.whole("batch_size", self.batch_size, least=2, most=_MOST_BATCH)
+            object.__setattr__(self, "batch_size", size)
         if not callable(self.outer):
             table, labels = scenarios.read(self.outer)
             vars(self).update(outer=table, _own_labels=labels)
@@ -107,23 +120,32 @@ class Model(BaseModel):
             return batches.take(self.outer, rng.integers(len(self.outer), size=count))
 
         given = self._given is not None
-        adapter = Adapter(from_set if given else self.outer, self.inner, self.exact, given=given)
+        adapter = Adapter(
+            from_set if given else self.outer,
+            self.inner,
+            self.exact,
+            inner_mean=self.inner_mean,
+            given=given,
+        )
         (first, factors), (second, _) = (adapter.outer((0, 0, 0), _PROBE) for _ in range(2))
         batch, again = first.batch, second.batch
         width = batches.width(batch)
         payoffs = min(max(_BATCH_NUMBERS // width, 64), _BATCH)
+        if self.batch_size:
+            payoffs = self.batch_size // 2 * 2
         return Engine(
             _core.Model.interpreted(adapter, payoffs),
             width=width,
             factors=factors.shape[1],
             unit=32 * payoffs,
             narrow_block=_BATCH,
-            has_inner=self.inner is not None,
+            has_inner=self.inner is not None or self.inner_mean is not None,
             has_exact=self.exact is not None,
             probed=0 if given else 2 * _PROBE,
             repeatable=given or np.array_equal(batches.numbers(batch), batches.numbers(again)),
             interpreter=adapter,
             call_size=payoffs,
+            fill_calls=self.batch_size is not None,
             uses_polars=type(batch).__module__.startswith("polars"),
         )
 
@@ -152,6 +174,8 @@ class Model(BaseModel):
             "outer": outer,
             "inner": function_name(self.inner),
             "exact": function_name(self.exact),
+            "inner_mean": function_name(self.inner_mean),
+            "batch_size": self.batch_size,
         }
 
 

@@ -1,0 +1,132 @@
+"""`check`: a few small calls that show what is wrong with a model before a long run does."""
+
+import math
+import time
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mlsa_rs import _checks
+from mlsa_rs._errors import ModelError
+from mlsa_rs._execution import paths
+from mlsa_rs._execution.engine import Engine
+from mlsa_rs._results.report import duration
+from mlsa_rs._scenarios import batches
+from mlsa_rs._types import Array, Rng
+from mlsa_rs.models._base import BaseModel, check_model
+
+_SCENARIOS = 32
+#: The paths of a quick call and of a slower one.
+_FEW, _MANY = 2, 16
+#: A mean that moves by this many standard errors with the company it keeps depends on it.
+_SURELY = 6.0
+
+
+@dataclass(frozen=True, repr=False)
+class ModelCheck:
+    """What `check` found: `problems` that would spoil a run, and other findings in its text."""
+
+    problems: tuple[str, ...]
+    _findings: tuple[str, ...]
+
+    @property
+    def ok(self) -> bool:
+        return not self.problems
+
+    def __repr__(self) -> str:
+        verdict = "No problem was found." if self.ok else "This model has problems:"
+        return "\n".join([verdict, *(f"- {each}" for each in self.problems), *self._findings])
+
+
+class _Examination:
+    def __init__(self, engine: Engine, seed: int) -> None:
+        self.engine, self.calls = engine, 0
+        self.key = [*np.random.SeedSequence(seed).generate_state(2, np.uint64).tolist(), 0, 0]
+        self.problems: list[str] = []
+        self.findings: list[str] = []
+
+    def value(self, batch: Any, rows: Any, each: int) -> tuple[paths.Watched, float]:
+        self.calls += 1
+        start = time.perf_counter()
+        found = self.engine.watched(self.key, self.calls, batch, np.asarray(rows), each)
+        return found, time.perf_counter() - start
+
+    def alone(self, batch: Any, row: int) -> Array:
+        """Two means of one scenario, each from a call of its own."""
+        one = batches.take(batch, np.array([row]))
+        return np.concatenate([self.value(one, [0], 4 * _MANY)[0].means for _ in range(2)])
+
+    def run(self) -> None:
+        if not self.engine.repeatable:
+            self.problems.append(
+                "outer must take all its randomness from the rng that it is given."
+            )
+        batch, twice = self.engine.draw(self.key, 0, _SCENARIOS)[0], np.arange(_SCENARIOS).repeat(2)
+        (few, quick), (first, slow) = (self.value(batch, twice, each) for each in (_FEW, _MANY))
+        each = max(slow - quick, 0) / (len(twice) * (_MANY - _FEW)) or slow / (len(twice) * _MANY)
+        call = max(quick - each * len(twice) * _FEW, 0)
+        self.findings.append(
+            f"A call takes about {duration(call)}, and each payoff {duration(each)} more: 100,000 "
+            f"would take some {duration(30 * call + 1e5 * each)} on one worker."
+        )
+        second = self.value(batch, twice, _MANY)[0].means
+        kind = paths.diagnose(first, lambda: second)
+        if not first.used_rng and np.array_equal(first.means, second):
+            kind = kind if np.allclose(few.means, second, rtol=1e-9, atol=0) else paths.FIXED
+        if kind in paths.PROBLEMS:
+            self.problems.append(paths.PROBLEMS[kind])
+            return
+        gaps = first.means - second
+        noise = _MANY * float(np.mean(gaps**2)) / 2
+        if kind == paths.SHARED:
+            self.findings.append(
+                "The scenarios of a call share their paths. estimate allows for that by making a "
+                "call for each mean, some thousands in all. Paths for each row would need 30."
+            )
+        elif noise and not first.used_rng:
+            self.problems.append("The model does not use its rng, so no seed repeats a run.")
+        means = (first.means + second).reshape(-1, 2).mean(axis=1) / 2
+        self.company(batch, means, noise, shared=kind == paths.SHARED)
+        spread = math.sqrt(max(means.var() - (kind != paths.SHARED) * noise / (4 * _MANY), 0))
+        self.findings.append(
+            f"A payoff's noise is about {math.sqrt(noise):.2g}, and the loss's spread {spread:.2g}."
+            if noise
+            else "No inner noise showed. The loss is exact, its payoffs rare, or its paths fixed."
+        )
+
+    def company(self, batch: Any, means: Array, noise: float, *, shared: bool) -> None:
+        """The extreme scenarios must have the same loss alone as among the others."""
+        rows = [int(means.argmin()), int(means.argmax())]
+        apart = np.array([self.alone(batch, row) for row in rows])
+        noise = max(noise, 4 * _MANY * float(apart.var(axis=1, ddof=1).max()))
+        error = math.sqrt(noise / _MANY) * (1 + shared) + 1e-9 * np.abs(means).max()
+        moved = np.abs(apart.mean(axis=1) - means[rows]).max() > _SURELY * error
+        if moved and (noise or not apart.var(axis=1).any()):
+            self.problems.append(
+                "A scenario's loss depends on the others in its batch, or on its place, as it "
+                "does if the batch is centred, sorted or scaled. Value each row by itself."
+            )
+
+
+def check(model: BaseModel, *, rng: Rng = None) -> ModelCheck:
+    """Try a model on some 2,500 payoffs in seven calls, and say what would spoil a run.
+
+    It looks at shapes, non-finite values, the use of `rng`, shared or repeated paths, dependence on
+    the batch, the time that a call and a payoff take, and the inner noise beside the loss's spread.
+
+    Examples
+    --------
+    >>> from mlsa_rs import models
+    >>> check(models.BachelierSwap(), rng=1).ok
+    True
+    """
+    model, seed = check_model(model), _checks.seed(rng)
+    try:
+        examination = _Examination(model._engine(), seed)
+        examination.run()
+    except ModelError as error:
+        return ModelCheck((str(error),), ())
+    except Exception as error:
+        return ModelCheck((f"The model raised {type(error).__name__}: {error}",), ())
+    return ModelCheck(tuple(dict.fromkeys(examination.problems)), tuple(examination.findings))
