@@ -59,6 +59,14 @@ def test_a_workbook_with_a_cover_sheet_a_title_and_a_total(tmp_path):
     assert the_book(tmp_path / "book.xlsx") == the_book()
 
 
+def test_an_error_in_a_workbook_is_not_taken_for_an_empty_cell(tmp_path):
+    table = pd.read_csv(EXAMPLES / "positions.csv", dtype={"multiplier": object})
+    table.loc[1, "multiplier"] = "#REF!"
+    table.to_excel(tmp_path / "book.xlsx", index=False, engine="openpyxl")
+    with pytest.raises(ValueError, match="row 3: multiplier must be a number"):
+        the_book(tmp_path / "book.xlsx")
+
+
 @pytest.mark.parametrize(
     ("text", "value"),
     [

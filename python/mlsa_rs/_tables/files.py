@@ -5,12 +5,14 @@ import csv
 import io
 import itertools
 import os
+import re
 import zipfile
 from collections import Counter
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
+from xml.etree import ElementTree
 
 from mlsa_rs._errors import import_extra
 from mlsa_rs._tables import cells
@@ -158,6 +160,27 @@ def _csv(
     return frame, head[at], has_header, marks
 
 
+def _error_cells(path: Path, sheet: str) -> Iterator[tuple[int, int, str]]:
+    """An xlsx sheet's cells that show an error. Calamine gives them as if they were empty."""
+    if not zipfile.is_zipfile(path):
+        return
+    with zipfile.ZipFile(path) as archive:
+        if "xl/workbook.xml" not in archive.namelist():
+            return
+        parts = ("xl/workbook.xml", "xl/_rels/workbook.xml.rels")
+        book, links = (ElementTree.fromstring(archive.read(part)) for part in parts)
+        entry = next(each for each in book.iterfind(".//{*}sheet") if each.get("name") == sheet)
+        link = next(value for key, value in entry.items() if key.endswith("}id"))
+        target = next(each.attrib["Target"] for each in links if each.get("Id") == link)
+        content = archive.read(target[1:] if target.startswith("/") else f"xl/{target}")
+    for cell in re.finditer(
+        rb'<(?:\w+:)?c ([^>]*\bt="e"[^>]*)>', content if b't="e"' in content else b""
+    ):
+        if place := re.search(rb'\br="([A-Z]+)(\d+)"', cell[1]):
+            column = sum((letter - 64) * 26**at for at, letter in enumerate(place[1][::-1]))
+            yield int(place[2]) - 1, column - 1, "#ERROR"
+
+
 def _workbook(path: Path, names: Collection[str]) -> tuple[Any, list[Any], bool, set[str]]:
     pandas, calamine = (import_extra(name, "tables") for name in ("pandas", "python_calamine"))
     if zipfile.is_zipfile(path):
@@ -185,6 +208,9 @@ def _workbook(path: Path, names: Collection[str]) -> tuple[Any, list[Any], bool,
     if len(best) != 1:
         raise ValueError(f"it must have one sheet with the table, and has {best or 'none'}")
     rows = sheets[best[0]]
+    for row, column, text in _error_cells(path, best[0]):
+        if row < len(rows) and column < len(rows[row]):
+            rows[row][column] = text
     at, has_header = header_row(rows[:_HEAD_ROWS], names)
     frame = pandas.DataFrame(rows[at + has_header :], range(at + has_header + 1, len(rows) + 1))
     return frame.mask(frame.eq("")).infer_objects(), rows[at], has_header, set()
