@@ -41,7 +41,7 @@ def one_run(name, seed):
 
 
 if __name__ == "__main__":
-    seeds = int(sys.argv[1]) if sys.argv[1:] else 80
+    seeds = int(sys.argv[1]) if sys.argv[1:] else 200
     heading(f"{seeds} seeds", "A job's RMSE over `estimate`'s", "The job covered, %")
     for name in MODELS:
         runs = np.array(over_seeds(partial(one_run, name), seeds))

@@ -300,7 +300,7 @@ def test_unfinished_work_of_format_1_counts_toward_the_answer(name, path, units)
     call, truth = UNFINISHED[name]
     shutil.copy(HERE / "stored" / f"{name.replace(' ', '-')}.checkpoint", path)
     result = call(checkpoint=path)
-    assert (result.n_inner > units.payoffs) == (name != "unfinished pilot")
+    assert (result.n_inner > units.payoffs + 100_000) == (name != "unfinished pilot")
     assert result.confidence_region(0.9999).contains(*truth)
     assert digest(call(checkpoint=path)) == digest(result)
 

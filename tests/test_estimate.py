@@ -133,7 +133,8 @@ def test_the_cost_counts_every_scenario_and_payoff():
 def test_a_wrong_proxy_cannot_bias_the_answer(monkeypatch):
     fit = conclusion.fit
     monkeypatch.setattr(conclusion, "fit", lambda old, y, x, *rest: fit(old, y, -x, *rest))
-    assert_holds(mlsa.estimate(SWAP, 0.85, rtol=0.03, rng=11), *SWAP.reference(0.85))
+    result = mlsa.estimate(SWAP, 0.85, max_payoffs=1e6, rng=11)
+    assert_holds(result, *SWAP.reference(0.85))
 
 
 def test_picks_that_memory_cannot_hold_still_count(monkeypatch):

@@ -18,6 +18,8 @@ from mlsa_rs._settings import Settings
 SAMPLE, EVENTS, RESOLUTION = "scenarios at the VaR", "rare payoffs", "inner noise"
 CONSTANT, DENSITY, TAIL = "varying loss", "density at the VaR", LIGHT_TAIL
 OF_THE_LOSS = (CONSTANT, DENSITY, TAIL)
+#: At an atom the blur shrinks to nothing, so ties are sought this far, in the pilot's unit.
+_TIE_REACH = 1e-3
 
 
 def _varying(state: State) -> Check:
@@ -101,10 +103,11 @@ def _density(steepness: float, ties: int, near: float, settings: Settings) -> Ch
     )
 
 
-def _ties(deep: Looks, var: float, bandwidth: float) -> int:
-    """The most follow-ups at the VaR that have one exact loss."""
-    exact = (np.abs(deep.mean - var) < 2 * bandwidth) & (deep.usual < (bandwidth / 1000) ** 2)
-    return int(np.unique(deep.mean[exact], return_counts=True)[1].max(initial=0))
+def _ties(looks: Looks, var: float, bandwidth: float) -> int:
+    """The most picks at the VaR that have one exact loss."""
+    reach = max(2 * bandwidth, _TIE_REACH)
+    exact = (np.abs(looks.mean - var) < reach) & (looks.usual < (reach / 2000) ** 2)
+    return int(np.unique(looks.mean[exact], return_counts=True)[1].max(initial=0))
 
 
 def _tail(law: Law, deep: Looks, tail: float, var: float, blur: float, settings: Settings) -> Check:
@@ -167,7 +170,12 @@ def run(
     return (
         _varying(state),
         _tail(law, deep, tail, var, kernel.scatter, settings),
-        _density(steepness * resolution.passed, _ties(deep, var, kernel.bandwidth), near, settings),
+        _density(
+            steepness * resolution.passed,
+            _ties(evidence.looks, var, kernel.bandwidth),
+            near,
+            settings,
+        ),
         resolution,
         *common,
     )
