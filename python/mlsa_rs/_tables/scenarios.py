@@ -102,6 +102,10 @@ def _tidied(frame: nw.DataFrame[Any]) -> Any:
     if not used:
         raise ValueError("outer has no scenarios in it.")
     empty = np.logical_and.reduce([gaps[name] for name in used])
+    # A row with a name, or a gap in the only column, is a scenario whose number is missing.
+    if (labels := nw.maybe_get_index(frame)) is not None and empty.any():
+        empty[empty] = [not isinstance(label, str) for label in labels[empty]]
+    empty &= len(gaps) > 1
     tidy = frame[used] if len(used) < len(gaps) else frame
     tidy = _without_totals(tidy[np.flatnonzero(~empty).tolist()] if empty.any() else tidy)
     index = nw.maybe_get_index(tidy)
