@@ -37,7 +37,8 @@ def _scenarios(model: BaseModel, session: Session) -> Given | Sampled:
             "outer gave different scenarios for the same generator. It must take all its "
             "randomness from the rng that it is given, not from np.random or a state of its own."
         )
-    return Sampled(session.run, partial(session.key, Purpose.SCENARIOS), session.engine.width)
+    engine, key = session.engine, partial(session.key, Purpose.SCENARIOS)
+    return Sampled(session.run, key, engine.width, stratified=engine.from_normals is not None)
 
 
 def _with_history(session: Session, settings: Json) -> Json:

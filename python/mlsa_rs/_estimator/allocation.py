@@ -13,7 +13,7 @@ def even(paths: float) -> int:
 def water_fill(sizes: Array, costs: Array, budget: float, ceiling: Array | float) -> Array:
     """min(c * sizes, ceiling) for the c at which `costs` times that spends the `budget`."""
     ceilings = np.broadcast_to(ceiling, sizes.shape)
-    order = np.argsort(ceilings / sizes, kind="stable")
+    order = np.argsort(ceilings / sizes)
     full = np.append(0, np.cumsum((costs * ceilings)[order]))[:-1]
     rest = np.cumsum((costs * sizes)[order][::-1])[::-1]
     gain = float(np.max((budget - full) / np.maximum(rest, 1e-200)))

@@ -10,7 +10,7 @@ from scipy.special import ndtr
 from mlsa_rs._estimator import weights
 from mlsa_rs._estimator.kernel import FINEST
 from mlsa_rs._estimator.state import Belief, Picks, Stage
-from mlsa_rs._measures.law import Law, sums
+from mlsa_rs._measures.law import Law, interpolate, runs, sums
 from mlsa_rs._settings import Settings
 from mlsa_rs._types import Array, Indices
 
@@ -29,7 +29,9 @@ class Pooled(NamedTuple):
 
 
 def by_scenario(picks: Picks, stages: Sequence[Stage]) -> Pooled:
-    _, row, place = np.unique(picks.ids, return_index=True, return_inverse=True)
+    row = place = np.arange(len(picks))
+    if picks.masses.any():
+        _, row, place = np.unique(picks.ids, return_index=True, return_inverse=True)
     first = weights.first_paths(picks, stages)
     paths = sums(place, first + picks.second_paths)
     total = sums(place, first * picks.first + picks.second_paths * picks.second)
@@ -59,16 +61,14 @@ def clearing_paths(belief: Belief, var: float, scale: float, settings: Settings)
 
 def noise_curve(losses: Array, variances: Array, freedom: Array) -> tuple[Array, Array]:
     """A binned mean of the `variances` along `losses`, in bins as fine as their evidence allows."""
-    order = np.argsort(losses, kind="stable")
+    order = np.argsort(losses)
     losses, variances, freedom = losses[order], variances[order], freedom[order]
     squares = freedom * variances
     events = squares.sum() ** 2 / max(float(squares @ squares), 1e-300)
     count = int(np.clip(events / _NOISE_EVENTS, 1, _NOISE_BINS))
     # Half by freedom and half by noise, so that no bin's mean rests on a few rare payoffs.
     size = freedom / freedom.sum() + squares / max(squares.sum(), 1e-300)
-    bins = np.unique(
-        (count * (np.cumsum(size) - size) / size.sum()).astype(int), return_inverse=True
-    )[1]
+    bins = runs((count * (np.cumsum(size) - size) / size.sum()).astype(np.intp))
     total = np.bincount(bins, freedom)
     return np.bincount(bins, freedom * losses) / total, np.bincount(bins, squares) / total
 
@@ -99,7 +99,7 @@ def learn(
     freedom = np.maximum(picks.second_lines, 1)
     own = (picks.first_noise + (freedom - 1) * picks.second_noise) / freedom
     noise_at, noise = noise_curve(centres, own, freedom)
-    usual, paths = np.interp(centres, noise_at, noise), weights.first_paths(picks, stages)
+    usual, paths = interpolate(centres, noise_at, noise), weights.first_paths(picks, stages)
 
     var = law.quantile(tail, math.sqrt(scatter))
     width = math.hypot(law.scale(tail), math.sqrt(scatter)) + 1e-90

@@ -10,7 +10,7 @@ from mlsa_rs._estimator import answer as answers
 from mlsa_rs._estimator import belief as working
 from mlsa_rs._estimator import schedule, weights
 from mlsa_rs._estimator.goal import Goal
-from mlsa_rs._estimator.source import Source
+from mlsa_rs._estimator.source import Focus, Source
 from mlsa_rs._estimator.state import State
 from mlsa_rs._measures.law import Law
 from mlsa_rs._proxy.fit import Fit, fit
@@ -37,7 +37,11 @@ def _pool_size(state: State, goal: Goal, settings: Settings, limit: float, *, la
             outer = float(np.max(level.outer * goal.wanted)) * belief.law.count
             equal = outer / max(inner, 1e-200)
             cheapest = settings.pool_bias * math.sqrt(equal * held)
-            wanted = max(wanted, cheapest if goal.has_tolerance else equal / settings.pool_variance)
+            size = cheapest if goal.has_tolerance else equal / settings.pool_variance
+            if belief.law.worth > 1:
+                # The variance of a stratified pool falls with the square of its size.
+                size = min(size, math.sqrt(equal * belief.law.count / settings.pool_variance))
+            wanted = max(wanted, size)
     if last:
         most = max(most, settings.free_pool)
         # What `max_cost` keeps for scenarios is of no other use now.
@@ -70,7 +74,8 @@ def conclude(
         rough.scale(tail), high - low, (rough.quantile(0.1) - rough.quantile(0.9)) / 20, 1e-6
     )
     count = _pool_size(state, goal, settings, pool_limit, last=last)
-    law = source.law(found.proxy, state.guesses, (low + high) / 2, scale, count, state.requests)
+    focus = Focus((low + high) / 2, scale, 1 - goal.alphas[-1])
+    law = source.law(found.proxy, state.guesses, focus, count, state.requests)
     belief = working.learn(picks, state.stages, found.doubt[pooled.place], law, tail, before)
     state = dataclasses.replace(
         state, belief=belief, n_outer=state.n_outer + (0 if size else count)

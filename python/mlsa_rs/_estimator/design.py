@@ -10,6 +10,7 @@ from mlsa_rs._estimator import schedule
 from mlsa_rs._estimator.goal import Goal
 from mlsa_rs._estimator.kernel import FINEST, Kernel, model_pair, roughness, smooth_span
 from mlsa_rs._estimator.state import Answer, Belief, State
+from mlsa_rs._measures.law import interpolate
 from mlsa_rs._settings import Settings
 from mlsa_rs._types import Array
 
@@ -128,8 +129,8 @@ class Design:
 
     def deep_paths(self, centres: Array) -> Array:
         """The paths that a follow-up needs where the loss is about `centres`."""
-        variances = np.interp(centres, self.pairs[:, 0], self.depths[1])
-        typical = np.interp(centres, self.pairs[:, 0], self.noise)
+        variances = interpolate(centres, self.pairs[:, 0], self.depths[1])
+        typical = interpolate(centres, self.pairs[:, 0], self.noise)
         noise = np.clip(self.belief.noise_of(centres), typical / 4, 4 * typical)
         return np.asarray(np.maximum(noise / variances, schedule.LEAST_PICK))
 

@@ -33,7 +33,7 @@ def pool_covariance(law: Law, tail: float, var: float, scatter: float) -> Array:
     sums = (centred * law.masses) @ centred.T
     if scatter < law.scale(tail) / 10:
         sums[0, 0] = tail * (1 - tail)
-    return np.asarray(sums * np.outer([1, 1 / tail], [1, 1 / tail]) / law.count)
+    return np.asarray(sums * np.outer([1, 1 / tail], [1, 1 / tail]) / (law.count * law.worth))
 
 
 def quantile_slope(law: Law, cut: float, scatter: float, error: float) -> float:

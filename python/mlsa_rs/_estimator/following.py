@@ -8,9 +8,7 @@ from scipy.special import expit, ndtr
 from mlsa_rs._estimator import belief as working
 from mlsa_rs._estimator.allocation import even, systematic, water_fill
 from mlsa_rs._estimator.design import Design
-from mlsa_rs._estimator.kernel import (
-    FINEST,
-)
+from mlsa_rs._estimator.kernel import FINEST
 from mlsa_rs._estimator.state import FollowUps, Picks
 from mlsa_rs._types import Array, Indices
 
@@ -60,7 +58,7 @@ def follow_ups(design: Design, picks: Picks, rng: np.random.Generator) -> Follow
     chances = water_fill(sizes, lines * each, budget, 1.0)
     floored = np.maximum(chances, settings.least_chance * chances.mean())
     chances = water_fill(floored, lines * each, budget, 1.0)
-    chosen = systematic(chances, np.argsort(centres, kind="stable"), rng)
+    chosen = systematic(chances, np.argsort(centres), rng)
     kept = min(len(chosen), budget // (2 * each))
     chances, chosen = chances * (kept / max(len(chosen), 1) or 1), chosen[:kept]
     # What the rounding leaves, or lacks, is shared out by whole lines.

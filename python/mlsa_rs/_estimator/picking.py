@@ -70,7 +70,7 @@ def along_proxy(design: Design, payoffs: int, most: float) -> tuple[Intensity, i
     if design.goal.has_tolerance and not design.size:
         # Toward a tolerance scenarios count as cost, so few are drawn only to be passed over.
         least = max(settings.training / design.tails.min(), 2 * needed)
-        ceiling = min(ceiling, max(design.belief.law.count, payoffs, least))
+        ceiling = min(ceiling, max(design.belief.law.count / 2, payoffs / 4, least))
     # Once all that matter most would be picked, the rest of the payoffs go to depth.
     fullest = shape * (1 / defensive if needed > 0 else 2 / shape.max())
     paths = max(paths, payoffs / float(ceiling * masses @ np.minimum(fullest, 1)))

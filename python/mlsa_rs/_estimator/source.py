@@ -44,6 +44,14 @@ class Guesses(NamedTuple):
     values: Array
 
 
+class Focus(NamedTuple):
+    """Where a law is to be finest, over what distance, and the thinnest tail that matters."""
+
+    centre: float
+    scale: float
+    tail: float
+
+
 class Picked(NamedTuple):
     """Scenarios in random order, with the intensity at which each was picked."""
 
@@ -69,9 +77,9 @@ class Source(Protocol):
         """The numbers that it takes to hold one."""
 
     def law(
-        self, proxy: Proxy, known: Guesses, centre: float, scale: float, count: int, number: int
+        self, proxy: Proxy, known: Guesses, focus: Focus, count: int, number: int
     ) -> Law:
-        """The proxy's law, finest near `centre`, on the whole set or on pool `number`."""
+        """The proxy's law, on the whole set or on pool `number`."""
 
     def pick(
         self, proxy: Proxy | None, known: Guesses, intensity: Intensity, number: int

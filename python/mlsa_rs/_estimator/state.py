@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from mlsa_rs._estimator.source import Guesses, Intensity, Picked
-from mlsa_rs._measures.law import Law
+from mlsa_rs._measures.law import Law, interpolate
 from mlsa_rs._proxy.proxy import Proxy
 from mlsa_rs._results.diagnostics import Check
 from mlsa_rs._results.intervals import Uncertainty
@@ -90,7 +90,7 @@ class Belief:
     missed: float = 0.0
 
     def noise_of(self, losses: Array) -> Array:
-        return np.asarray(np.interp(losses, self.noise_at, self.noise))
+        return interpolate(losses, self.noise_at, self.noise)
 
 
 @dataclass(frozen=True, eq=False)

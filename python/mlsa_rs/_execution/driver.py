@@ -14,7 +14,7 @@ from mlsa_rs._estimator.source import Intensity
 from mlsa_rs._estimator.state import Request, State
 from mlsa_rs._execution import paths as drawing
 from mlsa_rs._execution.engine import Engine
-from mlsa_rs._execution.journal import alike
+from mlsa_rs._execution.journal import DIFFERENCES, alike
 from mlsa_rs._execution.session import OutOfTime, Purpose, Session
 from mlsa_rs._scenarios import batches
 from mlsa_rs._types import Array, Indices, Json
@@ -46,8 +46,9 @@ def cut(request: Request, size: int, *, witness: bool) -> list[Call]:
     """Calls of at most `size` payoffs that keep a pick's lines together, unless it has more."""
     ids, paths = request.ids, request.paths
     first_new = len(ids) - (2 * len(request.picked.ids) if request.picked else 0)
-    edges = np.append(np.flatnonzero(np.diff(ids, prepend=-1)), [first_new, len(ids)])
-    edges, calls = np.unique(edges), []
+    starts = np.diff(ids, prepend=-1, append=-1) != 0
+    starts[first_new] = True
+    edges, calls = np.flatnonzero(starts), []
     ends = np.union1d(np.flatnonzero(np.diff(paths)) + 1, [0, first_new, len(ids)]).tolist()
     for start, end in itertools.pairwise(ends):
         while start < end:
@@ -112,7 +113,7 @@ class Driver:
             task = self._task(seen["number"], seen["index"], batch, rows, seen["paths"])
             if not alike(seen["means"], next(self.session.run([task]))):
                 raise self.session.journal.refuse(
-                    "is from another model: the same draws give other losses"
+                    f"is from another model: {DIFFERENCES['inner']}"
                 )
 
     def _calls(self, state: State, request: Request) -> list[Call]:

@@ -1,7 +1,7 @@
 """A model as the extension runs it, and the units of work that it is given."""
 
 import json
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
@@ -50,6 +50,10 @@ class Engine:
     #: Whether the user asked for calls to be filled up to that.
     fill_calls: bool = False
     uses_polars: bool = False
+    #: Whether `means` takes its paths in antithetic pairs.
+    mirrored: bool = False
+    #: If a scenario is made of one normal: the scenarios that a column of normals makes.
+    from_normals: Callable[[Array], Array] | None = None
 
     @property
     def block(self) -> int:
@@ -72,7 +76,8 @@ class Engine:
             if self.interpreter
             else np.require(batch, None, ["C", "A"])
         )
-        return self.native.means(key, index, held, np.require(rows, None, ["C", "A"]), paths)
+        rows = np.require(rows, None, ["C", "A"])
+        return self.native.means(key, index, held, rows, paths, self.mirrored)
 
     def watched(
         self, key: Sequence[int], index: int, batch: Any, rows: Indices, paths: int
@@ -81,7 +86,7 @@ class Engine:
         if self.interpreter is None:
             return Watched(self.means(key, index, batch, rows, paths), True, False)
         held = self.interpreter.hold(batch, watch=True)
-        means = self.native.means(key, index, held, np.require(rows, None, ["C", "A"]), paths)
+        means = self.native.means(key, index, held, np.require(rows, None, ["C", "A"]), paths, False)
         return Watched(means, held.used_rng, held.flat)
 
     def interrupt(self) -> None:
@@ -91,12 +96,12 @@ class Engine:
 
 
 def native_engine(
-    native: _core.Model, width: int, factors: int, work: int, has_exact: bool
+    native: _core.Model, width: int, factors: int, work: int, **traits: Any
 ) -> Engine:
     """The engine of a model in machine code, whose payoff takes as long as `work` normals."""
     # However slow a payoff, a unit needs enough of them to fill the vectors on every rung.
     unit = max(2**19 // max(work, 2), 2**15)
-    return Engine(native, width, factors, unit, narrow_block=2048, has_exact=has_exact)
+    return Engine(native, width, factors, unit, narrow_block=2048, **traits)
 
 
 class Work(NamedTuple):

@@ -16,7 +16,7 @@ from mlsa_rs._types import Array, Json
 _SAVE_EVERY = 0.5
 _SAVING_SHARE = 0.03
 #: What it means if the samples of each name differ.
-_DIFFERENCES = {
+DIFFERENCES = {
     "inner": "the same draws give other losses",
     "exact": "the same scenarios have other exact losses",
     "table": "its scenarios are not these",
@@ -86,7 +86,7 @@ class Journal:
         samples = sample(stored["samples"])
         for name, before in stored["samples"].items():
             if name not in samples or not alike(before, samples[name]):
-                raise self.refuse(f"is from another model: {_DIFFERENCES[name]}")
+                raise self.refuse(f"is from another model: {DIFFERENCES[name]}")
         self.entries = stored["entries"]
         self._identity = {"call": call, "samples": samples}
         self._due = time.monotonic() + _SAVE_EVERY

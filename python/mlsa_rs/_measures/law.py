@@ -6,13 +6,9 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import brentq
-from scipy.special import ndtr
 
+from mlsa_rs import _core
 from mlsa_rs._types import Array, Indices
-
-#: A blur moves no measurable mass further than this many widths.
-_FAR = 7.0
 
 
 class Curves(NamedTuple):
@@ -28,11 +24,21 @@ def sums(groups: Indices, values: Array, count: int = 0) -> Array:
     return np.bincount(groups, values, count).astype(np.float64, copy=False)
 
 
+def runs(ascending: Array | Indices) -> Indices:
+    """The number of each value's run of equal ones."""
+    return np.append(0, np.cumsum(ascending[1:] != ascending[:-1]))
+
+
+def interpolate(points: Array, knots: Array, values: Array) -> Array:
+    """`np.interp` for a few knots, without the search that makes it slow on unsorted points."""
+    flat = (np.require(each, np.float64, ["C", "A"]).ravel() for each in (points, knots, values))
+    return _core.interpolate(*flat).reshape(points.shape)
+
+
 def curves(gaps: Array, width: Array | float) -> Curves:
     """The curves of points that lie `gaps` above q, each plus a normal of this `width`."""
-    u = np.clip(gaps / width, -14, 14)
-    survival, bell = ndtr(u), np.exp(-0.5 * u * u) / math.sqrt(2 * math.pi)
-    return Curves(survival, gaps * survival + width * bell, bell / width)
+    widths = np.broadcast_to(width, gaps.shape) if np.ndim(width) else np.array(float(width))
+    return Curves(*_core.curves(gaps.ravel(), widths.ravel()).reshape(3, *gaps.shape))
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,10 +50,12 @@ class Law:
     variances: Array
     #: How many scenarios it stands on.
     count: int
+    #: How many independent ones each of those is worth in the tail, if they are stratified.
+    worth: float = 1.0
 
     @classmethod
     def of_points(cls, values: Array, weights: Array) -> "Law":
-        order = np.argsort(values, kind="stable")
+        order = np.argsort(values)
         return cls(values[order], weights[order] / weights.sum(), 0 * values, len(values))
 
     @classmethod
@@ -60,7 +68,7 @@ class Law:
 
     def merged(self, groups: Array) -> "Law":
         """The law with the bins of each of the ascending `groups` taken together."""
-        at = np.unique(groups, return_inverse=True)[1]
+        at = runs(groups)
         masses = sums(at, self.masses)
         values = sums(at, self.masses * self.values) / masses
         spreads = self.variances + (self.values - values[at]) ** 2
@@ -71,40 +79,41 @@ class Law:
         """The mass of the last bin, of the last two, and so on."""
         return np.cumsum(self.masses[::-1])
 
-    @property
+    @cached_property
+    def _native(self) -> _core.Law:
+        parts = self.values, self.masses, self.variances
+        return _core.Law(*(np.require(part, np.float64, ["A"]) for part in parts))
+
+    @cached_property
+    def _quantiles(self) -> dict[tuple[float, float], float]:
+        return {}
+
+    @cached_property
     def mean(self) -> float:
         return float(self.masses @ self.values)
 
-    @property
+    @cached_property
     def variance(self) -> float:
         return float(self.masses @ ((self.values - self.mean) ** 2 + self.variances))
 
     def at(self, points: Array | float, width: float) -> Curves:
         """The curves at `points`, with a blur of this `width`."""
-        widths = np.sqrt(width**2 + self.variances + 1e-200)
-        each = curves(self.values - np.asarray(points)[..., None], widths)
-        return Curves(*(curve @ self.masses for curve in each))
+        found = np.array([self._native.at(point, width) for point in np.ravel(points)])
+        return Curves(*found.T.reshape(3, *np.shape(points)))
 
     def quantile(self, tail: float, width: float = 0.0) -> float:
         """The least loss that is exceeded with a probability of at most `tail`."""
-        tail = min(max(tail, 1e-12), 1 - 1e-12)
+        if (tail, width) not in self._quantiles:
+            self._quantiles[tail, width] = self._quantile(min(max(tail, 1e-12), 1 - 1e-12), width)
+        return self._quantiles[tail, width]
+
+    def _quantile(self, tail: float, width: float) -> float:
         place = min(int(self._above.searchsorted(tail * (1 + 1e-9), "right")), len(self.masses) - 1)
         inside = (self._above[place] - tail) / self.masses[~place] - 0.5
         sharp = float(self.values[~place] + inside * math.sqrt(12 * self.variances[~place]))
         if width <= 1e-9 * abs(sharp) + 1e-90:
             return sharp
-        low, high = self.values.searchsorted([sharp - 2 * _FAR * width, sharp + 2 * _FAR * width])
-        near = slice(max(low - 1, 0), high + 1)
-        values, masses = self.values[near], self.masses[near]
-        widths = np.sqrt(width**2 + self.variances[near])
-        wanted, reach = tail - self.masses[near.stop :].sum(), _FAR * width
-
-        def surplus(q: float) -> float:
-            return float(masses @ ndtr((values - q) / widths) - wanted)
-
-        if not surplus(sharp - reach) > 0 > surplus(sharp + reach):
-            return sharp
-        return float(brentq(surplus, sharp - reach, sharp + reach, xtol=1e-5 * width))
+        return self._native.quantile(tail, width, sharp)
 
     def shortfall(self, tail: float, var: float, width: float = 0.0) -> float:
         """The ES, given the VaR."""

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from mlsa_rs import _core
-from mlsa_rs._estimator.source import Guesses, Intensity, Picked
+from mlsa_rs._estimator.source import Focus, Guesses, Intensity, Picked
 from mlsa_rs._measures.law import Law
 from mlsa_rs._proxy.proxy import Proxy
 from mlsa_rs._scenarios import batches
@@ -41,8 +41,9 @@ class Given:
         return values
 
     def law(
-        self, proxy: Proxy, known: Guesses, centre: float, scale: float, count: int, number: int
+        self, proxy: Proxy, known: Guesses, focus: Focus, count: int, number: int
     ) -> Law:
+        centre, scale, _ = focus
         sums = _core.histogram(self.guesses(proxy, known), centre, scale)
         return Law.of_histogram(sums, centre, scale)
 

@@ -1,5 +1,6 @@
 """Scenarios that can be drawn without end. They come in blocks, and only the picks are kept."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -7,9 +8,10 @@ from functools import partial
 from typing import Any, Protocol
 
 import numpy as np
+from scipy.special import ndtri
 
 from mlsa_rs import _core
-from mlsa_rs._estimator.source import Guesses, Intensity, Picked
+from mlsa_rs._estimator.source import Focus, Guesses, Intensity, Picked
 from mlsa_rs._measures.law import Law
 from mlsa_rs._proxy.proxy import Proxy
 from mlsa_rs._scenarios import batches
@@ -20,9 +22,15 @@ _SHIFT = 40
 #: Scenarios in a block, if they are narrow, and blocks in a task.
 _BLOCK = 2**14
 _BLOCKS_A_TASK = 8
+#: A stratified pool is this many independent ones. Their variance is doubled, which makes it an
+#: upper bound at about 90%.
+_REPLICATES = 16
 
 
 class Drawer(Protocol):
+    @property
+    def from_normals(self) -> Callable[[Array], Array] | None: ...
+
     def draw(self, key: Sequence[int], index: int, count: int) -> tuple[Any, Array]: ...
 
 
@@ -31,12 +39,40 @@ Run = Callable[[Iterable[Callable[[Any], Any]]], Iterator[Any]]
 Blocks = list[tuple[int, int]]
 
 
-def _histogram(
-    key: list[int], blocks: Blocks, proxy: Proxy, centre: float, scale: float, engine: Drawer
-) -> Any:
-    return sum(
-        _core.histogram(proxy(engine.draw(key, *block)[1]), centre, scale) for block in blocks
-    )
+def _histogram(key: list[int], blocks: Blocks, proxy: Proxy, focus: Focus, engine: Drawer) -> Any:
+    return sum(_core.histogram(proxy(engine.draw(key, *block)[1]), *focus[:2]) for block in blocks)
+
+
+def _stratified(
+    key: list[int], replicates: range, count: int, proxy: Proxy, focus: Focus, engine: Drawer
+) -> list[Any]:
+    """For each replicate, the histogram of one scenario in each of `count` equally likely cells."""
+    assert engine.from_normals is not None
+    rng, found = np.random.default_rng([*key, replicates.start]), []
+    for _ in replicates:
+        total: Any = 0
+        for start in range(0, count, _BLOCK):
+            cells = np.arange(start, min(start + _BLOCK, count))
+            chances = np.clip((cells + rng.random(len(cells))) / count, 1e-16, 1 - 1e-16)
+            scenarios = engine.from_normals(ndtri(chances)[:, None])
+            total += _core.histogram(proxy(scenarios[:, : len(proxy.centre)]), *focus[:2])
+        found.append(total)
+    return found
+
+
+def _worth(replicates: Array, tail: float) -> float:
+    """How many independent scenarios a stratified one is worth, for the VaR and for the ES."""
+    total = replicates.sum(axis=0)
+    count, above = total[:, 0].sum(), np.cumsum(total[::-1, 0])
+    cut = len(total) - 1 - int(above.searchsorted(tail * count))
+    var, beyond = total[cut, 1] / total[cut, 0], replicates[:, cut:].sum(axis=1)
+    size, first, second = beyond.sum(axis=0) / count
+    hinge = first - var * size
+    plain = np.array([size * (1 - size), second - 2 * var * first + var**2 * size - hinge**2])
+    # A cell that straddles the VaR adds a sixth on average, whether or not it shows.
+    seen = np.var([beyond[:, 0], beyond[:, 1] - var * beyond[:, 0]], axis=1, ddof=1)
+    seen = np.maximum(seen, [1 / 6, 1e-300])
+    return max(float(np.min(plain * count / len(replicates) / (2 * seen))), 1.0)
 
 
 def _thin(
@@ -67,8 +103,10 @@ class Sampled:
 
     size = None
 
-    def __init__(self, run: Run, key: Callable[[int, int], list[int]], width: int) -> None:
-        self._run, self._key, self.width = run, key, width
+    def __init__(
+        self, run: Run, key: Callable[[int, int], list[int]], width: int, *, stratified: bool
+    ) -> None:
+        self._run, self._key, self.width, self._stratified = run, key, width, stratified
         self._block = max(min(_BLOCK, 2**19 // max(width, 1)), 1)
         #: The ids and scenarios of the picks that the estimator holds, by their request's number.
         self._held: dict[int, tuple[Indices, Any]] = {}
@@ -83,14 +121,18 @@ class Sampled:
             indices = range(first, min(first + each, blocks))
             yield [self._block_at(at, count) for at in indices]
 
-    def law(
-        self, proxy: Proxy, known: Guesses, centre: float, scale: float, count: int, number: int
-    ) -> Law:
+    def law(self, proxy: Proxy, known: Guesses, focus: Focus, count: int, number: int) -> Law:
         key = self._key(number, 0)
+        if not self._stratified or count < _REPLICATES**2:
+            tasks = (partial(_histogram, key, part, proxy, focus) for part in self._tasks(count))
+            return Law.of_histogram(functools.reduce(np.add, self._run(tasks)), *focus[:2])
         tasks = (
-            partial(_histogram, key, part, proxy, centre, scale) for part in self._tasks(count)
+            partial(_stratified, key, range(at, at + 4), count // _REPLICATES, proxy, focus)
+            for at in range(0, _REPLICATES, 4)
         )
-        return Law.of_histogram(functools.reduce(np.add, self._run(tasks)), centre, scale)
+        replicates = np.array([each for part in self._run(tasks) for each in part])
+        law = Law.of_histogram(replicates.sum(axis=0), *focus[:2])
+        return dataclasses.replace(law, worth=_worth(replicates, focus.tail))
 
     def pick(
         self, proxy: Proxy | None, known: Guesses, intensity: Intensity, number: int
@@ -109,8 +151,8 @@ class Sampled:
     def fetch(self, ids: Indices, intensities: Mapping[int, Intensity]) -> Any:
         """The scenarios with these ascending `ids`, given the requests' intensities."""
         parts = []
-        for number in np.unique(ids >> _SHIFT).tolist():
-            wanted = ids[ids >> _SHIFT == number]
+        for wanted in np.split(ids, np.flatnonzero(np.diff(ids >> _SHIFT)) + 1):
+            number = int(wanted[0] >> _SHIFT)
             if number in self._held:
                 held, scenarios = self._held[number]
                 parts.append(batches.take(scenarios, held.searchsorted(wanted)))

@@ -6,6 +6,8 @@ import json
 from abc import ABC, abstractmethod
 from typing import Any
 
+import numpy as np
+
 from mlsa_rs import _checks, _core
 from mlsa_rs._execution.engine import Engine, native_engine
 from mlsa_rs._types import Array, Json
@@ -53,18 +55,12 @@ class BuiltIn(BaseModel):
         object.__setattr__(self, name, _checks.real(name, getattr(self, name), **bounds))
 
 
-def builtin_engine(
-    name: str,
-    parameters: Json,
-    work: int,
-    *,
-    width: int = 1,
-    factors: int = 1,
-    has_exact: bool = True,
-) -> Engine:
-    """The engine of the Rust model `name`."""
+def builtin_engine(name: str, parameters: Json, work: int, *, mirrored: bool = True) -> Engine:
+    """The engine of the Rust model `name`, whose scenario is one normal."""
     native = _core.Model.builtin(name, json.dumps(parameters))
-    return native_engine(native, width, factors, work, has_exact)
+    return native_engine(
+        native, 1, 1, work, has_exact=True, mirrored=mirrored, from_normals=np.asarray
+    )
 
 
 def check_model(model: object) -> BaseModel:

@@ -2,6 +2,7 @@
 
 import datetime as dt
 import hashlib
+import json
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field
@@ -9,14 +10,14 @@ from typing import Any
 
 import numpy as np
 
-from mlsa_rs import _checks
+from mlsa_rs import _checks, _core
 from mlsa_rs._core import SAME_DATE
 from mlsa_rs._errors import warn_of_input
-from mlsa_rs._execution.engine import Engine
+from mlsa_rs._execution.engine import Engine, native_engine
 from mlsa_rs._tables import cells, rows
-from mlsa_rs._types import Json
+from mlsa_rs._types import Array, Json
 from mlsa_rs.models import _correlation, _positions
-from mlsa_rs.models._base import BuiltIn, builtin_engine
+from mlsa_rs.models._base import BuiltIn
 from mlsa_rs.models._positions import ASSET_COLUMNS, OPTIONS, POSITION_COLUMNS, Asset, Position
 
 #: Steps up to the horizon when there are barriers. One asset's one barrier is exact with any
@@ -34,7 +35,7 @@ def _today(today: object) -> dt.date | None:
     return date
 
 
-def _ignored(ignore: object) -> set[str]:
+def _left_alone(ignore: object) -> set[str]:
     names = [ignore] if isinstance(ignore, str) else ignore
     if not isinstance(names, Iterable):
         raise TypeError(f"ignore must be a list of columns' names, got {_checks.shown(ignore)}.")
@@ -100,7 +101,7 @@ class OptionBook(BuiltIn):
     _positions: tuple[Position, ...]
     _assets: tuple[Asset, ...]
     _correlation_digest: str
-    _root: list[list[float]] = field(compare=False)
+    _root: Array = field(compare=False)
     _unused: list[str] = field(compare=False)
 
     def __init__(
@@ -114,7 +115,7 @@ class OptionBook(BuiltIn):
         today: Any = None,
         ignore: Iterable[str] = (),
     ) -> None:
-        left_alone = _ignored(ignore)
+        left_alone = _left_alone(ignore)
         market = rows.read("assets", assets, ASSET_COLUMNS, left_alone)
         known = _positions.read_assets(market)
         held = rows.read("positions", positions, POSITION_COLUMNS, left_alone)
@@ -130,7 +131,7 @@ class OptionBook(BuiltIn):
             _positions=items,
             _assets=tuple(known.values()),
             _correlation_digest=hashlib.sha256(matrix.astype("<f8").tobytes()).hexdigest(),
-            _root=root.tolist(),
+            _root=root,
             _unused=unused,
         )
         if unused:
@@ -252,17 +253,19 @@ class OptionBook(BuiltIn):
             has_past = "barrier" in rule or first_fixing <= self.horizon + SAME_DATE
             if has_past and maturity > self.horizon + SAME_DATE:
                 group["column"], width = width, width + 1
+        common = float(np.median(self._root))
         assets = [
             {
                 **asset._asdict(),
-                "loadings": loadings,
+                "loadings": [(int(at), row[at]) for at in np.flatnonzero(np.abs(row) > 1e-13)],
                 "groups": groups[asset.asset],
                 "exposure": exposures[asset.asset],
             }
-            for asset, loadings in zip(self._assets, self._root, strict=True)
+            for asset, row in zip(self._assets, self._root - common, strict=True)
         ]
         book = {
             "assets": assets,
+            "common": common,
             "rate": self.rate,
             "horizon": self.horizon,
             "constant": constant,
@@ -270,6 +273,5 @@ class OptionBook(BuiltIn):
             "width": width,
         }
         work = 4 * len(assets) + sum(2 * (position.fixings or 1) for position in self._positions)
-        return builtin_engine(
-            "OptionBook", book, work, width=width, factors=factors, has_exact=False
-        )
+        native = _core.Model.builtin("OptionBook", json.dumps(book))
+        return native_engine(native, width, factors, work, mirrored=True)

@@ -1,5 +1,6 @@
 """Compiles a scalar function into the loops that the engine's threads call."""
 
+import ctypes
 import numbers
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -8,6 +9,7 @@ import numpy as np
 
 from mlsa_rs import _checks
 from mlsa_rs._errors import ModelError, import_extra
+from mlsa_rs._types import Array
 from mlsa_rs.models import _frozen
 from mlsa_rs.models._base import function_name
 
@@ -112,6 +114,18 @@ class Compiled:
                     out[at * width + column] = state[column]
 
         return self._export(numba, loop)
+
+    def prepared(self, normals: Array) -> Array:
+        """The scenarios that these rows of `normals` make."""
+        if self._preparation is None:
+            return normals
+        out, doubles = np.empty((len(normals), self.width)), ctypes.POINTER(ctypes.c_double)
+        pointers = (each.ctypes.data_as(doubles) for each in (normals, out))
+        if self._preparation.ctypes(None, None, len(normals), 1, *pointers):
+            if len(normals) == 1:
+                self.explain(normals[0].tolist(), None)
+            return np.vstack([self.prepared(half) for half in np.array_split(normals, 2)])
+        return out
 
     def explain(self, y: Sequence[float], z: Sequence[float] | None) -> None:
         """Raise what the compiled code could not. With no `z`, it was `prepare` that failed."""

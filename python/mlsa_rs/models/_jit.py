@@ -52,7 +52,10 @@ class JitModel(BaseModel):
         compiled = self._compile()
         factors = compiled.width if compiled.width <= MOST_FACTORS else 0
         native = _core.Model.compiled(compiled)
-        return native_engine(native, compiled.width, factors, self._inner_dim, has_exact=False)
+        from_normals = compiled.prepared if self._outer_dim == 1 else None
+        return native_engine(
+            native, compiled.width, factors, self._inner_dim, mirrored=True, from_normals=from_normals
+        )
 
     def _describe(self) -> Json:
         return {

@@ -83,4 +83,6 @@ class BachelierSwap(BuiltIn):
 
     def _engine(self) -> Engine:
         outer, *inner = self._loadings().tolist()
-        return builtin_engine("BachelierSwap", {"outer": outer, "inner": inner}, len(inner))
+        # An antithetic pair would cancel all its noise, and leave nothing nested to study.
+        parameters = {"outer": outer, "inner": inner}
+        return builtin_engine("BachelierSwap", parameters, len(inner), mirrored=False)

@@ -8,6 +8,8 @@
 //! else is public serves the Python package, and may change.
 
 #[doc(hidden)]
+pub mod blur;
+#[doc(hidden)]
 pub mod buffer;
 mod error;
 #[doc(hidden)]

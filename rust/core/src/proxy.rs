@@ -90,6 +90,23 @@ vectorised! {
     }
 }
 
+vectorised! {
+    /// Straight lines through `values` at a few ascending `knots`, and flat beyond them.
+    pub fn polyline(points: &[f64], knots: &[f64], values: &[f64], out: &mut [f64]) {
+        for (points, out) in points.chunks(TILE).zip(out.chunks_mut(TILE)) {
+            out.fill(values[0]);
+            for (ends, heights) in knots.windows(2).zip(values.windows(2)) {
+                let rate = max(ends[1] - ends[0], 1e-300).recip();
+                for (&x, y) in points.iter().zip(&mut *out) {
+                    let share = min((x - ends[0]) * rate, 1.0);
+                    let height = (1.0 - share) * heights[0] + share * heights[1];
+                    *y = if x > ends[0] { height } else { *y };
+                }
+            }
+        }
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -36,6 +36,8 @@ pub struct Stream {
     state: State,
     scratch: Scratch,
     leftovers: Leftovers,
+    /// Whether every normal has its sign changed.
+    mirrored: bool,
 }
 
 impl Stream {
@@ -55,7 +57,13 @@ impl Stream {
             state: std::array::from_fn(word),
             scratch: Scratch { widths: [[0.0; BLOCK]; BLOCKS_A_TILE], gaps: [0; BLOCKS_A_TILE] },
             leftovers: Leftovers::default(),
+            mirrored: false,
         }
+    }
+
+    /// A stream whose normals will be the negatives of this one's.
+    pub(crate) fn mirror(&self) -> Self {
+        Self { mirrored: !self.mirrored, ..self.clone() }
     }
 
     /// One raw output of every lane.
@@ -85,6 +93,9 @@ impl Stream {
                 }
             }
         });
+        if self.mirrored {
+            out.iter_mut().for_each(|normal| *normal = -*normal);
+        }
     }
 }
 

@@ -34,13 +34,21 @@ impl Survey {
 }
 
 /// The mean of `paths` fresh payoffs for each of `rows`, among which a scenario may recur.
+///
+/// If `mirrored`, an even number of paths comes as antithetic pairs.
 pub fn means(
     model: &dyn Model,
     stream: &mut Stream,
     scenarios: &Scenarios,
     rows: &[usize],
     paths: usize,
+    mirrored: bool,
 ) -> Result<Vec<f64>> {
+    if mirrored && paths.is_multiple_of(2) {
+        let mirror = &mut stream.mirror();
+        let half = |stream| means(model, stream, scenarios, rows, paths / 2, false);
+        return Ok(half(stream)?.iter().zip(half(mirror)?).map(|(a, b)| 0.5 * (a + b)).collect());
+    }
     let cancel = Cancel::default();
     let moments = Sampler::new(model, &cancel).moments(stream, scenarios, rows, paths)?;
     Ok(moments.into_iter().map(|moments| moments.mean).collect())

@@ -1,5 +1,6 @@
 //! The extension module `mlsa_rs._core`: it carries work to the engine and results back.
 
+mod blur;
 mod compiled;
 mod errors;
 mod interpreted;
@@ -21,9 +22,12 @@ fn _core(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add("CROSS_FIELDS", Cross::FIELDS)?;
     module.add("NARROW", NARROW)?;
     module.add("SAME_DATE", mlsa_core::models::SAME_DATE)?;
+    module.add_class::<blur::Law>()?;
+    module.add_function(wrap_pyfunction!(blur::curves, module)?)?;
     module.add_class::<models::Model>()?;
     module.add_class::<proxy::Proxy>()?;
     module.add_function(wrap_pyfunction!(proxy::histogram, module)?)?;
+    module.add_function(wrap_pyfunction!(proxy::interpolate, module)?)?;
     module.add_class::<work::Pool>()?;
     module.add_class::<work::Task>()?;
     module.add_function(wrap_pyfunction!(work::compute, module)?)?;

@@ -61,6 +61,7 @@ impl Model {
         batch: &Bound<'py, PyAny>,
         rows: PyReadonlyArray1<isize>,
         paths: usize,
+        mirrored: bool,
     ) -> PyResult<Bound<'py, PyArray1<f64>>> {
         let scenarios = match batch.extract::<PyReadonlyArray2<f64>>() {
             Ok(array) => Scenarios {
@@ -75,7 +76,7 @@ impl Model {
         let rows: Vec<_> = rows.as_array().iter().map(|&row| row as usize).collect();
         let means = batch.py().detach(move || {
             let mut stream = Stream::new(key, index);
-            mlsa_core::survey::means(&*self.0, &mut stream, &scenarios, &rows, paths)
+            mlsa_core::survey::means(&*self.0, &mut stream, &scenarios, &rows, paths, mirrored)
         });
         Ok(PyArray1::from_vec(batch.py(), means.map_err(to_python)?))
     }

@@ -1,7 +1,7 @@
-//! The two loops over a pool of scenarios, which run with the GIL released.
+//! Loops over many scenarios. Those over a pool run with the GIL released.
 
 use mlsa_core::histogram::BINS;
-use mlsa_core::proxy::Ridge;
+use mlsa_core::proxy::{Ridge, polyline};
 use numpy::{PyArray1, PyArray2, PyArrayMethods, PyReadonlyArray1, PyReadonlyArray2};
 use pyo3::prelude::*;
 
@@ -29,6 +29,17 @@ impl Proxy {
         let (py, count, values) = (factors.py(), factors.as_array().nrows(), factors.as_slice()?);
         Ok(PyArray1::from_vec(py, py.detach(|| self.0.predict(values, count))))
     }
+}
+
+#[pyfunction]
+pub fn interpolate<'py>(
+    points: PyReadonlyArray1<'py, f64>,
+    knots: PyReadonlyArray1<'py, f64>,
+    values: PyReadonlyArray1<'py, f64>,
+) -> PyResult<Bound<'py, PyArray1<f64>>> {
+    let mut out = vec![0.0; points.as_array().len()];
+    polyline(points.as_slice()?, knots.as_slice()?, values.as_slice()?, &mut out);
+    Ok(PyArray1::from_vec(points.py(), out))
 }
 
 #[pyfunction]

@@ -4,16 +4,15 @@ use std::f64::consts::FRAC_1_SQRT_2;
 
 use super::{Asset, OptionBook, Rule, SAME_DATE, fixings_by};
 use crate::buffer::{TILE, Tile};
+use crate::math::max;
 use crate::{Scenarios, Stream, vectorised};
 
-/// A chance of touching a barrier below e^-37 is lost in rounding.
-const NEGLIGIBLE: f64 = -37.0;
-
 vectorised! {
-    fn correlate(loadings: &[f64], independent: &[f64], out: &mut [f64]) {
-        out.fill(0.0);
-        for (&loading, normals) in loadings.iter().zip(independent.chunks(out.len())) {
-            out.iter_mut().zip(normals.iter()).for_each(|(sum, z)| *sum += loading * z);
+    fn correlate(loadings: &[(usize, f64)], independent: &[f64], start: &[f64], out: &mut [f64]) {
+        out.copy_from_slice(start);
+        for &(column, loading) in loadings {
+            let normals = &independent[column * start.len()..][..start.len()];
+            out.iter_mut().zip(normals).for_each(|(sum, z)| *sum += loading * z);
         }
     }
 }
@@ -50,8 +49,11 @@ impl<'a> Path<'a> {
             let moved = trend + spread * normals[at];
             for (side, nearest, furthest) in &mut self.strays {
                 let (from, to) = (*side * *log, *side * (*log + moved));
-                if -2.0 * (*nearest - from) * (*nearest - to) >= NEGLIGIBLE * variance
-                    || from.max(to) >= *nearest
+                // Most draws plainly miss the barrier, by this lower bound on the uniform's log.
+                let draw = max(*side * bridges[at], 0.0);
+                let least = -0.7 - draw * (0.8 + 0.5 * draw);
+                if -2.0 * (*nearest - from) * (*nearest - to) >= least * variance
+                    || max(from, to) >= *nearest
                 {
                     // The maximum of a Brownian bridge, by inverting its distribution function.
                     let uniform = 0.5 * libm::erfc(*side * bridges[at] * FRAC_1_SQRT_2);
@@ -120,14 +122,21 @@ fn draw_tile(book: &OptionBook, stream: &mut Stream, values: &mut [f64]) {
     let has_barriers = paths.iter().any(|path| !path.strays.is_empty());
     let mut independent = vec![0.0; assets * count * (1 + usize::from(has_barriers))];
     let (mut normals, mut bridges, mut cash) = (Tile::ZERO, Tile::ZERO, Tile::ZERO);
-    let mut before = 0.0;
+    let common: Vec<_> = (0..assets).map(|column| (column, book.common)).collect();
+    let (mut shared, mut before) = ([Tile::ZERO; 2], 0.0);
     for &date in &book.dates {
         stream.normals(&mut independent);
         let (for_steps, for_bridges) = independent.split_at(assets * count);
         let carry = libm::exp(book.rate * (book.horizon - date));
+        for (sum, normals) in shared.iter_mut().zip(independent.chunks(assets * count)) {
+            correlate(&common, normals, &Tile::ZERO[..count], &mut sum[..count]);
+        }
         for path in &mut paths {
-            correlate(&path.asset.loadings, for_steps, &mut normals[..count]);
-            correlate(&path.asset.loadings, for_bridges, &mut bridges[..count]);
+            let loadings = &path.asset.loadings;
+            correlate(loadings, for_steps, &shared[0][..count], &mut normals[..count]);
+            if !path.strays.is_empty() {
+                correlate(loadings, for_bridges, &shared[1][..count], &mut bridges[..count]);
+            }
             path.step(date - before, &*normals, &*bridges);
             path.settle(before, date, carry, &mut cash[..count]);
         }

@@ -71,8 +71,9 @@ struct Asset {
     dividend_yield: f64,
     /// What stocks and forwards are worth at the horizon, for a unit of its price then.
     exposure: f64,
-    /// Its row of a square root of the correlation matrix.
-    loadings: Vec<f64>,
+    /// Its row of a square root of the correlation matrix, less the book's `common` loading: the
+    /// columns in which anything is left, and what is.
+    loadings: Vec<(usize, f64)>,
     /// In order of maturity, and then of volatility.
     groups: Vec<Group>,
 }
@@ -81,6 +82,9 @@ struct Asset {
 #[derive(Clone, Debug, Deserialize)]
 pub struct OptionBook {
     assets: Vec<Asset>,
+    /// The loading of every asset on the sum of all normals. With one correlation for all pairs,
+    /// it keeps the work in proportion to the assets.
+    common: f64,
     rate: f64,
     horizon: f64,
     /// The part of the loss that no price bears on.
