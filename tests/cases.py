@@ -116,20 +116,27 @@ def put_exact(spot):
     return PUT_PRICE - value
 
 
-def barrier_book(count):
+class NestedBook(mlsa.models.OptionBook):
+    """A book that `estimate` values by paths alone, as it would one with no formulas."""
+
+    def _estimating(self, contributions):
+        return self._engine()
+
+
+def barrier_book(count, kind=NestedBook):
     """The books of Liang, Luo and Zhang (INFORMSJoC/2023.0118), valued today at their full term."""
     assets = {"asset": range(count), "spot": 100, "volatility": 0.2, "drift": 0.08}
     option = {"kind": "up_and_out_call", "maturity": 1 / 12, "quantity": 1, "barrier": 120}
     positions = [{"asset": a, "strike": k, **option} for a in range(count) for k in (90, 100, 110)]
-    return mlsa.models.OptionBook(positions, assets, rate=0.05, horizon=1 / 52, correlation=0.3)
+    return kind(positions, assets, rate=0.05, horizon=1 / 52, correlation=0.3)
 
 
-def call_book(count):
+def call_book(count, kind=NestedBook):
     """The book of Lai, Liu, Zhang and Zhang (INFORMSJoC/2023.0394)."""
     assets = {"asset": range(count), "spot": 100, "volatility": 0.15, "drift": 0.08}
     option = {"kind": "call", "maturity": 1, "quantity": 1}
     positions = [{"asset": a, "strike": k, **option} for a in range(count) for k in (90, 100, 110)]
-    return mlsa.models.OptionBook(positions, assets, rate=0.05, horizon=0.06, correlation=0.3)
+    return kind(positions, assets, rate=0.05, horizon=0.06, correlation=0.3)
 
 
 PUT = mlsa.Model(stock, put_inner, exact=put_exact)
@@ -183,23 +190,16 @@ def _same(y):
     return y
 
 
-def _swap_in(unit):
-    noise = math.sqrt(SWAP_NOISE)
-    return mlsa.jit(1, 1)(lambda y, z: unit * (SWAP_SPREAD * y[0] + noise * z[0]))
-
-
-@mlsa.jit(1, 4)
-def _student_inner(y, z):
-    return y[0] + 2 * z[0] / math.sqrt((z[1] ** 2 + z[2] ** 2 + z[3] ** 2) / 3)
+def _student_inner(rng, y, k):
+    return y[:, None] + 2 * rng.standard_t(3, (len(y), k))
 
 
 def _uneven_inner(rng, y, k):
     return y[:, None] + 2 * np.exp(-0.5 * y[:, None]) * rng.standard_normal((len(y), k))
 
 
-@mlsa.jit(1, 1)
-def _growing_inner(y, z):
-    return y[0] + (0.2 + y[0] ** 2) * z[0]
+def _growing_inner(rng, y, k):
+    return y[:, None] + (0.2 + y[:, None] ** 2) * rng.standard_normal((len(y), k))
 
 
 def _spike(y):
@@ -214,13 +214,13 @@ def _hidden(y):
 _BLEND = np.linspace(1, 2, 50) / np.linalg.norm(np.linspace(1, 2, 50))
 
 AWKWARD = {
-    "billions": Case(_swap_in(1e9), 0.99, *normal_pair(0.99, 1e9 * SWAP_SPREAD)),
-    "millionths": Case(_swap_in(1e-6), 0.99, *normal_pair(0.99, 1e-6 * SWAP_SPREAD)),
+    "billions": Case(numpy_swap(1e9), 0.99, *normal_pair(0.99, 1e9 * SWAP_SPREAD)),
+    "millionths": Case(numpy_swap(1e-6), 0.99, *normal_pair(0.99, 1e-6 * SWAP_SPREAD)),
     "negative VaR": Case(noisy(lambda y: y - 6, 3), 0.95, *(np.array(normal_pair(0.95)) - 6)),
     "t(4) outer": Case(noisy(_same, 3, _student(4)), 0.975, *student_pair(0.975, 4)),
-    "t(3) inner": Case(_student_inner, 0.99, *normal_pair(0.99)),
+    "t(3) inner": Case(mlsa.Model(normals, _student_inner), 0.99, *normal_pair(0.99)),
     "noise in the body": Case(mlsa.Model(normals, _uneven_inner), 0.99, *normal_pair(0.99)),
-    "noise in the tail": Case(_growing_inner, 0.99, *normal_pair(0.99)),
+    "noise in the tail": Case(mlsa.Model(normals, _growing_inner), 0.99, *normal_pair(0.99)),
     "50 factors": Case(noisy(lambda y: y @ _BLEND, 3, _factors(50)), 0.975, *normal_pair(0.975)),
     "no noise": Case(
         mlsa.Model(normals, lambda rng, y, k: np.repeat(y[:, None], k, 1)), 0.99, *normal_pair(0.99)
@@ -268,12 +268,11 @@ def _kinked(slope, noise_above=1.0):
     """A loss whose slope, or whose inner noise, changes exactly at its 97.5% VaR."""
     knot = ndtri(0.975)
 
-    @mlsa.jit(outer_dim=1, inner_dim=1)
-    def model(y, z):
-        if y[0] > knot:
-            return knot + slope * (y[0] - knot) + noise_above * z[0]
-        return y[0] + z[0]
+    def inner(rng, y, k):
+        above, z = (y > knot)[:, None], rng.standard_normal((len(y), k))
+        return np.where(above, knot + slope * (y[:, None] - knot) + noise_above * z, y[:, None] + z)
 
+    model = mlsa.Model(normals, inner)
     return Case(model, 0.975, knot, knot + slope * (normal_pair(0.975)[1] - knot))
 
 

@@ -31,6 +31,13 @@ class Model:
     ) -> Array: ...
 
 @final
+class Book:
+    def __new__(cls, parameters: str) -> Book: ...
+    def losses(
+        self, key: Sequence[int], index: int, batch: Array, rows: Indices, paths: int, parts: int
+    ) -> Array: ...
+
+@final
 class Proxy:
     def __new__(
         cls,

@@ -138,7 +138,7 @@ def estimate(
     def samples(session: Session, names: Collection[str] | None) -> dict[str, Array]:
         return fingerprint(session, names or (), alphas[0], given) | model._samples()
 
-    recipe = partial(model._engine, whole_set=True) if isinstance(model, Model) else model._engine
+    recipe = partial(model._estimating, False)
     call = {
         "call": "estimate",
         "estimator": ESTIMATOR,

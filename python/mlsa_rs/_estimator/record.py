@@ -4,6 +4,7 @@ import dataclasses
 
 import numpy as np
 
+from mlsa_rs._estimator.kernel import FINEST
 from mlsa_rs._estimator.source import Picked
 from mlsa_rs._estimator.state import FollowUps, Picks, Request, Stage, State
 from mlsa_rs._proxy.fit import blank
@@ -17,7 +18,8 @@ def replicated(means: Array, lines: Indices, paths: int) -> tuple[Array, Array]:
     gaps = means - starts[owner]
     shifts = np.bincount(owner, gaps, len(lines)) / lines
     scatter = np.bincount(owner, (gaps - shifts[owner]) ** 2, len(lines))
-    return starts + shifts, paths * scatter / (lines - 1)
+    # What rounding leaves of noise that has cancelled is no evidence of any.
+    return starts + shifts, paths * np.where(scatter < FINEST**2, 0, scatter) / (lines - 1)
 
 
 def counted(depths: Array, paths: Array) -> Array:

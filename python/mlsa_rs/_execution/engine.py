@@ -3,7 +3,7 @@
 import json
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 
@@ -23,6 +23,10 @@ class Interpreter(Protocol):
     def hold(self, batch: Any, *, watch: bool = False) -> Any: ...
 
     def interrupt(self) -> None: ...
+
+
+#: Takes the arguments of `Engine.means`. Returns a row a line: the parts, or else their sum alone.
+Valuer: TypeAlias = Callable[[Sequence[int], int, Any, Indices, int, bool], Array]
 
 
 @dataclass(frozen=True)
@@ -54,6 +58,11 @@ class Engine:
     mirrored: bool = False
     #: If a scenario is made of one normal: the scenarios that a column of normals makes.
     from_normals: Callable[[Array], Array] | None = None
+    #: A quicker model with the same law of the factors, and nothing else in its scenarios.
+    pool: _core.Model | None = None
+    #: The names of the parts, if they are wanted, and what values lines in place of `native`.
+    parts: tuple[str, ...] = ()
+    valuer: Valuer | None = None
 
     @property
     def block(self) -> int:
@@ -69,14 +78,26 @@ class Engine:
         drawn, factors = self.interpreter.outer(seed.tolist(), count)
         return drawn.batch, factors
 
-    def means(self, key: Sequence[int], index: int, batch: Any, rows: Indices, paths: int) -> Array:
-        """The mean of `paths` fresh payoffs for each of `rows` of a batch."""
-        held = (
-            self.interpreter.hold(batch)
-            if self.interpreter
-            else np.require(batch, None, ["C", "A"])
-        )
+    def draw_factors(self, key: Sequence[int], index: int, count: int) -> Array:
+        """The factors of scenarios that will never be valued."""
+        return self.pool.draw(key, index, count) if self.pool else self.draw(key, index, count)[1]
+
+    def means(
+        self,
+        key: Sequence[int],
+        index: int,
+        batch: Any,
+        rows: Indices,
+        paths: int,
+        split: bool = False,
+    ) -> Array:
+        """The mean of `paths` fresh payoffs for each of `rows`. If `split`, one for each part."""
         rows = np.require(rows, None, ["C", "A"])
+        batch = batch if self.interpreter else np.require(batch, None, ["C", "A"])
+        if self.valuer:
+            means = self.valuer(key, index, batch, rows, paths, split)
+            return means if split else means[:, 0]
+        held = self.interpreter.hold(batch) if self.interpreter else batch
         return self.native.means(key, index, held, rows, paths, self.mirrored)
 
     def watched(

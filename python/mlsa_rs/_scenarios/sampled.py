@@ -33,6 +33,8 @@ class Drawer(Protocol):
 
     def draw(self, key: Sequence[int], index: int, count: int) -> tuple[Any, Array]: ...
 
+    def draw_factors(self, key: Sequence[int], index: int, count: int) -> Array: ...
+
 
 Run = Callable[[Iterable[Callable[[Any], Any]]], Iterator[Any]]
 #: The index and size of each of some blocks.
@@ -40,7 +42,7 @@ Blocks = list[tuple[int, int]]
 
 
 def _histogram(key: list[int], blocks: Blocks, proxy: Proxy, focus: Focus, engine: Drawer) -> Any:
-    return sum(_core.histogram(proxy(engine.draw(key, *block)[1]), *focus[:2]) for block in blocks)
+    return sum(_core.histogram(proxy(engine.draw_factors(key, *block)), *focus[:2]) for block in blocks)
 
 
 def _stratified(

@@ -23,6 +23,8 @@ class Row:
     table: "Table"
     label: Any
     cells: dict[str, Any]
+    #: The cells of the columns that are to be left alone, by their tidied names.
+    aside: dict[str, Any] = field(default_factory=dict)
 
     def error(self, problem: str) -> ValueError:
         return ValueError(f"{self.table.name}, row {self.label}: {problem}")
@@ -157,9 +159,10 @@ def read(
             name, source, {*spellings, *(n for each in spellings.values() for n in each)}
         )
         source, table.marks = sheet.frame, sheet.marks
+    whole = records(name, source)
     found = [
         (label, [pair for pair in pairs if not ignore or cells.tidy(pair[0]) not in ignore])
-        for label, pairs in records(name, source)
+        for label, pairs in whole
     ]
     titles = dict.fromkeys(title for _, pairs in found for title, _ in pairs)
     names = _usual_names(titles, spellings)
@@ -169,8 +172,10 @@ def read(
         # The names are a frame's index.
         names[first] = table.titles[first] = first
         found = [(label, [(first, label), *pairs]) for label, pairs in found]
-    for label, pairs in found:
-        row = Row(table, label, {})
+    for (label, pairs), (_, every) in zip(found, whole, strict=True):
+        tidied = ((cells.tidy(title), value) for title, value in (every if ignore else ()))
+        aside = {key: cell for key, cell in tidied if key in ignore and not cells.is_blank(cell)}
+        row = Row(table, label, {}, aside)
         for title, value in pairs:
             if not cells.is_blank(value):
                 if names[title] in row.cells and names[title] in spellings:

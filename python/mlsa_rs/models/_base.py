@@ -20,6 +20,15 @@ class BaseModel(ABC):
     def _engine(self) -> Engine:
         """The model, ready to run in this process."""
 
+    def _estimating(self, contributions: bool | str) -> Engine:
+        """The engine for `estimate`, which can tell the parts if `contributions` are wanted."""
+        if contributions:
+            raise ValueError(
+                f"A {type(self).__name__} has no parts. Contributions need a Model with parts, a "
+                "jit function that returns a tuple, or an OptionBook."
+            )
+        return self._engine()
+
     @abstractmethod
     def _describe(self) -> Json:
         """What an audit should know of the model."""

@@ -2,27 +2,20 @@
 
 import datetime as dt
 import hashlib
-import json
-import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-import numpy as np
-
-from mlsa_rs import _checks, _core
-from mlsa_rs._core import SAME_DATE
+from mlsa_rs import _checks
 from mlsa_rs._errors import warn_of_input
-from mlsa_rs._execution.engine import Engine, native_engine
+from mlsa_rs._execution.engine import Engine
 from mlsa_rs._tables import cells, rows
 from mlsa_rs._types import Array, Json
 from mlsa_rs.models import _correlation, _positions
 from mlsa_rs.models._base import BuiltIn
+from mlsa_rs.models._claims import Layout
+from mlsa_rs.models._labels import Labels
 from mlsa_rs.models._positions import ASSET_COLUMNS, OPTIONS, POSITION_COLUMNS, Asset, Position
-
-#: Steps up to the horizon when there are barriers. One asset's one barrier is exact with any
-#: number; the steps make the chance of touching two barriers together close to exact.
-_BRIDGE_STEPS = 4
 
 
 def _today(today: object) -> dt.date | None:
@@ -50,18 +43,6 @@ def _record(item: Asset | Position) -> Json:
     return {
         name: value for name, value in item._asdict().items() if defaults.get(name, ...) != value
     }
-
-
-def _pay_today(position: Position, spot: float) -> float:
-    """What one unit that expires today pays."""
-    kind, gain = position.kind, spot - position.strike
-    if kind == "forward":
-        return gain
-    gain = max(gain if kind.endswith("call") else -gain, 0)
-    if position.barrier:
-        touched = spot >= position.barrier if kind.startswith("up") else spot <= position.barrier
-        gain *= touched == ("_in_" in kind)
-    return float(gain > 0) if "digital" in kind else gain
 
 
 @dataclass(frozen=True, init=False, repr=False)
@@ -103,6 +84,7 @@ class OptionBook(BuiltIn):
     _correlation_digest: str
     _root: Array = field(compare=False)
     _unused: list[str] = field(compare=False)
+    _labels: Labels = field(compare=False)
 
     def __init__(
         self,
@@ -133,6 +115,7 @@ class OptionBook(BuiltIn):
             _correlation_digest=hashlib.sha256(matrix.astype("<f8").tobytes()).hexdigest(),
             _root=root,
             _unused=unused,
+            _labels=Labels.of(held, items),
         )
         if unused:
             warn_of_input(
@@ -181,97 +164,13 @@ class OptionBook(BuiltIn):
         }
         return {"kind": "OptionBook", "parameters": parameters}
 
-    def _claims(self) -> list[Position]:
-        """What must be simulated: options, and forwards that end by the horizon as two options."""
-        claims = []
-        for each in self._positions:
-            if each.kind in OPTIONS and each.maturity > SAME_DATE:
-                claims.append(each)
-            elif each.kind == "forward" and SAME_DATE < each.maturity < self.horizon:
-                claims += [
-                    each._replace(kind="call"),
-                    each._replace(kind="put", quantity=-each.quantity),
-                ]
-        return claims
-
-    def _closed_form(self) -> tuple[float, dict[str, float]]:
-        """The loss on everything else: a constant, less an exposure to each later price."""
-        assets, rate, horizon = {each.asset: each for each in self._assets}, self.rate, self.horizon
-        constant, exposures, interest = 0.0, dict.fromkeys(assets, 0.0), math.expm1(rate * horizon)
-        for each in self._positions:
-            asset, cash = assets.get(each.asset or ""), 0.0
-            if asset is None:
-                cash = math.exp(-rate * each.maturity)
-            elif each.kind == "stock" or (each.kind == "forward" and each.maturity >= horizon):
-                # A stock is a forward struck at zero that ends today: its dividends are reinvested.
-                shares = each.quantity * math.exp(-asset.dividend_yield * each.maturity)
-                constant += shares * asset.spot
-                exposures[asset.asset] += shares * math.exp(asset.dividend_yield * horizon)
-                cash = -each.strike * math.exp(-rate * each.maturity)
-            elif each.maturity <= SAME_DATE:
-                cash = _pay_today(each, asset.spot)
-            constant -= each.quantity * cash * interest
-        return constant, exposures
-
-    def _groups(self) -> dict[str, list[Json]]:
-        """Each asset's claims, gathered by maturity, volatility and how the path bears on them."""
-        assets = {asset.asset: asset for asset in self._assets}
-        groups: dict[str, dict[tuple[float, float, str], Json]] = {name: {} for name in assets}
-        for name, kind, strike, maturity, quantity, barrier, fixings, own in self._claims():
-            asset = assets[name or ""]
-            rule: Json | str = "plain"
-            if fixings:
-                rule = {"average": {"fixings": fixings}}
-            elif barrier:
-                level, side = math.log(barrier / asset.spot), 1 if kind.startswith("up") else -1
-                rule = {"barrier": {"level": level, "side": side, "knock_in": "_in_" in kind}}
-            volatility = asset.volatility if own is None else own
-            empty = {"maturity": maturity, "volatility": volatility, "rule": rule, "column": None}
-            claim = {"sign": 1 if kind.endswith("call") else -1, "digital": "digital" in kind}
-            group = groups[asset.asset].setdefault((maturity, volatility, str(rule)), empty)
-            group.setdefault("claims", []).append({**claim, "strike": strike, "quantity": quantity})
-        return {name: [mine[key] for key in sorted(mine)] for name, mine in groups.items()}
-
-    def _dates(self) -> list[float]:
-        """The dates up to the horizon at which anything happens."""
-        steps = _BRIDGE_STEPS if any(position.barrier for position in self._positions) else 1
-        schedules = {(position.maturity, position.fixings or 1) for position in self._claims()}
-        every = [
-            end * np.arange(1, count + 1) / count
-            for end, count in {*schedules, (self.horizon, steps)}
-        ]
-        dates = np.unique(np.concatenate(every))
-        dates = dates[dates < self.horizon - SAME_DATE]
-        return [*dates[np.diff(dates, prepend=0) > SAME_DATE / 2].tolist(), self.horizon]
+    def _layout(self, owners: Sequence[int] = ()) -> Layout:
+        owners = owners or [0] * len(self._positions)
+        return Layout(self._positions, owners, self._assets, self._root, self.rate, self.horizon)
 
     def _engine(self) -> Engine:
-        groups, (constant, exposures) = self._groups(), self._closed_form()
-        width = factors = len(self._assets) + 1
-        for group in (group for mine in groups.values() for group in mine):
-            rule, maturity = group["rule"], group["maturity"]
-            first_fixing = maturity / rule["average"]["fixings"] if "average" in rule else math.inf
-            has_past = "barrier" in rule or first_fixing <= self.horizon + SAME_DATE
-            if has_past and maturity > self.horizon + SAME_DATE:
-                group["column"], width = width, width + 1
-        common = float(np.median(self._root))
-        assets = [
-            {
-                **asset._asdict(),
-                "loadings": [(int(at), row[at]) for at in np.flatnonzero(np.abs(row) > 1e-13)],
-                "groups": groups[asset.asset],
-                "exposure": exposures[asset.asset],
-            }
-            for asset, row in zip(self._assets, self._root - common, strict=True)
-        ]
-        book = {
-            "assets": assets,
-            "common": common,
-            "rate": self.rate,
-            "horizon": self.horizon,
-            "constant": constant,
-            "dates": self._dates(),
-            "width": width,
-        }
-        work = 4 * len(assets) + sum(2 * (position.fixings or 1) for position in self._positions)
-        native = _core.Model.builtin("OptionBook", json.dumps(book))
-        return native_engine(native, width, factors, work, mirrored=True)
+        return self._layout().nested()
+
+    def _estimating(self, contributions: bool | str) -> Engine:
+        names, owners = self._labels.parts(contributions) if contributions else ((), ())
+        return self._layout(owners).by_formula(names)

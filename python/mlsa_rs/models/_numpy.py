@@ -149,6 +149,9 @@ class Model(BaseModel):
             uses_polars=type(batch).__module__.startswith("polars"),
         )
 
+    def _estimating(self, contributions: bool | str) -> Engine:
+        return self._engine(whole_set=True)
+
     def _identity(self) -> str:
         return "given scenarios" if self._given else super()._identity()
 

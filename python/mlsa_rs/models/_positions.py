@@ -84,7 +84,7 @@ class Position(NamedTuple):
     volatility: float | None
 
 
-def _items(table: Table, key: str) -> list[Row]:
+def items(table: Table, key: str) -> list[Row]:
     """The rows that are not totals or notes. One with a `key` of its own is neither."""
 
     def is_item(row: Row) -> bool:
@@ -106,7 +106,7 @@ def _items(table: Table, key: str) -> list[Row]:
 
 def read_assets(table: Table) -> dict[str, Asset]:
     assets: dict[str, Asset] = {}
-    for row in _items(table, "spot"):
+    for row in items(table, "spot"):
         name = cells.label(row.cell("asset"))
         if name in assets:
             raise row.error(f"the asset {name!r} is listed twice.")
@@ -219,7 +219,7 @@ def read_positions(
     table: Table, assets: dict[str, Asset], today: dt.date | None
 ) -> tuple[tuple[Position, ...], list[str]]:
     """The positions, and the columns that were left out for some of them."""
-    rows = _items(table, "kind")
+    rows = items(table, "kind")
     if not rows:
         raise ValueError("positions has no position in it.")
     signed = any(row.number("quantity") < 0 for row in rows if "side" in row.cells)

@@ -79,30 +79,17 @@ pub fn ln(x: f64) -> f64 {
     s.mul_add(polynomial(s * s, SERIES), twos * LN_2)
 }
 
-/// The standard normal law's distribution function and density, for |x| <= 14.
+/// The standard normal law's distribution function and density, each times e^`log_scale`.
+///
+/// Far in the lower tail that factor may be too large to hold, and the products are still right.
 #[inline(always)]
-pub fn normal(x: f64) -> (f64, f64) {
-    // P(N > x) e^(x^2 / 2) / t for t = 4 / (4 + x), in powers of (18 t - 11) / 7.
-    const SERIES: [f64; 17] = [
-        0.22792223984464766,
-        0.15756242071057308,
-        0.08016382858796318,
-        0.02858741303434751,
-        0.006002392627405733,
-        9.678609387779328e-05,
-        -0.0003115089017379115,
-        -4.357455553178154e-05,
-        1.7820319737874715e-05,
-        3.705011634804797e-06,
-        -1.4129760869701019e-06,
-        -2.46351956402537e-07,
-        1.3939006843162085e-07,
-        9.612835652948027e-09,
-        -1.3627848243954458e-08,
-        2.5770031112241614e-10,
-        9.223723497639692e-10,
-    ];
-    let (t, bell) = (4.0 / (4.0 + x.abs()), exp(-0.5 * x * x));
-    let tail = bell * t * polynomial(t.mul_add(18.0 / 7.0, -11.0 / 7.0), SERIES);
-    (if x > 0.0 { 1.0 - tail } else { tail }, bell * 0.3989422804014327)
+pub fn scaled_normal(x: f64, log_scale: f64) -> (f64, f64) {
+    // P(N > x) e^(x^2 / 2) / t for t = 4 / (4 + x), in powers of 2 t - 1, to 1e-12.
+    const SERIES: [f64; 20] = [0.18882128260393435, 0.1519741604929667, 0.09678435018625972, 0.04663046449037969, 0.015099143699169907, 0.001885047231790526, -0.0008699227846485197, -0.0004077045185698421, 3.333402970777616e-05, 5.777322753880344e-05, -4.6914605462860324e-07, -8.784585988961435e-06, 1.6026987801545255e-07, 1.4770154426558889e-06, -1.288684140247894e-07, -2.5195933122287104e-07, 4.0765093567887894e-08, 3.6767849405524075e-08, -5.704750042281566e-09, -3.212257153627859e-09];
+    let (t, bell) = (4.0 / (4.0 + x.abs()), exp(log_scale - 0.5 * x * x));
+    // Even and odd powers apart, so that one chain of steps need not wait for the other.
+    let u = t.mul_add(2.0, -1.0);
+    let half = |first: usize| polynomial::<10>(u * u, std::array::from_fn(|i| SERIES[2 * i + first]));
+    let tail = bell * t * u.mul_add(half(1), half(0));
+    (if x > 0.0 { exp(log_scale) - tail } else { tail }, bell * 0.3989422804014327)
 }

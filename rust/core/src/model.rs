@@ -105,6 +105,16 @@ impl<'a> Part<'a> {
             .map(move |(at, tile)| (Self { scenarios, rows, draws, first: at * TILE }, tile))
     }
 
+    /// `draws` payoffs for each of `rows`, which must fit in one tile.
+    pub fn whole(scenarios: &'a Scenarios, rows: &'a [usize], draws: usize) -> Self {
+        Self { scenarios, rows, draws, first: 0 }
+    }
+
+    /// The rows of the call, and the draws of each.
+    pub fn shape(&self) -> (usize, usize) {
+        (self.rows.len(), self.draws)
+    }
+
     /// Writes each payoff's own scenario's `column` into `out`.
     #[inline(always)]
     pub fn spread(&self, column: usize, out: &mut [f64]) {

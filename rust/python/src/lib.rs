@@ -25,6 +25,7 @@ fn _core(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add_class::<blur::Law>()?;
     module.add_function(wrap_pyfunction!(blur::curves, module)?)?;
     module.add_class::<models::Model>()?;
+    module.add_class::<models::Book>()?;
     module.add_class::<proxy::Proxy>()?;
     module.add_function(wrap_pyfunction!(proxy::histogram, module)?)?;
     module.add_function(wrap_pyfunction!(proxy::interpolate, module)?)?;

@@ -13,6 +13,43 @@ use crate::compiled::Compiled;
 use crate::errors::{parse, to_python};
 use crate::interpreted::Interpreted;
 
+fn scenarios_of(array: &PyReadonlyArray2<f64>) -> PyResult<Scenarios> {
+    Ok(Scenarios { width: array.as_array().ncols(), values: array.as_slice()?.to_vec(), extra: None })
+}
+
+fn rows_of(rows: &PyReadonlyArray1<isize>) -> Vec<usize> {
+    rows.as_array().iter().map(|&row| row as usize).collect()
+}
+
+/// An option book, valued by formula where it can be.
+#[pyclass(frozen, module = "mlsa_rs._core")]
+pub struct Book(OptionBook);
+
+#[pymethods]
+impl Book {
+    #[new]
+    fn new(parameters: &str) -> PyResult<Self> {
+        parse(parameters).map(Self)
+    }
+
+    fn losses<'py>(
+        &self,
+        key: Key,
+        index: u64,
+        batch: PyReadonlyArray2<'py, f64>,
+        rows: PyReadonlyArray1<isize>,
+        paths: usize,
+        parts: usize,
+    ) -> PyResult<Bound<'py, PyArray2<f64>>> {
+        let (py, scenarios, rows) = (batch.py(), scenarios_of(&batch)?, rows_of(&rows));
+        let shape = [rows.len(), parts];
+        let losses = py.detach(move || {
+            self.0.losses(&mut Stream::new(key, index), &scenarios, &rows, paths, parts)
+        });
+        PyArray1::from_vec(py, losses).reshape(shape)
+    }
+}
+
 #[pyclass(frozen, module = "mlsa_rs._core")]
 pub struct Model(pub Arc<dyn mlsa_core::Model>);
 
@@ -64,16 +101,12 @@ impl Model {
         mirrored: bool,
     ) -> PyResult<Bound<'py, PyArray1<f64>>> {
         let scenarios = match batch.extract::<PyReadonlyArray2<f64>>() {
-            Ok(array) => Scenarios {
-                width: array.as_array().ncols(),
-                values: array.as_slice()?.to_vec(),
-                extra: None,
-            },
+            Ok(array) => scenarios_of(&array)?,
             Err(_) => {
                 Scenarios { extra: Some(Box::new(batch.clone().unbind())), ..Scenarios::default() }
             }
         };
-        let rows: Vec<_> = rows.as_array().iter().map(|&row| row as usize).collect();
+        let rows = rows_of(&rows);
         let means = batch.py().detach(move || {
             let mut stream = Stream::new(key, index);
             mlsa_core::survey::means(&*self.0, &mut stream, &scenarios, &rows, paths, mirrored)

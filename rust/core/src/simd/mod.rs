@@ -25,7 +25,7 @@ pub enum Path {
     /// Four doubles a register.
     #[cfg(target_arch = "x86_64")]
     Avx2(V3),
-    /// What every processor of the target has, which on 64-bit ARM includes NEON.
+    /// What every processor of the target has, with no vector code of its own. ARM has only this.
     Baseline,
 }
 
@@ -60,7 +60,6 @@ impl Path {
             Self::Avx512(_) => "avx512",
             #[cfg(target_arch = "x86_64")]
             Self::Avx2(_) => "avx2",
-            Self::Baseline if cfg!(target_arch = "aarch64") => "neon",
             Self::Baseline => "portable",
         }
     }

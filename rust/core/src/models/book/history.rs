@@ -7,12 +7,35 @@ use crate::buffer::{TILE, Tile};
 use crate::math::max;
 use crate::{Scenarios, Stream, vectorised};
 
+/// Scenarios that are written together: a cache line of each column.
+const ROWS: usize = 8;
+
 vectorised! {
     fn correlate(loadings: &[(usize, f64)], independent: &[f64], start: &[f64], out: &mut [f64]) {
         out.copy_from_slice(start);
         for &(column, loading) in loadings {
             let normals = &independent[column * start.len()..][..start.len()];
             out.iter_mut().zip(normals).for_each(|(sum, z)| *sum += loading * z);
+        }
+    }
+}
+
+vectorised! {
+    /// Marks the steps that may touch a `barrier`, given as (side, level times side). The others
+    /// plainly miss it, by a lower bound on the log of the uniform that their bridge's normal gives.
+    fn may_touch(
+        barrier: (f64, f64),
+        variance: f64,
+        logs: &[f64],
+        moves: &[f64],
+        bridges: &[f64],
+        near: &mut [bool],
+    ) {
+        let ((side, level), steps) = (barrier, logs.iter().zip(moves));
+        for ((near, bridge), (log, moved)) in near.iter_mut().zip(bridges).zip(steps) {
+            let room = max(level - side * log, 0.0) * max(level - side * (log + moved), 0.0);
+            let draw = max(side * bridge, 0.0);
+            *near = 2.0 * room <= (0.7 + draw * (0.8 + 0.5 * draw)) * variance;
         }
     }
 }
@@ -24,7 +47,7 @@ struct Path<'a> {
     /// For each side that has barriers: the side, its nearest barrier, and how far the path has
     /// strayed that way. All are multiplied by the side, so that further is greater.
     strays: Vec<(f64, f64, Vec<f64>)>,
-    /// Each group's sum of fixings, empty until it has had one.
+    /// Each group's sum of fixings, empty until it has had one. Once it has matured, its pay.
     sums: Vec<Vec<f64>>,
 }
 
@@ -45,24 +68,23 @@ impl<'a> Path<'a> {
     fn step(&mut self, time: f64, normals: &[f64], bridges: &[f64]) {
         let variance = self.asset.volatility * self.asset.volatility * time;
         let (trend, spread) = (self.asset.drift * time - 0.5 * variance, variance.sqrt());
-        for (at, log) in self.logs.iter_mut().enumerate() {
-            let moved = trend + spread * normals[at];
-            for (side, nearest, furthest) in &mut self.strays {
-                let (from, to) = (*side * *log, *side * (*log + moved));
-                // Most draws plainly miss the barrier, by this lower bound on the uniform's log.
-                let draw = max(*side * bridges[at], 0.0);
-                let least = -0.7 - draw * (0.8 + 0.5 * draw);
-                if -2.0 * (*nearest - from) * (*nearest - to) >= least * variance
-                    || max(from, to) >= *nearest
-                {
+        let mut moves = Tile::ZERO;
+        let moves = &mut moves[..self.logs.len()];
+        moves.iter_mut().zip(normals).for_each(|(moved, z)| *moved = trend + spread * z);
+        for (side, nearest, furthest) in &mut self.strays {
+            let mut near = [false; TILE];
+            may_touch((*side, *nearest), variance, &self.logs, moves, bridges, &mut near);
+            for (block, flags) in near.chunks(32).enumerate().filter(|(_, it)| **it != [false; 32]) {
+                for at in (0..32).filter(|&at| flags[at]).map(|at| 32 * block + at) {
+                    let (from, to) = (*side * self.logs[at], *side * (self.logs[at] + moves[at]));
                     // The maximum of a Brownian bridge, by inverting its distribution function.
                     let uniform = 0.5 * libm::erfc(*side * bridges[at] * FRAC_1_SQRT_2);
-                    let reach = (moved * moved - 2.0 * variance * libm::log(uniform)).sqrt();
-                    furthest[at] = furthest[at].max(0.5 * (from + to + reach));
+                    let square = moves[at] * moves[at] - 2.0 * variance * libm::log(uniform);
+                    furthest[at] = furthest[at].max(0.5 * (from + to + square.sqrt()));
                 }
             }
-            *log += moved;
         }
+        self.logs.iter_mut().zip(moves).for_each(|(log, moved)| *log += *moved);
     }
 
     fn price(&self, at: usize) -> f64 {
@@ -90,7 +112,7 @@ impl<'a> Path<'a> {
             if group.maturity <= before + SAME_DATE || group.maturity > date + SAME_DATE {
                 continue;
             }
-            for (at, cash) in cash.iter_mut().enumerate() {
+            let paid = (0..cash.len()).map(|at| {
                 let memory = self.memory(index, at);
                 let (price, share) = match group.rule {
                     Rule::Plain => (self.price(at), 1.0),
@@ -98,9 +120,10 @@ impl<'a> Path<'a> {
                     Rule::Barrier { knock_in: true, .. } => (self.price(at), 1.0 - memory),
                     Rule::Barrier { .. } => (self.price(at), memory),
                 };
-                *cash +=
-                    carry * share * group.claims.iter().map(|claim| claim.pay(price)).sum::<f64>();
-            }
+                carry * share * group.claims.iter().map(|claim| claim.pay(price)).sum::<f64>()
+            });
+            self.sums[index] = paid.collect();
+            cash.iter_mut().zip(&self.sums[index]).for_each(|(cash, paid)| *cash += paid);
         }
     }
 }
@@ -142,14 +165,26 @@ fn draw_tile(book: &OptionBook, stream: &mut Stream, values: &mut [f64]) {
         }
         before = date;
     }
-    for (at, row) in values.chunks_mut(book.width).enumerate() {
-        row[assets] = cash[at];
-        for (column, path) in paths.iter().enumerate() {
-            row[column] = path.logs[at];
-            for (index, group) in path.asset.groups.iter().enumerate() {
-                if let Some(column) = group.column {
-                    row[column] = path.memory(index, at);
-                }
+    // Each column of a scenario, its source, and the barrier that turns that into a 1 or a 0.
+    let mut sources = vec![(assets, &cash[..count], None)];
+    for (column, path) in paths.iter().enumerate() {
+        sources.push((column, &path.logs, None));
+        for (group, sums) in path.asset.groups.iter().zip(&path.sums) {
+            let Some(column) = group.column else { continue };
+            match group.rule {
+                _ if !sums.is_empty() => sources.push((column, sums, None)),
+                Rule::Barrier { level, side, .. } => sources.extend(
+                    (path.strays.iter().filter(|stray| stray.0 == side))
+                        .map(|stray| (column, &stray.2[..], Some(side * level))),
+                ),
+                _ => {}
+            }
+        }
+    }
+    for (block, rows) in values.chunks_mut(ROWS * book.width).enumerate() {
+        for &(column, source, barrier) in &sources {
+            for (row, &value) in rows.chunks_exact_mut(book.width).zip(&source[block * ROWS..]) {
+                row[column] = barrier.map_or(value, |level| f64::from(value < level));
             }
         }
     }

@@ -3,9 +3,13 @@
 //! A payoff is the book's discounted pay on a path from today, less that on a path from the
 //! scenario at the horizon. Both paths take the same draws after the horizon, so most of the noise
 //! cancels, and today's value needs no formula and adds no error of its own.
+//!
+//! That is the nested form. `OptionBook::losses` spares the paths of whatever has a formula.
 
+mod formula;
 mod history;
 mod payoff;
+mod valuation;
 
 use serde::Deserialize;
 
@@ -59,8 +63,10 @@ struct Group {
     rule: Rule,
     claims: Vec<Claim>,
     /// The scenario's column that holds the sum of past fixings, or 1 for a barrier not touched.
-    /// A group that matures by the horizon, or whose past does not matter, has none.
+    /// If the group matures by the horizon, it holds what was paid, with interest.
     column: Option<usize>,
+    /// The part of the book that it belongs to.
+    part: usize,
 }
 
 #[derive(Clone, Debug, Deserialize)]
@@ -69,8 +75,8 @@ struct Asset {
     volatility: f64,
     drift: f64,
     dividend_yield: f64,
-    /// What stocks and forwards are worth at the horizon, for a unit of its price then.
-    exposure: f64,
+    /// What each part's stocks and forwards are worth at the horizon, for a unit of its price then.
+    holdings: Vec<(usize, f64)>,
     /// Its row of a square root of the correlation matrix, less the book's `common` loading: the
     /// columns in which anything is left, and what is.
     loadings: Vec<(usize, f64)>,

@@ -153,8 +153,8 @@ pub fn fill(
         stream.normals(&mut paths.early[..count]);
         stream.normals(&mut paths.late[..count]);
         part.spread(column, &mut paths.later.start[..count]);
-        if asset.exposure != 0.0 {
-            hold(asset.exposure * asset.spot, &paths.later.start[..count], losses);
+        for (_, units) in &asset.holdings {
+            hold(units * asset.spot, &paths.later.start[..count], losses);
         }
         let mut reached = None;
         for group in &asset.groups {
@@ -172,6 +172,25 @@ pub fn fill(
             valuation.at_maturity(part);
         }
     }
+}
+
+/// Sets a tile of `losses` to those of one group of an asset, if that pays on an average.
+pub fn average_alone(
+    book: &OptionBook,
+    column: usize,
+    group: &Group,
+    part: &Part,
+    stream: &mut Stream,
+    paths: &mut Paths,
+    losses: &mut [f64],
+) -> bool {
+    let Rule::Average { fixings } = group.rule else { return false };
+    losses.fill(0.0);
+    part.spread(column, &mut paths.later.start[..losses.len()]);
+    let mut valuation = Valuation { book, asset: &book.assets[column], group, paths, losses };
+    valuation.recall(part, 0.0);
+    valuation.averaged(fixings, stream);
+    true
 }
 
 /// One group's part in a tile of losses.
