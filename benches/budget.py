@@ -13,7 +13,7 @@ from matplotlib import pyplot
 
 import lsmc
 import mlsa_rs as mlsa
-from harness import CASES, FIGURES, ROOT, cases, heading, over_seeds, row
+from harness import CASES, FIGURES, ROOT, both, cases, heading, over_seeds, row
 
 RUNS = ROOT / "benches" / "runs"
 DEFAULT = (
@@ -46,10 +46,6 @@ def rmse(pairs, name):
     """Over the runs that gave a figure. For a peer, with its best setting for each of the two."""
     errors = np.sqrt(np.nanmean((pairs - CASES[name].truth) ** 2, axis=0))
     return errors.reshape(-1, 2).min(axis=0)
-
-
-def both(pair, form):
-    return " / ".join(format(value, form) for value in pair)
 
 
 def table(group, payoffs, seeds):

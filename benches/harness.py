@@ -20,6 +20,7 @@ FIGURES = ROOT / "docs" / "figures"
 sys.path.insert(0, str(ROOT / "tests"))
 
 import cases  # noqa: E402
+import splits  # noqa: E402, F401
 
 CASES = {
     **cases.BUDGET,
@@ -94,6 +95,11 @@ def estimate_case(name, rtol, seed):
 
 def cost(result):
     return result.n_outer + result.n_inner
+
+
+def both(pair, form):
+    """A figure for the VaR, and one for the ES."""
+    return " / ".join(format(value, form) for value in pair)
 
 
 def row(*cells):

@@ -52,7 +52,15 @@ def test_the_terms_of_a_position_count(model, var, es):
 def test_a_loss_that_can_hardly_be_exceeded_is_cheap():
     result = mlsa.estimate(book({**CALLS, "maturity": 0.06}), 0.99, rng=1)
     assert result.n_inner < 3e7
-    assert_holds(result, 20.432, 20.435)
+
+    def call(spot, left):
+        spread = 0.2 * left**0.5
+        high = (np.log(spot / 100) + RATE * left) / spread + spread / 2
+        strike = 100 * math.exp(-RATE * left)
+        return spot * stats.norm.cdf(high) - strike * stats.norm.cdf(high - spread)
+
+    truth = monotone_pair(0.99, lambda y: 10 * (call(100, 0.06) - call(price(y), 0.02)))
+    assert_holds(result, *truth)
 
 
 def forward(spot, left):

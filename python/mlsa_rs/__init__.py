@@ -7,6 +7,7 @@ from mlsa_rs._api.job import Job
 from mlsa_rs._api.schemes import replicate, run
 from mlsa_rs._core import __version__
 from mlsa_rs._errors import ConvergenceWarning, InputWarning, MlsaError, ModelError
+from mlsa_rs._results.profile import Profile
 from mlsa_rs._results.result import Result
 from mlsa_rs._results.study import Study
 from mlsa_rs._schemes.plan import Plan, plan
@@ -22,6 +23,7 @@ __all__ = [
     "ModelCheck",
     "ModelError",
     "Plan",
+    "Profile",
     "Result",
     "Study",
     "__version__",

@@ -82,8 +82,8 @@ def probability(name: str, value: object) -> float:
     raise ValueError(problem)
 
 
-def risk_level(value: object) -> float:
-    """The `alpha` of a public call, whose caller gets the warning."""
+def risk_level(value: object, depth: int = 0) -> float:
+    """The `alpha` of a public call `depth` further up, whose caller gets the warning."""
     alpha = probability("alpha", value)
     if min(alpha, 1 - alpha) < LEAST_TAIL * (1 - 1e-9):
         raise ValueError(
@@ -93,7 +93,7 @@ def risk_level(value: object) -> float:
         warnings.warn(
             f"alpha={alpha:g} asks for a loss that is exceeded {100 * (1 - alpha):g}% of the time. "
             f"Losses are positive here, so the loss level alpha={1 - alpha:g} was probably meant.",
-            stacklevel=3,
+            stacklevel=3 + depth,
         )
     return alpha
 

@@ -88,6 +88,20 @@ class Settings:
     pool_tail: int = 200
     least_pool: int = 16_000
 
+    # What is reported.
+    #: A gap from the user's own proxy is damped as noise with this share of its variance.
+    deference: float = 0.8
+    #: A look at a scenario with a large loss leads to a follow-up one time in this many, at least.
+    blind_margin: float = 1.0
+    #: A run toward a tolerance ends with this many times the payoffs that would just meet it.
+    overshoot: float = 1.25
+
+    # Contributions.
+    #: Numbers kept of a request's first looks, and again of its follow-ups, and the lines that are
+    #: kept however many parts there are. A race keeps four times the first.
+    part_numbers: int = 2**21
+    least_part_lines: int = 256
+
     # The race on a given set.
     #: It starts once it would match the proxy's precision for this multiple of the payoffs so far.
     race_funds: float = 4.0
@@ -136,6 +150,10 @@ class Settings:
     searches: int = 5
     terms_a_search: int = 40
     most_terms: int = 400
+    #: Nothing is searched for once the fit leaves only this share of the valuations' variance.
+    good_fit: float = 1e-5
+    #: No search takes terms times picks past this, which bounds a fit's memory and time.
+    most_entries: int = 2**23
     #: Steps toward the prior variances with the greatest evidence.
     evidence_steps: int = 8
     #: The degrees of freedom of the Student prior that lets one term stand out from its group.

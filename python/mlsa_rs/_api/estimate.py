@@ -4,12 +4,15 @@ import dataclasses
 import math
 import os
 import warnings
-from collections.abc import Collection
+from collections.abc import Callable, Collection, Iterable
 from functools import partial
+from typing import Any, overload
+
+import numpy as np
 
 from mlsa_rs import _checks
-from mlsa_rs._api import inherited
-from mlsa_rs._api.goals import read_goal, settings_of
+from mlsa_rs._api import inherited, inputs
+from mlsa_rs._api.goals import read_goal, read_levels, settings_of
 from mlsa_rs._api.outcome import Outcome
 from mlsa_rs._errors import ConvergenceWarning, ModelError
 from mlsa_rs._estimator.estimator import Estimator
@@ -21,17 +24,19 @@ from mlsa_rs._execution.paths import PROBLEMS
 from mlsa_rs._execution.session import Execution, Purpose, Session, open_session
 from mlsa_rs._execution.survey import fingerprint
 from mlsa_rs._results.parts import Audit
+from mlsa_rs._results.profile import Profile
 from mlsa_rs._results.result import Result
-from mlsa_rs._scenarios.given import Given
+from mlsa_rs._scenarios import batches
+from mlsa_rs._scenarios.guide import Reader
 from mlsa_rs._scenarios.sampled import Sampled
 from mlsa_rs._types import Array, Json, Rng
 from mlsa_rs.models._base import BaseModel, check_model
 from mlsa_rs.models._numpy import Model
 
+_GUIDE_SAMPLE = 1024
 
-def _scenarios(model: BaseModel, session: Session) -> Given | Sampled:
-    if isinstance(model, Model) and model._given:
-        return Given(model.outer, model._factors, model._labels, session.seed)
+
+def _sampled(session: Session) -> Sampled:
     if not session.engine.repeatable:
         raise ModelError(
             "outer gave different scenarios for the same generator. It must take all its "
@@ -50,11 +55,27 @@ def _with_history(session: Session, settings: Json) -> Json:
     return {**settings, "resumed_from": calls[:-1]} if len(calls) > 1 else settings
 
 
-def estimate(
+def _guide_sample(session: Session) -> Array:
+    """Numbers by which a checkpoint knows the proxy of scenarios that are drawn."""
+    factors = session.engine.draw(session.key(Purpose.FINGERPRINT, 1), 0, _GUIDE_SAMPLE)[1]
+    return batches.signature(np.ascontiguousarray(factors[:, -1]))
+
+
+@overload
+def estimate(model: BaseModel, alpha: float, **options: Any) -> Result: ...
+
+
+@overload
+def estimate(model: BaseModel, alpha: Iterable[float], **options: Any) -> Profile: ...
+
+
+def estimate(  # type: ignore[misc]
     model: BaseModel,
-    alpha: float,
+    alpha: float | Iterable[float],
     *,
     max_payoffs: float | None = None,
+    contributions: bool | str = False,
+    proxy: Callable[[Any], Any] | str | Array | None = None,
     rtol: float | None = None,
     atol: float | None = None,
     target: str = "both",
@@ -66,7 +87,7 @@ def estimate(
     executor: object = None,
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
-) -> Result:
+) -> Result | Profile:
     """Estimate VaR and ES on a budget of payoffs, or to a tolerance.
 
     If the goal is not reached, the best result so far comes back with `converged=False`, and a
@@ -77,10 +98,17 @@ def estimate(
     model
         A `Model`, a function under `jit`, or one of `mlsa_rs.models`. Losses are positive.
     alpha
-        The risk level, such as 0.995.
+        The risk level, such as 0.995. A list of levels gives a `Profile` of them from one run.
     max_payoffs
         The most payoffs (inner paths) to ask of the model. Without a tolerance, the goal is to
         spend them well. With one, the run stops at whichever comes first.
+    contributions
+        True, to split VaR and ES over the model's parts or a book's positions. For a book it may be
+        a column of the positions to group them by. The tolerance is still on the totals.
+    proxy
+        Your own function from scenarios to approximate losses, to be tested: see
+        `Diagnostics.proxy_error`. It steers the run, and the intervals hold however wrong it is.
+        For given scenarios it may be its values, or the name of their column.
     rtol, atol
         Each interval's half-width is to be at most max(atol, rtol * |value|). Without
         `max_payoffs`, `rtol` is 0.01 by default.
@@ -127,29 +155,38 @@ def estimate(
     >>> round(result.es), result.trusted
     (6, True)
     """
-    alphas = (_checks.risk_level(alpha),)
+    levels, wanted = read_levels(alpha), inputs.wanted_parts(contributions)
     if max_time is not None:
         max_time = _checks.real("max_time", max_time, above=0, most=math.inf)
-    goal = read_goal(alphas, max_payoffs, rtol, atol, target, confidence_level, max_cost)
+    goal = read_goal(levels, max_payoffs, rtol, atol, target, confidence_level, max_cost)
     goal = dataclasses.replace(goal, persistent=goal.persistent or max_time is not None)
-    check_model(model)._check_level(alphas[-1])
-    given = model._given if isinstance(model, Model) else None
+    check_model(model)._check_level(goal.alphas[-1])
+    table = inputs.Table.of(model, proxy) if isinstance(model, Model) and model._given else None
+    given, guide = table and len(table.factors), None if table else inputs.guide_of(proxy)
 
     def samples(session: Session, names: Collection[str] | None) -> dict[str, Array]:
-        return fingerprint(session, names or (), alphas[0], given) | model._samples()
+        own = table.samples() if table else {"proxy": _guide_sample(session)} if guide else {}
+        return fingerprint(session, names or (), goal.alphas[0], given) | model._samples() | own
 
-    recipe = partial(model._estimating, False)
+    recipe = partial(inputs.engine_of, model, wanted, guide)
     call = {
         "call": "estimate",
         "estimator": ESTIMATOR,
         "model": model._identity(),
-        "alpha": alphas[0],
+        "alpha": levels,
+        "contributions": wanted or None,
+        "proxy": proxy is not None or None,
     }
     execution = Execution(rng, workers, executor, checkpoint, progress)
     with open_session(recipe, execution, call, samples) as session:
         session.deadline = session.began + (max_time or math.inf)
-        scenarios, entries = _scenarios(model, session), session.journal.entries
-        settings = {**settings_of(goal), "max_time": max_time}
+        scenarios = table.given(session.seed) if table else _sampled(session)
+        entries, parts = session.journal.entries, session.engine.parts
+        if parts and entries.setdefault("parts", list(parts)) != list(parts):
+            raise session.journal.refuse("is from a model with other parts")
+        goal = dataclasses.replace(goal, parts=len(parts), guided=proxy is not None)
+        asked = {"max_time": max_time, "contributions": wanted, "proxy": inputs.proxy_name(proxy)}
+        settings = settings_of(levels, goal) | asked
         earlier = inherited.read(session, goal, scenarios)
         if not earlier.finished:
             settings = _with_history(session, settings)
@@ -157,15 +194,17 @@ def estimate(
         estimator = Estimator(
             scenarios, inherited.rest(goal, earlier), session.seed, session.engine.has_inner
         )
-        outcome = Outcome(estimator, scenarios, audit, earlier, session.began)
+        reader = table.reader if table else Reader(guide=guide)
+        outcome = Outcome(estimator, scenarios, reader, audit, parts, earlier, session.began)
 
         def watch(state: State) -> None:
             session.progress.expect(
                 state.n_inner, outcome.expected(state), outcome.precision(state)
             )
-            if session.journal.on_disk and state.answer:
+            if session.journal.on_disk and state.answer and not state.stale:
                 entries["result"] = outcome.result(state).to_dict()
 
+        result: Result | Profile
         if earlier.finished:
             result = inherited.result(outcome)
         else:
@@ -181,6 +220,6 @@ def estimate(
             )
         if session.journal.on_disk:
             entries["result"] = result.to_dict()
-    if result.message:
-        warnings.warn(result.message, ConvergenceWarning, stacklevel=2)
+    if result._message:
+        warnings.warn(result._message, ConvergenceWarning, stacklevel=2)
     return result

@@ -1,16 +1,36 @@
 """Reads a goal from a call's arguments."""
 
+import itertools
 import math
+from typing import Any
+
+import numpy as np
 
 from mlsa_rs import _checks
 from mlsa_rs._estimator.goal import DEFAULT_MAX_COST, TARGETS, Goal
 from mlsa_rs._types import Json
 
 _DEFAULT_RTOL = 0.01
+_MOST_LEVELS = 100
+
+
+def read_levels(alpha: Any) -> float | list[float]:
+    """One level, or a list of distinct ones in ascending order."""
+    if isinstance(alpha, str | bytes) or not np.iterable(alpha):
+        return _checks.risk_level(alpha, 1)
+    levels: list[float] = []
+    for each in itertools.islice(alpha, _MOST_LEVELS + 1):
+        levels.append(_checks.risk_level(each, 1))
+    if not 0 < len(levels) <= _MOST_LEVELS:
+        raise ValueError(f"alpha must hold from 1 to {_MOST_LEVELS} levels.")
+    for low, high in itertools.pairwise(sorted(levels)):
+        if high - low < 1e-12:
+            raise ValueError(f"alpha has the level {low:g} twice.")
+    return sorted(levels)
 
 
 def read_goal(
-    alphas: tuple[float, ...],
+    alpha: float | list[float],
     max_payoffs: object,
     rtol: object,
     atol: object,
@@ -23,7 +43,7 @@ def read_goal(
         rtol = _DEFAULT_RTOL if max_payoffs is None else 0
     cost = _checks.real("max_cost", max_cost, least=1, most=math.inf)
     goal = Goal(
-        alphas,
+        tuple(alpha) if isinstance(alpha, list) else (alpha,),
         rtol=_checks.real("rtol", rtol, least=0, below=1),
         atol=0.0 if atol is None else _checks.real("atol", atol, least=0),
         target=_checks.choice("target", target, TARGETS),
@@ -37,8 +57,7 @@ def read_goal(
     return goal
 
 
-def settings_of(goal: Goal) -> Json:
+def settings_of(alpha: float | list[float], goal: Goal) -> Json:
     """The goal, as an audit records it."""
     names = ("rtol", "atol", "target", "confidence_level", "max_cost", "max_payoffs")
-    alpha = goal.alphas[0] if len(goal.alphas) == 1 else list(goal.alphas)
     return {"alpha": alpha, **{name: getattr(goal, name) for name in names}}

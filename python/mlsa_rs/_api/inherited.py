@@ -49,7 +49,7 @@ def answer(earlier: Reading) -> Answer | None:
         max(_INEFFICIENCY * earlier.noise / max(error, 1e-300), earlier.n_inner / 100),
         earlier.n_inner,
     )
-    level = Estimate(known, np.zeros(2), 0.0, 0.0, np.zeros(2), ())
+    level = Estimate(known, 0.0)
     return Answer((level,), 0.0, math.inf, worth, 0.0)
 
 
@@ -60,6 +60,7 @@ def result(outcome: Outcome) -> Result:
     path = [[earlier.n_outer + earlier.n_inner, *earlier.known.centre]]
     return Result._of(
         earlier.known,
+        earlier.known.centre,
         alpha=alpha,
         trusted=not earlier.message,
         message=earlier.message,

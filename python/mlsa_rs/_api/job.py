@@ -6,15 +6,17 @@ import math
 import os
 import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from mlsa_rs import _checks
-from mlsa_rs._api.goals import read_goal, settings_of
+from mlsa_rs._api import inputs
+from mlsa_rs._api.goals import read_goal, read_levels, settings_of
 from mlsa_rs._api.outcome import Outcome
 from mlsa_rs._errors import ConvergenceWarning, MlsaError
 from mlsa_rs._estimator.estimator import Estimator
@@ -25,9 +27,10 @@ from mlsa_rs._execution.journal import Journal
 from mlsa_rs._execution.ledger import Ledger
 from mlsa_rs._execution.migration import ESTIMATOR
 from mlsa_rs._results.parts import Audit
+from mlsa_rs._results.profile import Profile
 from mlsa_rs._results.result import Result
 from mlsa_rs._scenarios import batches
-from mlsa_rs._scenarios.given import Given
+from mlsa_rs._tables.rows import frame_of
 from mlsa_rs._types import Indices, Rng
 from mlsa_rs.models._numpy import Model
 
@@ -69,8 +72,11 @@ class Job:
         The most requests, and at least 2. More rounds give a closer answer.
     checkpoint
         A file that keeps the job. The same call, in any process or on any machine, goes on from it.
+    parts
+        The names of the parts of the loss. Each line is then told one mean for each, and the result
+        has their contributions.
 
-    The other parameters are those of `estimate`.
+    `weights` is as for `Model`, and the other parameters are those of `estimate`.
 
     Examples
     --------
@@ -86,7 +92,7 @@ class Job:
     def __init__(
         self,
         scenarios: Any,
-        alpha: float,
+        alpha: float | Iterable[float],
         *,
         max_payoffs: float,
         max_rounds: int = 6,
@@ -94,27 +100,33 @@ class Job:
         atol: float | None = None,
         target: str = "both",
         confidence_level: float = 0.95,
+        proxy: Any = None,
+        parts: Sequence[str] | None = None,
+        weights: Any = None,
         rng: Rng = None,
         checkpoint: str | os.PathLike[str] | None = None,
     ) -> None:
-        alphas, budget = (_checks.risk_level(alpha),), _checks.whole("max_payoffs", max_payoffs)
+        levels, budget = read_levels(alpha), _checks.whole("max_payoffs", max_payoffs)
         rounds = _checks.whole("max_rounds", max_rounds, least=2, most=_MOST_ROUNDS)
-        goal = read_goal(alphas, budget, rtol, atol, target, confidence_level, math.inf)
+        goal = read_goal(levels, budget, rtol, atol, target, confidence_level, math.inf)
         if callable(scenarios):
             raise TypeError("scenarios must be a table, an array or a file, not a function.")
-        table = Model(scenarios, exact=len)
-        table._check_level(alphas[-1])
-        self._path, self._samples = checkpoint, table._samples()
+        model = Model(scenarios, exact=len, parts=parts, weights=weights)
+        model._check_level(goal.alphas[-1])
+        table, self._parts = inputs.Table.of(model, proxy), tuple(model.parts or ())
+        self._path, self._samples = checkpoint, model._samples() | table.samples()
         with Journal.open(checkpoint) as journal:
             seed = _checks.seed(journal.stored_seed if rng is None else rng)
-        settings = {**settings_of(goal), "max_cost": None, "max_rounds": rounds}
-        self._call = {"call": "job", "estimator": ESTIMATOR, **settings, "seed": seed}
-        self._given = Given(table.outer, table._factors, table._labels, seed)
-        self._estimator = Estimator(self._given, replace(goal, max_requests=rounds), seed)
-        self._audit = Audit(
-            "estimate", settings, {"kind": "Job", "outer": table._describe()["outer"]}
-        )
-        name = json.dumps([self._call, batches.digest(table.outer)]).encode()
+        settings = {**settings_of(levels, goal), "max_cost": None, "max_rounds": rounds}
+        kinds = {"parts": list(self._parts), "proxy": proxy is not None, "model": model._identity()}
+        self._call = {"call": "job", "estimator": ESTIMATOR, **settings, **kinds, "seed": seed}
+        self._given, self._reader = table.given(seed), table.reader
+        goal = replace(goal, max_requests=rounds, parts=len(self._parts), guided=proxy is not None)
+        self._estimator = Estimator(self._given, goal, seed)
+        described = {name: model._describe()[name] for name in ("outer", "parts", "weights")}
+        settings["proxy"] = inputs.proxy_name(proxy)
+        self._audit = Audit("estimate", settings, {"kind": "Job", **described})
+        name = json.dumps([self._call, batches.digest(model.outer)]).encode()
         mark = int.from_bytes(hashlib.sha256(name).digest()[:8], "little")
         self._ledger = Ledger.new(State(n_outer=self._given.size), mark)
         with self._open():
@@ -145,16 +157,25 @@ class Job:
             )
 
     def tell(self, request: JobRequest, means: Any) -> None:
-        """Give each line's mean loss over its paths. Telling the same thing twice is harmless."""
+        """Give each line's mean loss over its paths, or with `parts` a row of one for each.
+
+        Telling the same thing twice is harmless.
+        """
         if not isinstance(request, JobRequest):
             raise TypeError(f"request must be what ask() returned, got {_checks.shown(request)}.")
+        if self._parts and (frame := frame_of(means)) is not None:
+            titles = {str(title): title for title in frame.columns}
+            if titles.keys() == set(self._parts):
+                means = np.column_stack([frame[titles[name]].to_numpy() for name in self._parts])
         try:
             values = np.ma.filled(np.ma.asarray(means, dtype=np.float64), np.nan)
         except (TypeError, ValueError) as error:
             raise TypeError(f"means must be numbers: {error}") from None
-        if values.shape != request.rows.shape:
+        shape = (len(request), len(self._parts)) if self._parts else (len(request),)
+        if values.shape != shape:
+            each = f"{len(self._parts)} numbers, one a part," if self._parts else "one number"
             raise ValueError(
-                f"means must have one number for each of the {len(request)} lines, but has shape "
+                f"means must have {each} for each of the {len(request)} lines, but has shape "
                 f"{values.shape}."
             )
         self._tell(request._lines, values, request.seeds)
@@ -163,18 +184,25 @@ class Job:
         with self._open() as ledger:
             self._ledger = ledger.told(self._estimator, self._given, lines, values, seeds)
 
-    def result(self) -> Result:
-        """The answer so far. Until the job is done, it is not `converged`."""
+    def result(self) -> Result | Profile:
+        """The answer so far, which is a `Profile` for a list of levels.
+
+        Until the job is done, it is not `converged`.
+        """
         with self._open() as ledger:
             if ledger.request is not None and not ledger.state.requests:
                 raise MlsaError("The job has no result until its first request has been told.")
-            outcome = Outcome(
-                self._estimator, self._given, self._audit, Reading(0, 0), time.monotonic()
-            )
+            known = self._estimator, self._given, self._reader, self._audit, self._parts
+            outcome = Outcome(*known, Reading(0, 0), time.monotonic())
             result = outcome.result(self._estimator.finish(ledger.state))
         if ledger.request is not None:
             message = f"The job is not done: request {ledger.state.requests + 1} is open."
-            return replace(result, converged=False, message=message)
-        if result.message:
-            warnings.warn(result.message, ConvergenceWarning, stacklevel=2)
+            undone = partial(replace, converged=False, message=message)
+            return (
+                Profile((*map(undone, result.values()),))
+                if isinstance(result, Profile)
+                else undone(result)
+            )
+        if result._message:
+            warnings.warn(result._message, ConvergenceWarning, stacklevel=2)
         return result

@@ -9,7 +9,9 @@ from fractions import Fraction
 from pathlib import Path
 from typing import Any, TypeAlias
 
-from mlsa_rs import models
+from mlsa_rs import _files, models
+from mlsa_rs._errors import import_extra
+from mlsa_rs._results.profile import Profile
 from mlsa_rs._results.report import percent
 from mlsa_rs._results.result import Result
 from mlsa_rs.models._base import BaseModel, check_model
@@ -57,6 +59,19 @@ def add_execution(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--json", action="store_true", help="print the result as JSON")
 
 
+def add_report(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--report", metavar="FILE", help="write the evidence as an HTML file")
+
+
+def report_path(flags: Flags) -> Path | None:
+    """Where to write the report. What would keep it from being written shows before any work."""
+    if "report" not in flags:
+        return None
+    for module in ("jinja2", "matplotlib"):
+        import_extra(module, "report")
+    return _files.writable("--report", flags.pop("report"))
+
+
 def add_limits(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--max-cost", type=number, help="the most scenarios plus payoffs")
     parser.add_argument("--checkpoint", help="a file to keep the work in, and to go on from")
@@ -68,7 +83,8 @@ def add_model(parser: argparse.ArgumentParser) -> None:
 
 def add_alpha(parser: argparse.ArgumentParser, **how: Any) -> None:
     usual = f"default: a built-in model's usual one, or {USERS_ALPHA}"
-    parser.add_argument("--alpha", type=number, help=f"the risk level ({usual})", **how)
+    again = ", which may be repeated" * ("action" in how)
+    parser.add_argument("--alpha", type=number, help=f"the risk level{again} ({usual})", **how)
 
 
 def load(name: str) -> tuple[BaseModel, float]:
@@ -91,12 +107,18 @@ def load(name: str) -> tuple[BaseModel, float]:
     return check_model(names[attribute]), USERS_ALPHA
 
 
-def show(result: Result, model: object, *, as_json: bool) -> int:
-    """Print a result, and return the exit status."""
+def show(
+    result: Result | Profile, model: object, *, as_json: bool, report: Path | None = None
+) -> int:
+    """Print a result, write its report, and return the exit status."""
     print(json.dumps(result.to_dict(), indent=2) if as_json else result)
-    if as_json and result.message:
-        print(f"mlsa-rs: not converged: {result.message}", file=sys.stderr)
+    if as_json and result._message:
+        print(f"mlsa-rs: not converged: {result._message}", file=sys.stderr)
     if not as_json and hasattr(model, "reference"):
-        var, es = model.reference(result.alpha)
-        print(f"true values at {percent(result.alpha)}: VaR {var:.6g}, ES {es:.6g}")
+        for alpha in result if isinstance(result, Profile) else [result.alpha]:
+            var, es = model.reference(alpha)
+            print(f"true values at {percent(alpha)}: VaR {var:.6g}, ES {es:.6g}")
+    if report:
+        result.report(report)
+        print(f"mlsa-rs: the report is in {report}", file=sys.stderr)
     return 0 if result.converged else NOT_CONVERGED

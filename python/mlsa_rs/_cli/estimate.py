@@ -11,7 +11,7 @@ from mlsa_rs.models._base import BaseModel
 
 
 def add_goal(parser: argparse.ArgumentParser) -> None:
-    common.add_alpha(parser)
+    common.add_alpha(parser, action="append")
     parser.add_argument("--max-payoffs", type=number, help="the budget of inner paths")
     parser.add_argument(
         "--rtol", type=number, help="the relative tolerance (default without a budget: 0.01)"
@@ -21,8 +21,22 @@ def add_goal(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--confidence-level", type=number, help="of the intervals (default: 0.95)")
 
 
+def levels(flags: Flags, usual: float) -> Any:
+    """One level, or a list of them if `--alpha` was repeated."""
+    alphas = flags.pop("alpha", [usual])
+    return alphas if len(alphas) > 1 else alphas[0]
+
+
 def add_flags(parser: argparse.ArgumentParser) -> None:
     add_goal(parser)
+    parser.add_argument(
+        "--contributions",
+        nargs="?",
+        const=True,
+        metavar="COLUMN",
+        help="split the risk by part, by position, or by a column of the positions",
+    )
+    common.add_report(parser)
     common.add_limits(parser)
     parser.add_argument("--max-time", type=number, help="the most seconds")
     common.add_execution(parser)
@@ -36,8 +50,9 @@ def add(commands: Any) -> None:
 
 
 def measure(model: BaseModel, usual: float, flags: Flags) -> int:
-    as_json = flags.pop("json", False)
-    return common.show(estimate(model, flags.pop("alpha", usual), **flags), model, as_json=as_json)
+    as_json, report = flags.pop("json", False), common.report_path(flags)
+    result = estimate(model, levels(flags, usual), **flags)
+    return common.show(result, model, as_json=as_json, report=report)
 
 
 def main(flags: Flags) -> int:

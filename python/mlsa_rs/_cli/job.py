@@ -1,6 +1,7 @@
 """`mlsa-rs job`. A folder's checkpoint is the job, and its other files are written from that."""
 
 import json
+import sys
 from pathlib import Path
 from typing import Any
 
@@ -8,8 +9,9 @@ from mlsa_rs import _checks
 from mlsa_rs._api.job import Job
 from mlsa_rs._cli import common, estimate
 from mlsa_rs._cli.common import Flags
-from mlsa_rs._execution.checkpoint import replace_file
+from mlsa_rs._errors import MlsaError
 from mlsa_rs._execution.ledger import VERSION
+from mlsa_rs._files import replace_file
 from mlsa_rs._tables import exchange
 
 _FORMAT = "mlsa-rs job"
@@ -29,10 +31,16 @@ def add(commands: Any) -> None:
     first.add_argument("--scenarios", metavar="FILE", type=Path, required=True)
     first.add_argument("--max-rounds", type=int, help="the most requests (default: 6)")
     estimate.add_goal(first)
+    first.add_argument("--weights", metavar="COLUMN", help="the scenarios' probabilities")
+    first.add_argument("--proxy", metavar="COLUMN", help="your own proxy's losses, to be tested")
+    first.add_argument(
+        "--parts", metavar="NAME", nargs="+", help="the columns that results have in place of loss"
+    )
     common.add_seed(first)
     second.add_argument("files", metavar="FILE", nargs="+", help="with the columns line and loss")
     for parser in (second, third):
         parser.add_argument("--json", action="store_true", help="print the result as JSON")
+        common.add_report(parser)
 
 
 def _open(folder: Path) -> Job:
@@ -49,16 +57,22 @@ def _open(folder: Path) -> Job:
     return Job(scenarios, **manifest["settings"], checkpoint=folder / _CHECKPOINT)
 
 
-def _publish(job: Job, folder: Path, *, as_json: bool = False) -> int:
+def _publish(job: Job, folder: Path, *, as_json: bool = False, report: Path | None = None) -> int:
     """Write the open request, with the lines that are still missing, or else the result."""
     if (request := job.ask()) is None:
         result = job.result()
         replace_file(folder / "result.json", json.dumps(result.to_dict(), indent=2).encode())
-        return common.show(result, None, as_json=as_json)
+        try:
+            result.report(folder / "report.html")
+        except MlsaError as error:
+            print(f"mlsa-rs: warning: no report was written. {error}", file=sys.stderr)
+        return common.show(result, None, as_json=as_json, report=report)
     told = job._ledger.state.requests
     path = folder / f"request-{told + 1}.csv"
     own = {"line": request._lines, "paths": request.paths, "seed": request.seeds}
     replace_file(path, exchange.request_file(own, request.scenarios))
+    if report:
+        job.result().report(report)
     if as_json:
         print(json.dumps(job.result().to_dict() if told else None, indent=2))
         return 0
@@ -77,9 +91,10 @@ def start(flags: Flags) -> int:
         raise ValueError("a job needs --max-payoffs.")
     if (folder / _MANIFEST).exists():
         raise ValueError(f"{folder} holds a job already. See: mlsa-rs job status {folder}")
-    settings = {"alpha": common.USERS_ALPHA, **flags, "rng": _checks.seed(flags.get("rng"))}
+    settings = {"alpha": estimate.levels(flags, common.USERS_ALPHA)}
+    settings |= {**flags, "rng": _checks.seed(flags.get("rng"))}
     # Whatever is wrong with the arguments shows before anything is written.
-    Job(source, **settings)
+    exchange.result_columns(Job(source, **settings)._parts)
     name = f"job-scenarios{source.suffix}"
     manifest = {"format": _FORMAT, "version": VERSION, "scenarios": name, "settings": settings}
     try:
@@ -92,10 +107,11 @@ def start(flags: Flags) -> int:
 
 
 def tell(flags: Flags) -> int:
-    job = _open(flags["folder"])
-    job._tell(*exchange.read_results(flags["files"]))
-    return _publish(job, flags["folder"], as_json=flags.get("json", False))
+    job, report = _open(flags["folder"]), common.report_path(flags)
+    job._tell(*exchange.read_results(flags["files"], job._parts))
+    return _publish(job, flags["folder"], as_json=flags.get("json", False), report=report)
 
 
 def status(flags: Flags) -> int:
-    return _publish(_open(flags["folder"]), flags["folder"], as_json=flags.get("json", False))
+    job, report = _open(flags["folder"]), common.report_path(flags)
+    return _publish(job, flags["folder"], as_json=flags.get("json", False), report=report)

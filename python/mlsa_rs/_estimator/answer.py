@@ -33,9 +33,11 @@ def estimate_of(
     )
     return Estimate(
         known,
-        unit**2 * np.diag(found.outer),
         unit * evidence.belief.law.scale(evidence.tail, kernel.scatter),
         unit * kernel.bandwidth,
+        unit**2 * np.diag(found.outer),
+        unit**2 * found.noise,
+        unit**2 * found.bends,
         unit * found.shown,
         checks.run(state, goal, evidence, found.centre[0], found.steepness, settings),
     )
@@ -53,9 +55,7 @@ def assess(
     assert picks is not None
     assert belief is not None
     levels = tuple(
-        estimate_of(
-            state, gather(state, at, 1 - alpha, size, settings), fit_variance, goal, settings
-        )
+        estimate_of(state, gather(state, at, 1 - alpha, settings), fit_variance, goal, settings)
         for at, alpha in enumerate(goal.alphas)
     )
 
@@ -99,7 +99,8 @@ def pooled(earlier: Answer | None, latest: Answer) -> Answer:
             a * old.known.allowance + b * new.known.allowance,
             1 / np.maximum(spread, 1e-9),
         )
-        return dataclasses.replace(new, known=known, outer=a**2 * old.outer + b**2 * new.outer)
+        outer, noise = a**2 * old.outer + b**2 * new.outer, a**2 * old.noise + b**2 * new.noise
+        return dataclasses.replace(new, known=known, outer=outer, noise=noise)
 
     # A checkpoint of format 1 knows nothing of the mean.
     c = a if math.isfinite(earlier.mean_variance) else 0.0

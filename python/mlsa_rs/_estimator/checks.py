@@ -25,8 +25,8 @@ _TIE_REACH = 1e-3
 def _varying(state: State) -> Check:
     assert state.picks is not None
     picks = state.picks
-    if np.ptp(np.append(picks.first, picks.second[picks.second_paths > 0])) > 1e-12:
-        return Check(CONSTANT, True, "The loss differs between scenarios.")
+    if (span := np.ptp(np.append(picks.first, picks.second[picks.second_paths > 0]))) > 1e-12:
+        return Check(CONSTANT, True, f"The valuations differ by up to {state.unit * span:.3g}.")
     return Check(
         CONSTANT,
         False,
@@ -80,7 +80,8 @@ def _resolution(bandwidth: float, scale: float, near: float, settings: Settings)
         return Check(
             RESOLUTION,
             True,
-            f"The blur is {bandwidth / max(scale, 1e-300):.2g} of the tail's scale.",
+            f"The noise left in a deep valuation is {bandwidth / max(scale, 1e-300):.2g} of the "
+            f"tail's width, and may be up to {settings.coarsest:g}.",
         )
     return Check(
         RESOLUTION,
@@ -92,7 +93,12 @@ def _resolution(bandwidth: float, scale: float, near: float, settings: Settings)
 def _density(steepness: float, ties: int, near: float, settings: Settings) -> Check:
     atom = ties >= settings.most_ties
     if not atom and steepness <= settings.gap_steepness:
-        return Check(DENSITY, True, "There is no sign of a gap or an atom at the VaR.")
+        return Check(
+            DENSITY,
+            True,
+            f"The quantiles at the VaR are {steepness:.2g} times as steep as around it. A gap "
+            f"would show as more than {settings.gap_steepness:g}, and an atom as equal losses.",
+        )
     return Check(
         DENSITY,
         False,
@@ -142,7 +148,7 @@ def run(
     state: State, goal: Goal, evidence: Evidence, var: float, steepness: float, settings: Settings
 ) -> tuple[Check, ...]:
     """Every check of one level. A given set needs no density and no light tail."""
-    found, deep, tail, size = evidence.fine, evidence.deep, evidence.tail, evidence.size
+    found, deep, tail = evidence.fine, evidence.deep, evidence.tail
     events = evidence.error.events
     assert state.belief is not None
     law, kernel, near = state.belief.law, found.kernel, state.origin + state.unit * var
@@ -150,7 +156,7 @@ def run(
     height = settings.flat_tail * (evidence.pair[0] - law.quantile(0.5))
     blur, span = evidence.blur, max(smooth_span(law, tail, kernel.scatter), height)
     common = _sample(found, deep, settings), _events(events[goal.wanted > 0].min(), settings)
-    if size is not None:
+    if evidence.grain:
         # Ties leave no scale, and need none once most of the tied scenarios are valued.
         share = (
             np.average(

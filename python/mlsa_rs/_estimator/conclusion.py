@@ -27,7 +27,8 @@ def _pool_size(state: State, goal: Goal, settings: Settings, limit: float, *, la
     least = settings.pool_tail / min(min(alpha, 1 - alpha) for alpha in goal.alphas)
     least = max(least, settings.least_pool)
     held = state.n_inner - (state.retired.payoffs if state.retired else 0)
-    wanted, most = least, settings.pool_a_payoff * held
+    # On a budget, the pools before the last serve the plan, which must see the law's kinks.
+    wanted, most = min(held, settings.free_pool / 4), settings.pool_a_payoff * held
     if state.own and state.belief and (last or goal.has_tolerance):
         belief, wanted = state.belief, 0.0
         for level in state.own.levels:
@@ -64,17 +65,20 @@ def conclude(
         noise = np.maximum(before.noise_of(picks.guess[pooled.row]), floor)
         scatter = before.scatter
     variances = scatter + noise / pooled.paths + 1e-30
-    found = fit(state.proxy, picks.factors[pooled.row], pooled.mean, 1 / variances, settings)
+    found = fit(
+        state.proxy,
+        picks.factors[pooled.row],
+        pooled.mean,
+        1 / variances,
+        settings,
+        guided=goal.guided,
+    )
     picks = dataclasses.replace(picks, guess=found.left_out[pooled.place])
     state = dataclasses.replace(state, picks=picks, proxy=found.proxy)
 
     rough = Law.of_points(picks.guess, weights.first_weights(picks, state.stages, 0, 1))
-    low, high = rough.quantile(tail), rough.quantile(1 - goal.alphas[-1])
-    scale = max(
-        rough.scale(tail), high - low, (rough.quantile(0.1) - rough.quantile(0.9)) / 20, 1e-6
-    )
     count = _pool_size(state, goal, settings, pool_limit, last=last)
-    focus = Focus((low + high) / 2, scale, 1 - goal.alphas[-1])
+    focus = Focus.of(rough, goal.alphas)
     law = source.law(found.proxy, state.guesses, focus, count, state.requests)
     belief = working.learn(picks, state.stages, found.doubt[pooled.place], law, tail, before)
     state = dataclasses.replace(

@@ -45,8 +45,7 @@ class Design:
 
     @cached_property
     def pairs(self) -> Array:
-        law, finite = self.belief.law, self.size is not None
-        return np.array([model_pair(law, tail, self.scatter, finite=finite) for tail in self.tails])
+        return np.array([model_pair(self.belief.law, tail, self.scatter) for tail in self.tails])
 
     @cached_property
     def scales(self) -> Array:
@@ -83,7 +82,8 @@ class Design:
         widths = widths / np.maximum(2 * kinks / np.maximum(errors, 1e-200), 1) ** 0.6
         if self.size:
             # A blur much wider than this hides the order of the set's single scenarios.
-            ordering = errors**2 * self.size * np.minimum(self.tails, 1 - self.tails) / scales
+            count = self.belief.law.count
+            ordering = errors**2 * count * np.minimum(self.tails, 1 - self.tails) / scales
             widths = np.minimum(
                 widths,
                 np.where(self.scatter > ordering, np.maximum(ordering, 1.5 * errors), np.inf),

@@ -45,13 +45,13 @@ def quantile_slope(law: Law, cut: float, scatter: float, error: float) -> float:
     return max(abs(law.quantile(cut + side, scatter) - var) for side in (-step, step)) / step
 
 
-def granularity(size: int, density: float, tail: float, unresolved: float) -> Array:
+def granularity(size: float, density: float, tail: float, unresolved: float) -> Array:
     """The variances from a given set's order, which the blur hides (method, equation 11)."""
     near = size * density * unresolved
     return np.array([unresolved**2 / (1 + 2 * near), 0.1 * near * (unresolved / size / tail) ** 2])
 
 
-def scatter_error(belief: Belief, kernel: Kernel, tail: float, *, finite: bool) -> Array:
+def scatter_error(belief: Belief, kernel: Kernel, tail: float) -> Array:
     """The errors that come of not knowing the scatter, where the blur hides it (equation 12)."""
     law = coarse(belief.law, kernel.points[0], math.hypot(kernel.scatter, kernel.bandwidth))
 
@@ -59,7 +59,7 @@ def scatter_error(belief: Belief, kernel: Kernel, tail: float, *, finite: bool) 
         found = law.at(kernel.points, math.sqrt(variance + kernel.bandwidth**2))
         seen = np.array([found.survival[0], found.excess[1]]) * kernel.resolved
         gains = np.maximum([found.density[0], found.survival[1]], kernel.gains)
-        return model_pair(belief.law, tail, math.sqrt(variance), finite=finite), seen, gains
+        return model_pair(belief.law, tail, math.sqrt(variance)), seen, gains
 
     middle, moves = under(belief.scatter), []
     for step in (-2, 2) if belief.scatter else (2,):
@@ -96,6 +96,9 @@ class Budget(NamedTuple):
     #: The covariances that come of the valuations, and of the pool.
     inner: Array
     outer: Array
+    #: The part of the first's diagonal that is inner noise, and the part that is the bends.
+    noise: Array
+    bends: float
     allowance: Array
     freedom: Array
     shown: Array
@@ -107,24 +110,27 @@ def budget(
     evidence: Evidence, fit_variance: Callable[[Array], float], settings: Settings
 ) -> Budget:
     """`fit_variance` gives the posterior variance of a weighted sum of the proxy over the picks."""
-    belief, tail, size, pair = evidence.belief, evidence.tail, evidence.size, evidence.pair
-    law, fine, finite = belief.law, evidence.fine, size is not None
+    belief, tail, grain, pair = evidence.belief, evidence.tail, evidence.grain, evidence.pair
+    law, fine = belief.law, evidence.fine
     scatter, bandwidth = fine.kernel.scatter, fine.kernel.bandwidth
     sampling = np.diag(evidence.error.covariance)
-    unseen = scatter_error(belief, fine.kernel, tail, finite=finite)
+    unseen = scatter_error(belief, fine.kernel, tail)
     bends = fit_variance(fine_less_blurred(fine.kernel, evidence.looks, pair[0]))
     inner = evidence.error.covariance + np.outer(unseen, unseen) + np.diag([bends, 0])
-    if size is None:
+    if not grain:
         outer = pool_covariance(law, tail, pair[0], scatter)
     else:
         outer = np.zeros((2, 2))
         unresolved = min(math.sqrt(belief.scatter + belief.scatter_error), bandwidth)
-        inner = inner + np.diag(granularity(size, fine.gains[0], tail, unresolved))
+        inner = inner + np.diag(granularity(1 / grain, fine.gains[0], tail, unresolved))
+        if not law.grain:
+            # With unequal weights, the VaR may be the loss on either side of the cut.
+            inner = inner + np.diag([(grain * law.scale(tail) / min(tail, 1 - tail)) ** 2 / 2, 0])
 
     # An error in the losses misplaces probability, which moves the VaR far where there is a gap.
     usual = max(law.scale(tail, scatter), FINEST) / min(tail, 1 - tail)
     misplaced = math.sqrt(outer[0, 0] + sampling[0] / usual**2)
-    slope = quantile_slope(law, cut_of(law, tail, finite=finite), scatter, misplaced)
+    slope = quantile_slope(law, cut_of(law, tail), scatter, misplaced)
     outer = outer * np.outer([slope, 1], [slope, 1])
     uneven = settings.usual_steepness + 1.5 / math.sqrt(2 * misplaced * law.count + 1)
     gap = max(slope / usual - uneven, 0) * 2 * math.sqrt(sampling[0])
@@ -138,4 +144,8 @@ def budget(
     share = sampling / np.maximum(np.diag(inner + outer), 1e-300)
     freedom = np.maximum(2 * evidence.error.witnesses / np.maximum(share**2, 1e-9), 2)
     centre = np.maximum.accumulate(pair + fine.shift - damped)
-    return Budget(centre, inner, outer, allowance, freedom, shown, slope / usual)
+    noise = (
+        fine.first_levers**2 @ evidence.looks.usual + fine.second_levers**2 @ evidence.deep.usual
+    )
+    noise = np.diag(inner) * np.minimum(noise / np.maximum(sampling, 1e-300), 1)
+    return Budget(centre, inner, outer, noise, bends, allowance, freedom, shown, slope / usual)

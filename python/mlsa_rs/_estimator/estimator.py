@@ -7,13 +7,22 @@ from dataclasses import dataclass
 import numpy as np
 
 from mlsa_rs._estimator import belief as working
-from mlsa_rs._estimator import census, following, picking, race, schedule
+from mlsa_rs._estimator import (
+    benchmark,
+    census,
+    following,
+    parts,
+    picking,
+    race,
+    schedule,
+    splitting,
+)
 from mlsa_rs._estimator.conclusion import conclude
 from mlsa_rs._estimator.design import Design
 from mlsa_rs._estimator.goal import Goal
 from mlsa_rs._estimator.record import record
 from mlsa_rs._estimator.source import Guesses, Source
-from mlsa_rs._estimator.state import Request, Stage, State
+from mlsa_rs._estimator.state import Request, Split, Stage, State
 from mlsa_rs._proxy.proxy import Proxy
 from mlsa_rs._settings import Settings
 from mlsa_rs._types import Array
@@ -37,7 +46,7 @@ class Estimator:
     def _slot(self, state: State) -> schedule.Slot | None:
         goal, settings, size = self.goal, self.settings, self.source.size
         met = schedule.met(state, goal, size, settings, noisy=self.noisy)
-        if met or state.exact is not None or self.gave_up(state):
+        if met or (self._counts_all and state.counted) or self.gave_up(state):
             return None
         return schedule.next_slot(state, goal, settings, finite=size is not None)
 
@@ -60,13 +69,23 @@ class Estimator:
 
     def ask(self, state: State) -> Request | None:
         """What to value next, or None if the goal is met, or cannot be."""
+        request = self._lines(state)
+        if request is None or not self.goal.parts:
+            return request
+        split = np.arange(len(request.ids))
+        if request.picked or request.follow_ups:
+            split = parts.wanted(request, self.goal.parts, self.settings)
+        return dataclasses.replace(request, split=split)
+
+    def _lines(self, state: State) -> Request | None:
         goal, settings, size = self.goal, self.settings, self.source.size
         if size and self._counts_all and not state.requests:
             return census.ask(size)
-        if (slot := self._slot(state := self._with_room(state))) is None:
+        if (slot := self._slot(state := self._with_room(state, ()))) is None:
             return None
         if state.race or (size and race.affordable(state, goal, size, settings)):
-            return race.ask(state, state.race or race.start(state, goal, size or 0), goal, settings)
+            running = state.race or race.start(state, goal, self.source.masses)
+            return race.ask(state, running, goal, settings)
         design = None
         if state.belief and state.own:
             design = Design(state, state.belief, state.own, goal, slot, size, settings)
@@ -102,19 +121,34 @@ class Estimator:
     def _full(self, state: State) -> bool:
         return state.picks is not None and len(state.picks) > self._capacity() / 2
 
-    def _with_room(self, state: State) -> State:
+    def _with_room(self, state: State, splits: tuple[Split, ...] | None = None) -> State:
         """Memory stays flat: once the picks fill it, only their answer and the proxy are kept."""
-        if self._full(state) and not len(state.waiting):
-            return dataclasses.replace(state, retired=state.own, picks=None, stages=())
-        return state
+        if not self._full(state) or len(state.waiting):
+            return state
+        return dataclasses.replace(
+            state,
+            retired=state.own,
+            retired_splits=self.splits(state) if splits is None else splits,
+            picks=None,
+            stages=(),
+            first_parts=None,
+            second_parts=None,
+        )
 
-    def tell(self, state: State, request: Request, means: Array) -> State:
-        """The state after `request`, given one mean a line, or NaN for a line left undone."""
+    def tell(
+        self, state: State, request: Request, means: Array, split: Array | None = None
+    ) -> State:
+        """The state after `request`, given one mean a line, or NaN for a line left undone.
+
+        `split` has a row of parts for each of the lines that the request names.
+        """
         if request.race:
-            return race.tell(state, request, request.race, means, self.goal)
+            return race.tell(state, request, request.race, means, split, self.goal)
         if request.picked is None and request.follow_ups is None:
-            return census.tell(state, self.goal, means)
-        state = record(self._with_room(state), request, means)
+            return census.tell(state, self.goal, self.source.masses, means, split)
+        state = record(before := self._with_room(state), request, means)
+        if split is not None:
+            state = parts.record(before, state, request, means, split)
         if state.picks is None:
             return state
         pooled = working.by_scenario(state.picks, state.stages)
@@ -126,27 +160,33 @@ class Estimator:
             state = dataclasses.replace(state, picks=picks)
         if request.follow_ups is None and state.belief and self.goal.has_tolerance:
             return state
-        return conclude(
-            state, self.source, self.goal, self.settings, request.pool_limit, last=request.last
-        )
+        # The answer from picks that are about to go is final too, and needs as large a pool.
+        final = self._full(state) and not len(state.waiting) and not self.goal.has_tolerance
+        last = request.last or final
+        return conclude(state, self.source, self.goal, self.settings, request.pool_limit, last=last)
 
     def finish(self, state: State) -> State:
         """The state with an answer from everything that it has been told."""
-        if not state.stale or state.picks is None:
+        source, goal = self.source, self.goal
+        if state.stale and state.picks is not None:
+            limit = goal.max_cost - state.n_inner - state.n_outer
+            state = conclude(state, source, goal, self.settings, limit, last=False)
+        if not goal.guided or source.size or state.belief is None or state.picks is None:
             return state
-        return conclude(
-            state,
-            self.source,
-            self.goal,
-            self.settings,
-            self.goal.max_cost - state.n_inner - state.n_outer,
-            last=False,
-        )
+        count = int(min(state.belief.law.count, goal.max_cost - state.n_inner - state.n_outer))
+        if count * (1 - goal.alphas[-1]) < self.settings.pool_tail / 10:
+            return state
+        found = benchmark.of_pool(state, source, goal, count)
+        return dataclasses.replace(state, benchmarks=found, n_outer=state.n_outer + count)
+
+    def splits(self, state: State) -> tuple[Split, ...]:
+        """Each level's contributions, if they are wanted and anything is known of them."""
+        if self.goal.parts and state.race and state.counted:
+            return tuple(splitting.of_race(state, state.race, 1 - at) for at in self.goal.alphas)
+        return splitting.of_picks(state, self.goal, self.settings)
 
     def losses(self, state: State, guesses: Callable[[Proxy | None, Guesses], Array]) -> Array:
         """The best guess at each loss of a given set, whose proxy `guesses` evaluates."""
-        if state.exact is not None:
-            return state.exact
         if state.race and state.race.paths.all():
             return state.origin + state.unit * state.race.mean
         values = guesses(state.proxy, state.guesses)

@@ -8,12 +8,7 @@ import numpy as np
 from mlsa_rs._estimator import belief as working
 from mlsa_rs._estimator import correction, weights
 from mlsa_rs._estimator.correction import Correction, Error, Looks
-from mlsa_rs._estimator.kernel import (
-    FINEST,
-    Kernel,
-    model_pair,
-    smooth_span,
-)
+from mlsa_rs._estimator.kernel import FINEST, Kernel, model_pair, smooth_span
 from mlsa_rs._estimator.state import Belief, Picks, State
 from mlsa_rs._settings import Settings
 from mlsa_rs._types import Array
@@ -80,8 +75,8 @@ def _follow_ups(
 class Evidence:
     belief: Belief
     tail: float
-    #: The number of scenarios, if they are a given set.
-    size: int | None
+    #: The probability of a scenario near the VaR, which is zero unless they are a given set.
+    grain: float
     #: The working model's VaR and ES.
     pair: Array
     looks: Looks
@@ -94,13 +89,13 @@ class Evidence:
     blur: float
 
 
-def gather(state: State, level: int, tail: float, size: int | None, settings: Settings) -> Evidence:
+def gather(state: State, level: int, tail: float, settings: Settings) -> Evidence:
     """The evidence on the VaR with this `tail`, at the blur that was planned for `level`."""
     picks, belief = state.picks, state.belief
     assert picks is not None
     assert belief is not None
     law, scatter = belief.law, math.sqrt(belief.scatter)
-    pair = model_pair(law, tail, scatter, finite=size is not None)
+    pair = model_pair(law, tail, scatter)
     centres, doubts = working.expected(picks, belief)
     looks = first_looks(picks, state, belief, centres, pair[0])
     deep, width, resolved, blur = _follow_ups(
@@ -111,4 +106,6 @@ def gather(state: State, level: int, tail: float, size: int | None, settings: Se
         correction.correct(each, looks, deep, picks.chance[deep.rows]) for each in kernels
     )
     error = correction.error(fine, looks, deep, centres[deep.rows], doubts[deep.rows])
-    return Evidence(belief, tail, size, pair, looks, deep, fine, wide, error, blur)
+    near = looks.weights / (1 + ((picks.guess - pair[0]) / width) ** 2) ** 2 + 1e-300
+    grain = law.grain or float(np.average(picks.masses, weights=near))
+    return Evidence(belief, tail, grain, pair, looks, deep, fine, wide, error, blur)

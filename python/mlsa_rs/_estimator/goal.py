@@ -28,6 +28,10 @@ class Goal:
     max_requests: float = math.inf
     #: Whether to spend all that is allowed, even on a tolerance that is out of reach.
     persistent: bool = True
+    #: The number of parts whose contributions are wanted.
+    parts: int = 0
+    #: Whether the last factor is the user's own proxy of the loss.
+    guided: bool = False
 
     @property
     def has_tolerance(self) -> bool:

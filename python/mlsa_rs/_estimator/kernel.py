@@ -41,14 +41,15 @@ def top_up(bandwidth: float, own: Array, usual: Array) -> Array:
     return np.sqrt(np.maximum(bandwidth**2 - (own + 2 * usual) / 3, bandwidth**2 / 10))
 
 
-def cut_of(law: Law, tail: float, *, finite: bool) -> float:
+def cut_of(law: Law, tail: float) -> float:
     """The probability above the VaR. A given set's is one scenario's loss, cut in its middle."""
-    return (math.floor(order.tail_count(1 - tail, law.count)) + 0.5) / law.count if finite else tail
+    above = math.floor(order.tail_count(1 - tail, law.count))
+    return (above + 0.5) * law.grain or tail
 
 
-def model_pair(law: Law, tail: float, scatter: float, *, finite: bool) -> Array:
+def model_pair(law: Law, tail: float, scatter: float) -> Array:
     """VaR and ES of `law` plus normal `scatter`."""
-    var = law.quantile(cut_of(law, tail, finite=finite), scatter)
+    var = law.quantile(cut_of(law, tail), scatter)
     return np.array([var, law.shortfall(tail, var, scatter)])
 
 

@@ -66,7 +66,9 @@ def along_proxy(design: Design, payoffs: int, most: float) -> tuple[Intensity, i
     shape = (1 - defensive) * wanted / (wanted @ masses) + defensive
     # A proxy with next to no spread may ask for picks where hardly any scenario lies.
     pool = max(settings.free_pool, settings.pool_a_payoff * payoffs)
-    ceiling = design.size or max(min(design.slot.scenarios / 2, pool), 1)
+    ceiling = max(min(design.slot.scenarios / 2, pool), 1)
+    if design.size:
+        ceiling = max(design.size, design.belief.law.count)
     if design.goal.has_tolerance and not design.size:
         # Toward a tolerance scenarios count as cost, so few are drawn only to be passed over.
         least = max(settings.training / design.tails.min(), 2 * needed)

@@ -39,6 +39,8 @@ def affordable(state: State, goal: Goal, size: int, settings: Settings) -> bool:
     belief, answer = state.belief, state.own
     if belief is None or answer is None or state.stale or math.isfinite(goal.max_requests):
         return False
+    if size * goal.parts > 4 * settings.part_numbers:
+        return False
     left = min(goal.max_payoffs, goal.max_cost - size) - state.n_inner
     funds = min(settings.race_funds * state.n_inner, left) if goal.has_tolerance else left / 2
     shrink = 1 if goal.has_tolerance else math.sqrt(state.n_inner / (state.n_inner + left))
@@ -51,22 +53,25 @@ def affordable(state: State, goal: Goal, size: int, settings: Settings) -> bool:
         paths = (
             belief.noise_of(belief.law.values)[:, None] * (settings.race_clearance / distances) ** 2
         )
-        cost += size * float(belief.law.masses @ np.maximum(paths, _FIRST_PATHS).mean(axis=1))
+        beyond = float(belief.law.masses @ np.maximum(paths - _FIRST_PATHS, 0).mean(axis=1))
+        cost += max(size, belief.law.count) * beyond
+    cost += size * _FIRST_PATHS
     return cost <= funds
 
 
-def start(state: State, goal: Goal, size: int) -> Race:
-    """A race that begins from all that the picks have shown."""
-    bank, picks = np.zeros((4, size)), state.picks
+def start(state: State, goal: Goal, masses: Array) -> Race:
+    """A race that begins from all that the picks have shown, unless it needs their parts too."""
+    bank, picks = np.zeros((4, len(masses))), state.picks
     assert state.own is not None
-    if picks is not None:
+    if picks is not None and not goal.parts:
         pooled = working.by_scenario(picks, state.stages)
         freedom = np.maximum(picks.second_lines, 1)
         scatter = picks.first_noise + (freedom - 1) * picks.second_noise
         sums = [np.bincount(pooled.place, each) for each in (scatter, freedom)]
         bank[:, picks.ids[pooled.row]] = [pooled.paths, pooled.mean, *sums]
     width = min(_precision(level, goal) for level in state.own.levels)
-    return Race(bank[0], bank[1], bank[2], bank[3], max(width / state.unit, 1e-12))
+    parts = np.zeros((2, len(masses), goal.parts)) if goal.parts else None
+    return Race(masses, bank[0], bank[1], bank[2], bank[3], max(width / state.unit, 1e-12), parts)
 
 
 def _variances(race: Race, var: float) -> Array:
@@ -80,20 +85,26 @@ def _variances(race: Race, var: float) -> Array:
     )
 
 
-def _quantile(values: Array, tail: float) -> float:
-    return Law.of_points(values, np.ones(len(values))).quantile(tail)
+def errors(race: Race, var: float) -> Array:
+    """The standard error of each mean."""
+    return np.sqrt(_variances(race, var) / race.paths)
+
+
+def _quantile(values: Array, masses: Array, tail: float) -> float:
+    return Law.of_points(values, masses).quantile(tail)
 
 
 def _needs(race: Race, goal: Goal, settings: Settings) -> Array:
     """The paths that place each scenario, or know it to the resolution, and that the ES takes."""
     needs = np.full(len(race.mean), float(_FIRST_PATHS))
     for alpha in goal.alphas if race.paths.all() else ():
-        var = _quantile(race.mean, 1 - alpha)
+        var = _quantile(race.mean, race.masses, 1 - alpha)
         variances, gaps = _variances(race, var), race.mean - var
         placing = (settings.race_clearance / np.maximum(np.abs(gaps), race.resolution)) ** 2
         summing = (
-            goal.wanted[1] * (gaps >= 0) * (3 / race.resolution) ** 2 / (len(gaps) * (1 - alpha))
+            goal.wanted[1] * (gaps >= 0) * (3 / race.resolution) ** 2 * race.masses / (1 - alpha)
         )
+        placing *= race.masses > 0
         needs = np.maximum(needs, variances * np.maximum(placing, summing))
     return needs
 
@@ -120,51 +131,73 @@ def ask(state: State, race: Race, goal: Goal, settings: Settings) -> Request | N
     return Request.empty(state.requests).extended(ids, paths, race=race)
 
 
-def bounds(means: Array, errors: Array, tail: float) -> tuple[float, float, float]:
+def bounds(means: Array, masses: Array, errors: Array, tail: float) -> tuple[float, float, float]:
     """Bounds on the VaR that hold at 95% whatever the ties, and the errors that they lie out."""
-    var = _quantile(means, tail)
+    var = _quantile(means, masses, tail)
     close = int(np.sum(np.abs(means - var) <= 3 * errors))
     z = float(-ndtri(0.025 / max(close, 1)))
-    return _quantile(means - z * errors, tail), _quantile(means + z * errors, tail), z
+    low, high = (_quantile(means + side * errors, masses, tail) for side in (-z, z))
+    return low, high, z
+
+
+def lift(race: Race, var: float, errors: Array, tail: float, most: float = math.inf) -> float:
+    """What noise may add to the ES: where it crosses the VaR, which adds at `most` that much, and
+    where a mean was left alone for being high.
+    """
+    gaps = race.mean - var
+    crossing = race.masses @ curves(-np.abs(gaps), errors + 1e-200).excess / tail
+    stopped = errors**2 / np.maximum(gaps, 2 * errors + 1e-200)
+    return min(float(crossing), most) + float(
+        np.average(stopped, weights=race.masses * (gaps >= 0))
+    )
 
 
 def _estimate(state: State, race: Race, tail: float) -> Estimate:
-    law = Law.of_points(race.mean, np.ones(len(race.mean)))
-    var, count = law.quantile(tail), tail * len(race.mean)
-    errors = np.sqrt(_variances(race, var) / race.paths)
-    low, high, z = bounds(race.mean, errors, tail)
-    error, gaps = (high - low) / (2 * z), race.mean - var
-    # Noise lifts the ES where it crosses the VaR, and where a mean was left alone for being high.
-    crossing = curves(-np.abs(gaps), errors + 1e-200).excess.sum() / count
-    stopped = errors**2 / np.maximum(gaps, 2 * errors + 1e-200)
-    lift = min(float(crossing), z * error) + float(np.average(stopped, weights=gaps >= 0))
-    es_variance = float(np.average(errors**2, weights=gaps >= 0)) / count
-    es = law.shortfall(tail, var) - lift / 2
+    law = Law.of_points(race.mean, race.masses)
+    var = law.quantile(tail)
+    each, beyond = errors(race, var), race.masses * (race.mean >= var)
+    low, high, z = bounds(race.mean, race.masses, each, tail)
+    error = (high - low) / (2 * z)
+    lifted = lift(race, var, each, tail, z * error)
+    es_variance = float(np.average(race.masses * each**2, weights=beyond)) / tail
+    es = law.shortfall(tail, var) - lifted / 2
     centre = np.array([(low + high) / 2, max((low + high) / 2, es)])
     known = Uncertainty(
         state.origin + state.unit * centre,
         state.unit**2 * np.diag([error**2, es_variance]),
-        state.unit * np.array([(z - 1.645) * error, lift / 2 + centre[1] - es]),
+        state.unit * np.array([(z - 1.645) * error, lifted / 2 + centre[1] - es]),
     )
-    return Estimate(known, np.zeros(2), state.unit * law.scale(tail), 0.0, np.zeros(2), ())
+    return Estimate(known, state.unit * law.scale(tail), noise=np.diag(known.covariance))
 
 
-def tell(state: State, request: Request, race: Race, means: Array, goal: Goal) -> State:
+def _merged(mean: Array, scatter: Array, paths: Array, lines: Array, each: Array) -> Array:
+    """A mean and a scatter of some `paths`, with `lines` (on axis 1) of `each` paths more."""
+    added, gaps = _LINES * each, lines.mean(axis=1) - mean
+    share = added / (paths + added)
+    more = added * lines.var(axis=1) + gaps**2 * paths * share
+    return np.array([mean + gaps * share, scatter + more])
+
+
+def tell(
+    state: State, request: Request, race: Race, means: Array, parts: Array | None, goal: Goal
+) -> State:
     """Pool the visits that came back whole, and answer once every scenario has had one."""
     spent = int(request.paths[~np.isnan(means)].sum())
     lines = ((means - state.origin) / state.unit).reshape(-1, _LINES)
     done = ~np.isnan(lines).any(axis=1)
-    rows, each, lines = request.ids[::_LINES][done], request.paths[::_LINES][done], lines[done]
+    rows, each = request.ids[::_LINES][done], request.paths[::_LINES][done].astype(np.float64)
     paths, mean, scatter, freedom = (
         getattr(race, name).copy() for name in ("paths", "mean", "scatter", "freedom")
     )
-    added, gaps = _LINES * each, lines.mean(axis=1) - mean[rows]
-    share = added / (paths[rows] + added)
-    scatter[rows] += added * lines.var(axis=1) + gaps**2 * paths[rows] * share
+    mean[rows], scatter[rows] = _merged(mean[rows], scatter[rows], paths[rows], lines[done], each)
+    if (held := race.parts) is not None and parts is not None:
+        split = ((parts - state.origin / goal.parts) / state.unit).reshape(-1, _LINES, goal.parts)
+        held = held.copy()
+        so_far = held[0, rows], held[1, rows], paths[rows, None]
+        held[:, rows] = _merged(*so_far, split[done], each[:, None])
     freedom[rows] += _LINES - (paths[rows] == 0)
-    mean[rows] += gaps * share
-    paths[rows] += added
-    race = Race(paths, mean, scatter, freedom, race.resolution)
+    paths[rows] += _LINES * each
+    race = Race(race.masses, paths, mean, scatter, freedom, race.resolution, held)
     depths = counted(0 * state.depths, paths[paths > 0])
     state = dataclasses.replace(
         state, race=race, depths=depths, requests=state.requests + 1, n_inner=state.n_inner + spent
@@ -172,10 +205,10 @@ def tell(state: State, request: Request, race: Race, means: Array, goal: Goal) -
     if not paths.all():
         return state
     levels = tuple(_estimate(state, race, 1 - alpha) for alpha in goal.alphas)
-    variance = float(np.sum(_variances(race, float(np.median(mean))) / paths)) / len(mean) ** 2
+    variance = float(race.masses**2 @ errors(race, float(np.median(mean))) ** 2)
     answer = Answer(
         levels,
-        state.origin + state.unit * mean.mean(),
+        state.origin + state.unit * float(race.masses @ mean),
         state.unit**2 * variance,
         paths.sum(),
         math.inf,

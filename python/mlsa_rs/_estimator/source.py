@@ -1,6 +1,7 @@
 """What the estimator needs of scenarios, whether they are sampled or given."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
@@ -51,6 +52,13 @@ class Focus(NamedTuple):
     scale: float
     tail: float
 
+    @classmethod
+    def of(cls, rough: Law, alphas: Sequence[float]) -> "Focus":
+        low, high = rough.quantile(1 - alphas[0]), rough.quantile(1 - alphas[-1])
+        body = (rough.quantile(0.1) - rough.quantile(0.9)) / 20
+        scale = max(rough.scale(1 - alphas[0]), high - low, body, 1e-6)
+        return cls((low + high) / 2, scale, 1 - alphas[-1])
+
 
 class Picked(NamedTuple):
     """Scenarios in random order, with the intensity at which each was picked."""
@@ -73,12 +81,14 @@ class Source(Protocol):
         """The number of scenarios, if they are a given set."""
 
     @property
+    def masses(self) -> Array:
+        """The probability of each scenario of a given set."""
+
+    @property
     def width(self) -> int:
         """The numbers that it takes to hold one."""
 
-    def law(
-        self, proxy: Proxy, known: Guesses, focus: Focus, count: int, number: int
-    ) -> Law:
+    def law(self, proxy: Proxy, known: Guesses, focus: Focus, count: int, number: int) -> Law:
         """The proxy's law, on the whole set or on pool `number`."""
 
     def pick(

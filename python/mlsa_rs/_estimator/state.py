@@ -1,8 +1,9 @@
 """All that the estimator knows, as plain data. Losses are in the pilot's unit, from its origin."""
 
 import dataclasses
+import math
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -98,19 +99,24 @@ class Estimate:
     """VaR and ES at one level, in the loss's own unit."""
 
     known: Uncertainty
-    #: The part of each variance that comes of the pool of scenarios.
-    outer: Array
     #: The tail's scale, and the bandwidth of the blur.
     scale: float
-    bandwidth: float
+    bandwidth: float = 0.0
+    #: The parts of each variance that come of the pool of scenarios, and of inner noise.
+    outer: Array = field(default_factory=lambda: np.zeros(2))
+    noise: Array = field(default_factory=lambda: np.zeros(2))
+    #: The part of the VaR's that comes of the proxy's bends.
+    bends: float = 0.0
     #: The bias that a second bandwidth showed beyond chance.
-    shown_bias: Array
-    checks: tuple[Check, ...]
+    shown_bias: Array = field(default_factory=lambda: np.zeros(2))
+    checks: tuple[Check, ...] = ()
+
+    def bearing_on(self, target: str) -> list[Check]:
+        """The checks that matter for `target`. The VaR needs no light tail."""
+        return [check for check in self.checks if (target, check.name) != ("var", LIGHT_TAIL)]
 
     def failed(self, target: str) -> list[Check]:
-        """The failed checks that bear on `target`. The VaR needs no light tail."""
-        spared = LIGHT_TAIL if target == "var" else ""
-        return [check for check in self.checks if not check.passed and check.name != spared]
+        return [check for check in self.bearing_on(target) if not check.passed]
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,6 +129,30 @@ class Answer:
     payoffs: float
     #: Scenarios anywhere that had a look deep enough to show a loss as large as the VaR.
     screened: float
+
+
+class PartLooks(NamedTuple):
+    """The parts of some picks' valuations: a first look's, or those of a follow-up's two halves."""
+
+    rows: Indices
+    values: Array
+    #: The chance that each one's parts were kept.
+    shares: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Split:
+    """One level's contributions, as `slopes` times the total plus a `rest`, in the loss's own unit.
+
+    The rest, and what follows it, has a row for the VaR and one for the ES.
+    """
+
+    slopes: Array
+    rest: Array
+    variance: Array
+    allowance: Array
+    freedom: Array
+    payoffs: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -141,6 +171,7 @@ class FollowUps:
 class Race:
     """All that is known of each scenario of a given set."""
 
+    masses: Array
     paths: Array
     mean: Array
     #: The sum of squares that estimates one payoff's variance, and its degrees of freedom.
@@ -148,6 +179,8 @@ class Race:
     freedom: Array
     #: How finely the scenarios at the VaR are to be known.
     resolution: float
+    #: The `mean` and the `scatter` of each part, if those are wanted.
+    parts: Array | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -166,6 +199,8 @@ class Request:
     #: Whether the limits leave room for no further request.
     last: bool
     race: Race | None = None
+    #: The lines whose parts are wanted.
+    split: Indices = field(default_factory=lambda: np.empty(0, np.intp))
 
     @classmethod
     def empty(cls, number: int, pool_limit: float = 0, *, last: bool = False) -> "Request":
@@ -197,8 +232,12 @@ class State:
     #: What an earlier release's checkpoint brought.
     inherited: Answer | None = None
     race: Race | None = None
-    #: Every loss of a given set, if they are exact.
-    exact: Array | None = None
+    #: The parts of the picks that are held, and each level's split from those no longer held.
+    first_parts: PartLooks | None = None
+    second_parts: PartLooks | None = None
+    retired_splits: tuple[Split, ...] = ()
+    #: The VaR and ES of the user's own proxy at each level, once the run has ended.
+    benchmarks: tuple[Uncertainty, ...] = ()
     #: Whether `answer` has yet to take in the last request.
     stale: bool = False
     #: The factor by which a bias that showed has narrowed the blur.
@@ -215,6 +254,11 @@ class State:
         row = [[*each.known.centre, *each.known.half_widths(level)] for each in answer.levels]
         history = *self.history, np.append([self.n_inner, self.n_inner + self.n_outer], row)
         return dataclasses.replace(self, answer=answer, stale=False, history=history)
+
+    @property
+    def counted(self) -> bool:
+        """Whether the answer rests on a valuation of every scenario of a given set."""
+        return self.answer is not None and math.isinf(self.answer.screened)
 
     @property
     def guesses(self) -> Guesses:

@@ -4,8 +4,6 @@ import contextlib
 import hashlib
 import json
 import os
-import shutil
-import time
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -14,46 +12,12 @@ import filelock
 from mlsa_rs import _checks
 from mlsa_rs._errors import MlsaError
 from mlsa_rs._execution import codec
+from mlsa_rs._files import replace_file
 from mlsa_rs._types import Json
 
 FORMAT = "mlsa-rs checkpoint"
 VERSION = 2
 _ADVICE = "It was left as it is; pass another path to start afresh."
-#: On Windows a reader, such as a virus scanner, blocks a rename for a moment.
-_RETRY_SECONDS = (0.01, 0.05, 0.2, 1.0)
-
-
-def _rename(source: Path, target: Path) -> None:
-    for seconds in _RETRY_SECONDS:
-        try:
-            return os.replace(source, target)
-        except PermissionError:
-            time.sleep(seconds)
-    return os.replace(source, target)
-
-
-def replace_file(path: Path, data: bytes) -> None:
-    """Write a file in one step that outlasts a power cut, and keep its permissions."""
-    partial = path.with_name(path.name + ".partial")
-    try:
-        with partial.open("wb") as file:
-            if path.exists():
-                shutil.copymode(path, partial)
-            file.write(data)
-            file.flush()
-            os.fsync(file.fileno())
-        _rename(partial, path)
-    except OSError:
-        with contextlib.suppress(OSError):
-            partial.unlink()
-        raise
-    # Windows, and some file systems, cannot sync a folder.
-    with contextlib.suppress(OSError):
-        folder = os.open(path.parent, os.O_RDONLY)
-        try:
-            os.fsync(folder)
-        finally:
-            os.close(folder)
 
 
 class Checkpoint:

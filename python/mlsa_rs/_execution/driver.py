@@ -40,6 +40,7 @@ class Call(NamedTuple):
     start: int
     stop: int
     witness: bool = False
+    split: bool = False
 
 
 def cut(request: Request, size: int, *, witness: bool) -> list[Call]:
@@ -49,36 +50,44 @@ def cut(request: Request, size: int, *, witness: bool) -> list[Call]:
     starts = np.diff(ids, prepend=-1, append=-1) != 0
     starts[first_new] = True
     edges, calls = np.flatnonzero(starts), []
-    ends = np.union1d(np.flatnonzero(np.diff(paths)) + 1, [0, first_new, len(ids)]).tolist()
+    split = np.zeros(len(ids), bool)
+    split[request.split] = True
+    changes = np.flatnonzero((np.diff(paths) != 0) | np.diff(split)) + 1
+    ends = np.union1d(changes, [0, first_new, len(ids)]).tolist()
     for start, end in itertools.pairwise(ends):
         while start < end:
             is_witness = witness and start == first_new
             lines = min(max(size // int(paths[start]), 1), _WITNESS_LINES if is_witness else end)
             stop = int(edges[edges.searchsorted(min(start + lines, end), "right") - 1])
-            calls.append(Call(start, stop if stop > start else start + lines, is_witness))
+            stop = stop if stop > start else start + lines
+            calls.append(Call(start, stop, is_witness, bool(split[start])))
             start = calls[-1].stop
     return calls
 
 
 def _value(
-    key: list[int], index: int, batch: Any, rows: Indices, paths: int, engine: Engine
+    key: list[int], index: int, batch: Any, rows: Indices, paths: int, split: bool, engine: Engine
 ) -> Array:
-    return engine.means(key, index, batch, rows, paths)
+    return (engine.split if split else engine.means)(key, index, batch, rows, paths)
 
 
 def _value_apart(
-    key: list[int], index: int, batch: Any, rows: Indices, paths: int, engine: Engine
+    key: list[int], index: int, batch: Any, rows: Indices, paths: int, split: bool, engine: Engine
 ) -> Array:
     """One call a line, so that no two lines share paths."""
     calls = (
-        engine.means(key, index << 32 | at, batch, rows[at : at + 1], paths)
+        _value(key, index << 32 | at, batch, rows[at : at + 1], paths, split, engine)
         for at in range(len(rows))
     )
     return np.concatenate(list(calls))
 
 
+def _totals(output: Array) -> Array:
+    return output if output.ndim == 1 else output.sum(axis=1)
+
+
 def _watch(
-    key: list[int], index: int, batch: Any, rows: Indices, paths: int, engine: Engine
+    key: list[int], index: int, batch: Any, rows: Indices, paths: int, split: bool, engine: Engine
 ) -> Any:
     return engine.watched(key, index, batch, rows, paths)
 
@@ -99,22 +108,28 @@ class Driver:
         return str(self.session.journal.entries.get("paths", ""))
 
     def _task(
-        self, number: int, index: int, batch: Any, rows: Indices, paths: int, how: Any = None
+        self,
+        number: int,
+        index: int,
+        batch: Any,
+        rows: Indices,
+        paths: int,
+        split: bool = False,
+        how: Any = None,
     ) -> Any:
         how = how or (_value_apart if self.drawing == drawing.SHARED else _value)
         wanted, rows = np.unique(rows, return_inverse=True)
         key = self.session.key(Purpose.PATHS, number)
-        return partial(how, key, index, batches.take(batch, wanted), rows, paths)
+        return partial(how, key, index, batches.take(batch, wanted), rows, paths, split)
 
     def _check_witnesses(self) -> None:
         for seen in self.session.journal.entries.get("witnesses", {}).values():
             ids, rows = np.unique(seen["ids"], return_inverse=True)
             batch = self.scenarios.fetch(ids, {seen["number"]: Intensity.flat(seen["drawn"])})
-            task = self._task(seen["number"], seen["index"], batch, rows, seen["paths"])
+            split = seen["means"].ndim > 1
+            task = self._task(seen["number"], seen["index"], batch, rows, seen["paths"], split)
             if not alike(seen["means"], next(self.session.run([task]))):
-                raise self.session.journal.refuse(
-                    f"is from another model: {DIFFERENCES['inner']}"
-                )
+                raise self.session.journal.refuse(f"is from another model: {DIFFERENCES['inner']}")
 
     def _calls(self, state: State, request: Request) -> list[Call]:
         engine = self.session.engine
@@ -132,17 +147,30 @@ class Driver:
             stages = [*state.stages, *filter(None, [request.stage])]
             batch = self.scenarios.fetch(ids, {stage.number: stage.intensity for stage in stages})
             tasks = [
-                self._task(request.number, at, batch, rows[start:stop], int(request.paths[start]))
+                self._task(
+                    request.number, at, batch, rows[start:stop], int(request.paths[start]), split
+                )
                 for at in undone
-                for start, stop, _ in [calls[at]]
+                for start, stop, _, split in [calls[at]]
             ]
             for at, output in zip(undone, session.run(tasks, timed=True), strict=False):
                 if output is not None:
                     self._keep(request, at, calls[at], output, outputs)
         means = np.full(len(request.ids), np.nan)
         for name, output in outputs.items():
-            means[calls[int(name)].start : calls[int(name)].stop] = output
+            means[calls[int(name)].start : calls[int(name)].stop] = _totals(output)
         return means
+
+    def _parts(self, state: State, request: Request, outputs: Json) -> Array | None:
+        """The parts of the lines that were to be split, or NaN where none came."""
+        if not len(request.split):
+            return None
+        parts = np.full((len(request.split), len(self.session.engine.parts)), np.nan)
+        for at, call in enumerate(self._calls(state, request)):
+            if np.ndim(output := outputs.get(str(at), ())) > 1:
+                start = request.split.searchsorted(call.start)
+                parts[start : start + len(output)] = output
+        return parts
 
     def _keep(self, request: Request, at: int, call: Call, means: Array, outputs: Json) -> None:
         journal, paths = self.session.journal, int(request.paths[call.start])
@@ -174,7 +202,7 @@ class Driver:
             )
             return means
 
-        first = next(session.run([self._task(request.number, 0, batch, rows, paths, _watch)]))
+        first = next(session.run([self._task(request.number, 0, batch, rows, paths, how=_watch)]))
         found = drawing.diagnose(first, again)
         if found == drawing.REPEATED:
             raise ModelError(drawing.PROBLEMS[found])
@@ -196,7 +224,7 @@ class Driver:
         suspect = self.drawing == drawing.OWN and not np.isnan(means).any()
         if (
             suspect
-            and drawing.calls_differ(list(outputs.values()))
+            and drawing.calls_differ(list(map(_totals, outputs.values())))
             and self.estimator.allows(spent, request)
         ):
             outputs.clear()
@@ -218,7 +246,7 @@ class Driver:
                 if examined and request.picked and len(request.ids) and not state.requests:
                     state = self._pilot(state, request, outputs)
                 means = self._means(state, request, outputs, work=estimator.allows(state, request))
-                told = estimator.tell(state, request, means)
+                told = estimator.tell(state, request, means, self._parts(state, request, outputs))
                 if session.late and np.isnan(means).any():
                     # The journal keeps the request open, so that a resumed run has the same bits.
                     return estimator.finish(told), True

@@ -25,8 +25,8 @@ class Interpreter(Protocol):
     def interrupt(self) -> None: ...
 
 
-#: Takes the arguments of `Engine.means`. Returns a row a line: the parts, or else their sum alone.
-Valuer: TypeAlias = Callable[[Sequence[int], int, Any, Indices, int, bool], Array]
+#: Takes the arguments of `Engine.means`.
+Valuer: TypeAlias = Callable[[Sequence[int], int, Any, Indices, int], Array]
 
 
 @dataclass(frozen=True)
@@ -60,45 +60,64 @@ class Engine:
     from_normals: Callable[[Array], Array] | None = None
     #: A quicker model with the same law of the factors, and nothing else in its scenarios.
     pool: _core.Model | None = None
-    #: The names of the parts, if they are wanted, and what values lines in place of `native`.
-    parts: tuple[str, ...] = ()
+    #: What gives the lines' means in place of `native`, if anything does.
     valuer: Valuer | None = None
+    #: The names of the parts, if they are wanted, and what gives a mean for each.
+    parts: tuple[str, ...] = ()
+    splitter: Valuer | None = None
+    #: The user's own proxy, whose loss is then the last factor.
+    guide: Callable[[Any], Array] | None = None
 
     @property
     def block(self) -> int:
         """The most scenarios to draw together."""
         return max(1, min(self.narrow_block, BLOCK_NUMBERS // max(self.width, 1)))
 
+    @property
+    def visible(self) -> int:
+        """How many of the numbers in a scenario of machine code the user gets to see."""
+        return self.factors if self.pool else self.width
+
+    def factors_of(self, batch: Array) -> Array:
+        """The factors of scenarios in machine code."""
+        return self._guided(batch[:, : self.factors], batch[:, : self.visible])
+
+    def _guided(self, factors: Array, batch: Any) -> Array:
+        if self.guide is None:
+            return np.ascontiguousarray(factors)
+        return np.column_stack([factors, self.guide(batch)])
+
     def draw(self, key: Sequence[int], index: int, count: int) -> tuple[Any, Array]:
         """A batch of scenarios from the named stream, and their factors."""
         if self.interpreter is None:
             batch = self.native.draw(key, index, count)
-            return batch, np.ascontiguousarray(batch[:, : self.factors])
+            return batch, self.factors_of(batch)
         seed = np.random.SeedSequence([*key, index]).generate_state(3, np.uint64)
         drawn, factors = self.interpreter.outer(seed.tolist(), count)
-        return drawn.batch, factors
+        return drawn.batch, self._guided(factors, drawn.batch)
 
     def draw_factors(self, key: Sequence[int], index: int, count: int) -> Array:
         """The factors of scenarios that will never be valued."""
-        return self.pool.draw(key, index, count) if self.pool else self.draw(key, index, count)[1]
+        if self.pool is None:
+            return self.draw(key, index, count)[1]
+        return self.factors_of(self.pool.draw(key, index, count))
 
-    def means(
-        self,
-        key: Sequence[int],
-        index: int,
-        batch: Any,
-        rows: Indices,
-        paths: int,
-        split: bool = False,
-    ) -> Array:
-        """The mean of `paths` fresh payoffs for each of `rows`. If `split`, one for each part."""
-        rows = np.require(rows, None, ["C", "A"])
+    def _aligned(self, batch: Any, rows: Indices) -> tuple[Any, Indices]:
         batch = batch if self.interpreter else np.require(batch, None, ["C", "A"])
+        return batch, np.require(rows, None, ["C", "A"])
+
+    def means(self, key: Sequence[int], index: int, batch: Any, rows: Indices, paths: int) -> Array:
+        """The mean of `paths` fresh payoffs for each of `rows` of a batch."""
+        batch, rows = self._aligned(batch, rows)
         if self.valuer:
-            means = self.valuer(key, index, batch, rows, paths, split)
-            return means if split else means[:, 0]
+            return self.valuer(key, index, batch, rows, paths)
         held = self.interpreter.hold(batch) if self.interpreter else batch
         return self.native.means(key, index, held, rows, paths, self.mirrored)
+
+    def split(self, key: Sequence[int], index: int, batch: Any, rows: Indices, paths: int) -> Array:
+        """`means`, with a column for each part."""
+        assert self.splitter is not None
+        return self.splitter(key, index, *self._aligned(batch, rows), paths)
 
     def watched(
         self, key: Sequence[int], index: int, batch: Any, rows: Indices, paths: int
@@ -107,7 +126,9 @@ class Engine:
         if self.interpreter is None:
             return Watched(self.means(key, index, batch, rows, paths), True, False)
         held = self.interpreter.hold(batch, watch=True)
-        means = self.native.means(key, index, held, np.require(rows, None, ["C", "A"]), paths, False)
+        means = self.native.means(
+            key, index, held, np.require(rows, None, ["C", "A"]), paths, False
+        )
         return Watched(means, held.used_rng, held.flat)
 
     def interrupt(self) -> None:

@@ -20,6 +20,8 @@ DIFFERENCES = {
     "inner": "the same draws give other losses",
     "exact": "the same scenarios have other exact losses",
     "table": "its scenarios are not these",
+    "weights": "its scenarios have other weights",
+    "proxy": "its proxy gives other losses",
 }
 
 

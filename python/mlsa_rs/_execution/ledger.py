@@ -32,11 +32,13 @@ class Ledger:
     request: Request | None
     #: The open request's means, with NaN where none has come.
     means: Array
+    #: The parts of those of its lines that it wants split.
+    parts: Array
     done: bool = False
 
     @classmethod
     def new(cls, state: State, mark: int) -> "Ledger":
-        return cls(state, mark, np.empty(0), None, np.empty(0))
+        return cls(state, mark, np.empty(0), None, np.empty(0), np.empty((0, 0)))
 
     @classmethod
     def from_entry(cls, entry: Json) -> "Ledger":
@@ -69,7 +71,10 @@ class Ledger:
             return self
         request = estimator.ask(self.state)
         means = np.full(0 if request is None else len(request.ids), np.nan)
-        return replace(self, request=request, means=means, done=request is None)
+        parts = np.full(
+            (0 if request is None else len(request.split), estimator.goal.parts), np.nan
+        )
+        return replace(self, request=request, means=means, parts=parts, done=request is None)
 
     def _entered(self, lines: Indices, values: Array, seeds: Any) -> Array:
         """All means so far, with these among them."""
@@ -98,6 +103,22 @@ class Ledger:
             )
         return known
 
+    def _with_parts(self, lines: Indices, values: Array) -> Array:
+        if self.request is None:
+            return self.parts
+        parts, wanted = self.parts.copy(), np.isin(lines - self.first_line, self.request.split)
+        places, values = (
+            self.request.split.searchsorted(lines[wanted] - self.first_line),
+            values[wanted],
+        )
+        fresh = np.isnan(parts[places, 0])
+        parts[places[fresh]] = values[fresh]
+        if (other := ~np.isclose(values, parts[places], rtol=_DIGITS, atol=0).all(axis=1)).any():
+            raise ValueError(
+                f"Line {lines[wanted][other][0]} was told already, with other parts. {_UNCHANGED}"
+            )
+        return parts
+
     def _refuse_other_quantity(self, given: Given, means: Array) -> None:
         """Values in place of losses show as another sign or level than earlier rounds had."""
         state, request, rows = self.state, self.request, np.flatnonzero(~np.isnan(means))
@@ -119,11 +140,14 @@ class Ledger:
     def told(
         self, estimator: Estimator, given: Given, lines: Indices, values: Array, seeds: Any
     ) -> "Ledger":
-        means = self._entered(lines, values, seeds)[len(self.past) :]
+        """`values` has one mean for each of `lines`, or a row of them for its parts."""
+        with np.errstate(all="ignore"):
+            totals = values.sum(axis=1) if values.ndim > 1 else values
+        means, request = self._entered(lines, totals, seeds)[len(self.past) :], self.request
         self._refuse_other_quantity(given, np.where(np.isnan(self.means), means, np.nan))
-        if self.request is None or np.isnan(means).any():
-            return replace(self, means=means)
-        state = estimator.tell(self.state, self.request, means)
-        return replace(self, state=state, past=np.append(self.past, means), request=None).asked(
-            estimator
-        )
+        parts = self._with_parts(lines, values) if values.ndim > 1 else self.parts
+        if request is None or np.isnan(means).any():
+            return replace(self, means=means, parts=parts)
+        state = estimator.tell(self.state, request, means, parts if len(parts) else None)
+        past = np.append(self.past, means)
+        return replace(self, state=state, past=past, request=None).asked(estimator)

@@ -52,11 +52,14 @@ class Law:
     count: int
     #: How many independent ones each of those is worth in the tail, if they are stratified.
     worth: float = 1.0
+    #: The probability of each one, if they are a given set and count alike.
+    grain: float = 0.0
 
     @classmethod
     def of_points(cls, values: Array, weights: Array) -> "Law":
         order = np.argsort(values)
-        return cls(values[order], weights[order] / weights.sum(), 0 * values, len(values))
+        order = order if weights.all() else order[weights[order] > 0]
+        return cls(values[order], weights[order] / weights.sum(), np.zeros(len(order)), len(order))
 
     @classmethod
     def of_histogram(cls, bins: Array, centre: float, scale: float) -> "Law":
@@ -118,6 +121,11 @@ class Law:
     def shortfall(self, tail: float, var: float, width: float = 0.0) -> float:
         """The ES, given the VaR."""
         return var + float(self.at(var, width).excess) / tail
+
+    def measures(self, tail: float) -> Array:
+        """The VaR and the ES."""
+        var = self.quantile(tail)
+        return np.array([var, self.shortfall(tail, var)])
 
     def scale(self, tail: float, width: float = 0.0) -> float:
         """The distance over which the thinner side's probability changes by a factor e."""

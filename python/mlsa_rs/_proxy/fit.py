@@ -65,23 +65,42 @@ def _with_children(new: list[basis.Term], terms: list[basis.Term]) -> list[basis
     return [*new, *(child for child in dict.fromkeys(finer) if child.products not in known)]
 
 
-def fit(before: Proxy, factors: Array, losses: Array, weights: Array, settings: Settings) -> Fit:
-    """Weighted, penalised least squares, on the axes and along the index of an earlier proxy."""
+def fit(
+    before: Proxy,
+    factors: Array,
+    losses: Array,
+    weights: Array,
+    settings: Settings,
+    *,
+    guided: bool = False,
+) -> Fit:
+    """Weighted, penalised least squares, on the axes and along the index of an earlier proxy.
+
+    If `guided`, the last factor is the user's own proxy. It adds terms, and displaces none.
+    """
     z = np.clip((factors - before.centre) / before.spread, -_LARGEST, _LARGEST).T.copy()
     live = np.flatnonzero(np.ptp(z, axis=1) > 1e-9).tolist()
+    own = len(z) - guided
+    live, guide = [axis for axis in live if axis < own], [axis for axis in live if axis >= own]
     weights = weights / weights.mean()
     level, root = float(np.average(losses, weights=weights)), np.sqrt(weights)
     curved = _curved(z, live, losses, weights, settings.curved_factors)
-    index = _index(z, before, weights, factors) if len(live) > 1 else before.index
+    index = before.index
+    if len(live) > 1:
+        index = np.pad(_index(z[:own], before, weights, factors), (0, len(z) - own))
     axes, searched = np.vstack([z, index @ z]), curved
     if np.count_nonzero(index) > 1:
         searched = [*curved, len(z)]
     terms = basis.polynomials(live, curved, len(z) if searched != curved else None)
     for axis in searched if len(live) <= basis.FEW else searched[len(curved) :] or curved[:1]:
         terms += basis.hinges(axis, axes[axis], settings.hinges)
+    for axis in guide:
+        terms += [basis.term(f"guide {power}", basis.Shape(axis, power)) for power in (1, 2)]
+        terms += basis.hinges(axis, axes[axis], settings.hinges)
     # Shapes that earlier fits found start in, and stay only if the evidence keeps them.
     found_before = [basis.term(str(tent), tent) for tent in before.found if tent.axis < len(z)]
-    terms += _with_children(found_before, terms)
+    most = settings.most_entries // len(losses)
+    terms += _with_children(found_before, terms)[: max(most - len(terms), len(found_before))]
     target, design = (losses - level) * root, basis.columns(terms, axes) * root
     start = max(float(target @ target) / len(target), 1e-100)
     priors = np.full(len(terms), start)
@@ -90,9 +109,13 @@ def fit(before: Proxy, factors: Array, losses: Array, weights: Array, settings: 
         found = ridge.by_evidence(design, target, groups, priors, settings)
         residuals = target - found.coefficients @ design
         room = min(settings.most_terms, len(losses) // 4) - int(found.determined.sum())
+        kept = np.flatnonzero(found.determined > _IDLE**2)
+        room = min(room, most - len(kept))
+        noise = float(residuals @ residuals) / len(target)
         if attempt == settings.searches or room <= 0 or not searched:
             break
-        noise = max(float(residuals @ residuals) / len(target), 1e-12 * start)
+        if noise <= settings.good_fit * start:
+            break
         sums = np.array([residuals * root, noise * weights, residuals**2 * weights])
         scored = search.tents(axes[searched], searched, sums, settings)
         if len(live) > basis.FEW:
@@ -101,8 +124,7 @@ def fit(before: Proxy, factors: Array, losses: Array, weights: Array, settings: 
         new = [each for _, each in sorted(scored, reverse=True) if each not in known]
         if not (new := new[: min(room, settings.terms_a_search * (attempt + 1))]):
             break
-        new = _with_children(new, terms)
-        kept = np.flatnonzero(found.determined > _IDLE**2)
+        new = _with_children(new, terms)[: most - len(kept)]
         terms = [*(terms[at] for at in kept), *new]
         design = np.vstack([design[kept], basis.columns(new, axes) * root])
         priors = np.append(found.priors[kept], np.full(len(new), start))

@@ -1,6 +1,15 @@
 """The evidence behind a result."""
 
+import dataclasses
+import math
 from dataclasses import dataclass
+
+import numpy as np
+
+from mlsa_rs import _checks
+from mlsa_rs._results.intervals import Value
+from mlsa_rs._results.report import Report, amount
+from mlsa_rs._types import Json
 
 
 @dataclass(frozen=True)
@@ -10,3 +19,102 @@ class Check:
     name: str
     passed: bool
     detail: str
+
+
+@dataclass(frozen=True)
+class Shares:
+    """An interval's width by its source. The shares sum to one, unless it has no width.
+
+    Attributes
+    ----------
+    scenarios
+        Having drawn, and valued, only so many scenarios.
+    inner
+        The noise of the inner paths.
+    bias
+        The allowance for a bias that could not be measured.
+    """
+
+    scenarios: float
+    inner: float
+    bias: float
+
+
+@dataclass(frozen=True)
+class ErrorBudget:
+    """The `Shares` of the VaR's interval, and of the ES's."""
+
+    var: Shares
+    es: Shares
+
+
+@dataclass(frozen=True)
+class ProxyError:
+    """The VaR and ES that the user's proxy gives, less the true ones, with intervals."""
+
+    var: Value
+    es: Value
+
+
+@dataclass(frozen=True, repr=False)
+class Diagnostics:
+    """Why a result can be trusted, or cannot, and what it may have missed.
+
+    Attributes
+    ----------
+    checks
+        Every test behind `trusted`, each with `name`, `passed` and `detail`.
+    error_budget
+        Where the width of each interval comes from.
+    blind_spot
+        The probability of the largest set of scenarios that look ordinary, have losses well past
+        the VaR, and could have gone unseen, at the call's confidence level.
+    proxy_error
+        If the call had a `proxy`: by how much that proxy's own figures are too high.
+    """
+
+    checks: tuple[Check, ...]
+    error_budget: ErrorBudget
+    blind_spot: float
+    proxy_error: ProxyError | None
+    #: The payoffs at which the wider relative half-width would be one, and the least of any run.
+    _unit_payoffs: float
+    _least_payoffs: float
+
+    def payoffs_for(self, rtol: float) -> float:
+        """The payoffs that a run to this tolerance is likely to take, in all.
+
+        It is good to a factor of 2 for a tolerance up to three times tighter than this result's
+        own, and infinite if this result's intervals are.
+        """
+        rtol = _checks.real("rtol", rtol, above=0, below=1)
+        payoffs = max(self._unit_payoffs / rtol / rtol, self._least_payoffs)
+        return math.ceil(payoffs) if math.isfinite(payoffs) else math.inf
+
+    def _dict(self) -> Json:
+        return {name: it for name, it in dataclasses.asdict(self).items() if name[0] != "_"}
+
+    def _blind_spot_text(self) -> str:
+        if not self.blind_spot:
+            return "Every scenario was valued, so none with a large loss can have been missed."
+        if self.blind_spot >= 1:
+            return "Too few scenarios were valued to rule out large losses anywhere."
+        return (
+            "Large losses in scenarios that look ordinary could have been missed, if together they "
+            f"are rarer than 1 in {amount(float(f'{1 / self.blind_spot:.2g}'))}."
+        )
+
+    def _report(self) -> Report:
+        rows = [["Share of the interval", "scenarios", "inner noise", "bias"]]
+        for name, shares in (("VaR", self.error_budget.var), ("ES", self.error_budget.es)):
+            rows.append([name, *(f"{np.nan_to_num(each):.0%}" for each in vars(shares).values())])
+        notes = [
+            f"{'passed' if it.passed else 'FAILED'}, {it.name}: {it.detail}" for it in self.checks
+        ]
+        return Report(rows, [*notes, self._blind_spot_text()])
+
+    def __repr__(self) -> str:
+        return self._report().text()
+
+    def _repr_html_(self) -> str:
+        return self._report().html()

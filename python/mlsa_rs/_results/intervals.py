@@ -73,11 +73,24 @@ class Region:
         return np.asarray(self.centre[:, None] + self._radius * spread[:, None] * np.cos(angles))
 
 
+def _student(freedom: Array, level: float) -> Array:
+    """The factors by which Student's t is wider than the normal law."""
+    upper = (1 + level) / 2
+    ratio = stdtrit(np.minimum(freedom, 1e9), upper) / max(_normal.quantile(upper), 1e-300)
+    return np.where(np.isfinite(freedom), np.maximum(ratio, 1), 1.0)
+
+
 def half_width(error: float, allowance: float, level: float) -> float:
     """The `level` quantile of |N(allowance, error^2)|, which covers for any smaller bias."""
     if not allowance < 6 * error:
         return allowance + error * max(_normal.quantile(level), 0)
     return error * math.sqrt(chndtrix(level, 1, (allowance / error) ** 2))
+
+
+def half_widths(errors: Array, allowances: Array, freedom: Array, level: float) -> Array:
+    """`half_width` of each, with Student's t for errors that have so many degrees of `freedom`."""
+    pairs = zip((errors * _student(freedom, level)).flat, allowances.flat, strict=True)
+    return np.reshape([half_width(*pair, level) for pair in pairs], errors.shape)
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,15 +103,9 @@ class Uncertainty:
     #: The degrees of freedom of each variance.
     freedom: Array = field(default_factory=lambda: np.full(2, np.inf))
 
-    def _student(self, level: float) -> Array:
-        """The factors by which Student's t is wider than the normal law."""
-        upper = (1 + level) / 2
-        ratio = stdtrit(np.minimum(self.freedom, 1e9), upper) / max(_normal.quantile(upper), 1e-300)
-        return np.where(np.isfinite(self.freedom), np.maximum(ratio, 1), 1.0)
-
     def half_widths(self, level: float) -> Array:
-        errors = np.sqrt(np.maximum(np.diag(self.covariance), 0)) * self._student(level)
-        return np.array([half_width(errors[i], self.allowance[i], level) for i in range(2)])
+        errors = np.sqrt(np.maximum(np.diag(self.covariance), 0))
+        return half_widths(errors, self.allowance, self.freedom, level)
 
     def intervals(self, level: float) -> Intervals:
         pairs = zip(self.centre.tolist(), self.half_widths(level).tolist(), strict=True)
@@ -106,6 +113,6 @@ class Uncertainty:
         return Intervals(var, es, level)
 
     def region(self, level: float) -> Region:
-        wider = self._student(level)
+        wider = _student(self.freedom, level)
         spread = self.covariance * np.outer(wider, wider) + np.diag(self.allowance**2)
         return Region(self.centre, spread, level)

@@ -1,9 +1,12 @@
 """Small records that results are made of."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
 
 from mlsa_rs import _core
+from mlsa_rs._results.tail import Tail
 from mlsa_rs._types import Array, Json
 
 #: The version of what `to_dict` returns. Within a version, keys are only ever added.
@@ -33,6 +36,29 @@ class Trace:
 
     label: str
     points: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Once:
+    """A tail that is worked out only if it is wanted, as most results' never is."""
+
+    make: Callable[[], Tail | None]
+
+    @cached_property
+    def value(self) -> Tail | None:
+        return self.make()
+
+
+class Record(NamedTuple):
+    """What a result of `estimate` keeps for its report."""
+
+    #: For each answer: the payoffs, the VaR, the ES and their half-widths.
+    rounds: Array
+    #: In rows: some valuations, their errors, the fitted proxy's losses, and perhaps the user's.
+    valuations: Array
+    #: The worst of given scenarios: each one's label, its loss, and about how finely that is known.
+    worst: Sequence[tuple[Any, float, float]]
+    tail: Once
 
 
 @dataclass(frozen=True)

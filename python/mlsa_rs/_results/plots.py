@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from mlsa_rs._errors import import_extra
+from mlsa_rs._results import charts
 from mlsa_rs._results.intervals import Region
 from mlsa_rs._results.parts import Level, Trace
 from mlsa_rs._results.report import percent
@@ -18,12 +18,6 @@ if TYPE_CHECKING:
 _SAMPLE, _FIT = "tab:blue", "tab:red"
 
 
-def _figure(width: float, height: float) -> "Figure":
-    pyplot = import_extra("matplotlib.pyplot", "plot")
-    figure: Figure = pyplot.figure(figsize=(width, height), layout="constrained")
-    return figure
-
-
 def result_figure(
     title: str,
     work: str,
@@ -31,9 +25,10 @@ def result_figure(
     levels: Sequence[Level],
     region: Region,
     estimate: tuple[float, float],
+    trusted: bool,
 ) -> "Figure":
     """The paths of VaR and ES against `work`, the levels' cost, and the region."""
-    figure = _figure(10, 7)
+    figure = charts.window(10, 7)
     figure.suptitle(title)
     (var_axes, es_axes), (level_axes, region_axes) = figure.subplots(2, 2)
     for column, (axes, name) in enumerate(((var_axes, "VaR"), (es_axes, "ES")), start=1):
@@ -64,6 +59,8 @@ def result_figure(
     region_axes.locator_params(nbins=5)
     region_axes.legend(fontsize="small")
     region_axes.set(xlabel="VaR", ylabel="ES", title="Confidence region")
+    for axes in figure.axes:
+        charts.mark(axes, trusted)
     return figure
 
 
@@ -116,7 +113,7 @@ def study_figure(panels: Sequence[Panel]) -> "Figure":
     """Each panel's scatter, with its ellipse and marginals, two to a row."""
     columns = min(len(panels), 2)
     rows = math.ceil(len(panels) / columns)
-    figure = _figure(10 if columns > 1 else 7, 4.2 * rows if rows > 1 else 6)
+    figure = charts.window(10 if columns > 1 else 7, 4.2 * rows if rows > 1 else 6)
     frames = figure.subfigures(rows, columns, squeeze=False).ravel()
     for frame, panel in zip(frames, panels, strict=False):
         _draw_panel(frame, panel)

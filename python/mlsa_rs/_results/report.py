@@ -20,6 +20,12 @@ def figure(value: float, error: float) -> str:
     return f"{round(value, -last):,.{min(max(-last, 0), 15)}f}"
 
 
+def with_interval(value: float, low: float, high: float) -> tuple[str, str]:
+    """A value and its interval, to the digits that the interval supports."""
+    error = (high - low) / 2
+    return figure(value, error), f"{figure(low, error)} to {figure(high, error)}"
+
+
 def amount(count: float) -> str:
     """A count in words, such as 6.4 million."""
     for size, name in ((1e12, "trillion"), (1e9, "billion"), (1e6, "million")):

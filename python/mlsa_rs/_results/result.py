@@ -1,20 +1,27 @@
 """The result of one run."""
 
 import dataclasses
+import os
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from mlsa_rs import _checks
-from mlsa_rs._results import plots
+from mlsa_rs._results import document, plots
+from mlsa_rs._results.contributions import Contributions
+from mlsa_rs._results.diagnostics import Diagnostics
 from mlsa_rs._results.intervals import Intervals, Region, Uncertainty, Value
-from mlsa_rs._results.parts import Audit, Level, Trace
-from mlsa_rs._results.report import Report, amount, figure, percent, plain
+from mlsa_rs._results.parts import Audit, Level, Record, Trace
+from mlsa_rs._results.report import Report, amount, figure, percent, plain, with_interval
+from mlsa_rs._results.tail import Tail
 from mlsa_rs._types import Array, Json
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+_PRINTED_PARTS = 5
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -28,7 +35,8 @@ class Result:
     covariance
         The 2x2 covariance of the estimates' statistical error.
     bias
-        The nested bias estimated to be left in `var` and `es`. Intervals take it out.
+        How far `var` and `es` lie from their intervals' centres: for a scheme the nested bias that
+        it measured, and for `estimate` the pull toward the user's own proxy.
     bias_allowance
         The largest further bias, of either sign, for which the intervals leave room.
     mean
@@ -50,7 +58,15 @@ class Result:
         frame, and otherwise positions. Rows close to the VaR may be on the wrong side of it.
     scenario_error
         For a given scenario set, the standard errors of VaR and ES that come of having only that
-        many scenarios. The intervals, being about the set itself, leave these out.
+        many scenarios. The intervals, being about the set itself, leave these out. None
+        if the scenarios have weights.
+    contributions
+        The split of VaR and ES over the model's parts, if it was asked for.
+    diagnostics
+        The checks, the error budget and more of the evidence. None for the paper's schemes.
+    proxy
+        The fitted regression, as a function from scenarios to approximate losses. None if the run
+        needed none.
     """
 
     var: float
@@ -69,25 +85,37 @@ class Result:
     seed: int
     tail_rows: list[Any] | None = None
     scenario_error: tuple[float, float] | None = None
+    contributions: Contributions | None = None
+    diagnostics: Diagnostics | None = None
+    proxy: Callable[[Any], Array] | None = None
+    _evidence: Record | None = None
     _uncertainty: Uncertainty
     _traces: tuple[Trace, ...]
     _audit: Audit
 
     @classmethod
-    def _of(cls, known: Uncertainty, *, message: str, **fields: Any) -> "Result":
+    def _of(cls, known: Uncertainty, pair: Array, *, message: str, **fields: Any) -> "Result":
         """A result of `estimate`, which has taken out whatever bias it could measure."""
-        var, es = known.centre.tolist()
+        var, es = pair.tolist()
         return cls(
             var=var,
             es=es,
             covariance=known.covariance,
-            bias=np.zeros(2),
+            bias=np.nan_to_num(pair - known.centre),
             bias_allowance=known.allowance,
             converged=not message,
             message=message,
             _uncertainty=known,
             **fields,
         )
+
+    @property
+    def _message(self) -> str:
+        return self.message
+
+    @property
+    def _tail(self) -> Tail | None:
+        return self._evidence.tail.value if self._evidence else None
 
     def _level(self, confidence_level: float | None) -> float:
         if confidence_level is None:
@@ -107,6 +135,9 @@ class Result:
         public = {name: value for name, value in vars(self).items() if not name.startswith("_")}
         public["levels"] = [dataclasses.asdict(level) for level in self.levels]
         public["mean"] = self.mean and vars(self.mean)
+        public["contributions"] = self.contributions and self.contributions._dict()
+        public["diagnostics"] = self.diagnostics and self.diagnostics._dict()
+        del public["proxy"]
         public["degrees_of_freedom"] = self._uncertainty.freedom
         public["confidence_interval"] = vars(self.confidence_interval())
         return dict(plain({**self._audit.header("result"), **public}))
@@ -115,9 +146,21 @@ class Result:
         """Draw the path of the estimates, the levels and the region. Needs the extra `plot`."""
         work = "Cost" if self._audit.method == "estimate" else "Iteration"
         title = f"VaR and ES at {percent(self.alpha)}, by {self._audit.method}"
+        region, pair = self.confidence_region(), (self.var, self.es)
         return plots.result_figure(
-            title, work, self._traces, self.levels, self.confidence_region(), (self.var, self.es)
+            title, work, self._traces, self.levels, region, pair, self.trusted
         )
+
+    def report(self, path: str | os.PathLike[str]) -> None:
+        """Write the figures and the evidence as one HTML file. Needs the extra `report`."""
+        document.write([self], path)
+
+    def _status(self, trusted: bool, converged: bool) -> str:
+        state = "converged" if converged else "NOT CONVERGED"
+        if not converged:
+            state += ", but trusted" if trusted else ", NOT TRUSTED"
+        work = f"{amount(self.n_outer)} scenarios, {amount(self.n_inner)} payoffs"
+        return f"{state}: {work}, seed {self.seed}"
 
     def _report(self) -> Report:
         intervals = self.confidence_interval()
@@ -125,22 +168,12 @@ class Result:
         rows = [[f"VaR and ES at {percent(self.alpha)}", "estimate", heading]]
         pairs = (("VaR", self.var, intervals.var), ("ES", self.es, intervals.es))
         for i, (name, value, (low, high)) in enumerate(pairs):
-            error = (high - low) / 2
-            rows.append(
-                [name, figure(value, error), f"{figure(low, error)} to {figure(high, error)}"]
-            )
+            rows.append([name, *with_interval(value, low, high)])
             if self._audit.method != "estimate" and self.bias.any():
-                rows[-1].append(figure(self.bias[i], error))
+                rows[-1].append(figure(self.bias[i], (high - low) / 2))
         if len(rows[-1]) > len(rows[0]):
             rows[0].append("nested bias")
-        state = "converged" if self.converged else "NOT CONVERGED"
-        if not self.converged:
-            state += ", but trusted" if self.trusted else ", NOT TRUSTED"
-        notes = [
-            f"{state}: {amount(self.n_outer)} scenarios, {amount(self.n_inner)} payoffs, seed "
-            f"{self.seed}"
-        ]
-        notes += self._audit.notes()
+        notes = [self._status(self.trusted, self.converged), *self._audit.notes()]
         if self.scenario_error:
             var, es = (figure(error, error) for error in self.scenario_error)
             notes.append(
@@ -149,8 +182,26 @@ class Result:
             )
         return Report(rows, [*notes, self.message] if self.message else notes)
 
+    def _more_reports(self) -> list[Report]:
+        """The error of the user's proxy, and the largest contributions."""
+        reports, at = [], f"at {percent(self.alpha)}"
+        if self.diagnostics and (error := self.diagnostics.proxy_error):
+            rows = [
+                [
+                    f"Your proxy less the truth, {at}",
+                    "estimate",
+                    f"{percent(self._level(None))} interval",
+                ]
+            ]
+            for name, it in (("VaR", error.var), ("ES", error.es)):
+                rows.append([name, *with_interval(it.value, it.low, it.high)])
+            reports.append(Report(rows))
+        return reports + (
+            [self.contributions._report(_PRINTED_PARTS)] if self.contributions else []
+        )
+
     def __repr__(self) -> str:
-        return self._report().text()
+        return "\n\n".join(each.text() for each in (self._report(), *self._more_reports()))
 
     def _repr_html_(self) -> str:
-        return self._report().html()
+        return "".join(each.html() for each in (self._report(), *self._more_reports()))

@@ -2,7 +2,7 @@
 
 import hashlib
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import narwhals as nw
@@ -49,7 +49,7 @@ def width(batch: Any) -> int:
     return len(batch.columns)
 
 
-def _columns(batch: Any) -> list[tuple[str, Any]]:
+def columns(batch: Any) -> list[tuple[str, Any]]:
     """Each column's name and values. A frame's numbers of any kind come as floats."""
     if not isinstance(batch, np.ndarray):
         return [
@@ -64,18 +64,30 @@ def _columns(batch: Any) -> list[tuple[str, Any]]:
     )
 
 
-def numbers(batch: Any) -> Array:
-    """The numeric part of each scenario, as a row."""
-    columns = [
-        each.reshape(len(batch), -1) for _, each in _columns(batch) if each.dtype.kind in "biuf"
-    ]
-    joined = columns[0] if len(columns) == 1 else np.hstack([np.empty((len(batch), 0)), *columns])
+def numeric_names(batch: Any, without: Collection[str | None]) -> tuple[str, ...] | None:
+    """The names of the columns of numbers, or None for a plain array."""
+    if isinstance(batch, np.ndarray) and not batch.dtype.names:
+        return None
+    return tuple(
+        name for name, each in columns(batch) if each.dtype.kind in "biuf" and name not in without
+    )
+
+
+def numbers(batch: Any, names: Sequence[str] | None = None) -> Array:
+    """The numeric part of each scenario, or those of its columns that have these `names`."""
+    kept = [(name, each) for name, each in columns(batch) if each.dtype.kind in "biuf"]
+    if names is not None and (found := dict(kept)).keys() != {""}:
+        if missing := [name for name in names if name not in found]:
+            raise ValueError(f"The scenarios have no column of numbers named {missing[0]!r}.")
+        kept = [(name, found[name]) for name in names]
+    flat = [each.reshape(len(batch), -1) for _, each in kept]
+    joined = flat[0] if len(flat) == 1 else np.hstack([np.empty((len(batch), 0)), *flat])
     return np.ascontiguousarray(joined, dtype=np.float64)
 
 
-def factors(batch: Any) -> Array:
+def factors(batch: Any, names: Sequence[str] | None) -> Array:
     """The numbers that a proxy may read."""
-    every = numbers(batch)
+    every = numbers(batch, names)
     return every[:, :0] if every.shape[1] > MOST_FACTORS else every
 
 
@@ -97,6 +109,11 @@ def index(batch: Any) -> Any:
     return None if isinstance(batch, np.ndarray) else nw.maybe_get_index(_frame(batch))
 
 
+def label(labels: Any, row: int) -> Any:
+    """What the user calls a row."""
+    return row if labels is None else labels[row]
+
+
 def digest(batch: Any) -> str:
     """The SHA-256 of the scenarios' numbers, for an audit."""
     return hashlib.sha256(numbers(batch).astype("<f8").tobytes()).hexdigest()
@@ -109,7 +126,7 @@ def signature(batch: Any) -> Array:
     """
     text, sums = hashlib.sha256(repr(batch.shape).encode()), []
     weights = np.random.default_rng(0).uniform(0.5, 1.5, len(batch))
-    for name, values in _columns(batch):
+    for name, values in columns(batch):
         text.update(name.encode())
         if values.dtype.kind == "f":
             flat = values.reshape(len(batch), -1).astype(np.float64)

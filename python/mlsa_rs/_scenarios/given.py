@@ -1,7 +1,9 @@
 """A given set of scenarios, whose own VaR and ES are wanted."""
 
+import dataclasses
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -22,7 +24,13 @@ class Given:
     factors: Array
     #: The rows' own names, if they have any.
     labels: Any
+    #: Their probabilities, unless they count alike.
+    weights: Array | None
     seed: int
+
+    @cached_property
+    def masses(self) -> Array:
+        return np.full(self.size, 1 / self.size) if self.weights is None else self.weights
 
     @property
     def size(self) -> int:
@@ -40,20 +48,26 @@ class Given:
         values[known.ids] = known.values
         return values
 
-    def law(
-        self, proxy: Proxy, known: Guesses, focus: Focus, count: int, number: int
-    ) -> Law:
-        centre, scale, _ = focus
-        sums = _core.histogram(self.guesses(proxy, known), centre, scale)
-        return Law.of_histogram(sums, centre, scale)
+    def law(self, proxy: Proxy, known: Guesses, focus: Focus, count: int, number: int) -> Law:
+        guesses, (centre, scale, tail) = self.guesses(proxy, known), focus
+        if self.weights is None:
+            law = Law.of_histogram(_core.histogram(guesses, centre, scale), centre, scale)
+            return dataclasses.replace(law, grain=1 / self.size)
+        law = Law.of_points(guesses, self.weights)
+        # It counts as the set of equal weights that would be as fine in the tail.
+        beyond = law.masses[law.values >= law.quantile(tail)]
+        law = law.merged(np.rint(200 * np.arcsinh((law.values - centre) / scale * 5)))
+        return dataclasses.replace(law, count=round(beyond.sum() / (beyond @ beyond)))
 
     def pick(
         self, proxy: Proxy | None, known: Guesses, intensity: Intensity, number: int
     ) -> Picked:
         rng = np.random.default_rng([self.seed, number, 1])
-        wanted = np.minimum(intensity(self.guesses(proxy, known)), self.size)
-        rows = rng.permutation(np.flatnonzero(rng.random(self.size) * self.size < wanted))
-        return Picked(rows, self.factors[rows], wanted[rows], np.full(len(rows), 1 / self.size))
+        wanted = np.minimum(
+            intensity(self.guesses(proxy, known)), 1 / np.maximum(self.masses, 1e-300)
+        )
+        rows = rng.permutation(np.flatnonzero(rng.random(self.size) < wanted * self.masses))
+        return Picked(rows, self.factors[rows], wanted[rows], self.masses[rows])
 
     def fetch(self, ids: Indices, intensities: Mapping[int, Intensity]) -> Any:
         return batches.take(self.scenarios, ids)

@@ -33,6 +33,8 @@ class Drawer(Protocol):
 
     def draw(self, key: Sequence[int], index: int, count: int) -> tuple[Any, Array]: ...
 
+    def factors_of(self, batch: Array) -> Array: ...
+
     def draw_factors(self, key: Sequence[int], index: int, count: int) -> Array: ...
 
 
@@ -42,7 +44,9 @@ Blocks = list[tuple[int, int]]
 
 
 def _histogram(key: list[int], blocks: Blocks, proxy: Proxy, focus: Focus, engine: Drawer) -> Any:
-    return sum(_core.histogram(proxy(engine.draw_factors(key, *block)), *focus[:2]) for block in blocks)
+    return sum(
+        _core.histogram(proxy(engine.draw_factors(key, *block)), *focus[:2]) for block in blocks
+    )
 
 
 def _stratified(
@@ -56,8 +60,8 @@ def _stratified(
         for start in range(0, count, _BLOCK):
             cells = np.arange(start, min(start + _BLOCK, count))
             chances = np.clip((cells + rng.random(len(cells))) / count, 1e-16, 1 - 1e-16)
-            scenarios = engine.from_normals(ndtri(chances)[:, None])
-            total += _core.histogram(proxy(scenarios[:, : len(proxy.centre)]), *focus[:2])
+            factors = engine.factors_of(engine.from_normals(ndtri(chances)[:, None]))
+            total += _core.histogram(proxy(factors), *focus[:2])
         found.append(total)
     return found
 
@@ -103,7 +107,7 @@ def _again(key: list[int], block: tuple[int, int], rows: Indices, engine: Drawer
 class Sampled:
     """`run` does tasks on the model's engine, and `key` names the streams of a pool or of picks."""
 
-    size = None
+    size, masses = None, np.empty(0)
 
     def __init__(
         self, run: Run, key: Callable[[int, int], list[int]], width: int, *, stratified: bool

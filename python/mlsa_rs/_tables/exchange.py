@@ -31,12 +31,26 @@ def request_file(own: dict[str, Indices], scenarios: Any) -> bytes:
     return text.getvalue().encode()
 
 
-def read_results(paths: Sequence[str]) -> tuple[Indices, Array, Array | None]:
-    """The lines that have a loss in these files, those losses, and their seeds if all have one."""
-    found = []
+def result_columns(parts: Sequence[str]) -> list[str]:
+    """The columns of a file of results that hold the means."""
+    names = [cells.tidy(name) for name in parts]
+    for part, name in zip(parts, names, strict=True):
+        if not name or names.count(name) > 1 or name in ("line", "seed", "paths"):
+            raise ValueError(f"The part {part!r} could not be told from another column. Rename it.")
+    return names or ["loss"]
+
+
+def read_results(paths: Sequence[str], parts: Sequence[str]) -> tuple[Indices, Array, Array | None]:
+    """The lines that have a loss in these files, those losses, and their seeds if all have one.
+
+    With `parts`, each line has a row of losses.
+    """
+    found, names = [], result_columns(parts)
+    known = {"line": (), "seed": (), **dict.fromkeys(names, ())} if parts else _RESULT_COLUMNS
     for path in paths:
-        table = rows.read(path, path, _RESULT_COLUMNS, ())
-        if "loss" not in table.columns and {"value", "pv", "npv", "price"} & set(table.columns):
+        table = rows.read(path, path, known, ())
+        lacking = not set(names) <= set(table.columns)
+        if lacking and not parts and {"value", "pv", "npv", "price"} & set(table.columns):
             raise ValueError(
                 f"{path} has values, and no column named loss. A loss is today's value less the "
                 "scenario's."
@@ -46,10 +60,11 @@ def read_results(paths: Sequence[str]) -> tuple[Indices, Array, Array | None]:
                 str(row.cells.get("line"))
             ):
                 continue
-            if "loss" in row.cells or "loss" not in table.columns:
-                line, loss = row.number("line", least=0, most=2**53), row.number("loss")
+            if lacking or any(name in row.cells for name in names):
+                line = row.number("line", least=0, most=2**53)
                 if not line.is_integer():
                     raise row.error(f"line must be a whole number, got {line:g}.")
-                found.append((line, loss, row.number("seed", 0.0)))
-    lines, losses, seeds = np.array(found).reshape(-1, 3).T
-    return lines.astype(np.intp), losses, seeds if seeds.all() else None
+                found.append((line, row.number("seed", 0.0), *map(row.number, names)))
+    lines, seeds, *losses = np.array(found).reshape(-1, 2 + len(names)).T
+    means = np.column_stack(losses) if parts else losses[0]
+    return lines.astype(np.intp), means, seeds if seeds.all() else None

@@ -1,7 +1,7 @@
 """Given scenarios, made ready for a model: whole, finite, and with nothing else among them."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import narwhals as nw
@@ -115,12 +115,17 @@ def _tidied(frame: nw.DataFrame[Any]) -> Any:
             raise ValueError(
                 f"outer has a missing or infinite number in row {row}, column {name!r}."
             )
-        if kind.is_numeric() and _WEIGHTS.fullmatch(cells.tidy(name)):
+    return tidy.to_native()
+
+
+def doubt_weights(names: Iterable[str]) -> None:
+    """Warn of columns that look like probabilities, in scenarios that were given no weights."""
+    for name in names:
+        if _WEIGHTS.fullmatch(cells.tidy(name)):
             warn_of_input(
                 f"outer has a column {name!r}, which is taken for a risk factor: all scenarios "
-                "count alike. If it holds probabilities, repeat or resample the rows by it."
+                f"count alike. If it holds probabilities, pass weights={name!r}."
             )
-    return tidy.to_native()
 
 
 def _floats(column: nw.Series[Any]) -> Any:

@@ -52,6 +52,8 @@ class Drawn:
     watch: bool = False
     used_rng: bool = False
     flat: bool = False
+    #: If the parts are wanted: for each call, each row's sum of them over its paths.
+    parts: list[Array] | None = None
 
 
 class Adapter:
@@ -65,9 +67,10 @@ class Adapter:
         *,
         inner_mean: Callable[..., Any] | None,
         given: bool,
+        parts: int,
     ) -> None:
         self._outer, self._inner, self._exact, self._given = outer, inner, exact, given
-        self._inner_mean = inner_mean
+        self._inner_mean, self._parts = inner_mean, parts
         self._busy: set[int] = set()
         #: The shape of one scenario, once it is known.
         self._shape: tuple[int, ...] | None = None
@@ -120,12 +123,13 @@ class Adapter:
     def inner(self, seed: Sequence[int], drawn: Drawn, rows: Indices, draws: int) -> Array:
         picked = batches.take(drawn.batch, rows)
         if self._inner is None and self._inner_mean is None:
-            return np.repeat(self.exact(Drawn(picked)), draws)
+            losses = self._exact_parts(picked, split=drawn.parts is not None)
+            return np.repeat(self._sum(losses[:, None], drawn, draws), draws)
         drawn.rng = drawn.rng or _generator(seed)
         if not drawn.watch:
-            return self._payoffs(drawn.rng, picked, draws)
+            return self._payoffs(drawn, picked, draws)
         before = repr(drawn.rng.bit_generator.state)
-        losses = self._payoffs(drawn.rng, picked, draws)
+        losses = self._payoffs(drawn, picked, draws)
         drawn.used_rng |= repr(drawn.rng.bit_generator.state) != before or bool(
             self._spawned(drawn.rng)
         )
@@ -141,31 +145,44 @@ class Adapter:
         seed: Any = rng.bit_generator.seed_seq
         return int(seed._sequence.n_children_spawned)
 
-    def _payoffs(self, rng: np.random.Generator, picked: Any, draws: int) -> Array:
+    @staticmethod
+    def _sum(losses: Array, drawn: Drawn, times: int = 1) -> Array:
+        """The totals of losses by scenario, path and part, each of which counts so many `times`."""
+        with np.errstate(all="ignore"):
+            if drawn.parts is not None:
+                drawn.parts.append(times * losses.sum(axis=1))
+            return np.asarray(np.einsum("ijk->ij", losses).ravel())
+
+    def _payoffs(self, drawn: Drawn, picked: Any, draws: int) -> Array:
         """The engine takes means of these, so a mean stands for each of its payoffs."""
+        count, last = len(picked), (self._parts,) if self._parts else ()
         if self._inner is None:
             assert self._inner_mean is not None
-            means = self._call(self._inner_mean, rng, picked, draws)
-            call = f"inner_mean(rng, y, {draws})"
-            return np.repeat(self._losses(call, means, (len(picked),), picked), draws)
-        losses = self._call(self._inner, rng, picked, draws)
-        shape = len(picked), draws
+            means = self._call(self._inner_mean, drawn.rng, picked, draws)
+            means = self._losses(f"inner_mean(rng, y, {draws})", means, (count, *last), picked)
+            return np.repeat(self._sum(means.reshape(count, 1, -1), drawn, draws), draws)
+        losses = self._call(self._inner, drawn.rng, picked, draws)
+        shape = count, draws, *last
         # The checks would run on a cache that the batch has just emptied: spare the usual case.
         usual = type(losses) is np.ndarray and losses.dtype is _DOUBLE and losses.shape == shape
-        if usual and losses.flags.aligned:
-            flat: Array = losses.ravel()
-            return flat
-        return self._losses(f"inner(rng, y, {draws})", losses, shape, picked)
+        if not (usual and losses.flags.aligned):
+            losses = self._losses(f"inner(rng, y, {draws})", losses, shape, picked)
+        return self._sum(losses, drawn) if last else np.ravel(losses)
+
+    def _exact_parts(self, batch: Any, *, split: bool) -> Array:
+        """The exact losses, with a column for each part that `exact` tells."""
+        assert self._exact is not None
+        returned = self._call(self._exact, batch)
+        by_part = self._parts and (split or len(getattr(returned, "shape", ())) > 1)
+        shape = (len(batch), self._parts) if by_part else (len(batch),)
+        losses = self._losses("exact(y)", returned, shape, batch).reshape(len(batch), -1)
+        if (row := batches.first_bad_row(losses)) is not None:
+            bad = losses[row][~np.isfinite(losses[row])][0]
+            raise ModelError(f"exact returned {bad} for the scenario {batches.show(batch, row)}")
+        return losses
 
     def exact(self, drawn: Drawn) -> Array:
-        assert self._exact is not None
-        batch = drawn.batch
-        losses = self._losses("exact(y)", self._call(self._exact, batch), (len(batch),), batch)
-        if (row := batches.first_bad_row(losses[:, None])) is not None:
-            raise ModelError(
-                f"exact returned {losses[row]} for the scenario {batches.show(batch, row)}"
-            )
-        return losses
+        return self._sum(self._exact_parts(drawn.batch, split=False)[:, None], drawn)
 
     def show(self, drawn: Drawn, row: int) -> str:
         return batches.show(drawn.batch, row)
@@ -180,13 +197,16 @@ class Adapter:
                 f"{call} must return real numbers, got {_checks.shown(returned)}: {error}"
             ) from error
         if losses.shape != shape:
-            is_mean = len(shape) == 2 and losses.shape == shape[:1]
+            is_mean = call.startswith("inner(") and losses.shape == shape[:1] + shape[2:]
+            is_split = not self._parts and losses.shape[:-1] == shape
             raise ModelError(
                 f"{call} must return shape {shape} for {len(batch)} scenarios, but returned shape "
                 f"{losses.shape}. The first scenario was {batches.show(batch, 0)}"
                 + ". A function that returns means goes in inner_mean."
-                * is_mean
+                * (is_mean and not self._parts)
+                + ". If the last axis is of parts, name them in parts=." * is_split
+                + ". The last axis has one loss for each of parts." * bool(self._parts)
             )
         if isinstance(returned, np.ma.MaskedArray):
             losses = np.where(np.ma.getmaskarray(returned), np.nan, losses)
-        return np.require(losses, requirements=["C", "A"]).reshape(-1)
+        return np.require(losses, requirements=["C", "A"])

@@ -86,6 +86,16 @@ def check_model(model: object) -> BaseModel:
     )
 
 
+def wants_all(contributions: bool | str) -> bool:
+    """Whether contributions are wanted of a model whose parts cannot be grouped."""
+    if isinstance(contributions, str):
+        raise ValueError(
+            f"contributions={contributions!r} groups a book's positions by a column. For this "
+            "model's own parts, pass contributions=True."
+        )
+    return contributions
+
+
 def function_name(function: object) -> str | None:
     """The name under which a user's function is recorded."""
     if function is None:

@@ -1,10 +1,10 @@
 """Lays a book's positions out as the extension values them."""
 
-import dataclasses
 import json
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -145,18 +145,18 @@ class Layout:
         return self._engine(json.dumps(book), book["width"])
 
     def by_formula(self, names: tuple[str, ...]) -> Engine:
-        """The engine that simulates only the averages, and can tell the parts with these `names`."""
+        """The engine that simulates only averages, and can tell the parts with these `names`."""
         book, constants = self._book(paid=True), self._linear()[0]
         valued = _core.Book(text := json.dumps(book))
 
         def value(
-            key: Sequence[int], index: int, batch: Array, rows: Indices, paths: int, split: bool
+            split: bool, key: Sequence[int], index: int, batch: Array, rows: Indices, paths: int
         ) -> Array:
             losses = valued.losses(key, index, batch, rows, paths, len(constants) if split else 1)
             if not (np.abs(losses) < 1e100).all():
                 raise ModelError("The book's loss overflows in some scenario. Check its units.")
-            return losses + (constants if split else constants.sum())
+            return losses + constants if split else losses[:, 0] + constants.sum()
 
         pool = _core.Model.builtin("OptionBook", json.dumps(self._book(factors_only=True)))
-        engine = self._engine(text, book["width"], valuer=value, pool=pool)
-        return dataclasses.replace(engine, parts=names)
+        valuers = {"valuer": partial(value, False), "splitter": partial(value, True)}
+        return self._engine(text, book["width"], pool=pool, parts=names, **valuers)

@@ -9,7 +9,8 @@ import numpy as np
 
 from mlsa_rs import _checks
 from mlsa_rs._errors import ModelError, import_extra
-from mlsa_rs._types import Array
+from mlsa_rs._execution.engine import Valuer
+from mlsa_rs._types import Array, Indices
 from mlsa_rs.models import _frozen
 from mlsa_rs.models._base import function_name
 
@@ -23,7 +24,7 @@ class Compiled:
 
     def __init__(
         self,
-        function: Callable[..., float],
+        function: Callable[..., Any],
         outer_dim: int,
         inner_dim: int,
         prepare: Callable[..., Any] | None,
@@ -35,7 +36,8 @@ class Compiled:
             args,
         )
         self.outer_dim, self.inner_dim = outer_dim, inner_dim
-        self.width = self._try_plain()
+        self.width, self.parts = self._try_plain()
+        self._splitting: Any = None
         numba = import_extra("numba", "jit")
         try:
             self._payoffs = self._compile_payoffs(numba)
@@ -45,8 +47,8 @@ class Compiled:
         self.payoffs_address = self._payoffs.address
         self.prepare_address = self._preparation.address if self._preparation else 0
 
-    def _try_plain(self) -> int:
-        """Call the plain functions, whose errors read best, and return a scenario's width."""
+    def _try_plain(self) -> tuple[int, tuple[str, ...]]:
+        """Call the plain functions, whose errors read best, for a scenario's width and parts."""
         rng = np.random.default_rng(0)
         y, z = rng.standard_normal(self.outer_dim), rng.standard_normal(self.inner_dim)
         if self._prepare:
@@ -57,13 +59,16 @@ class Compiled:
                 )
         first, second = (self._function(y.copy(), z.copy(), *self._args) for _ in range(2))
         name = function_name(self._function)
-        if not isinstance(first, numbers.Real | np.bool_):
-            raise ModelError(f"{name} must return one number, got {_checks.shown(first)}.")
-        if not np.array_equal(np.float64(first), np.float64(second), equal_nan=True):
+        parts = first if isinstance(first, tuple) else ()
+        if not all(isinstance(each, numbers.Real | np.bool_) for each in parts or [first]):
+            raise ModelError(
+                f"{name} must return one number, or a tuple of them, got {_checks.shown(first)}."
+            )
+        if not np.array_equal(np.array(first, float), np.array(second, float), equal_nan=True):
             raise ModelError(
                 f"{name} gave two losses for the same y and z. Take all randomness from z."
             )
-        return len(y)
+        return len(y), tuple(getattr(first, "_fields", map(str, range(len(parts)))))
 
     @staticmethod
     def _inline(numba: Any, function: Callable[..., Any]) -> Any:
@@ -89,6 +94,16 @@ class Compiled:
 
     def _compile_payoffs(self, numba: Any) -> Any:
         loss, args, carray = self._inline(numba, self._function), self._args, numba.carray
+        if self.parts:
+            by_part, unroll = loss, numba.literal_unroll
+
+            def total(y: Any, z: Any, *_: Any) -> float:
+                found, parts = 0.0, by_part(y, z, *args)
+                for part in unroll(parts):
+                    found += part
+                return found
+
+            loss = self._inline(numba, total)
         width, inner_dim, unsigned = self.width, self.inner_dim, numba.uintp
 
         def loop(scenarios: Any, rows: Any, count: int, draws: int, normals: Any, out: Any) -> None:
@@ -99,6 +114,47 @@ class Compiled:
                     out[at] = loss(y, zs[unsigned(at)], *args)
 
         return self._export(numba, loop)
+
+    def splitter(self) -> Valuer:
+        """What gives each line's mean for each part, over antithetic pairs."""
+        if self._splitting is None:
+            numba = import_extra("numba", "jit")
+            loss, args, unroll = (
+                self._inline(numba, self._function),
+                self._args,
+                numba.literal_unroll,
+            )
+
+            def add(y: Any, z: Any, sums: Any) -> None:
+                at, parts = 0, loss(y, z, *args)
+                for part in unroll(parts):
+                    sums[at], at = sums[at] + part, at + 1
+
+            one, inner_dim = self._inline(numba, add), self.inner_dim
+
+            def loop(rng: Any, scenarios: Any, rows: Any, paths: int, sums: Any) -> None:
+                z = np.empty(inner_dim)
+                for line in range(len(rows)):
+                    for path in range(paths):
+                        for at in range(inner_dim):
+                            z[at] = -z[at] if path % 2 else rng.standard_normal()
+                        one(scenarios[rows[line]], z, sums[line])
+
+            self._splitting = numba.njit(loop, nogil=True)
+        return self._split
+
+    def _split(
+        self, key: Sequence[int], index: int, batch: Array, rows: Indices, paths: int
+    ) -> Array:
+        sums = np.zeros((len(rows), len(self.parts)))
+        self._splitting(np.random.default_rng([*key, index]), batch, rows, paths, sums)
+        if not (fits := np.abs(sums) < 1e100).all():
+            line, part = np.argwhere(~fits)[0]
+            raise ModelError(
+                f"{function_name(self._function)} returned {sums[line, part]} in part "
+                f"{self.parts[part]} for the scenario {batch[rows[line]]}"
+            )
+        return sums / paths
 
     def _compile_prepare(self, numba: Any) -> Any:
         prepare, args, carray = self._inline(numba, self._prepare), self._args, numba.carray

@@ -14,7 +14,7 @@ from mlsa_rs._execution.engine import Engine, native_engine
 from mlsa_rs._scenarios.batches import MOST_FACTORS
 from mlsa_rs._types import Json
 from mlsa_rs.models import _frozen
-from mlsa_rs.models._base import BaseModel, function_name
+from mlsa_rs.models._base import BaseModel, function_name, wants_all
 from mlsa_rs.models._compiled import Compiled
 
 _MOST_DIMENSIONS = 100_000
@@ -24,13 +24,13 @@ _MOST_DIMENSIONS = 100_000
 class JitModel(BaseModel):
     """What `jit` makes of a function. Calling it calls the plain function."""
 
-    _function: Callable[..., float]
+    _function: Callable[..., Any]
     _outer_dim: int
     _inner_dim: int
     _prepare: Callable[..., Any] | None
     _args: tuple[Any, ...]
 
-    def __call__(self, *arguments: Any) -> float:
+    def __call__(self, *arguments: Any) -> Any:
         return self._function(*arguments)
 
     def _parts(self) -> list[Any]:
@@ -54,8 +54,23 @@ class JitModel(BaseModel):
         native = _core.Model.compiled(compiled)
         from_normals = compiled.prepared if self._outer_dim == 1 else None
         return native_engine(
-            native, compiled.width, factors, self._inner_dim, mirrored=True, from_normals=from_normals
+            native,
+            compiled.width,
+            factors,
+            self._inner_dim,
+            mirrored=True,
+            from_normals=from_normals,
         )
+
+    def _estimating(self, contributions: bool | str) -> Engine:
+        engine, compiled = self._engine(), self._compile()
+        if not wants_all(contributions):
+            return engine
+        if not compiled.parts:
+            raise ValueError(
+                "contributions need a function that returns a tuple of the loss's parts."
+            )
+        return dataclasses.replace(engine, parts=compiled.parts, splitter=compiled.splitter())
 
     def _describe(self) -> Json:
         return {
@@ -78,8 +93,11 @@ def jit(
     *,
     prepare: Callable[..., Any] | None = None,
     args: tuple[Any, ...] = (),
-) -> Callable[[Callable[..., float]], JitModel]:
+) -> Callable[[Callable[..., Any]], JitModel]:
     """Make a model of a scalar function `loss(y, z, *args)`, compiled at its first use.
+
+    It returns the loss, or a tuple of the parts that sum to it. For `contributions` those are named
+    "0", "1" and so on, or by the fields of a named tuple.
 
     Parameters
     ----------
@@ -107,7 +125,7 @@ def jit(
         raise TypeError(f"args must be a tuple, as in args=(weights,), got {_checks.shown(args)}.")
     import_extra("numba", "jit")
 
-    def decorate(function: Callable[..., float]) -> JitModel:
+    def decorate(function: Callable[..., Any]) -> JitModel:
         if not callable(function):
             raise TypeError(f"jit must be applied to a function, got {_checks.shown(function)}.")
         return JitModel(function, outer_dim, inner_dim, prepare, args)

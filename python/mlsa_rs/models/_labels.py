@@ -29,13 +29,17 @@ class Labels:
     def of(cls, table: Table, positions: Sequence[Position]) -> "Labels":
         rows = items(table, "kind")
         columns = {
-            name: tuple(cells.label(row.cells.get(name, row.aside.get(name, _BLANK))) for row in rows)
+            name: tuple(
+                cells.label(row.cells.get(name, row.aside.get(name, _BLANK))) for row in rows
+            )
             for name in {*table.titles, *(name for row in rows for name in row.aside)}
         }
         # One asset, or one kind, may be spelt in several ways.
         columns["asset"] = tuple(each.asset or _BLANK for each in positions)
         columns["kind"] = tuple(each.kind for each in positions)
-        own = tuple(f"{row.label}: {_described(it)}" for row, it in zip(rows, positions, strict=True))
+        own = tuple(
+            f"{row.label}: {_described(it)}" for row, it in zip(rows, positions, strict=True)
+        )
         unique = (name for name in _NAMES if len(set(columns.get(name, ()))) == len(rows))
         titled = {cells.tidy(title): columns[name] for name, title in table.titles.items()}
         return cls(columns.get(next(unique, ""), own), columns | titled, (*table.titles.values(),))

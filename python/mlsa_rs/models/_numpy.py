@@ -1,9 +1,12 @@
 """A user's model as NumPy functions."""
 
+import dataclasses
 import math
 import pickle
-from collections.abc import Callable
+from collections import Counter
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import KW_ONLY, dataclass
+from functools import partial
 from typing import Any
 
 import cloudpickle
@@ -12,11 +15,11 @@ import numpy as np
 from mlsa_rs import _checks, _core
 from mlsa_rs._execution.engine import Engine
 from mlsa_rs._measures import order
-from mlsa_rs._scenarios import batches
+from mlsa_rs._scenarios import batches, columns
 from mlsa_rs._tables import scenarios
-from mlsa_rs._types import Array, Json
-from mlsa_rs.models._adapter import Adapter
-from mlsa_rs.models._base import BaseModel, function_name
+from mlsa_rs._types import Array, Indices, Json
+from mlsa_rs.models._adapter import Adapter, Drawn
+from mlsa_rs.models._base import BaseModel, function_name, wants_all
 
 #: Payoffs in a call of `inner`: enough to hide the call, and few enough to stay in the cache.
 _BATCH = 2**16
@@ -50,6 +53,12 @@ class Model(BaseModel):
         as shape (len(y),).
     batch_size
         The most payoffs that one call is asked for. `estimate` fills its calls up to that.
+    parts
+        The names of the parts that the loss is the sum of, for `contributions`. `inner` and
+        `inner_mean` then return a last axis with one loss for each, and `exact` may.
+    weights
+        For given scenarios: their probabilities, as an array or the name of one of their columns.
+        They need not sum to one. The column stays in the scenarios that `inner` gets.
 
     Examples
     --------
@@ -65,6 +74,8 @@ class Model(BaseModel):
     exact: Callable[[Any], Any] | None = None
     inner_mean: Callable[[np.random.Generator, Any, int], Any] | None = None
     batch_size: int | None = None
+    parts: Sequence[str] | None = None
+    weights: Any = None
 
     def __post_init__(self) -> None:
         for name in ("inner", "inner_mean", "exact"):
@@ -77,11 +88,22 @@ class Model(BaseModel):
         if self.batch_size is not None:
             size = _checks.whole("batch_size", self.batch_size, least=2, most=_MOST_BATCH)
             object.__setattr__(self, "batch_size", size)
+        if self.parts is not None:
+            object.__setattr__(self, "parts", _names(self.parts))
         if not callable(self.outer):
-            table, labels = scenarios.read(self.outer)
-            vars(self).update(outer=table, _own_labels=labels)
-            if isinstance(table, np.ndarray):
-                self._check_finite(table)
+            self._read_table()
+        elif self.weights is not None:
+            raise ValueError("weights are for given scenarios. Those that outer draws count alike.")
+
+    def _read_table(self) -> None:
+        table, labels = scenarios.read(self.outer)
+        vars(self).update(outer=table, _own_labels=labels)
+        if isinstance(table, np.ndarray):
+            self._check_finite(table)
+        if self.weights is None:
+            return scenarios.doubt_weights(batches.numeric_names(table, ()) or ())
+        masses, title = columns.weights(self.weights, table, self._labels)
+        return vars(self).update(_own_masses=masses if np.ptp(masses) else None, _title=title)
 
     @staticmethod
     def _check_finite(table: Any) -> None:
@@ -99,8 +121,13 @@ class Model(BaseModel):
         return batches.index(self.outer) if own is None else own
 
     @property
-    def _factors(self) -> Array:
-        return batches.factors(self.outer)
+    def _masses(self) -> Array | None:
+        """The probabilities of given scenarios, unless they count alike."""
+        return vars(self).get("_own_masses")
+
+    @property
+    def _weights_column(self) -> str | None:
+        return vars(self).get("_title")
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Plain pickle refuses lambdas and closures, which most models are made of.
@@ -117,7 +144,13 @@ class Model(BaseModel):
         def from_set(rng: np.random.Generator, count: int) -> Any:
             if whole_set:
                 return self.outer
-            return batches.take(self.outer, rng.integers(len(self.outer), size=count))
+            if self._masses is None:
+                return batches.take(self.outer, rng.integers(len(self.outer), size=count))
+            return batches.take(
+                self.outer, edges.searchsorted(edges[-1] * rng.random(count), "right")
+            )
+
+        edges = np.cumsum(self._masses if self._masses is not None else [])
 
         given = self._given is not None
         adapter = Adapter(
@@ -126,11 +159,12 @@ class Model(BaseModel):
             self.exact,
             inner_mean=self.inner_mean,
             given=given,
+            parts=len(self.parts or ()),
         )
         (first, factors), (second, _) = (adapter.outer((0, 0, 0), _PROBE) for _ in range(2))
         batch, again = first.batch, second.batch
         width = batches.width(batch)
-        payoffs = min(max(_BATCH_NUMBERS // width, 64), _BATCH)
+        payoffs = min(max(_BATCH_NUMBERS // max(width, len(self.parts or ())), 64), _BATCH)
         if self.batch_size:
             payoffs = self.batch_size // 2 * 2
         return Engine(
@@ -150,16 +184,34 @@ class Model(BaseModel):
         )
 
     def _estimating(self, contributions: bool | str) -> Engine:
-        return self._engine(whole_set=True)
+        if contributions and self.parts is None:
+            raise ValueError(
+                "contributions need a Model with parts=, the names of the loss's parts."
+            )
+        engine = self._engine(whole_set=True)
+        if not wants_all(contributions):
+            return engine
+        return dataclasses.replace(
+            engine, parts=(*(self.parts or ()),), splitter=partial(_split, engine)
+        )
 
     def _identity(self) -> str:
+        if self._masses is not None:
+            return "weighted scenarios"
         return "given scenarios" if self._given else super()._identity()
 
     def _samples(self) -> dict[str, Array]:
-        return {"table": batches.signature(self.outer)} if self._given else {}
+        given = {"table": self.outer if self._given else None, "weights": self._masses}
+        return {name: batches.signature(each) for name, each in given.items() if each is not None}
 
     def _check_level(self, alpha: float) -> None:
-        if self._given and order.tail_count(alpha, self._given) < 1:
+        if self._masses is not None:
+            if (lightest := self._masses[self._masses > 0].min()) > (1 - alpha) * (1 + 1e-9):
+                raise ValueError(
+                    f"The scenarios are too few for alpha={alpha:g}: the least likely has a weight "
+                    f"of {lightest:.3g}, so none can lie beyond the VaR."
+                )
+        elif self._given and order.tail_count(alpha, self._given) < 1:
             raise ValueError(
                 f"{self._given} scenarios are too few for alpha={alpha:g}: none lies beyond the "
                 f"VaR. It takes at least {math.ceil(1 / (1 - alpha) - 1e-6)}, and better ten times "
@@ -179,7 +231,29 @@ class Model(BaseModel):
             "exact": function_name(self.exact),
             "inner_mean": function_name(self.inner_mean),
             "batch_size": self.batch_size,
+            "parts": self.parts,
+            "weights": None if self._masses is None else {"sha256": batches.digest(self._masses)},
         }
+
+
+def _names(parts: object) -> tuple[str, ...]:
+    if isinstance(parts, str | bytes | set | frozenset) or not isinstance(parts, Iterable):
+        raise TypeError(f"parts must be a list of names, got {_checks.shown(parts)}.")
+    names = tuple(map(str, parts))
+    if not names:
+        raise ValueError("parts must name at least one part.")
+    if twice := [name for name, count in Counter(names).items() if count > 1]:
+        raise ValueError(f"parts has the name {twice[0]!r} twice.")
+    return names
+
+
+def _split(
+    engine: Engine, key: Sequence[int], index: int, batch: Any, rows: Indices, paths: int
+) -> Array:
+    """The extension asks for the payoffs and checks their totals. Their parts are kept aside."""
+    engine.native.means(key, index, held := Drawn(batch, parts=[]), rows, paths, False)
+    sums = np.concatenate(held.parts or [])
+    return np.asarray(sums.reshape(len(rows), -1, sums.shape[1]).sum(axis=1) / paths)
 
 
 def _unpickle(fields: bytes) -> Model:

@@ -85,7 +85,11 @@ pub fn quantile(bins: Bins, tail: f64, width: f64, sharp: f64) -> f64 {
         if step.abs() < 1e-4 * width {
             return point + step;
         }
-        if step > 0.0 { low = point } else { high = point }
+        if step > 0.0 {
+            low = point
+        } else {
+            high = point
+        }
         let inside = low < point + step && point + step < high;
         point = if inside { point + step } else { 0.5 * (low + high) };
         if high - low < 1e-5 * width {

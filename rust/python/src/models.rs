@@ -14,7 +14,11 @@ use crate::errors::{parse, to_python};
 use crate::interpreted::Interpreted;
 
 fn scenarios_of(array: &PyReadonlyArray2<f64>) -> PyResult<Scenarios> {
-    Ok(Scenarios { width: array.as_array().ncols(), values: array.as_slice()?.to_vec(), extra: None })
+    Ok(Scenarios {
+        width: array.as_array().ncols(),
+        values: array.as_slice()?.to_vec(),
+        extra: None,
+    })
 }
 
 fn rows_of(rows: &PyReadonlyArray1<isize>) -> Vec<usize> {

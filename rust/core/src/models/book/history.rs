@@ -74,7 +74,8 @@ impl<'a> Path<'a> {
         for (side, nearest, furthest) in &mut self.strays {
             let mut near = [false; TILE];
             may_touch((*side, *nearest), variance, &self.logs, moves, bridges, &mut near);
-            for (block, flags) in near.chunks(32).enumerate().filter(|(_, it)| **it != [false; 32]) {
+            for (block, flags) in near.chunks(32).enumerate().filter(|(_, it)| **it != [false; 32])
+            {
                 for at in (0..32).filter(|&at| flags[at]).map(|at| 32 * block + at) {
                     let (from, to) = (*side * self.logs[at], *side * (self.logs[at] + moves[at]));
                     // The maximum of a Brownian bridge, by inverting its distribution function.

@@ -39,7 +39,8 @@ impl OptionBook {
     /// Adds `weight` times each payoff of the averages to its row's and its part's loss.
     fn add_averages(&self, stream: &mut Stream, tile: &Part, weight: f64, losses: &mut [f64]) {
         let (rows, draws) = tile.shape();
-        let (parts, mut paths, mut payoffs) = (losses.len() / rows, payoff::Paths::new(), Tile::ZERO);
+        let (parts, mut paths, mut payoffs) =
+            (losses.len() / rows, payoff::Paths::new(), Tile::ZERO);
         let payoffs = &mut payoffs[..rows * draws];
         for (column, asset) in self.assets.iter().enumerate() {
             for group in &asset.groups {

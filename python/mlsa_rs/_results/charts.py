@@ -1,0 +1,119 @@
+"""The charts of `estimate`, each drawn on the Matplotlib axes that it is given."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from mlsa_rs._errors import import_extra
+from mlsa_rs._results.tail import Tail
+from mlsa_rs._types import Array
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+MOST_BARS = 20
+BLUE, ORANGE, RED = "#1f5fa8", "#c8680f", "#b3261e"
+_LONGEST_NAME = 28
+
+
+def window(width: float, height: float) -> "Figure":
+    """A figure that pyplot can show."""
+    pyplot = import_extra("matplotlib.pyplot", "plot")
+    figure: Figure = pyplot.figure(figsize=(width, height), layout="constrained")
+    return figure
+
+
+def mark(axes: Any, trusted: bool) -> None:
+    """Stamp a chart of a result that cannot be trusted, so that a copy of it says so too."""
+    if not trusted:
+        look = {"color": RED, "alpha": 0.6, "size": 20, "weight": "bold", "rotation": 15}
+        axes.text(
+            0.5, 0.5, "NOT TRUSTED", transform=axes.transAxes, ha="center", va="center", **look
+        )
+
+
+def _spans(values: Array, low: Array, high: Array) -> Array:
+    """The two arms of error bars, with none where an interval is infinite."""
+    arms = np.array([values - low, high - values])
+    return np.where(np.isfinite(arms), np.maximum(arms, 0), np.nan)
+
+
+def _short(name: str) -> str:
+    name = "".join(each if each.isprintable() else " " for each in name)
+    return name if len(name) <= _LONGEST_NAME else name[: _LONGEST_NAME - 1] + "\u2026"
+
+
+def bars(axes: Any, names: Sequence[str], values: Array, low: Array, high: Array) -> None:
+    places = -np.arange(len(names))
+    axes.barh(places, np.nan_to_num(values), color=np.where(values < 0, ORANGE, BLUE), alpha=0.75)
+    axes.errorbar(values, places, xerr=_spans(values, low, high), fmt="none", color="k", capsize=2)
+    # A name is the user's text, in which a dollar sign starts no formula.
+    axes.set_yticks(places, list(map(_short, names)), parse_math=False, usetex=False)
+    axes.axvline(0, color="k", linewidth=0.6)
+    axes.margins(y=0.02)
+
+
+def tail(axes: Any, curve: Tail | None, levels: Array, confidence: str) -> None:
+    """`levels` has a column for each: its tail's chance, its VaR, and that one's bounds."""
+    chances, values, low, high = levels
+    if curve is not None:
+        first, last = curve.centre[0, [0, -1]]
+        losses = np.linspace(first, last, 400)
+        middle, lower, upper = np.array([[*vars(curve.at(x)).values()] for x in losses]).T
+        axes.plot(losses, middle, color=BLUE, label="estimate")
+        axes.fill_between(
+            losses, lower, upper, color=BLUE, alpha=0.2, label=f"{confidence} band", lw=0
+        )
+        seen = middle[middle >= chances.min() / 8]
+        if len(seen) and last > first:
+            axes.set_xlim(first, losses[min(len(seen), len(losses) - 1)])
+    arms = _spans(values, low, high)
+    axes.errorbar(values, chances, xerr=arms, fmt="o", ms=4, color="k", capsize=3, label="VaR")
+    axes.set_ylim(chances.min() / 5, min(chances.max() * 5, 1))
+    axes.set(yscale="log", xlabel="Loss", ylabel="Chance of losing more")
+    axes.yaxis.set_major_formatter(lambda chance, _: f"{100 * chance:g}%")
+    axes.yaxis.set_major_locator(
+        import_extra("matplotlib.ticker", "plot").LogLocator(subs=(1, 2, 5))
+    )
+    axes.tick_params(axis="y", which="minor", labelleft=False)
+    axes.grid(alpha=0.25)
+    axes.legend(fontsize="small", loc="upper right")
+
+
+def progress(axes: Any, rounds: Array) -> None:
+    """`rounds` has a row for each answer: the payoffs, the VaR, the ES and their half-widths."""
+    payoffs = rounds[:, 0]
+    for column, (name, colour) in enumerate((("VaR", BLUE), ("ES", ORANGE)), start=1):
+        values, halves = rounds[:, column], rounds[:, column + 2]
+        arms = _spans(values, values - halves, values + halves)
+        axes.errorbar(
+            payoffs * 1.03**column,
+            values,
+            arms,
+            fmt="o-",
+            ms=3,
+            color=colour,
+            capsize=3,
+            label=name,
+        )
+    late = rounds[len(rounds) // 2 :]
+    edges = np.array([late[:, 1:3] - 2 * late[:, 3:], late[:, 1:3] + 2 * late[:, 3:]])
+    if edges.size and np.isfinite(edges).all() and np.ptp(edges) > 0:
+        axes.set_ylim(edges.min() - np.ptp(edges) / 3, edges.max() + np.ptp(edges) / 3)
+    axes.set(xscale="log", xlabel="Payoffs so far", ylabel="Loss")
+    axes.tick_params(axis="x", which="minor", labelbottom=False)
+    axes.grid(alpha=0.25)
+    axes.legend(fontsize="small")
+
+
+def against(axes: Any, proxied: Array, valued: Array, errors: Array, name: str) -> None:
+    """A proxy's losses against fresh valuations, with two standard errors of those."""
+    axes.errorbar(
+        proxied, valued, 2 * errors, fmt="o", ms=2.5, color=BLUE, alpha=0.5, elinewidth=0.5
+    )
+    ends = [min(proxied.min(), valued.min()), max(proxied.max(), valued.max())]
+    axes.plot(ends, ends, color="k", linewidth=0.8, label="equal")
+    axes.set(xlabel=f"Loss by {name}", ylabel="Loss by valuation")
+    axes.grid(alpha=0.25)
+    axes.legend(fontsize="small", loc="upper left")

@@ -1,0 +1,149 @@
+"""The report: a run's figures and its evidence, as one HTML file that needs nothing else."""
+
+import io
+import json
+import os
+import re
+import warnings
+from collections.abc import Callable, Sequence
+from functools import partial
+from importlib import resources
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from mlsa_rs import _files
+from mlsa_rs._errors import import_extra
+from mlsa_rs._results import charts
+from mlsa_rs._results.report import amount, figure, percent, plain, with_interval
+
+if TYPE_CHECKING:
+    from mlsa_rs._results.result import Result
+
+#: A longer list among a model's parameters, such as a book's positions, is only counted.
+_LISTED = 12
+_MOST_CONTRIBUTIONS = 50
+
+
+class Chart(NamedTuple):
+    svg: str
+    caption: str
+
+
+def draw_tail(axes: Any, results: Sequence["Result"]) -> None:
+    levels = [[1 - each.alpha, each.var, *each.confidence_interval().var] for each in results]
+    charts.tail(axes, results[0]._tail, np.array(levels).T, percent(results[0]._level(None)))
+    charts.mark(axes, all(each.trusted for each in results))
+
+
+class _Studio:
+    """Draws charts as SVG elements that can stand side by side in one page."""
+
+    def __init__(self) -> None:
+        self._count = 0
+
+    def __call__(
+        self, draw: Callable[[Any], None], caption: str, trusted: bool = True, height: float = 3.4
+    ) -> Chart:
+        matplotlib = import_extra("matplotlib", "report")
+        self._count += 1
+        style = {"svg.fonttype": "none", "svg.hashsalt": "mlsa-rs", "text.usetex": False}
+        with matplotlib.rc_context(style), warnings.catch_warnings():
+            # The browser sets the text, in whatever font has its letters.
+            warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not")
+            drawn = import_extra("matplotlib.figure", "report").Figure(
+                (4.8, height), layout="constrained"
+            )
+            draw(axes := drawn.subplots())
+            axes.spines[["top", "right"]].set_visible(False)
+            charts.mark(axes, trusted)
+            drawn.savefig(
+                text := io.StringIO(),
+                format="svg",
+                metadata=dict.fromkeys(("Creator", "Date", "Format", "Type")),
+            )
+        svg = text.getvalue()[text.getvalue().index("<svg") :]
+        # Matplotlib's style sheet would apply to the whole page, and its names would clash.
+        svg = re.sub(r'<style.*?</style>| xmlns(:\w+)?="[^"]*"', "", svg, count=3, flags=re.S)
+        own = partial(re.sub, r'( id="|href="#|url\(#)', rf"\1chart{self._count}-")
+        return Chart(re.sub(r"<[^>]*>", lambda tag: own(tag[0]), svg), caption)
+
+
+def _level(result: "Result", chart: _Studio) -> dict[str, Any]:
+    """What the page shows of one level."""
+    intervals, name, parts = (
+        result.confidence_interval(),
+        percent(result.alpha),
+        result.contributions,
+    )
+    found: dict[str, Any] = {
+        "name": name,
+        "result": result,
+        "var": with_interval(result.var, *intervals.var),
+        "es": with_interval(result.es, *intervals.es),
+    }
+    if result._evidence and len(result._evidence.rounds):
+        draw = partial(charts.progress, rounds=result._evidence.rounds)
+        found["progress"] = chart(draw, f"At {name}, after each round.", result.trusted)
+    if parts is not None:
+        height = 1.1 + 0.22 * min(len(parts.names), charts.MOST_BARS)
+        found["parts"] = parts._report(_MOST_CONTRIBUTIONS).rows
+        found["bars"] = [
+            chart(partial(parts._draw, measure=each), f"To the {title} at {name}.", height=height)
+            for each, title in (("var", "VaR"), ("es", "ES"))
+        ]
+    if result.diagnostics and (error := result.diagnostics.proxy_error):
+        found["proxy_error"] = [
+            (title, *with_interval(it.value, it.low, it.high), it.low > 0, it.high < 0)
+            for title, it in (("VaR", error.var), ("ES", error.es))
+        ]
+    return found
+
+
+def _brief(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _brief(item) for key, item in value.items() if item is not None}
+    return f"{len(value):,} items" if isinstance(value, list) and len(value) > _LISTED else value
+
+
+def _facts(values: Any) -> list[tuple[str, str]]:
+    return [
+        (key, item if isinstance(item, str) else json.dumps(item, ensure_ascii=False))
+        for key, item in _brief(plain(values)).items()
+    ]
+
+
+def write(results: Sequence["Result"], path: str | os.PathLike[str]) -> None:
+    target = _files.writable("path", path)
+    jinja = import_extra("jinja2", "report")
+    chart, first, trusted = _Studio(), results[0], all(each.trusted for each in results)
+    evidence, audit, proxies, worst = first._evidence, first._audit, [], []
+    if evidence is not None:
+        valued, errors, *others = evidence.valuations
+        for proxied, name in zip(others, ("the fitted proxy", "your proxy"), strict=False):
+            if len(valued):
+                draw = partial(
+                    charts.against, proxied=proxied, valued=valued, errors=errors, name=name
+                )
+                proxies.append(
+                    chart(draw, f"{name.capitalize()}, on {len(valued):,} scenarios.", trusted)
+                )
+        worst = [(label, figure(loss, error)) for label, loss, error in evidence.worst]
+    page = resources.files(__package__).joinpath("report.html").read_text(encoding="utf-8")
+    text = jinja.Template(page, autoescape=True, trim_blocks=True, lstrip_blocks=True).render(
+        levels=[_level(each, chart) for each in results],
+        first=first,
+        trusted=trusted,
+        converged=all(each.converged for each in results),
+        confidence=percent(first._level(None)),
+        mean=first.mean and with_interval(*vars(first.mean).values()),
+        tail=first._tail and chart(partial(draw_tail, results=results), "", height=3.4),
+        proxies=proxies,
+        worst=worst,
+        audit=audit,
+        settings=_facts(audit.settings),
+        model=_facts(audit.model),
+        amount=amount,
+        figure=figure,
+    )
+    _files.write(target, text.encode(errors="replace"))
