@@ -143,33 +143,34 @@ def proxy(seeds=200):
 
 
 def _planted(noise, height, payoffs, seed):
-    """Whether a region as likely as the blind spot is met, where no smooth function can find it."""
-    met = []
+    """A region as likely as a clean run's blind spot, where no smooth function can find it."""
+    edge = stats.norm.ppf(0.99)
 
     def model(chance):
-        def inner(rng, y, k):
-            hit = 1000 * y[:, 1] % 1 < chance
-            met.append(k * hit.sum() / max(np.unique(y[hit, 1]).size, 1))
-            loss = np.where(hit, stats.norm.ppf(0.99) + height, y[:, 0])
-            return loss[:, None] + noise * rng.standard_normal((len(y), k))
+        def loss(y):
+            return np.where(
+                1000 * y[:, 1] % 1 < chance, edge + height * (1 + 0.3 * np.tanh(y[:, 2])), y[:, 0]
+            )
 
-        return mlsa.Model(splits.three_factors, inner)
+        return cases.noisy(loss, noise, splits.three_factors)
 
     chance = run(model(0), 0.99, max_payoffs=payoffs, rng=seed + 10**6).diagnostics.blind_spot
     result = run(model(chance), 0.99, max_payoffs=payoffs, rng=seed)
-    grid = np.linspace(-8, 8, 200_001)
-    values = np.append((grid[1:] + grid[:-1]) / 2, stats.norm.ppf(0.99) + height)
-    masses, order = np.append((1 - chance) * np.diff(ndtr(grid)), chance), np.argsort(values)
+    grid = np.linspace(-8, 8, 100_001)
+    z, cells = (grid[1:] + grid[:-1]) / 2, np.diff(ndtr(grid))
+    values = np.append(z, edge + height * (1 + 0.3 * np.tanh(z)))
+    masses, order = np.outer([1 - chance, chance], cells).ravel(), np.argsort(values)
     case = cases.Case(None, 0.99, *cases.discrete_pair(0.99, values[order], masses[order]))
-    return [chance, max(met) > 0, case.covered(result).all() or not result.trusted]
+    seen = result.confidence_interval().es.high > (cases.normal_pair(0.99)[1] + case.es) / 2
+    return [chance, seen or not result.trusted, *(case.covered(result) | (not result.trusted))]
 
 
 def blind(seeds=200):
     heading(
         f"A planted region, {seeds} seeds",
         "`blind_spot`",
-        "Valued, %",
-        "Both covered, or not trusted, %",
+        "Noticed, %",
+        "Covered, or not trusted, %",
     )
     for noise, height, payoffs in (
         (0.5, 5, 10**5),
@@ -182,7 +183,12 @@ def blind(seeds=200):
             over_seeds(partial(_planted, noise, height, payoffs), seeds), axis=0
         )
         title = f"noise {noise}, loss {height} past the VaR, {payoffs:.0e}"
-        row(title, f"{chance:.1e}", *(f"{100 * each:.1f}" for each in shares))
+        row(
+            title,
+            f"{chance:.1e}",
+            f"{100 * shares[0]:.1f}",
+            both(100 * np.array(shares[1:]), ".1f"),
+        )
 
 
 def _forecast(name, seed):

@@ -190,3 +190,37 @@ def test_correlation_by_label_or_by_order():
         book(assets=assets, correlation=shuffled.drop(index="C", columns="C"))
     with pytest.raises(ValueError, match=r"smallest eigenvalue is -0\.8"):
         book(assets=assets, correlation=-0.9)
+
+
+@pytest.mark.parametrize("volatility", [0.3, 1e-4])
+def test_formulas_agree_with_paths_for_every_kind_and_part(volatility):
+    styles = [
+        "",
+        "digital_",
+        "asian_",
+        "up_and_in_",
+        "up_and_out_",
+        "down_and_in_",
+        "down_and_out_",
+    ]
+    positions = [
+        {**CALL, "kind": style + right, "strike": strike, "maturity": maturity}
+        | ({"barrier": 112 if "up" in style else 90} if "_and_" in style else {})
+        | ({"fixings": 6} if "asian" in style else {})
+        for style in styles
+        for right in ("call", "put")
+        for strike, maturity in ((85, 1.0), (101, 0.2), (104, 3.0), (120, 0.6))
+    ]
+    assets = [{**ASSETS[0], "volatility": volatility, "dividend_yield": 0.01}]
+    key, rows = [1, 2, 3, 4], np.arange(6).repeat(12)
+    for position in positions:
+        engine = book(
+            [position, {**CALL, "kind": "stock", "strike": None, "maturity": None}], assets
+        )._estimating(True)
+        batch = engine.draw(key, 0, 6)[0]
+        paths = engine.native.means(key, 1, batch, rows, 2000, False)
+        gaps = (engine.split(key, 2, batch, rows, 2000).sum(axis=1) - paths).reshape(6, 12)
+        assert abs(gaps.mean()) <= 5 * gaps.std() / 72**0.5 + 1e-9, position
+        assert (np.abs(gaps.mean(axis=1)) <= 6 * gaps.std(axis=1).max() / 12**0.5 + 1e-9).all(), (
+            position
+        )

@@ -15,6 +15,10 @@ class Settings:
     #: Toward a tolerance, each round multiplies the payoffs so far by this. More would overshoot
     #: further, and less would refit more often.
     growth: float = 2.5
+    #: With several levels, a round aims at this share of the payoffs that the tolerance seems to
+    #: need, as errors fall a little faster than that at first. It grows by at least the second.
+    aim: float = 0.9
+    least_growth: float = 1.15
     #: A budget goes out in this many large requests, after a few small ones.
     requests: int = 5
     #: Request j of n ends at the share (j / n) to this power, so that the early ones are small.
@@ -50,6 +54,8 @@ class Settings:
     doubt: float = 0.2
     #: The most effort on such scenarios, against that on the others, until one has been found.
     suspects: float = 0.15
+    #: First looks that plainly contradict the proxy are all followed up, with up to this share.
+    contradictions: float = 0.3
     #: The least chance of a follow-up, as a share of the mean chance. It bounds the weights.
     least_chance: float = 0.05
 
@@ -91,8 +97,8 @@ class Settings:
     # What is reported.
     #: A gap from the user's own proxy is damped as noise with this share of its variance.
     deference: float = 0.8
-    #: A look at a scenario with a large loss leads to a follow-up one time in this many, at least.
-    blind_margin: float = 1.0
+    #: Of so many first looks at large losses, one at least is taken to lead to a follow-up.
+    blind_margin: float = 1.5
     #: A run toward a tolerance ends with this many times the payoffs that would just meet it.
     overshoot: float = 1.25
 

@@ -133,5 +133,6 @@ def contributions(
         share**2 / split.freedom + (1 - share) ** 2 / known.freedom[:, None], 1e-9
     )
     moved = np.nan_to_num(np.abs(pair - known.centre))
-    allowances = split.allowance + np.outer(known.allowance + moved, sizes)
+    rounding = 1e-12 * np.abs([var, es]).sum(axis=1, keepdims=True)
+    allowances = np.maximum(split.allowance + np.outer(known.allowance + moved, sizes), rounding)
     return Contributions(names, var, es, Doubt(errors, allowances, freedom), *labels)

@@ -166,7 +166,9 @@ class Job:
         if self._parts and (frame := frame_of(means)) is not None:
             titles = {str(title): title for title in frame.columns}
             if titles.keys() == set(self._parts):
-                means = np.column_stack([frame[titles[name]].to_numpy() for name in self._parts])
+                means = np.column_stack(
+                    [frame.get_column(titles[name]).to_numpy() for name in self._parts]
+                )
         try:
             values = np.ma.filled(np.ma.asarray(means, dtype=np.float64), np.nan)
         except (TypeError, ValueError) as error:

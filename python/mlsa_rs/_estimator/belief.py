@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import ndtr
@@ -17,6 +17,8 @@ from mlsa_rs._types import Array, Indices
 #: The noise is averaged in at most this many bins, of at least this many effective observations.
 _NOISE_BINS = 16
 _NOISE_EVENTS = 40
+#: The working model has next to no mean this many standard deviations from its guess.
+_OUTLYING = 4.0
 
 
 class Pooled(NamedTuple):
@@ -44,6 +46,11 @@ def forecast(
     """The loss's posterior mean and variance, from its guess and a mean with this `noise`."""
     share = scatter / (scatter + noise + 1e-200)
     return guess + share * (mean - guess), share * noise
+
+
+def outliers(gaps: Array, scatter: float, own: Array, usual: Array) -> Any:
+    """Whether means lie further above their guesses than the scatter and their noise allow."""
+    return gaps > _OUTLYING * np.sqrt(scatter + np.maximum(own, usual))
 
 
 def expected(picks: Picks, belief: Belief) -> tuple[Array, Array]:
@@ -139,7 +146,7 @@ def learn(
     error = max(error + (raw - scatter) / 2, error / 2)
 
     var = law.quantile(tail, math.sqrt(scatter))
-    blur = np.sqrt(scatter + np.maximum(picks.second_noise, usual) / deep)
-    surprises = (picks.second > var) & (picks.second - picks.guess > 4 * blur)
+    far = outliers(picks.second - picks.guess, scatter, picks.second_noise / deep, usual / deep)
+    surprises = (picks.second > var) & far
     missed = min(float(second @ surprises) / tail, 1.0)
     return Belief(law, scatter, error, noise_at, noise, fitted, missed)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mlsa_rs._estimator.belief import outliers
 from mlsa_rs._estimator.kernel import Kernel, Terms, top_up
 from mlsa_rs._types import Array, Indices
 
@@ -65,10 +66,11 @@ def correct(kernel: Kernel, looks: Looks, deep: Looks, chances: Array) -> Correc
     wanted = Terms(*(part[:, deep.rows] for part in control))
     linear = first @ (looks.mean - looks.guess) - second @ (deep.mean - deep.guess)
     linear_gains = first.sum(axis=1) - second.sum(axis=1)
+    far = outliers(deep.mean - deep.guess, kernel.scatter**2, deep.own, deep.usual)
 
     shift, low, high, reach = 0.0, -np.inf, np.inf, kernel.bandwidth + kernel.scatter
     for _ in range(_NEWTON_STEPS):
-        seen = kernel.surplus(wanted, deep.guess, deep.mean - shift, widths)
+        seen = kernel.surplus(wanted, deep.guess, deep.mean - shift, widths, far)
         surplus = seen.values @ deep.weights + linear - shift * linear_gains
         gains = np.maximum(seen.slopes @ deep.weights + linear_gains, 1e-3 * kernel.gains)
         step = float(np.clip(surplus[0] / gains[0], -reach, reach))
@@ -76,14 +78,16 @@ def correct(kernel: Kernel, looks: Looks, deep: Looks, chances: Array) -> Correc
             break
         low, high = (shift, high) if step > 0 else (low, shift)
         shift = shift + step if low < shift + step < high else (low + high) / 2
+    # At that shift, the probability beyond the hinge is the working model's, and needs no estimate.
+    gains[1] = kernel.gains[1]
     shifts = shift + np.array([step, surplus[1] / gains[1]])
 
     scale = 1 / gains[:, None]
-    influence = first * (looks.mean - looks.guess - shifts[:, None])
-    after = kernel.surplus(wanted, deep.guess, deep.mean - shifts[:, None], widths)
-    influence[:, deep.rows] += after.values * deep.weights
-    influence[:, deep.rows] -= second * (deep.mean - deep.guess - shifts[:, None])
-    levers = (after.slopes * deep.weights - second) * scale
+    influence = first * (looks.mean - looks.guess - shift)
+    influence[:, deep.rows] += seen.values * deep.weights - second * (
+        deep.mean - deep.guess - shift
+    )
+    levers = (seen.slopes * deep.weights - second) * scale
     return Correction(kernel, shifts, influence * scale, gains, blend, first * scale, levers)
 
 

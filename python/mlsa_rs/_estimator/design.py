@@ -16,6 +16,8 @@ from mlsa_rs._types import Array
 
 #: Scenarios this many widths from a VaR have no stake in it.
 REACH = 8.0
+#: Levels that lie this many scales apart share no follow-ups.
+_SHARED = 1.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,6 +94,7 @@ class Design:
         retired = self.state.retired.payoffs if self.state.retired else 0
         spent = (self.slot.horizon - retired) * (1 - settings.screening)
         spent *= 1 - self.goal.has_tolerance / settings.growth
+        spent /= 1 + np.minimum(-np.diff(np.log(self.tails)) / _SHARED, 1).sum()
         misfit = self.scatter**2 + self.belief.missed * scales**2
         ample = np.maximum(2 * misfit, self.noise * settings.ample_followed / spent)
         variances = np.minimum(settings.noise_share * widths**2, ample)
@@ -120,6 +123,11 @@ class Design:
         if self.goal.atol and not self.goal.rtol:
             sizes = np.ones_like(sizes)
         emphasis = np.maximum(self.goal.wanted, 0.02)
+        if len(sizes) > 1:
+            # Whichever intervals are the widest for their size decide when the run can end.
+            errors = np.array([level.known.half_widths(0.95) for level in self.answer.levels])
+            lagging = self.goal.wanted * np.minimum(errors / self.state.unit / sizes, 1e9) + 1e-100
+            emphasis = np.maximum((lagging / lagging.max()) ** 3, 0.05)
         return np.asarray(emphasis * (sizes.min() / sizes) ** 2)
 
     @property

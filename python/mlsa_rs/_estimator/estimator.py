@@ -181,7 +181,7 @@ class Estimator:
 
     def splits(self, state: State) -> tuple[Split, ...]:
         """Each level's contributions, if they are wanted and anything is known of them."""
-        if self.goal.parts and state.race and state.counted:
+        if self.goal.parts and state.race and state.race.paths.all():
             return tuple(splitting.of_race(state, state.race, 1 - at) for at in self.goal.alphas)
         return splitting.of_picks(state, self.goal, self.settings)
 

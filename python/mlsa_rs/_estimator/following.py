@@ -41,6 +41,14 @@ def _sizes(design: Design, picks: Picks, rows: Indices) -> tuple[Array, Array, A
     return centres, deep, sizes / max(sizes.max(), 1e-300) + 1e-100
 
 
+def _contradictions(design: Design, picks: Picks, rows: Indices) -> Array:
+    """1 for each pick that both of its lines put in the tail, far above where the proxy has it."""
+    guess, mean, paths = picks.guess[rows], picks.known_mean[rows], picks.known_paths[rows]
+    own, usual = picks.first_noise[rows] / paths, design.belief.noise_of(guess) / paths
+    far = working.outliers(mean - guess, design.scatter**2, own / 4, usual)
+    return np.asarray(far & (guess < design.pairs[0, 0]) & (mean > design.pairs[0, 0]), np.float64)
+
+
 def follow_ups(design: Design, picks: Picks, rng: np.random.Generator) -> FollowUps:
     """Follow-ups of the waiting picks that spend the slot's payoffs."""
     settings, rows, budget = design.settings, design.state.waiting, design.slot.follow_up
@@ -56,7 +64,9 @@ def follow_ups(design: Design, picks: Picks, rng: np.random.Generator) -> Follow
     most = max(min(8 * settings.replicates, budget // (4 * each)), 2)
     lines = np.clip(np.rint(depth * deep / each), 2, most)
     chances = water_fill(sizes, lines * each, budget, 1.0)
-    floored = np.maximum(chances, settings.least_chance * chances.mean())
+    sure = _contradictions(design, picks, rows)
+    sure *= min(settings.contradictions * budget / max(sure @ lines * each, 1), 2)
+    floored = np.maximum(np.maximum(chances, sure), settings.least_chance * chances.mean())
     chances = water_fill(floored, lines * each, budget, 1.0)
     chosen = systematic(chances, np.argsort(centres), rng)
     kept = min(len(chosen), budget // (2 * each))

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -138,12 +138,26 @@ class Kernel:
         """What the working model expects of a scenario with this guess."""
         return self.terms(guesses, math.hypot(self.scatter, self.bandwidth))
 
-    def surplus(self, control: Terms, guesses: Array, means: Array, widths: Array | float) -> Terms:
-        """The terms of noisy `means`, topped up by `widths`, less their `control`."""
-        if not self.resolved:
+    def surplus(
+        self,
+        control: Terms,
+        guesses: Array,
+        means: Array,
+        widths: Array | float,
+        outliers: Any = False,
+    ) -> Terms:
+        """The terms of noisy `means`, topped up by `widths`, less their `control`.
+
+        `outliers` marks the means that stand out even where the noise leaves others unresolved.
+        """
+        if not self.resolved and not np.any(outliers):
             return Terms(control.slopes * (means - guesses), control.slopes)
         seen = self.terms(means, widths)
-        return Terms(seen.values - control.values, seen.slopes)
+        whole = Terms(seen.values - control.values, seen.slopes)
+        if self.resolved:
+            return whole
+        linear = self.surplus(control, guesses, means, widths)
+        return Terms(*np.where(outliers, whole, linear))
 
     def moments(
         self,

@@ -47,6 +47,19 @@ def _early(state: State, goal: Goal, settings: Settings) -> bool:
     return math.isinf(goal.max_payoffs) and state.n_inner < 0.8 * settings.thorough_payoffs
 
 
+def _growth(state: State, goal: Goal, settings: Settings) -> float:
+    """The factor by which a round toward a tolerance multiplies the payoffs.
+
+    At one level it owes nothing to the tolerance, so that a checkpoint of a looser run leads to the
+    very result of a fresh one. Several levels cost more, and cannot afford to overshoot as well.
+    """
+    if _early(state, goal, settings):
+        return settings.early_growth
+    if len(goal.alphas) == 1 or state.answer is None or (ratio := excess(state.answer, goal)) <= 1:
+        return settings.growth
+    return min(max(settings.aim * min(ratio, 1e9) ** 2, settings.least_growth), settings.growth)
+
+
 def next_slot(state: State, goal: Goal, settings: Settings, *, finite: bool) -> Slot | None:
     """The size of the next request, or None if the limits leave room for none."""
     spent, cost_left = state.n_inner, goal.max_cost - state.n_inner - state.n_outer
@@ -59,7 +72,7 @@ def next_slot(state: State, goal: Goal, settings: Settings, *, finite: bool) -> 
     ):
         return None
     if goal.has_tolerance and math.isinf(requests_left):
-        # A round is new picks, and then their follow-ups. Its size owes nothing to the tolerance.
+        # A round is new picks, and then their follow-ups.
         share = settings.screening
         if waiting:
             assert state.picks is not None
@@ -69,8 +82,7 @@ def next_slot(state: State, goal: Goal, settings: Settings, *, finite: bool) -> 
             if last := left - size < 0.25 * (spent + size):
                 follow_up = left
         else:
-            growth = settings.early_growth if _early(state, goal, settings) else settings.growth
-            size = max((growth - 1) * spent, settings.pilot)
+            size = max((_growth(state, goal, settings) - 1) * spent, settings.pilot)
             size = left if left - size < 0.3 * (spent + size) else size
             size = size if spent else min(size, left / 3)
             follow_up, new, horizon, last = 0.0, share * size, spent + size, False

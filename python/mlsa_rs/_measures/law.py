@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -54,6 +54,9 @@ class Law:
     worth: float = 1.0
     #: The probability of each one, if they are a given set and count alike.
     grain: float = 0.0
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if not name.startswith("_")}
 
     @classmethod
     def of_points(cls, values: Array, weights: Array) -> "Law":

@@ -89,7 +89,8 @@ def half_width(error: float, allowance: float, level: float) -> float:
 
 def half_widths(errors: Array, allowances: Array, freedom: Array, level: float) -> Array:
     """`half_width` of each, with Student's t for errors that have so many degrees of `freedom`."""
-    pairs = zip((errors * _student(freedom, level)).flat, allowances.flat, strict=True)
+    wider = errors * _student(freedom, level)
+    pairs = zip(wider.ravel().tolist(), allowances.ravel().tolist(), strict=True)
     return np.reshape([half_width(*pair, level) for pair in pairs], errors.shape)
 
 

@@ -79,7 +79,7 @@ def _without_totals(frame: nw.DataFrame[Any]) -> nw.DataFrame[Any]:
     """A last row that is labelled as a total, or that is the sum of many others, is left out."""
     index, last = nw.maybe_get_index(frame), frame.row(-1)
     labelled = any(map(cells.is_total, [*last, *([] if index is None else [index[-1]])]))
-    floats = [frame[name] for name, kind in frame.schema.items() if kind.is_float()]
+    floats = [frame.get_column(name) for name, kind in frame.schema.items() if kind.is_float()]
     sums = [
         (column[:-1].sum(), column[-1], column[:-1].abs().max())
         for column in floats
@@ -97,7 +97,7 @@ def _without_totals(frame: nw.DataFrame[Any]) -> nw.DataFrame[Any]:
 
 
 def _tidied(frame: nw.DataFrame[Any]) -> Any:
-    gaps = {name: _gaps(frame[name]) for name in frame.columns}
+    gaps = {name: _gaps(frame.get_column(name)) for name in frame.columns}
     used = [name for name, gap in gaps.items() if not gap.all()]
     if not used:
         raise ValueError("outer has no scenarios in it.")
@@ -106,11 +106,17 @@ def _tidied(frame: nw.DataFrame[Any]) -> Any:
     if (labels := nw.maybe_get_index(frame)) is not None and empty.any():
         empty[empty] = [not isinstance(label, str) for label in labels[empty]]
     empty &= len(gaps) > 1
-    tidy = frame[used] if len(used) < len(gaps) else frame
+    tidy = (
+        frame[:, [at for at, name in enumerate(gaps) if name in used]]
+        if len(used) < len(gaps)
+        else frame
+    )
     tidy = _without_totals(tidy[np.flatnonzero(~empty).tolist()] if empty.any() else tidy)
     index = nw.maybe_get_index(tidy)
     for name, kind in tidy.schema.items():
-        if kind.is_numeric() and len(rows := np.flatnonzero(~np.isfinite(_floats(tidy[name])))):
+        if kind.is_numeric() and len(
+            rows := np.flatnonzero(~np.isfinite(_floats(tidy.get_column(name))))
+        ):
             row = rows[0] if index is None else index[rows[0]]
             raise ValueError(
                 f"outer has a missing or infinite number in row {row}, column {name!r}."
