@@ -16,6 +16,8 @@ import mlsa_rs as mlsa
 from harness import CASES, FIGURES, ROOT, both, cases, heading, over_seeds, row
 
 RUNS = ROOT / "benches" / "runs"
+#: The peer takes seconds a run on these, and gets fewer seeds.
+WIDE = {"barriers, 10 assets": 50, "calls, 20 assets": 50}
 DEFAULT = (
     *(f"BUDGET:{payoffs}:200" for payoffs in ("1e4", "1e5", "1e6")),
     "VARIED:1e5:40",
@@ -61,7 +63,8 @@ def table(group, payoffs, seeds):
     for name in getattr(cases, group):
         pairs, halves, trusted = runs(estimate, name, payoffs, seeds).transpose(1, 0, 2)
         truth, error = CASES[name].truth, rmse(pairs, name)
-        ratios.append(error / rmse(runs(lsmc.least_squares, name, payoffs, seeds), name))
+        peer = runs(lsmc.least_squares, name, payoffs, min(seeds, WIDE.get(name, seeds)))
+        ratios.append(error / rmse(peer, name))
         trust.append(trusted.mean())
         covered.append((np.abs(pairs - truth) <= halves)[trusted[:, 0] > 0])
         widths.append(halves / error)

@@ -1,5 +1,6 @@
 """Every tuning constant of `estimate`, with the reason for its value."""
 
+import math
 from dataclasses import dataclass
 
 
@@ -10,6 +11,8 @@ class Settings:
     # Rounds.
     #: Payoffs in the pilot: enough to rank scenarios by a few factors.
     pilot: int = 4000
+    #: The most picks in a pilot. Past that they get more paths.
+    pilot_picks: float = math.inf
     #: Fewer payoffs than this are not worth starting on.
     least_request: int = 200
     #: Toward a tolerance, each round multiplies the payoffs so far by this. More would overshoot
@@ -166,3 +169,7 @@ class Settings:
     prior_freedom: float = 4.0
     #: With more factors than this, only this many get curves of their own.
     curved_factors: int = 24
+
+
+#: Where a payoff takes nanoseconds, the time goes to rounds and to picks, so there are fewer.
+CHEAP_PAYOFFS = Settings(pilot=32_000, pilot_picks=1000, pool_variance=0.15, defensive=0.3)

@@ -29,6 +29,7 @@ from mlsa_rs._results.result import Result
 from mlsa_rs._scenarios import batches
 from mlsa_rs._scenarios.guide import Reader
 from mlsa_rs._scenarios.sampled import Sampled
+from mlsa_rs._settings import CHEAP_PAYOFFS, Settings
 from mlsa_rs._types import Array, Json, Rng
 from mlsa_rs.models._base import BaseModel, check_model
 from mlsa_rs.models._numpy import Model
@@ -191,8 +192,13 @@ def estimate(  # type: ignore[misc]
         if not earlier.finished:
             settings = _with_history(session, settings)
         audit = Audit("estimate", settings, model._describe(), model._ignored())
+        cheap = session.engine.cheap and max_payoffs is None
         estimator = Estimator(
-            scenarios, inherited.rest(goal, earlier), session.seed, session.engine.has_inner
+            scenarios,
+            inherited.rest(goal, earlier),
+            session.seed,
+            session.engine.has_inner,
+            CHEAP_PAYOFFS if cheap else Settings(),
         )
         reader = table.reader if table else Reader(guide=guide)
         outcome = Outcome(estimator, scenarios, reader, audit, parts, earlier, session.began)

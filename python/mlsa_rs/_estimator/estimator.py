@@ -106,7 +106,9 @@ class Estimator:
         if design:
             intensity, each = picking.along_proxy(design, slot.new, most)
         else:
-            intensity, each = picking.pilot(slot.new, min(size or slot.scenarios / 2, most))
+            intensity, each = picking.pilot(
+                slot.new, min(size or slot.scenarios / 2, most, self.settings.pilot_picks)
+            )
         picked = self.source.pick(state.proxy, state.guesses, intensity, state.requests)
         # A Poisson sample may come out larger than the limits allow.
         allowed = min(self.goal.max_payoffs - state.n_inner - slot.follow_up, 1.5 * slot.new)

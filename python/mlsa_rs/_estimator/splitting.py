@@ -148,7 +148,7 @@ def of_race(state: State, race: Race, tail: float) -> Split:
     residuals = parts - np.outer(race.mean, slopes)
     own = (weights**2 / np.maximum(race.freedom, 1) / race.paths) @ scatters
     noise = np.sqrt(own) + np.abs(slopes) * math.sqrt(weights**2 @ errors**2)
-    above = curves(gaps, 2 * errors + 1e-200).survival
+    above = curves(gaps, errors + 1e-200).survival
     unsure = (masses / tail) ** 2 * above * (1 - above) * (errors > 0)
     swaps = 2 * unsure @ (residuals - at_var[0]) ** 2
     lift, ones = racing.lift(race, var, errors, tail), np.ones(len(slopes))

@@ -1,6 +1,8 @@
 """What runs work, and the usual one: the call's own threads."""
 
 import concurrent.futures as futures
+import math
+import time
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any, Protocol, TypeAlias
@@ -16,6 +18,8 @@ Batch: TypeAlias = list[tuple[str, int, int]]
 Task: TypeAlias = Callable[[Engine], Any]
 #: Waits up to some seconds for the outputs of a batch, or of some tasks.
 Poll: TypeAlias = Callable[[float], list[Any] | None]
+#: Waking a thread, and passing the GIL to and fro, costs more than a shorter task gains.
+_WORTH_A_THREAD = 0.002
 
 
 class Backend(Protocol):
@@ -48,6 +52,7 @@ class Threads:
         self.slots = workers or usable_cores()
         self.capacity = 16.0 * engine.unit
         self._engine = engine
+        self._seconds: dict[object, float] = {}
 
     @cached_property
     def _pool(self) -> _core.Pool:
@@ -60,10 +65,21 @@ class Threads:
     def submit(self, batch: Batch, cost: float) -> Callable[[float], list[Array] | None]:
         return self._pool.submit(self._engine.native, batch).poll
 
+    def _timed(self, kind: object, tasks: Sequence[Task]) -> list[Any]:
+        start = time.perf_counter()
+        outputs = run_tasks(tasks, self._engine)
+        self._seconds[kind] = time.perf_counter() - start
+        return outputs
+
     def call(self, tasks: Sequence[Task]) -> Poll:
+        """Tasks of a kind that has just been quick are done here. That changes no output."""
         if self.slots == 1:
             return lambda _: run_tasks(tasks, self._engine)
-        future = self._executor.submit(run_tasks, tasks, self._engine)
+        kind = getattr(tasks[0], "func", None)
+        if self._seconds.get(kind, math.inf) < _WORTH_A_THREAD:
+            outputs = self._timed(kind, tasks)
+            return lambda _: outputs
+        future = self._executor.submit(self._timed, kind, tasks)
         return lambda seconds: future.result() if futures.wait([future], seconds).done else None
 
     def close(self) -> None:

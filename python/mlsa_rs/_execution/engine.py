@@ -13,6 +13,10 @@ from mlsa_rs._types import Array, Indices, Json
 
 #: The most numbers that a block of scenarios holds (8 MB), whatever the scenarios' width.
 BLOCK_NUMBERS = 2**20
+#: However slow a payoff, a unit needs enough of them to fill the vectors on every level.
+_LEAST_UNIT = 2**15
+#: A payoff that takes as long as this many normals is nothing beside the work on a pick.
+_CHEAP = 32
 
 
 class Interpreter(Protocol):
@@ -54,6 +58,8 @@ class Engine:
     #: Whether the user asked for calls to be filled up to that.
     fill_calls: bool = False
     uses_polars: bool = False
+    #: Whether a payoff is a few steps of machine code.
+    cheap: bool = False
     #: Whether `means` takes its paths in antithetic pairs.
     mirrored: bool = False
     #: If a scenario is made of one normal: the scenarios that a column of normals makes.
@@ -141,9 +147,8 @@ def native_engine(
     native: _core.Model, width: int, factors: int, work: int, **traits: Any
 ) -> Engine:
     """The engine of a model in machine code, whose payoff takes as long as `work` normals."""
-    # However slow a payoff, a unit needs enough of them to fill the vectors on every rung.
-    unit = max(2**19 // max(work, 2), 2**15)
-    return Engine(native, width, factors, unit, narrow_block=2048, **traits)
+    unit = max(2**19 // max(work, 2), _LEAST_UNIT)
+    return Engine(native, width, factors, unit, narrow_block=2048, cheap=work <= _CHEAP, **traits)
 
 
 class Work(NamedTuple):

@@ -144,7 +144,7 @@ class Session:
         """Each task's output, in order. If `timed`, one past the deadline gives None."""
         backend, left = self._backend, list(tasks)
         if timed and backend.local:
-            left = [partial(self._unless_late, task) for task in left]
+            left = [partial(Session._unless_late, self, task) for task in left]
         size = 1 if backend.local else min(-(-len(left) // (3 * backend.slots)), _TASKS_AN_ERRAND)
         waiting: deque[Poll] = deque()
         for start in range(0, len(left), max(size, 1)):
