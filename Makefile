@@ -4,10 +4,14 @@ BIN := .venv/bin
 SOURCES := Cargo.toml Cargo.lock pyproject.toml $(shell find rust -name '*.rs' -o -name Cargo.toml)
 export PYO3_PYTHON := $(CURDIR)/$(BIN)/python
 
-.PHONY: demo test lint format wheel bench
+.PHONY: demo test docs lint format wheel bench
 
 demo: .venv/built
-	$(BIN)/mlsa-rs estimate life --max-payoffs 100000
+	$(BIN)/pip install -q jinja2 matplotlib
+	$(BIN)/mlsa-rs estimate life --alpha 0.99 --alpha 0.995 --max-payoffs 100000 --report report.html
+
+docs: .venv/tools
+	$(BIN)/mkdocs build --strict
 
 test: .venv/built .venv/tools
 	cargo test --locked -p mlsa-core
@@ -33,6 +37,8 @@ wheel: .venv/tools
 bench: .venv/built .venv/tools
 	-$(BIN)/pip install -q mkl_random
 	$(BIN)/python benches/budget.py
+	$(BIN)/python benches/evidence.py
+	$(BIN)/python benches/clock.py
 	$(BIN)/python benches/speed.py
 	$(BIN)/python benches/costs.py
 

@@ -9,7 +9,6 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from importlib.util import find_spec
 
-import numpy as np
 from threadpoolctl import threadpool_limits
 
 import mlsa_rs as mlsa
@@ -67,7 +66,6 @@ def cores():
             mlsa.run, SWAP, mlsa.Plan("nsa", (256,), (2**20,), **STEPS), 0.85, rng=1
         ),
         "replicate": partial(mlsa.replicate, SWAP, NSA, 0.85, 32, rng=1),
-        "estimate, swap 85%, rtol 0.2%": partial(mlsa.estimate, SWAP, 0.85, rtol=0.002, rng=1),
         "independent Numba loops, as a control": partial(numba_runs, 1536),
     }
     for name, call in calls.items():
@@ -105,30 +103,6 @@ def portfolios():
             f"{times['Numba'] / times['ours']:.2f}x",
             f"{times['ours'] * each:.0f} against {times['Numba'] * each:.0f} ns",
         )
-
-
-def adaptive():
-    for alpha in (0.85, 0.995):
-        call = with_cores(1, partial(mlsa.estimate, SWAP, alpha, rtol=0.002, rng=1))
-        times = race(
-            {"estimate": call, "run": run(SWAP, mlsa.Plan("nsa", (256,), (2**19,), **STEPS))}, 5
-        )
-        share = call().n_inner / times["estimate"] / (2**27 / times["run"])
-        row(
-            f"estimate's rate of payoffs over run's, swap {alpha:.1%}, rtol 0.2%",
-            f"{share:.0%}",
-            f"{times['estimate']:.2f} s",
-        )
-    times = list(
-        race(
-            {seed: partial(mlsa.estimate, SWAP, 0.995, rng=seed) for seed in range(11)}, 3
-        ).values()
-    )
-    row(
-        "Swap 99.5% at rtol 1%, median of 11 seeds",
-        f"{np.median(times):.3f} s",
-        f"slowest {max(times):.3f} s",
-    )
 
 
 def own_models():
@@ -170,31 +144,8 @@ def own_models():
         row(f"NumPy put, {name}: two cores against one", *speed_up(call, 3))
 
 
-def big_book():
-    book = cases.random_book(1000, 50)
-    start = time.perf_counter()
-    result = mlsa.estimate(book, 0.975, rng=1, workers=2)
-    row(
-        "1,000 options on 50 assets, 97.5%, rtol 1%",
-        f"{time.perf_counter() - start:.1f} s",
-        f"converged: {result.converged}",
-    )
-    # Building a book and drawing its scenarios take the same time in both plans, and drop out.
-    plans = [mlsa.Plan("nsa", (draws,), (4,), **STEPS) for draws in (2, 8192)]
-    books = {0: book, 50: cases.random_book(10_000, 50), 500: cases.random_book(10_000, 500)}
-    times = race({(size, plan): run(books[size], plan) for size in books for plan in plans}, 3)
-    payoffs = {size: times[size, plans[1]] - times[size, plans[0]] for size in books}
-    for assets in (50, 500):
-        row(
-            f"A payoff of 10,000 options on {assets} assets, over one of that book",
-            f"{payoffs[assets] / payoffs[0]:.1f}x",
-            "",
-        )
-
-
 SECTIONS = {
-    section.__name__: section
-    for section in (nsa, avx2, cores, exact, portfolios, adaptive, own_models, big_book)
+    section.__name__: section for section in (nsa, avx2, cores, exact, portfolios, own_models)
 }
 
 

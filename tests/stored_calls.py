@@ -5,8 +5,9 @@ from functools import partial
 import numpy as np
 
 import mlsa_rs as mlsa
-from calls import CALLS, GIVEN, SWAP
+from calls import CALLS, GIVEN, SWAP, first
 from cases import UNFIT, discrete_pair, noisy, normal_pair, put_exact
+from splits import GAUSSIAN
 
 
 def _unfit(name):
@@ -50,6 +51,9 @@ UNFINISHED = {
 #: Finished calls with a checkpoint of format 2, and their result as JSON.
 LATER = {
     "budget swap": partial(mlsa.estimate, SWAP, 0.95, max_payoffs=4000),
+    "budget profile": partial(
+        mlsa.estimate, GAUSSIAN, [0.6, 0.8], max_payoffs=6000, contributions=True, proxy=first
+    ),
     "budget race": partial(
         mlsa.estimate, noisy(lambda y: y, 1, np.arange(100.0)), 0.9, max_payoffs=20_000
     ),

@@ -17,7 +17,7 @@ ROOT = Path(__file__).parent.parent
 SMALL = {"lifelib_capital.py": ["5000", "means"], "quantlib_job.py": ["6000"]}
 PAGES = [
     page
-    for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]
+    for page in [ROOT / "README.md", *ROOT.glob("docs/**/*.md")]
     if "```python" in page.read_text("utf-8")
 ]
 

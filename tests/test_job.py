@@ -1,8 +1,9 @@
 """Jobs, in a program and through a folder."""
 
 import json
-import os
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -140,19 +141,21 @@ def test_a_bad_file_changes_nothing(folder, spoil, message, capsys):
     assert (folder / "job.checkpoint").read_bytes() == before
 
 
-@pytest.mark.parametrize("survived", range(4))
-def test_a_tell_that_is_killed_leaves_a_whole_job(folder, survived, monkeypatch):
+KILLED = """
+import os, sys
+from mlsa_rs._cli import main
+steps, sync = iter(range(int(sys.argv[1]))), os.fsync
+os.fsync = lambda file: os.kill(os.getpid(), 9) if next(steps, None) is None else sync(file)
+main(sys.argv[2:])
+"""
+
+
+@pytest.mark.parametrize("survived", [0, 2, 3, 6])
+def test_a_tell_that_is_killed_leaves_a_whole_job(folder, survived):
+    """Each file is synced before its rename and its folder after, so these fall on either side."""
     valued(folder, 1).to_csv(folder / "done.csv", index=False)
-    renames, replace = iter(range(survived)), os.replace
-
-    def dying(*paths):
-        if next(renames, None) is None:
-            raise SystemExit
-        replace(*paths)
-
-    with monkeypatch.context() as patch, pytest.raises(SystemExit):  # noqa: PT012
-        patch.setattr(os, "replace", dying)
-        command("tell", folder, folder / "done.csv")
+    arguments = str(survived), "job", "tell", folder, folder / "done.csv"
+    assert subprocess.run([sys.executable, "-c", KILLED, *arguments]).returncode in (-9, 9)
     assert command("tell", folder, folder / "done.csv") == 0
     assert (folder / "request-2.csv").exists()
 
@@ -163,3 +166,15 @@ def test_a_stored_job_of_version_1_goes_on(tmp_path):
     assert 0 < job.result().n_inner < 1000
     finish(job)
     assert_holds(job.result(), *TRUTH)
+
+
+def test_a_stored_folder_of_version_1_goes_on(tmp_path):
+    """It has two levels, weights, a proxy and two parts, and one of its two rounds is told."""
+    folder = shutil.copytree(Path(__file__).parent / "stored" / "job-folder", tmp_path / "job")
+    told = valued(folder, 2)
+    told.assign(a=2 * told["loss"], b=-told["loss"]).to_csv(folder / "done.csv", index=False)
+    assert command("tell", folder, folder / "done.csv") == 0
+    found = json.loads((folder / "result.json").read_text())["results"][1]
+    assert found["es"] == pytest.approx(set_pair(LOSSES[:200], 0.8)[1], abs=0.3)
+    assert found["contributions"]["es"] == pytest.approx([2 * found["es"], -found["es"]])
+    assert found["diagnostics"]["proxy_error"]["es"]["low"] > 0

@@ -8,15 +8,27 @@ from scipy import stats
 
 from cases import normal_pair
 from mlsa_rs import _core
-from mlsa_rs._estimator import allocation, belief, correction, errors, kernel, race, weights
+from mlsa_rs._api.findings import steered
+from mlsa_rs._estimator import (
+    allocation,
+    belief,
+    correction,
+    errors,
+    kernel,
+    race,
+    splitting,
+    weights,
+)
 from mlsa_rs._estimator.answer import pooled
 from mlsa_rs._estimator.correction import Looks
 from mlsa_rs._estimator.record import replicated
 from mlsa_rs._estimator.state import Answer, Estimate
-from mlsa_rs._measures.law import Law
+from mlsa_rs._measures.law import Law, interpolate
 from mlsa_rs._measures.tails import tail_index
 from mlsa_rs._proxy import basis, fit, ridge
 from mlsa_rs._results.intervals import Uncertainty
+from mlsa_rs._results.tail import Tail
+from mlsa_rs._scenarios import sampled
 from mlsa_rs._settings import Settings
 
 SETTINGS = Settings()
@@ -32,7 +44,7 @@ NORMAL = law_of(SCORES)
 
 @pytest.mark.parametrize("blur", [0, 0.05, 0.8])
 def test_a_blurred_normal_law_is_normal(blur):
-    pair = kernel.model_pair(NORMAL, 0.01, blur, finite=False)
+    pair = kernel.model_pair(NORMAL, 0.01, blur)
     assert pair == pytest.approx(normal_pair(0.99, math.hypot(1, blur)), abs=5e-4)
 
 
@@ -150,6 +162,17 @@ def test_8_the_correction_undoes_a_wrong_level_and_slope():
     assert shift == pytest.approx(0.1 + 0.05 * np.array(normal_pair(0.99)), abs=0.004)
 
 
+@pytest.mark.parametrize("resolved", [True, False])
+def test_9_losses_far_above_the_proxy_count_under_any_noise(resolved):
+    """A region of probability 1e-4 has the loss 30, which adds 1e-4 (30 - VaR) / 0.01 to the ES."""
+    guess, pair = np.append(np.linspace(0, 5, 2000), 0), np.array(normal_pair(0.99))
+    weight, same = np.append(stats.norm.pdf(guess[:-1]) / 400, 1e-4), np.full(2001, 1e-6)
+    looks = Looks(np.arange(2001), weight, 0 * same, guess, np.append(guess[:-1], 30), same, same)
+    blur = kernel.Kernel.of(NORMAL, pair, 0, 0.05, resolved)
+    shift = correction.correct(blur, looks, looks, np.ones(2001)).shift
+    assert shift[1] == pytest.approx(0.01 * (30 - pair[0]), rel=0.03)
+
+
 def test_10_the_variance_is_that_over_repeats():
     shifts, covariances = zip(*(corrected(lambda p: p, seed) for seed in range(300)), strict=True)
     ratios = np.var(shifts, axis=0) / np.diag(np.mean(covariances, axis=0))
@@ -198,15 +221,61 @@ def test_18_the_races_bounds_hold_at_the_edge_of_a_tie():
     rng, losses = np.random.default_rng(6), np.repeat([0.0, 1], [949, 51])
     noise = np.full(1000, 0.05)
     found = [
-        race.bounds(losses + noise * rng.standard_normal(1000), noise, 0.05) for _ in range(400)
+        race.bounds(losses + noise * rng.standard_normal(1000), np.ones(1000), noise, 0.05)
+        for _ in range(400)
     ]
     assert np.mean([low <= 1 <= high for low, high, _ in found]) > 0.93
+
+
+def test_21_the_rest_of_a_part_is_a_weighted_mean_with_its_textbook_variance():
+    rng, slopes = np.random.default_rng(0), np.array([0.75, 0.25])
+    total, own = rng.normal(3, 1, 4000), rng.normal(0.2, 0.5, 4000)
+    parts = np.outer(total, slopes) + np.outer(own, [1, -1])
+    rest, variance, allowance, _ = splitting.rests(
+        [splitting.Sample(parts[:, None], np.ones((2, 4000, 1)))], slopes
+    )
+    assert rest == pytest.approx([own.mean(), -own.mean()])
+    assert variance == pytest.approx([stats.sem(own) ** 2] * 2)
+    assert not allowance.any()
+
+
+def test_22_past_its_ends_a_band_claims_only_that_the_chance_never_rises():
+    centre, step = np.array([[1.0, 2.0], [0.1, 0.01]]), np.array([[0.1], [0]])
+    tail = Tail(centre, centre - step, centre + step)
+    assert list(vars(tail.at(1.5)).values()) == pytest.approx([0.055, 0.046, 0.064])
+    assert (tail.at(1.05).high, tail.at(1.95).low) == (1, 0)
+
+
+def test_23_a_figure_is_drawn_to_a_near_proxy_and_hardly_to_a_far_one():
+    known = Uncertainty(np.zeros(2), np.eye(2), np.zeros(2))
+    own = Uncertainty(np.array([0.5, 8]), np.zeros((2, 2)), np.zeros(2))
+    assert steered(known, own, SETTINGS) == pytest.approx([0.5, 0.1])
+
+
+@pytest.mark.parametrize("stratified", [False, True])
+def test_a_pools_worth_is_no_more_than_its_variance_shows(stratified):
+    rng, count, worths, shortfalls = np.random.default_rng(0), 2000, [], []
+    for _ in range(60):
+        chances = rng.random((16, count))
+        values = stats.norm.ppf((np.arange(count) + chances) / count if stratified else chances)
+        replicates = np.array([_core.histogram(each, 2, 0.5) for each in values])
+        worths.append(sampled._worth(replicates, 0.025))
+        shortfalls.append(law_of(values.ravel()).measures(0.025)[1])
+    plain = errors.pool_covariance(NORMAL, 0.025, 1.96, 0)[1, 1] * len(SCORES) / (16 * count)
+    assert 0.25 < np.median(worths) * np.var(shortfalls) / plain < (1 if stratified else 1.6)
+    assert (np.median(worths) > 20) == stratified
+
+
+def test_our_interpolation_is_numpys():
+    rng = np.random.default_rng(0)
+    knots, values, points = np.sort(rng.normal(size=9)), rng.random(9), rng.normal(0, 2, 1000)
+    assert interpolate(points, knots, values) == pytest.approx(np.interp(points, knots, values))
 
 
 def test_answers_pool_by_their_payoffs():
     def answer(value, variance, payoffs):
         known = Uncertainty(np.full(2, value), variance * np.eye(2), np.full(2, value / 10))
-        level = Estimate(known, np.zeros(2), 1, 1, np.zeros(2), ())
+        level = Estimate(known, 1)
         return Answer((level,), value, variance, payoffs, 0)
 
     known = pooled(answer(1.0, 3.0, 100), answer(5.0, 1.0, 300)).levels[0].known

@@ -24,6 +24,10 @@ def window(width: float, height: float) -> "Figure":
     return figure
 
 
+def ticker() -> Any:
+    return import_extra("matplotlib.ticker", "plot")
+
+
 def mark(axes: Any, trusted: bool) -> None:
     """Stamp a chart of a result that cannot be trusted, so that a copy of it says so too."""
     if not trusted:
@@ -73,9 +77,7 @@ def tail(axes: Any, curve: Tail | None, levels: Array, confidence: str) -> None:
     axes.set_ylim(chances.min() / 5, min(chances.max() * 5, 1))
     axes.set(yscale="log", xlabel="Loss", ylabel="Chance of losing more")
     axes.yaxis.set_major_formatter(lambda chance, _: f"{100 * chance:g}%")
-    axes.yaxis.set_major_locator(
-        import_extra("matplotlib.ticker", "plot").LogLocator(subs=(1, 2, 5))
-    )
+    axes.yaxis.set_major_locator(ticker().LogLocator(subs=(1, 2, 5)))
     axes.tick_params(axis="y", which="minor", labelleft=False)
     axes.grid(alpha=0.25)
     axes.legend(fontsize="small", loc="upper right")
@@ -102,6 +104,9 @@ def progress(axes: Any, rounds: Array) -> None:
     if edges.size and np.isfinite(edges).all() and np.ptp(edges) > 0:
         axes.set_ylim(edges.min() - np.ptp(edges) / 3, edges.max() + np.ptp(edges) / 3)
     axes.set(xscale="log", xlabel="Payoffs so far", ylabel="Loss")
+    steps = (1, 2, 5) if payoffs[-1] < 100 * payoffs[0] else (1,)
+    axes.xaxis.set_major_locator(ticker().LogLocator(subs=steps))
+    axes.xaxis.set_major_formatter(ticker().EngFormatter(sep=""))
     axes.tick_params(axis="x", which="minor", labelbottom=False)
     axes.grid(alpha=0.25)
     axes.legend(fontsize="small")

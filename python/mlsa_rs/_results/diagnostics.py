@@ -14,7 +14,7 @@ from mlsa_rs._types import Json
 
 @dataclass(frozen=True)
 class Check:
-    """One of the tests behind `trusted`. If it failed, `detail` says what to do."""
+    """A test behind `trusted`: its `name`, whether it `passed`, and a `detail` with its figure."""
 
     name: str
     passed: bool
@@ -50,7 +50,7 @@ class ErrorBudget:
 
 @dataclass(frozen=True)
 class ProxyError:
-    """The VaR and ES that the user's proxy gives, less the true ones, with intervals."""
+    """The `var` and `es` that the user's proxy gives, less the true ones, each a `Value`."""
 
     var: Value
     es: Value
@@ -100,8 +100,8 @@ class Diagnostics:
         if self.blind_spot >= 1:
             return "Too few scenarios were valued to rule out large losses anywhere."
         return (
-            "Large losses in scenarios that look ordinary could have been missed, if together they "
-            f"are rarer than 1 in {amount(float(f'{1 / self.blind_spot:.2g}'))}."
+            "Scenarios that look ordinary and lose more than the VaR could have been missed, if "
+            f"together they are rarer than 1 in {amount(float(f'{1 / self.blind_spot:.2g}'))}."
         )
 
     def _report(self) -> Report:

@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 #: A longer list among a model's parameters, such as a book's positions, is only counted.
 _LISTED = 12
 _MOST_CONTRIBUTIONS = 50
+_WORDS = {"-inf to inf": "unbounded", "nan": "unknown"}
 
 
 class Chart(NamedTuple):
@@ -100,9 +101,15 @@ def _level(result: "Result", chart: _Studio) -> dict[str, Any]:
     return found
 
 
+def _worded(value: Any) -> Any:
+    return _WORDS.get(value, value) if isinstance(value, str) else value
+
+
 def _brief(value: Any) -> Any:
     if isinstance(value, dict):
         return {key: _brief(item) for key, item in value.items() if item is not None}
+    if isinstance(value, float) and value.is_integer() and abs(value) < 1e15:
+        return int(value)
     return f"{len(value):,} items" if isinstance(value, list) and len(value) > _LISTED else value
 
 
@@ -130,7 +137,8 @@ def write(results: Sequence["Result"], path: str | os.PathLike[str]) -> None:
                 )
         worst = [(label, figure(loss, error)) for label, loss, error in evidence.worst]
     page = resources.files(__package__).joinpath("report.html").read_text(encoding="utf-8")
-    text = jinja.Template(page, autoescape=True, trim_blocks=True, lstrip_blocks=True).render(
+    options = {"trim_blocks": True, "lstrip_blocks": True, "finalize": _worded}
+    text = jinja.Template(page, autoescape=True, **options).render(
         levels=[_level(each, chart) for each in results],
         first=first,
         trusted=trusted,

@@ -18,7 +18,7 @@ class Interval(NamedTuple):
 
 @dataclass(frozen=True)
 class Value:
-    """An estimate, and an interval for the true value."""
+    """An estimate as `value`, and an interval for the truth from `low` to `high`."""
 
     value: float
     low: float
@@ -33,7 +33,7 @@ class Value:
 
 @dataclass(frozen=True)
 class Intervals:
-    """An interval for the true VaR and one for the true ES, each at `confidence_level`."""
+    """Intervals `var` and `es` for the true values, each (low, high) at `confidence_level`."""
 
     var: Interval
     es: Interval

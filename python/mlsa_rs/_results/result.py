@@ -50,7 +50,7 @@ class Result:
     n_outer, n_inner
         Scenarios drawn and payoffs evaluated, pilot included.
     levels
-        A table of where the inner draws went.
+        A table of where the inner draws went, with a `Level` for each row.
     seed
         Repeats the call when passed as `rng`.
     tail_rows

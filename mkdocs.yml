@@ -1,0 +1,66 @@
+site_name: mlsa-rs
+site_description: Value-at-Risk and Expected Shortfall by nested simulation
+strict: true
+use_directory_urls: false
+validation:
+  anchors: warn
+  omitted_files: warn
+  unrecognized_links: warn
+theme:
+  name: material
+  font: false
+  features: [navigation.sections, navigation.footer, content.code.copy]
+markdown_extensions:
+  - tables
+  - l2m4m
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - toc:
+      permalink: true
+      toc_depth: 3
+extra_css: [style.css]
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [python]
+          options:
+            docstring_style: numpy
+            docstring_section_style: list
+            docstring_options: { warn_missing_types: false, warn_unknown_params: false }
+            filters: ["!^_"]
+            heading_level: 3
+            members_order: source
+            separate_signature: true
+            show_bases: false
+            show_overloads: false
+            show_root_full_path: false
+            show_root_heading: true
+            show_source: false
+nav:
+  - index.md
+  - Tutorials:
+      - tutorials/first-figure.md
+      - tutorials/insurer.md
+      - tutorials/trading-book.md
+  - Guides:
+      - models.md
+      - engines.md
+      - tables.md
+      - estimate.md
+      - picture.md
+      - evidence.md
+      - operations.md
+      - choosing.md
+      - schemes.md
+  - Method:
+      - method.md
+      - paper.md
+      - architecture.md
+  - Reference:
+      - api.md
+      - commands.md
+      - measurements.md
+      - limits.md
+      - glossary.md
