@@ -110,6 +110,9 @@ class Estimator:
                 slot.new, min(size or slot.scenarios / 2, most, self.settings.pilot_picks)
             )
         picked = self.source.pick(state.proxy, state.guesses, intensity, state.requests)
+        if size and 0 < 2 * each * len(picked.ids) < slot.new:
+            # Where a few scenarios carry most of the weight there are no more to pick.
+            each *= slot.new // (each * len(picked.ids))
         # A Poisson sample may come out larger than the limits allow.
         allowed = min(self.goal.max_payoffs - state.n_inner - slot.follow_up, 1.5 * slot.new)
         kept = min(len(picked.ids), int(allowed) // each)
@@ -171,7 +174,7 @@ class Estimator:
         """The state with an answer from everything that it has been told."""
         source, goal = self.source, self.goal
         if state.stale and state.picks is not None:
-            limit = goal.max_cost - state.n_inner - state.n_outer
+            limit = schedule.cost_left(state, goal, finite=source.size is not None)
             state = conclude(state, source, goal, self.settings, limit, last=False)
         if not goal.guided or source.size or state.belief is None or state.picks is None:
             return state

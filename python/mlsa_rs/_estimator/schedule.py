@@ -13,6 +13,8 @@ from mlsa_rs._settings import Settings
 
 #: Under `max_cost`, payoffs get this share of what is left, and scenarios the rest.
 _PAYOFF_SHARE = 0.6
+#: This share of it is kept for the pool of the user's own proxy.
+_BENCHMARK_SHARE = 0.15
 #: The payoffs of the smallest pick: two means of two paths.
 LEAST_PICK = 4
 #: A tolerance is out of reach when even a hopeful projection is this far past the limit.
@@ -47,6 +49,11 @@ def _early(state: State, goal: Goal, settings: Settings) -> bool:
     return math.isinf(goal.max_payoffs) and state.n_inner < 0.8 * settings.thorough_payoffs
 
 
+def cost_left(state: State, goal: Goal, *, finite: bool) -> float:
+    share = 1 - _BENCHMARK_SHARE * (goal.guided and not finite)
+    return share * goal.max_cost - state.n_inner - state.n_outer
+
+
 def _growth(state: State, goal: Goal, settings: Settings) -> float:
     """The factor by which a round toward a tolerance multiplies the payoffs.
 
@@ -62,8 +69,8 @@ def _growth(state: State, goal: Goal, settings: Settings) -> float:
 
 def next_slot(state: State, goal: Goal, settings: Settings, *, finite: bool) -> Slot | None:
     """The size of the next request, or None if the limits leave room for none."""
-    spent, cost_left = state.n_inner, goal.max_cost - state.n_inner - state.n_outer
-    left = min(goal.max_payoffs - spent, cost_left * (1 if finite else _PAYOFF_SHARE))
+    spent, cost = state.n_inner, cost_left(state, goal, finite=finite)
+    left = min(goal.max_payoffs - spent, cost * (1 if finite else _PAYOFF_SHARE))
     requests_left, waiting = goal.max_requests - state.requests, bool(len(state.waiting))
     if (
         left
@@ -96,7 +103,7 @@ def next_slot(state: State, goal: Goal, settings: Settings, *, finite: bool) -> 
         shares = settings.follow_up_shares
         follow_up = size * shares[min(later, len(shares) - 1)] * waiting
         new = size - follow_up if later or waiting else size / 2
-    room = cost_left - follow_up - new
+    room = cost - follow_up - new
     scenarios = room if last else min(max(room / 8, (follow_up + new) / 2), room / 2)
     return Slot(int(follow_up), int(new), horizon, scenarios, last)
 
