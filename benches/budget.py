@@ -16,11 +16,12 @@ import mlsa_rs as mlsa
 from harness import CASES, FIGURES, ROOT, both, cases, heading, over_seeds, row
 
 RUNS = ROOT / "benches" / "runs"
-#: The peer takes seconds a run on these, and gets fewer seeds.
-WIDE = {"barriers, 10 assets": 50, "calls, 20 assets": 50}
+#: The peer takes seconds a run on these, and gets a quarter of the seeds.
+WIDE = ("barriers, 10 assets", "calls, 20 assets")
+SEEDS = {10**4: 200, 10**5: 200, 10**6: 60}
 DEFAULT = (
-    *(f"BUDGET:{payoffs}:200" for payoffs in ("1e4", "1e5", "1e6")),
-    "VARIED:1e5:40",
+    *(f"BUDGET:{payoffs}:{seeds}" for payoffs, seeds in SEEDS.items()),
+    "VARIED:1e5:20",
     "figure",
 )
 
@@ -63,7 +64,7 @@ def table(group, payoffs, seeds):
     for name in getattr(cases, group):
         pairs, halves, trusted = runs(estimate, name, payoffs, seeds).transpose(1, 0, 2)
         truth, error = CASES[name].truth, rmse(pairs, name)
-        peer = runs(lsmc.least_squares, name, payoffs, min(seeds, WIDE.get(name, seeds)))
+        peer = runs(lsmc.least_squares, name, payoffs, seeds // 4 if name in WIDE else seeds)
         ratios.append(error / rmse(peer, name))
         trust.append(trusted.mean())
         covered.append((np.abs(pairs - truth) <= halves)[trusted[:, 0] > 0])
@@ -94,13 +95,15 @@ def figure(names=("swap 99.5%", "life"), budgets=(10**4, 10**5, 10**6)):
     matplotlib.use("agg")
     drawn, panels = pyplot.subplots(1, len(names), figsize=(9, 3.8), layout="constrained")
     methods = {
-        "plain nesting, best split": (lsmc.nested, 40, slice(None)),
-        "least squares, best degree": (lsmc.least_squares, 200, slice(None)),
-        "mlsa-rs": (estimate, 200, 0),
+        "plain nesting, best split": (lsmc.nested, dict.fromkeys(SEEDS, 20), slice(None)),
+        "least squares, best degree": (lsmc.least_squares, SEEDS, slice(None)),
+        "mlsa-rs": (estimate, SEEDS, 0),
     }
     for axes, name in zip(panels, names, strict=True):
         for (label, (method, seeds, part)), marker in zip(methods.items(), "s^o", strict=True):
-            errors = [rmse(runs(method, name, each, seeds)[:, part], name)[0] for each in budgets]
+            errors = [
+                rmse(runs(method, name, each, seeds[each])[:, part], name)[0] for each in budgets
+            ]
             axes.loglog(
                 budgets, 100 * np.array(errors) / CASES[name].var, f"{marker}-", label=label
             )

@@ -168,7 +168,7 @@ def test_9_losses_far_above_the_proxy_count_under_any_noise(resolved):
     guess, pair = np.append(np.linspace(0, 5, 2000), 0), np.array(normal_pair(0.99))
     weight, same = np.append(stats.norm.pdf(guess[:-1]) / 400, 1e-4), np.full(2001, 1e-6)
     looks = Looks(np.arange(2001), weight, 0 * same, guess, np.append(guess[:-1], 30), same, same)
-    blur = kernel.Kernel.of(NORMAL, pair, 0, 0.05, resolved)
+    blur = kernel.Kernel.of(NORMAL, pair, 0, 0.3, resolved)
     shift = correction.correct(blur, looks, looks, np.ones(2001)).shift
     assert shift[1] == pytest.approx(0.01 * (30 - pair[0]), rel=0.03)
 

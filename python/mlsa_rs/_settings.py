@@ -15,13 +15,14 @@ class Settings:
     pilot_picks: float = math.inf
     #: Fewer payoffs than this are not worth starting on.
     least_request: int = 200
-    #: Toward a tolerance, each round multiplies the payoffs so far by this. More would overshoot
-    #: further, and less would refit more often.
+    #: Toward a tolerance, a round multiplies the payoffs so far by at most this, and by the second
+    #: while a check fails. More would overshoot further, and less would refit more often.
     growth: float = 2.5
-    #: With several levels, a round aims at this share of the payoffs that the tolerance seems to
-    #: need, as errors fall a little faster than that at first. It grows by at least the second.
-    aim: float = 0.9
-    least_growth: float = 1.15
+    unsure_growth: float = 2.5
+    #: The last rounds aim at this multiple of the payoffs that the tolerance seems to need, as
+    #: errors fall a little faster than that at first. They grow by at least the second.
+    aim: float = 0.95
+    least_growth: float = 1.2
     #: A budget goes out in this many large requests, after a few small ones.
     requests: int = 5
     #: Request j of n ends at the share (j / n) to this power, so that the early ones are small.
@@ -79,8 +80,8 @@ class Settings:
     #: A difference within this many standard errors of zero is taken for chance.
     chance: float = 2.0
     #: The bias that a kink at the VaR leaves, for each bandwidth and unit of relative bend. It is
-    #: 0.4 under a straight proxy, and less under one that bends along.
-    kink_bias: float = 0.3
+    #: E max(N, 0), where the proxy has rounded the kink off.
+    kink_bias: float = 0.4
     #: The bias that a jump may leave, for each unit by which the proxy shows it. It shows a part.
     jump_bias: float = 2.0
     #: The share of the correction's variance that the regression does not have already.
@@ -102,8 +103,9 @@ class Settings:
     deference: float = 0.8
     #: Of so many first looks at large losses, one at least is taken to lead to a follow-up.
     blind_margin: float = 1.5
-    #: A run toward a tolerance ends with this many times the payoffs that would just meet it.
-    overshoot: float = 1.25
+    #: A run toward a tolerance ends with this many times the payoffs that would just meet it
+    #: on a budget.
+    overshoot: float = 1.8
 
     # Contributions.
     #: Numbers kept of a request's first looks, and again of its follow-ups, and the lines that are
@@ -172,4 +174,12 @@ class Settings:
 
 
 #: Where a payoff takes nanoseconds, the time goes to rounds and to picks, so there are fewer.
-CHEAP_PAYOFFS = Settings(pilot=32_000, pilot_picks=1000, pool_variance=0.15, defensive=0.3)
+CHEAP_PAYOFFS = Settings(
+    pilot=32_000,
+    growth=6.3,
+    aim=1.15,
+    least_growth=1.4,
+    pilot_picks=1000,
+    pool_variance=0.15,
+    defensive=0.3,
+)

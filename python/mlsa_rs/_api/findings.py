@@ -95,7 +95,9 @@ def diagnostics(
         )
     screened = state.answer.screened / settings.blind_margin if state.answer else 0.0
     blind_spot = min(-math.log1p(-confidence) / max(screened, 1e-300), 1.0)
-    excess = float(dataclasses.replace(goal, rtol=1.0, atol=0.0).excess(known).max())
+    # An allowance comes and goes from run to run, so it counts by half.
+    steady = dataclasses.replace(known, allowance=known.allowance / 2)
+    excess = float(dataclasses.replace(goal, rtol=1.0, atol=0.0).excess(steady).max())
     payoffs = math.inf if excess >= 1e100 else settings.overshoot * state.n_inner * excess**2
     least = settings.thorough_payoffs if math.isinf(goal.max_payoffs) else settings.least_budget
     return Diagnostics(

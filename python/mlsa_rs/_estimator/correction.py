@@ -66,7 +66,12 @@ def correct(kernel: Kernel, looks: Looks, deep: Looks, chances: Array) -> Correc
     wanted = Terms(*(part[:, deep.rows] for part in control))
     linear = first @ (looks.mean - looks.guess) - second @ (deep.mean - deep.guess)
     linear_gains = first.sum(axis=1) - second.sum(axis=1)
-    far = outliers(deep.mean - deep.guess, kernel.scatter**2, deep.own, deep.usual)
+    far = outliers(
+        deep.mean - deep.guess,
+        kernel.scatter**2,
+        deep.own,
+        np.maximum(deep.usual, kernel.bandwidth**2),
+    )
 
     shift, low, high, reach = 0.0, -np.inf, np.inf, kernel.bandwidth + kernel.scatter
     for _ in range(_NEWTON_STEPS):

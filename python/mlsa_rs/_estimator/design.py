@@ -91,9 +91,14 @@ class Design:
                 np.where(self.scatter > ordering, np.maximum(ordering, 1.5 * errors), np.inf),
             )
         widths = np.maximum(self.state.refinement * widths, FINEST)
+        if self.goal.has_tolerance and self.slot.horizon < 2 * self.answer.payoffs:
+            # A short round could not make up for the follow-ups that a finer blur would rule out.
+            widths = np.maximum(
+                widths, [it.bandwidth / self.state.unit for it in self.answer.levels]
+            )
         retired = self.state.retired.payoffs if self.state.retired else 0
         spent = (self.slot.horizon - retired) * (1 - settings.screening)
-        spent *= 1 - self.goal.has_tolerance / settings.growth
+        spent *= 1 - self.goal.has_tolerance / settings.unsure_growth
         spent /= 1 + np.minimum(-np.diff(np.log(self.tails)) / _SHARED, 1).sum()
         misfit = self.scatter**2 + self.belief.missed * scales**2
         ample = np.maximum(2 * misfit, self.noise * settings.ample_followed / spent)

@@ -97,7 +97,7 @@ class Estimator:
             request = request.extended(ids, asked.paths, follow_ups=asked)
         if slot.new and not (request.follow_ups and self._full(state)):
             request = self._with_picks(request, state, slot, design)
-        return request if len(request.ids) else None
+        return dataclasses.replace(request, aimed=slot.aimed) if len(request.ids) else None
 
     def _with_picks(
         self, request: Request, state: State, slot: schedule.Slot, design: Design | None

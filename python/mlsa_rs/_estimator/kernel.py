@@ -115,17 +115,21 @@ class Kernel:
     gains: Array
     #: False if the means are too noisy for this blur. Then only its linear part is used.
     resolved: bool
+    #: The probability beyond each point, over the tail's. A loss far past both counts by that.
+    discounts: Array
 
     @classmethod
     def of(
         cls, law: Law, pair: Array, scatter: float, bandwidth: float, resolved: bool
     ) -> "Kernel":
         width = math.hypot(scatter, bandwidth)
-        law = coarse(law, pair[0], width)
+        tail, law = float(law.at(pair[0], scatter).survival) + 1e-300, coarse(law, pair[0], width)
         points = matching_points(law, pair, scatter, bandwidth)
         found = law.at(points, width)
         gains = np.maximum([found.density[0], found.survival[1]], 1e-100)
-        return cls(bandwidth, scatter, points, gains, resolved)
+        return cls(
+            bandwidth, scatter, points, gains, resolved, np.minimum(found.survival / tail, 1)
+        )
 
     def terms(self, losses: Array, widths: Array | float) -> Terms:
         found = curves(losses - self.points[:, None], widths)
@@ -148,16 +152,18 @@ class Kernel:
     ) -> Terms:
         """The terms of noisy `means`, topped up by `widths`, less their `control`.
 
-        `outliers` marks the means that stand out even where the noise leaves others unresolved.
+        `outliers` marks the means that the working model cannot account for. They count in full
+        even where the noise leaves others unresolved.
         """
-        if not self.resolved and not np.any(outliers):
-            return Terms(control.slopes * (means - guesses), control.slopes)
-        seen = self.terms(means, widths)
-        whole = Terms(seen.values - control.values, seen.slopes)
         if self.resolved:
-            return whole
-        linear = self.surplus(control, guesses, means, widths)
-        return Terms(*np.where(outliers, whole, linear))
+            seen = self.terms(means, widths)
+            usual = Terms(seen.values - control.values, seen.slopes)
+        else:
+            usual = Terms(control.slopes * (means - guesses), control.slopes)
+        if not np.any(outliers):
+            return usual
+        values, slopes = self.discounts[:, None] * np.array(self.terms(means, widths))
+        return Terms(*np.where(outliers, (values - control.values, slopes), usual))
 
     def moments(
         self,

@@ -33,6 +33,8 @@ class Slot(NamedTuple):
     #: The most scenarios that the request may draw.
     scenarios: float
     last: bool
+    #: Whether its size depends on that of the tolerance.
+    aimed: bool
 
 
 def budget_totals(budget: float, most_requests: float, settings: Settings) -> list[float]:
@@ -54,17 +56,18 @@ def cost_left(state: State, goal: Goal, *, finite: bool) -> float:
     return share * goal.max_cost - state.n_inner - state.n_outer
 
 
-def _growth(state: State, goal: Goal, settings: Settings) -> float:
-    """The factor by which a round toward a tolerance multiplies the payoffs.
-
-    At one level it owes nothing to the tolerance, so that a checkpoint of a looser run leads to the
-    very result of a fresh one. Several levels cost more, and cannot afford to overshoot as well.
-    """
+def _growth(state: State, goal: Goal, settings: Settings) -> tuple[float, bool]:
+    """The factor by which a round multiplies the payoffs, and whether the tolerance has set it."""
     if _early(state, goal, settings):
-        return settings.early_growth
-    if len(goal.alphas) == 1 or state.answer is None or (ratio := excess(state.answer, goal)) <= 1:
-        return settings.growth
-    return min(max(settings.aim * min(ratio, 1e9) ** 2, settings.least_growth), settings.growth)
+        return settings.early_growth, False
+    answer = state.answer
+    if answer is None or any(level.failed(goal.target) for level in answer.levels):
+        return settings.unsure_growth, False
+    lacking = min(
+        _to_screen(answer, goal, settings) / max(answer.screened, 1), settings.unsure_growth
+    )
+    aimed = max(settings.aim * min(excess(answer, goal), 1e9) ** 2, lacking, settings.least_growth)
+    return min(aimed, settings.growth), aimed < settings.growth
 
 
 def next_slot(state: State, goal: Goal, settings: Settings, *, finite: bool) -> Slot | None:
@@ -78,6 +81,7 @@ def next_slot(state: State, goal: Goal, settings: Settings, *, finite: bool) -> 
         or requests_left < 1
     ):
         return None
+    aimed = False
     if goal.has_tolerance and math.isinf(requests_left):
         # A round is new picks, and then their follow-ups.
         share = settings.screening
@@ -89,7 +93,8 @@ def next_slot(state: State, goal: Goal, settings: Settings, *, finite: bool) -> 
             if last := left - size < 0.25 * (spent + size):
                 follow_up = left
         else:
-            size = max((_growth(state, goal, settings) - 1) * spent, settings.pilot)
+            growth, aimed = _growth(state, goal, settings)
+            size = max((growth - 1) * spent, settings.pilot)
             size = left if left - size < 0.3 * (spent + size) else size
             size = size if spent else min(size, left / 3)
             follow_up, new, horizon, last = 0.0, share * size, spent + size, False
@@ -105,7 +110,7 @@ def next_slot(state: State, goal: Goal, settings: Settings, *, finite: bool) -> 
         new = size - follow_up if later or waiting else size / 2
     room = cost - follow_up - new
     scenarios = room if last else min(max(room / 8, (follow_up + new) / 2), room / 2)
-    return Slot(int(follow_up), int(new), horizon, scenarios, last)
+    return Slot(int(follow_up), int(new), horizon, scenarios, last, aimed)
 
 
 def unfit(answer: Answer, goal: Goal) -> bool:
@@ -132,6 +137,11 @@ def screening_needed(answer: Answer, goal: Goal, widths: list[float], settings: 
     )
 
 
+def _to_screen(answer: Answer, goal: Goal, settings: Settings) -> float:
+    widths = [float(goal.tolerances(level.known.centre).min()) for level in answer.levels]
+    return screening_needed(answer, goal, widths, settings)
+
+
 def at_zero(answer: Answer, goal: Goal) -> str:
     """The name of a target that falls short and is as good as zero, with no `atol` to go by."""
     for level in answer.levels:
@@ -147,8 +157,7 @@ def met(state: State, goal: Goal, size: int | None, settings: Settings, *, noisy
     answer, belief = state.answer, state.belief
     if answer is None or belief is None or state.stale or not goal.has_tolerance:
         return False
-    widths = [float(goal.tolerances(level.known.centre).min()) for level in answer.levels]
-    needed = min(screening_needed(answer, goal, widths, settings), size or math.inf)
+    needed = min(_to_screen(answer, goal, settings), size or math.inf)
     hasty = noisy and not state.race and _early(state, goal, settings)
     trusted = not any(level.failed(goal.target) for level in answer.levels)
     return trusted and excess(answer, goal) <= 1 and answer.screened >= needed and not hasty

@@ -199,6 +199,8 @@ class Request:
     #: Whether the limits leave room for no further request.
     last: bool
     race: Race | None = None
+    #: Whether a tighter tolerance would have led to another request.
+    aimed: bool = False
     #: The lines whose parts are wanted.
     split: Indices = field(default_factory=lambda: np.empty(0, np.intp))
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+import math
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, NamedTuple, Protocol
@@ -232,9 +233,28 @@ class Driver:
             return spent
         return state
 
+    @property
+    def _fork(self) -> list[float] | None:
+        """The tolerance, unless payoffs are too dear for `_rewind` to give any up."""
+        goal = self.estimator.goal
+        return [goal.rtol, goal.atol] if math.isinf(goal.max_payoffs) else None
+
+    def _rewind(self) -> None:
+        """Under a tighter tolerance, go back to before the rounds that were aimed at the old one.
+
+        The result is then that of a fresh run, which its seed alone repeats.
+        """
+        entries = self.session.journal.entries
+        before, state = entries.get("fork", (self._fork, None))
+        if before != self._fork and not self.estimator.done(entries["estimate"][0]):
+            if self._fork is not None:
+                entries["estimate"] = state, None, {}
+            del entries["fork"]
+
     def run(self, start: State) -> tuple[State, bool]:
         """The last state, from the journal's or else from `start`, and whether time ran out."""
         session, estimator, entries = self.session, self.estimator, self.session.journal.entries
+        self._rewind()
         state, request, outputs = entries.get("estimate", (start, None, {}))
         examined = session.engine.interpreter is not None and session.engine.has_inner
         try:
@@ -243,6 +263,8 @@ class Driver:
                 if request is None and (request := estimator.ask(state)) is None:
                     return estimator.finish(state), False
                 entries["estimate"] = state, request, outputs
+                if request.aimed and self._fork is not None and session.journal.on_disk:
+                    entries.setdefault("fork", (self._fork, state))
                 if examined and request.picked and len(request.ids) and not state.requests:
                     state = self._pilot(state, request, outputs)
                 means = self._means(state, request, outputs, work=estimator.allows(state, request))
