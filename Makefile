@@ -11,7 +11,7 @@ demo: .venv/built
 	$(BIN)/mlsa-rs estimate life --alpha 0.99 --alpha 0.995 --max-payoffs 100000 --report report.html
 
 docs: .venv/tools
-	$(BIN)/mkdocs build --strict
+	$(BIN)/zensical build --strict --clean
 
 test: .venv/built .venv/tools
 	cargo test --locked -p mlsa-core

@@ -1,18 +1,12 @@
 site_name: mlsa-rs
 site_description: Value-at-Risk and Expected Shortfall by nested simulation
-strict: true
 use_directory_urls: false
-validation:
-  anchors: warn
-  omitted_files: warn
-  unrecognized_links: warn
 theme:
-  name: material
   font: false
   features: [navigation.sections, navigation.footer, content.code.copy]
 markdown_extensions:
   - tables
-  - l2m4m
+  - l2m4m:LaTeX2MathMLExtension
   - pymdownx.highlight
   - pymdownx.superfences
   - toc:

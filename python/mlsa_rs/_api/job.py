@@ -75,8 +75,10 @@ class Job:
     parts
         The names of the parts of the loss. Each line is then told one mean for each, and the result
         has their contributions.
-
-    `weights` is as for `Model`, and the other parameters are those of `estimate`.
+    weights
+        As for `Model`.
+    alpha, rtol, atol, target, confidence_level, proxy, rng
+        As for `estimate`. A `proxy` is usually the name of a column of its values.
 
     Examples
     --------

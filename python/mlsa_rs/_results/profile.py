@@ -1,6 +1,7 @@
 """The results of one run at several levels."""
 
 import math
+import numbers
 import os
 from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any
@@ -29,7 +30,7 @@ class Profile(Mapping[float, Result]):
 
     def __getitem__(self, alpha: float) -> Result:
         for result in self._results:
-            if isinstance(alpha, float) and math.isclose(alpha, result.alpha, rel_tol=1e-13):
+            if isinstance(alpha, numbers.Real) and math.isclose(alpha, result.alpha, rel_tol=1e-13):
                 return result
         raise KeyError(f"{_checks.shown(alpha)} is none of this run's levels, {list(self)}.")
 

@@ -22,6 +22,10 @@ impl OptionBook {
         let known = self.by_formula(scenarios, parts);
         let mut losses: Vec<_> =
             rows.iter().flat_map(|row| &known[row * parts..][..parts]).copied().collect();
+        let mut groups = self.assets.iter().flat_map(|asset| &asset.groups);
+        if !groups.any(|group| matches!(group.rule, Rule::Average { .. })) {
+            return losses;
+        }
         let pairs = paths.is_multiple_of(2);
         let draws = if pairs { paths / 2 } else { paths };
         for stream in pairs.then(|| stream.mirror()).iter_mut().chain([stream]) {
