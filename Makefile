@@ -15,7 +15,7 @@ docs: .venv/tools
 
 test: .venv/built .venv/tools
 	cargo test --locked -p mlsa-core
-	$(BIN)/pytest -q
+	$(BIN)/pytest -q -n 2
 
 lint: .venv/built .venv/tools
 	cargo fmt --all --check

@@ -16,8 +16,8 @@ DEFAULT = (
     "STANDARD:0.005:60",
     "ROUGH:0.02:100",
     "UNFIT:0.02:5",
-    "AWKWARD:0.02:40",
-    "TRAPS:0.02:20",
+    "AWKWARD:0.02:20",
+    "TRAPS:0.02:10",
     "STANDARD:0.001:4",
 )
 

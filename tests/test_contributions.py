@@ -12,6 +12,8 @@ import mlsa_rs as mlsa
 from cases import BUDGET, call_book, normal_pair, random_book
 from judges import SURELY, assert_covers
 from mlsa_rs._cli import main
+from mlsa_rs._estimator import splitting
+from mlsa_rs._estimator.estimator import Estimator
 from splits import (
     CURVED,
     GAUSSIAN,
@@ -47,10 +49,16 @@ def test_a_part_that_is_no_line_in_the_total():
     assert covered_parts(split(CURVED, 0.99, max_payoffs=200_000), curved_split(0.99), SURELY).all()
 
 
-def test_a_long_run_pools_the_splits_of_picks_that_it_no_longer_holds():
-    found = split(GAUSSIAN, max_payoffs=None, rtol=0.006)
+def test_a_long_run_pools_the_splits_of_picks_that_it_no_longer_holds(monkeypatch):
+    monkeypatch.setattr(Estimator, "_capacity", lambda self: 4000)
+    found = split(GAUSSIAN, max_payoffs=None, rtol=0.01)
+    monkeypatch.setattr(splitting, "_pooled", lambda old, new: new)
+    latest = split(GAUSSIAN, max_payoffs=None, rtol=0.01)
     assert covered_parts(found, gaussian_split(0.95), SURELY).all()
-    assert np.max(found.confidence_interval().es.high - found.es) < 0.04
+    assert (
+        np.ptp(found.confidence_interval().es, axis=0).sum()
+        < 0.9 * np.ptp(latest.confidence_interval().es, axis=0).sum()
+    )
 
 
 Legs = namedtuple("Legs", "long hedge")

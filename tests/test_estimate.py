@@ -132,7 +132,9 @@ def test_the_cost_counts_every_scenario_and_payoff():
 
 def test_a_wrong_proxy_cannot_bias_the_answer(monkeypatch):
     fit = conclusion.fit
-    monkeypatch.setattr(conclusion, "fit", lambda old, y, x, *rest: fit(old, y, -x, *rest))
+    monkeypatch.setattr(
+        conclusion, "fit", lambda old, y, x, *rest, **more: fit(old, y, -x, *rest, **more)
+    )
     result = mlsa.estimate(SWAP, 0.85, max_payoffs=1e6, rng=11)
     assert_holds(result, *SWAP.reference(0.85))
 
@@ -140,7 +142,7 @@ def test_a_wrong_proxy_cannot_bias_the_answer(monkeypatch):
 def test_picks_that_memory_cannot_hold_still_count(monkeypatch):
     monkeypatch.setattr(Estimator, "_capacity", lambda self: 4000)
     case = TRAPS["unlearnable"]
-    result = mlsa.estimate(case.model, case.alpha, rtol=0.04, rng=3)
+    result = mlsa.estimate(case.model, case.alpha, rtol=0.025, rng=3)
     assert sum(level.samples for level in result.levels) > 3 * 4000
     assert_holds(result, case.var, case.es)
 

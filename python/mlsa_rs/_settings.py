@@ -16,7 +16,8 @@ class Settings:
     #: Fewer payoffs than this are not worth starting on.
     least_request: int = 200
     #: Toward a tolerance, a round multiplies the payoffs so far by at most this, and by the second
-    #: while a check fails. More would overshoot further, and less would refit more often.
+    #: while a check fails or a bias looms.
+    #: More would overshoot further, and less would refit more often.
     growth: float = 2.5
     unsure_growth: float = 2.5
     #: The last rounds aim at this multiple of the payoffs that the tolerance seems to need, as

@@ -91,11 +91,11 @@ class Design:
                 np.where(self.scatter > ordering, np.maximum(ordering, 1.5 * errors), np.inf),
             )
         widths = np.maximum(self.state.refinement * widths, FINEST)
-        if self.goal.has_tolerance and self.slot.horizon < 2 * self.answer.payoffs:
-            # A short round could not make up for the follow-ups that a finer blur would rule out.
-            widths = np.maximum(
-                widths, [it.bandwidth / self.state.unit for it in self.answer.levels]
-            )
+        growth = self.slot.horizon / self.answer.payoffs
+        if self.goal.has_tolerance and growth < 2:
+            # A short round could not make up for the follow-ups that a much finer blur rules out.
+            before = np.array([level.bandwidth for level in self.answer.levels]) / self.state.unit
+            widths = np.maximum(widths, before / math.sqrt(growth))
         retired = self.state.retired.payoffs if self.state.retired else 0
         spent = (self.slot.horizon - retired) * (1 - settings.screening)
         spent *= 1 - self.goal.has_tolerance / settings.unsure_growth

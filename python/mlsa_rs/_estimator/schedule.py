@@ -7,7 +7,7 @@ import numpy as np
 
 from mlsa_rs._estimator import checks
 from mlsa_rs._estimator.goal import Goal
-from mlsa_rs._estimator.state import Answer, State
+from mlsa_rs._estimator.state import Answer, Estimate, State
 from mlsa_rs._estimator.weights import first_paths
 from mlsa_rs._settings import Settings
 
@@ -56,12 +56,19 @@ def cost_left(state: State, goal: Goal, *, finite: bool) -> float:
     return share * goal.max_cost - state.n_inner - state.n_outer
 
 
+def _steady(level: Estimate, goal: Goal, settings: Settings) -> bool:
+    """Whether the intervals are mostly chance. A bias needs a finer blur, and so a whole round."""
+    errors = np.sqrt(np.diag(level.known.covariance))
+    biased = (level.known.allowance > settings.chance * errors) & (goal.wanted > 0)
+    return not biased.any() and not level.failed(goal.target)
+
+
 def _growth(state: State, goal: Goal, settings: Settings) -> tuple[float, bool]:
     """The factor by which a round multiplies the payoffs, and whether the tolerance has set it."""
     if _early(state, goal, settings):
         return settings.early_growth, False
     answer = state.answer
-    if answer is None or any(level.failed(goal.target) for level in answer.levels):
+    if answer is None or not all(_steady(level, goal, settings) for level in answer.levels):
         return settings.unsure_growth, False
     lacking = min(
         _to_screen(answer, goal, settings) / max(answer.screened, 1), settings.unsure_growth
