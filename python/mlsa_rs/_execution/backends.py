@@ -18,8 +18,9 @@ Batch: TypeAlias = list[tuple[str, int, int]]
 Task: TypeAlias = Callable[[Engine], Any]
 #: Waits up to some seconds for the outputs of a batch, or of some tasks.
 Poll: TypeAlias = Callable[[float], list[Any] | None]
-#: Waking a thread, and passing the GIL to and fro, costs more than a shorter task gains.
-_WORTH_A_THREAD = 0.002
+#: Waking threads, and passing the GIL to and fro, costs more than they gain on fewer seconds than
+#: these: in one task, and in all that are wanted together.
+_WORTH_A_THREAD = (0.0003, 0.006)
 
 
 class Backend(Protocol):
@@ -34,7 +35,8 @@ class Backend(Protocol):
 
     def submit(self, batch: Batch, cost: float) -> Callable[[float], list[Array] | None]: ...
 
-    def call(self, tasks: Sequence[Task]) -> Poll: ...
+    def call(self, tasks: Sequence[Task], among: int) -> Poll:
+        """Start `tasks`, which are `among` so many that are wanted together."""
 
     def close(self) -> None: ...
 
@@ -71,12 +73,13 @@ class Threads:
         self._seconds[kind] = time.perf_counter() - start
         return outputs
 
-    def call(self, tasks: Sequence[Task]) -> Poll:
+    def call(self, tasks: Sequence[Task], among: int) -> Poll:
         """Tasks of a kind that has just been quick are done here. That changes no output."""
         if self.slots == 1:
             return lambda _: run_tasks(tasks, self._engine)
         kind = getattr(tasks[0], "func", None)
-        if self._seconds.get(kind, math.inf) < _WORTH_A_THREAD:
+        each = self._seconds.get(kind, 0.0 if self._engine.cheap else math.inf)
+        if each < max(_WORTH_A_THREAD[0], _WORTH_A_THREAD[1] / among):
             outputs = self._timed(kind, tasks)
             return lambda _: outputs
         future = self._executor.submit(self._timed, kind, tasks)

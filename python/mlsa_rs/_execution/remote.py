@@ -152,7 +152,7 @@ class Remote:
                 self._receive(self._running.pop(future), future.result())
         return errand.reply
 
-    def call(self, tasks: Sequence[Task]) -> Poll:
+    def call(self, tasks: Sequence[Task], among: int) -> Poll:
         self._send(errand := _Errand(partial(run_tasks, tasks)))
         return lambda seconds: reply[0] if (reply := self._wait(errand, seconds)) else None
 

@@ -150,7 +150,7 @@ class Session:
         for start in range(0, len(left), max(size, 1)):
             if timed and self.late:
                 break
-            waiting.append(backend.call(left[start : start + size]))
+            waiting.append(backend.call(left[start : start + size], len(left)))
             while len(waiting) > (4 if backend.local else 1) * backend.slots + 1:
                 yield from self._await(waiting.popleft())
         while waiting:
