@@ -205,6 +205,13 @@ def test_14_roughness_sees_a_kink_and_not_a_line():
     assert kernel.roughness(kinked, 0.025, 0, 0.1, SETTINGS) > 0.4 * 0.1 * 2 / 3
 
 
+def test_14_a_kink_just_beyond_a_fine_blur_counts_and_a_smooth_bend_does_not():
+    near = stats.norm.ppf(0.975) + 0.08
+    kinked, curved = law_of(np.maximum(SCORES, 2 * SCORES - near)), law_of(np.exp(SCORES / 2))
+    assert kernel.roughness(kinked, 0.025, 0, 0.02, SETTINGS) > 0.4 * 0.02 * 2 / 3 / 2
+    assert kernel.roughness(curved, 0.025, 0, 0.02, SETTINGS) < 0.4 * 0.02 / 20
+
+
 def test_16_water_filling_spends_the_budget_under_the_ceiling():
     chances = allocation.water_fill(np.array([1.0, 2, 50]), np.array([10.0, 10, 10]), 16, 1.0)
     assert chances == pytest.approx([0.2, 0.4, 1])
@@ -249,7 +256,7 @@ def test_22_past_its_ends_a_band_claims_only_that_the_chance_never_rises():
 def test_23_a_figure_is_drawn_to_a_near_proxy_and_hardly_to_a_far_one():
     known = Uncertainty(np.zeros(2), np.eye(2), np.zeros(2))
     own = Uncertainty(np.array([0.5, 8]), np.zeros((2, 2)), np.zeros(2))
-    assert steered(known, own, SETTINGS) == pytest.approx([0.5, 0.1])
+    assert steered(known, own, SETTINGS) == pytest.approx([0.5, 0.6 / 8])
 
 
 @pytest.mark.parametrize("stratified", [False, True])

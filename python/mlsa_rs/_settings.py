@@ -24,6 +24,9 @@ class Settings:
     #: errors fall a little faster than that at first. They grow by at least the second.
     aim: float = 0.95
     least_growth: float = 1.2
+    #: Among several levels, a lagging one is favoured by its lag to this power, times the share of
+    #: the payoffs that are spent already. A large round that favoured it as much would overshoot.
+    catch_up: float = 6.0
     #: A budget goes out in this many large requests, after a few small ones.
     requests: int = 5
     #: Request j of n ends at the share (j / n) to this power, so that the early ones are small.
@@ -83,6 +86,11 @@ class Settings:
     #: The bias that a kink at the VaR leaves, for each bandwidth and unit of relative bend. It is
     #: E max(N, 0), where the proxy has rounded the kink off.
     kink_bias: float = 0.4
+    #: Kinks are looked for within at least this many scales of the VaR. There, a relative distance
+    #: from a parabola vouches for this many times as large a bend: 12 for a sharp kink, and more
+    #: for one that is rounded off.
+    kink_reach: float = 0.7
+    bend_a_stray: float = 40.0
     #: The bias that a jump may leave, for each unit by which the proxy shows it. It shows a part.
     jump_bias: float = 2.0
     #: The share of the correction's variance that the regression does not have already.
@@ -100,8 +108,9 @@ class Settings:
     least_pool: int = 16_000
 
     # What is reported.
-    #: A gap from the user's own proxy is damped as noise with this share of its variance.
-    deference: float = 0.8
+    #: A gap from the user's own proxy is damped as noise with this share of its variance. More
+    #: would gain on an exact proxy, and lose on one that is off by a standard error or two.
+    deference: float = 0.6
     #: Of so many first looks at large losses, one at least is taken to lead to a follow-up.
     blind_margin: float = 1.5
     #: A run toward a tolerance ends with this many times the payoffs that would just meet it

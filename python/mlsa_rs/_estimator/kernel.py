@@ -59,25 +59,36 @@ def smooth_span(law: Law, tail: float, scatter: float) -> float:
     return max(law.scale(tail, scatter), (law.quantile(tail, scatter) - below) / math.log(4))
 
 
-def roughness(law: Law, tail: float, scatter: float, bandwidth: float, settings: Settings) -> float:
-    """The bias that the blur leaves if what bends near the VaR is a kink or a jump (equation 14).
-
-    Both are read off the proxy's quantiles, against normal scores: the curvature of a parabola
-    through them, and how far they stray from it. What a pool's size explains is left out.
+def _unevenness(law: Law, tail: float, within: float) -> tuple[float, float]:
+    """The quantiles' relative change of slope `within` a distance of the VaR, against normal
+    scores, and how far they stray from a parabola. What a pool's size explains is left out.
     """
     z, thin = -_normal.quantile(tail), min(tail, 1 - tail)
     slope = law.scale(tail) * _normal.density(z) / thin
-    reach = min(2.5 * bandwidth / max(slope, 1e-200), _WIDEST_REACH)
+    reach = min(within / max(slope, 1e-200), _WIDEST_REACH)
     quantiles = np.array([law.quantile(_normal.cdf(-z - at * reach)) for at in _SCORES])
     parabola = _PARABOLA @ quantiles
     rise = max(float(parabola[1]), 1e-200)
     chance = 1 / math.sqrt(2 * reach * _normal.density(z) * law.count + 1)
     bend = min(max(2 * abs(parabola[2]) / rise - 2 * chance, 0), 2)
     stray = np.abs(quantiles - np.polynomial.polynomial.polyval(_SCORES, parabola)).max()
-    jump = min(max(float(stray) - rise * chance, 0), bandwidth)
+    return bend, max(float(stray) - rise * chance, 0)
+
+
+def roughness(law: Law, tail: float, scatter: float, bandwidth: float, settings: Settings) -> float:
+    """The bias that the blur leaves if what bends near the VaR is a kink or a jump (equation 14).
+
+    The proxy may round a kink off, or misplace it, by more than a fine blur's width. So a bend
+    further out counts too, as far as it is not a parabola's.
+    """
+    bend, stray = _unevenness(law, tail, 2.5 * bandwidth)
+    if (further := settings.kink_reach * law.scale(tail)) > 2.5 * bandwidth:
+        far_bend, far_stray = _unevenness(law, tail, further)
+        bend = max(bend, min(far_bend, settings.bend_a_stray * far_stray / further))
     # A proxy that explains next to nothing has bends that are not the loss's.
     relevance = min(4 * law.scale(tail) / max(scatter, 1e-200), 1) ** 2
-    return relevance * math.hypot(settings.kink_bias * bandwidth * bend, settings.jump_bias * jump)
+    kink, jump = settings.kink_bias * bandwidth * bend, settings.jump_bias * min(stray, bandwidth)
+    return relevance * math.hypot(kink, jump)
 
 
 def coarse(law: Law, centre: float, width: float) -> Law:
