@@ -62,6 +62,21 @@ def test_exceedance_falls_and_refuses_where_the_run_did_not_look(profile):
             profile.exceedance(x)
 
 
+def test_three_levels_cost_little_more_than_one():
+    model = mlsa.models.BachelierSwap()
+    together, alone = (
+        sum(mlsa.estimate(model, alpha, rtol=0.01, rng=seed).n_inner for seed in range(8))
+        for alpha in ([0.95, 0.99, 0.995], 0.95)
+    )
+    assert together < 1.5 * alone
+
+
+def test_a_higher_level_has_a_smaller_blind_spot():
+    profile = mlsa.estimate(mlsa.models.BachelierSwap(), [0.9, 0.995], max_payoffs=50_000, rng=0)
+    lower, higher = (result.diagnostics.blind_spot for result in profile.values())
+    assert higher < lower / 2
+
+
 def test_an_exact_set_is_counted():
     found = mlsa.estimate(mlsa.Model(np.arange(100.0) // 2, exact=lambda y: y), [0.8, 0.95])
     for x, chance in ((40, 0.18), (39.99, 0.2), (47.5, 0.04), (49, 0), (1e9, 0)):

@@ -93,7 +93,10 @@ def diagnostics(
         error = ProxyError(
             *map(Value.about, gap.centre.tolist(), gap.half_widths(confidence).tolist())
         )
-    screened = state.answer.screened / settings.blind_margin if state.answer else 0.0
+    screened = 0.0
+    if level and (answer := state.answer):
+        counts = np.broadcast_to(answer.screened, len(answer.levels))
+        screened = float(counts[answer.levels.index(level)]) / settings.blind_margin
     blind_spot = min(-math.log1p(-confidence) / max(screened, 1e-300), 1.0)
     # An allowance comes and goes from run to run, so it counts by half.
     steady = dataclasses.replace(known, allowance=known.allowance / 2)

@@ -67,12 +67,12 @@ def assess(
         float(looks.weights**2 @ squares) + (size is None) * belief.law.variance / belief.law.count
     )
 
-    var = (levels[0].known.centre[0] - state.origin) / state.unit
-    needed = working.clearing_paths(belief, var, levels[0].scale / state.unit, settings)
+    var, scales = np.array([[at.known.centre[0] - state.origin, at.scale] for at in levels]).T
+    needed = working.clearing_paths(belief, var / state.unit, scales / state.unit, settings)
     screened = sum(
         stage.share
         * min(stage.intensity.table.min(), size or math.inf)
-        * min(stage.paths / max(needed, 1), 1) ** 2
+        * np.minimum(stage.paths / np.maximum(needed, 1), 1) ** 2
         for stage in state.stages
         if stage.bandwidths is not None
     )

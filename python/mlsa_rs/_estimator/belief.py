@@ -59,11 +59,12 @@ def expected(picks: Picks, belief: Belief) -> tuple[Array, Array]:
     return forecast(picks.guess, belief.scatter, picks.known_mean, noise)
 
 
-def clearing_paths(belief: Belief, var: float, scale: float, settings: Settings) -> float:
-    """The paths that tell an ordinary scenario's loss from one at the VaR."""
+def clearing_paths(belief: Belief, var: Array, scales: Array, settings: Settings) -> Array:
+    """For each level, the paths that tell an ordinary scenario's loss from one at the VaR."""
     median = belief.law.quantile(0.5)
-    noise = float(belief.noise_of(np.array([median, var])).mean())
-    return settings.clearance**2 * noise / max(var - median, 2 * scale, FINEST) ** 2
+    noise = (belief.noise_of(np.array(median)) + belief.noise_of(var)) / 2
+    gaps = np.maximum(np.maximum(var - median, 2 * scales), FINEST)
+    return np.asarray(settings.clearance**2 * noise / gaps**2)
 
 
 def noise_curve(losses: Array, variances: Array, freedom: Array) -> tuple[Array, Array]:

@@ -132,7 +132,8 @@ class Design:
             # Whichever intervals are the widest for their size decide when the run can end.
             errors = np.array([level.known.half_widths(0.95) for level in self.answer.levels])
             lagging = self.goal.wanted * np.minimum(errors / self.state.unit / sizes, 1e9) + 1e-100
-            emphasis = np.maximum((lagging / lagging.max()) ** 3, 0.05)
+            power = self.settings.catch_up * self.answer.payoffs / self.slot.horizon
+            emphasis = np.maximum((lagging / lagging.max()) ** power, 0.05)
         return np.asarray(emphasis * (sizes.min() / sizes) ** 2)
 
     @property

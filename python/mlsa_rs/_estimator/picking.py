@@ -36,27 +36,30 @@ def _wanted(design: Design) -> tuple[Array, Array, Array]:
     return grid, masses, np.sqrt((stakes + unseen) * design.deep_paths(grid)) + 1e-100
 
 
-def _unscreened(design: Design) -> float:
-    """The scenarios still to be looked at, anywhere, before a run may stop at its horizon."""
+def _unscreened(design: Design) -> tuple[float, float]:
+    """The scenarios still to be looked at, anywhere, before a run may stop at its horizon, and the
+    paths that each needs. They are those of the level for which that costs most.
+    """
     if not design.goal.has_tolerance:
-        return 0.0
-    widths = (2 * design.state.unit * design.errors).tolist()
-    needed = schedule.screening_needed(design.answer, design.goal, widths, design.settings)
-    return min(needed, design.size or math.inf) - design.answer.screened
+        return 0.0, 0.0
+    widths, settings = 2 * design.state.unit * design.errors, design.settings
+    needed = schedule.screening_needed(design.answer, design.goal, widths, settings)
+    needed = np.minimum(needed, design.size or math.inf) - design.answer.screened
+    paths = working.clearing_paths(design.belief, design.pairs[:, 0], design.scales, settings)
+    paths = np.maximum(paths, schedule.LEAST_PICK)
+    at = np.argmax(needed * paths)
+    return float(needed[at]), float(paths[at])
 
 
 def along_proxy(design: Design, payoffs: int, most: float) -> tuple[Intensity, int]:
     """The intensity of at most `most` picks (method, equation 16), and the paths of each."""
-    settings, proxy, needed = design.settings, design.state.proxy, _unscreened(design)
+    settings, proxy = design.settings, design.state.proxy
+    needed, clearing = _unscreened(design)
     picks = settings.training + settings.training_a_factor * (len(proxy.centre) if proxy else 0)
     training = picks * max(payoffs / settings.pilot, 1) ** 0.25
     paths = min(payoffs / training, float(design.deep_paths(design.pairs[:, 0]).min()) / 4)
     defensive = settings.defensive
     if needed > 0:
-        clearing = working.clearing_paths(
-            design.belief, design.pairs[0, 0], design.scales[0], settings
-        )
-        clearing = max(clearing, schedule.LEAST_PICK)
         defensive = float(np.clip(needed * clearing / payoffs, defensive, settings.most_defensive))
         paths = max(min(paths, defensive * payoffs / needed), min(clearing, 4 * payoffs / training))
     if math.isfinite(design.goal.max_requests):

@@ -10,6 +10,7 @@ from mlsa_rs._estimator.goal import Goal
 from mlsa_rs._estimator.state import Answer, Estimate, State
 from mlsa_rs._estimator.weights import first_paths
 from mlsa_rs._settings import Settings
+from mlsa_rs._types import Array
 
 #: Under `max_cost`, payoffs get this share of what is left, and scenarios the rest.
 _PAYOFF_SHARE = 0.6
@@ -57,9 +58,9 @@ def cost_left(state: State, goal: Goal, *, finite: bool) -> float:
 
 
 def _steady(level: Estimate, goal: Goal, settings: Settings) -> bool:
-    """Whether the intervals are mostly chance. A bias needs a finer blur, and so a whole round."""
+    """Whether what is too wide is mostly chance. A bias needs a finer blur, so a whole round."""
     errors = np.sqrt(np.diag(level.known.covariance))
-    biased = (level.known.allowance > settings.chance * errors) & (goal.wanted > 0)
+    biased = (level.known.allowance > settings.chance * errors) & (goal.excess(level.known) > 1)
     return not biased.any() and not level.failed(goal.target)
 
 
@@ -70,10 +71,11 @@ def _growth(state: State, goal: Goal, settings: Settings) -> tuple[float, bool]:
     answer = state.answer
     if answer is None or not all(_steady(level, goal, settings) for level in answer.levels):
         return settings.unsure_growth, False
-    lacking = min(
-        _to_screen(answer, goal, settings) / max(answer.screened, 1), settings.unsure_growth
-    )
-    aimed = max(settings.aim * min(excess(answer, goal), 1e9) ** 2, lacking, settings.least_growth)
+    unscreened = _to_screen(answer, goal, settings) / np.maximum(answer.screened, 1)
+    lacking = min(float(unscreened.max()), settings.unsure_growth)
+    # A round goes mostly to the levels that fall short, so it need only make up their mean.
+    short = np.clip([goal.excess(level.known).max() for level in answer.levels], 1, 1e9) ** 2
+    aimed = max(settings.aim * float(short.mean()), lacking, settings.least_growth)
     return min(aimed, settings.growth), aimed < settings.growth
 
 
@@ -134,18 +136,16 @@ def excess(answer: Answer, goal: Goal, *, hopeful: bool = False) -> float:
     return max(float(goal.excess(level.known, hopeful=hopeful).max()) for level in answer.levels)
 
 
-def screening_needed(answer: Answer, goal: Goal, widths: list[float], settings: Settings) -> float:
-    """Scenarios to look at, so as to meet any region that would move a VaR by its `widths`."""
-    return max(
-        3
-        / min(alpha, 1 - alpha)
-        / min(max(width / max(level.scale, 1e-300), settings.least_region), 1)
-        for alpha, level, width in zip(goal.alphas, answer.levels, widths, strict=True)
-    )
+def screening_needed(answer: Answer, goal: Goal, widths: Array, settings: Settings) -> Array:
+    """For each level, scenarios to look at, to meet any region that moves its VaR by its width."""
+    tails = np.array([min(alpha, 1 - alpha) for alpha in goal.alphas])
+    scales = np.array([level.scale for level in answer.levels])
+    shares = widths / np.maximum(np.maximum(scales, widths), 1e-300)
+    return np.asarray(3 / tails / np.maximum(shares, settings.least_region))
 
 
-def _to_screen(answer: Answer, goal: Goal, settings: Settings) -> float:
-    widths = [float(goal.tolerances(level.known.centre).min()) for level in answer.levels]
+def _to_screen(answer: Answer, goal: Goal, settings: Settings) -> Array:
+    widths = np.array([goal.tolerances(level.known.centre).min() for level in answer.levels])
     return screening_needed(answer, goal, widths, settings)
 
 
@@ -164,10 +164,11 @@ def met(state: State, goal: Goal, size: int | None, settings: Settings, *, noisy
     answer, belief = state.answer, state.belief
     if answer is None or belief is None or state.stale or not goal.has_tolerance:
         return False
-    needed = min(_to_screen(answer, goal, settings), size or math.inf)
+    needed = np.minimum(_to_screen(answer, goal, settings), size or math.inf)
+    screened = bool((answer.screened >= needed).all())
     hasty = noisy and not state.race and _early(state, goal, settings)
     trusted = not any(level.failed(goal.target) for level in answer.levels)
-    return trusted and excess(answer, goal) <= 1 and answer.screened >= needed and not hasty
+    return trusted and excess(answer, goal) <= 1 and screened and not hasty
 
 
 def hopeless(state: State, goal: Goal, size: int | None, settings: Settings) -> bool:

@@ -1,7 +1,6 @@
 """All that the estimator knows, as plain data. Losses are in the pilot's unit, from its origin."""
 
 import dataclasses
-import math
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -127,8 +126,9 @@ class Answer:
     mean: float
     mean_variance: float
     payoffs: float
-    #: Scenarios anywhere that had a look deep enough to show a loss as large as the VaR.
-    screened: float
+    #: Scenarios anywhere that had a look deep enough to show a loss as large as the VaR: a count
+    #: for each level, or one for all.
+    screened: Array | float
 
 
 class PartLooks(NamedTuple):
@@ -260,7 +260,7 @@ class State:
     @property
     def counted(self) -> bool:
         """Whether the answer rests on a valuation of every scenario of a given set."""
-        return self.answer is not None and math.isinf(self.answer.screened)
+        return self.answer is not None and bool(np.isinf(self.answer.screened).all())
 
     @property
     def guesses(self) -> Guesses:

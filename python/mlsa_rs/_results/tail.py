@@ -26,5 +26,10 @@ class Tail:
         return Value(value, min(max(low, 0.0), value), min(max(high, value), 1.0))
 
     def reach(self) -> tuple[float, float]:
-        """The losses between which the curve says anything."""
-        return float(self.low[0, 0]), np.inf if self.complete else float(self.high[0, -1])
+        """The losses between which the curve says anything: its band, and as much again.
+
+        A true VaR that its interval just misses is thus still within reach.
+        """
+        first = self.low[0, 0] - abs(self.high[0, 0] - self.low[0, 0])
+        last = self.high[0, -1] + abs(self.high[0, -1] - self.low[0, -1])
+        return float(first), np.inf if self.complete else float(last)
