@@ -18,10 +18,10 @@ from harness import CASES, FIGURES, ROOT, both, cases, heading, over_seeds, row
 RUNS = ROOT / "benches" / "runs"
 #: The peer takes seconds a run on these, and gets a quarter of the seeds.
 WIDE = ("barriers, 10 assets", "calls, 20 assets")
-SEEDS = {10**4: 200, 10**5: 200, 10**6: 40}
+SEEDS = {10**4: 200, 10**5: 200, 10**6: 200}
 DEFAULT = (
     *(f"BUDGET:{payoffs}:{seeds}" for payoffs, seeds in SEEDS.items()),
-    "VARIED:1e5:20",
+    "VARIED:1e5:40",
     "figure",
 )
 

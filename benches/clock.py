@@ -246,7 +246,7 @@ def books():
 def cores():
     calls = {
         "swap 85%, rtol 0.2%": partial(mlsa.estimate, CASES["swap 85%"].model, 0.85, rtol=0.002),
-        "swap 85%, rtol 0.03%": partial(mlsa.estimate, CASES["swap 85%"].model, 0.85, rtol=0.0003),
+        "swap 85%, rtol 0.05%": partial(mlsa.estimate, CASES["swap 85%"].model, 0.85, rtol=0.0005),
         "1,000 options, rtol 1%": partial(mlsa.estimate, cases.random_book(1000, 50), 0.975),
     }
     for name, call in calls.items():

@@ -13,12 +13,12 @@ from harness import CASES, cases, cost, estimate_case, heading, over_seeds, row
 
 DEFAULT = (
     "STANDARD:0.02:200",
-    "STANDARD:0.005:60",
-    "ROUGH:0.02:100",
-    "UNFIT:0.02:5",
-    "AWKWARD:0.02:20",
-    "TRAPS:0.02:10",
-    "STANDARD:0.001:4",
+    "STANDARD:0.005:200",
+    "STANDARD:0.001:8",
+    "AWKWARD:0.02:40",
+    "ROUGH:0.02:200",
+    "TRAPS:0.02:20",
+    "UNFIT:0.02:10",
 )
 
 
