@@ -14,7 +14,7 @@ from harness import CASES, cases, cost, estimate_case, heading, over_seeds, row
 DEFAULT = (
     "STANDARD:0.02:200",
     "STANDARD:0.005:200",
-    "STANDARD:0.001:8",
+    "STANDARD:0.001:40",
     "AWKWARD:0.02:40",
     "ROUGH:0.02:200",
     "TRAPS:0.02:20",
