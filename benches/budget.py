@@ -18,9 +18,9 @@ from harness import CASES, FIGURES, ROOT, both, cases, heading, over_seeds, row
 RUNS = ROOT / "benches" / "runs"
 #: The peer takes seconds a run on these, and gets a quarter of the seeds.
 WIDE = ("barriers, 10 assets", "calls, 20 assets")
-SEEDS = {10**4: 200, 10**5: 200, 10**6: 200}
+BUDGETS, SEEDS = (10**4, 10**5, 10**6), 200
 DEFAULT = (
-    *(f"BUDGET:{payoffs}:{seeds}" for payoffs, seeds in SEEDS.items()),
+    *(f"BUDGET:{payoffs}:{SEEDS}" for payoffs in BUDGETS),
     "VARIED:1e5:40",
     "figure",
 )
@@ -91,19 +91,17 @@ def table(group, payoffs, seeds):
         print(f"\nOn {name}, the ES interval's median full width is {width:.2%} of the ES.")
 
 
-def figure(names=("swap 99.5%", "life"), budgets=(10**4, 10**5, 10**6)):
+def figure(names=("swap 99.5%", "life"), budgets=BUDGETS):
     matplotlib.use("agg")
     drawn, panels = pyplot.subplots(1, len(names), figsize=(9, 3.8), layout="constrained")
     methods = {
-        "plain nesting, best split": (lsmc.nested, dict.fromkeys(SEEDS, 20), slice(None)),
+        "plain nesting, best split": (lsmc.nested, 20, slice(None)),
         "least squares, best degree": (lsmc.least_squares, SEEDS, slice(None)),
         "mlsa-rs": (estimate, SEEDS, 0),
     }
     for axes, name in zip(panels, names, strict=True):
         for (label, (method, seeds, part)), marker in zip(methods.items(), "s^o", strict=True):
-            errors = [
-                rmse(runs(method, name, each, seeds[each])[:, part], name)[0] for each in budgets
-            ]
+            errors = [rmse(runs(method, name, each, seeds)[:, part], name)[0] for each in budgets]
             axes.loglog(
                 budgets, 100 * np.array(errors) / CASES[name].var, f"{marker}-", label=label
             )
