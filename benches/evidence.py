@@ -217,6 +217,7 @@ def forecast(seeds=50):
         "life",
         "bends",
         "hidden",
+        "puts, 5 stocks",
     ):
         ratios = np.array(over_seeds(partial(_forecast, name), seeds))
         near = np.abs(np.log2(ratios)) <= 1
