@@ -5,8 +5,8 @@ from functools import partial
 import numpy as np
 
 import mlsa_rs as mlsa
-from calls import CALLS, GIVEN, SWAP, first
-from cases import UNFIT, discrete_pair, noisy, normal_pair, put_exact
+from calls import CALLS, GIVEN, SWAP, WEIGHTED, first
+from cases import UNFIT, discrete_pair, noisy, normal_pair, normals, put_exact
 from splits import GAUSSIAN
 
 
@@ -56,5 +56,84 @@ LATER = {
     ),
     "budget race": partial(
         mlsa.estimate, noisy(lambda y: y, 1, np.arange(100.0)), 0.9, max_payoffs=20_000
+    ),
+}
+
+_HIDDEN = noisy(lambda y: y + 0.5 * np.sin(1e4 * y), 1)
+_ROWS = np.random.default_rng(0).standard_normal(3000)
+_SET = noisy(lambda y: y, 2, _ROWS)
+_SET_PAIR = discrete_pair(0.9 - 1e-9, np.sort(_ROWS), np.full(3000, 1 / 3000))
+_SMALL = np.arange(100.0)
+
+
+def _shared(rng, y, k):
+    return y[:, None] + rng.standard_normal(k)
+
+
+#: More finished calls, in stored/format-2.
+FINISHED_2 = {
+    "tolerance": partial(mlsa.estimate, noisy(lambda y: y, 1), 0.9, rtol=0.1, max_payoffs=1e5),
+    "given": partial(mlsa.estimate, _SET, 0.9, max_payoffs=3000, proxy=0.9 * _ROWS),
+    "exact": partial(mlsa.estimate, mlsa.Model(_SMALL, exact=lambda y: y), [0.8, 0.9]),
+    "untrusted": partial(mlsa.estimate, UNFIT["no ES mean"][0].model, 0.95, max_payoffs=3000),
+    "too small": partial(mlsa.estimate, SWAP, 0.95, max_payoffs=30),
+    "race with parts": partial(mlsa.estimate, WEIGHTED, 0.9, rtol=0.1, contributions=True),
+}
+
+#: Calls in stored/format-2 that Ctrl-C stopped part of the way through a request, with the number
+#: of that request and their true values. "retired" had let go of its first picks, and "inherited"
+#: had gone on from stored/unfinished-swap.checkpoint.
+UNFINISHED_2 = {
+    "pilot": (partial(mlsa.estimate, _HIDDEN, 0.5, max_payoffs=6000, atol=0.2), 0, None),
+    "picks": (partial(mlsa.estimate, SWAP, 0.95, max_payoffs=6000), 1, SWAP.reference(0.95)),
+    "follow-ups": (partial(mlsa.estimate, SWAP, 0.95, max_payoffs=6000), 3, SWAP.reference(0.95)),
+    "set": (partial(mlsa.estimate, _SET, 0.9, max_payoffs=4000), 4, _SET_PAIR),
+    "parts": (
+        partial(mlsa.estimate, GAUSSIAN, 0.8, max_payoffs=5000, contributions=True, proxy=first),
+        3,
+        None,
+    ),
+    "race": (
+        partial(mlsa.estimate, noisy(lambda y: y, 3, _SMALL), 0.9, max_payoffs=50_000),
+        4,
+        (89, 94.5),
+    ),
+    "shared paths": (
+        partial(mlsa.estimate, mlsa.Model(normals, _shared), 0.9, max_payoffs=3000),
+        2,
+        normal_pair(0.9),
+    ),
+    "retired": (
+        partial(mlsa.estimate, noisy(lambda y: y, 1), 0.9, rtol=0.03, max_payoffs=1e6),
+        3,
+        normal_pair(0.9),
+    ),
+    "inherited": (
+        partial(mlsa.estimate, SWAP, 0.95, max_payoffs=1_965_000),
+        2,
+        SWAP.reference(0.95),
+    ),
+}
+
+
+def job_means(request, parts=False):
+    """The engine of the jobs below."""
+    noise = [np.random.default_rng(seed).standard_normal() for seed in request.seeds]
+    means = request.scenarios + 2 * np.array(noise) / np.sqrt(request.paths)
+    return (
+        np.column_stack([means - request.scenarios / 4, request.scenarios / 4]) if parts else means
+    )
+
+
+#: Jobs of version 1 in stored/format-2, with the number of requests that were told.
+JOBS_1 = {
+    "job new": (partial(mlsa.Job, _ROWS, 0.9, max_payoffs=3000), 0),
+    "job open": (partial(mlsa.Job, _ROWS, 0.9, max_payoffs=3000), 3),
+    "job done": (partial(mlsa.Job, _ROWS, 0.9, max_payoffs=3000), 6),
+    "job done with everything": (
+        partial(
+            mlsa.Job, _ROWS, [0.8, 0.9], max_payoffs=3000, parts=["a", "b"], proxy=1.02 * _ROWS
+        ),
+        6,
     ),
 }
