@@ -12,8 +12,8 @@ import mlsa_rs as mlsa
 from cases import BUDGET, call_book, normal_pair, random_book
 from judges import SURELY, assert_covers
 from mlsa_rs._cli import main
-from mlsa_rs._estimator import splitting
 from mlsa_rs._estimator.estimator import Estimator
+from mlsa_rs._inference import splitting
 from splits import (
     CURVED,
     GAUSSIAN,

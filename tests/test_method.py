@@ -9,20 +9,12 @@ from scipy import stats
 from cases import normal_pair
 from mlsa_rs import _core
 from mlsa_rs._api.findings import steered
-from mlsa_rs._estimator import (
-    allocation,
-    belief,
-    correction,
-    errors,
-    kernel,
-    race,
-    splitting,
-    weights,
-)
-from mlsa_rs._estimator.answer import pooled
-from mlsa_rs._estimator.correction import Looks
+from mlsa_rs._design import allocation, race
 from mlsa_rs._estimator.record import replicated
 from mlsa_rs._estimator.state import Answer, Estimate
+from mlsa_rs._inference import belief, correction, errors, kernel, splitting, weights
+from mlsa_rs._inference.answer import pooled
+from mlsa_rs._inference.correction import Looks
 from mlsa_rs._measures.law import Law, interpolate
 from mlsa_rs._measures.tails import tail_index
 from mlsa_rs._proxy import basis, fit, ridge

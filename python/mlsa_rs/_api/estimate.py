@@ -14,9 +14,9 @@ from mlsa_rs import _checks
 from mlsa_rs._api import inherited, inputs
 from mlsa_rs._api.goals import read_goal, read_levels, settings_of
 from mlsa_rs._api.outcome import Outcome
+from mlsa_rs._design.goal import DEFAULT_MAX_COST
 from mlsa_rs._errors import ConvergenceWarning, ModelError
 from mlsa_rs._estimator.estimator import Estimator
-from mlsa_rs._estimator.goal import DEFAULT_MAX_COST
 from mlsa_rs._estimator.state import State
 from mlsa_rs._execution.driver import Driver
 from mlsa_rs._execution.migration import ESTIMATOR

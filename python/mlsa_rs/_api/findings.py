@@ -5,10 +5,10 @@ import math
 
 import numpy as np
 
-from mlsa_rs._estimator import checks
-from mlsa_rs._estimator.errors import damping
-from mlsa_rs._estimator.goal import Goal
+from mlsa_rs._design.goal import Goal
 from mlsa_rs._estimator.state import Estimate, Split, State
+from mlsa_rs._inference import checks
+from mlsa_rs._inference.errors import damping
 from mlsa_rs._results.contributions import Contributions, Doubt
 from mlsa_rs._results.diagnostics import Check, Diagnostics, ErrorBudget, ProxyError, Shares
 from mlsa_rs._results.intervals import Uncertainty, Value

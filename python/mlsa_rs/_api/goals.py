@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from mlsa_rs import _checks
-from mlsa_rs._estimator.goal import DEFAULT_MAX_COST, TARGETS, Goal
+from mlsa_rs._design.goal import DEFAULT_MAX_COST, TARGETS, Goal
 from mlsa_rs._types import Json
 
 _DEFAULT_RTOL = 0.01

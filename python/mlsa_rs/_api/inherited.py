@@ -6,8 +6,8 @@ import math
 import numpy as np
 
 from mlsa_rs._api.outcome import Outcome
-from mlsa_rs._estimator.goal import Goal
-from mlsa_rs._estimator.source import Source
+from mlsa_rs._design.goal import Goal
+from mlsa_rs._design.source import Source
 from mlsa_rs._estimator.state import Answer, Estimate
 from mlsa_rs._execution.format1 import given, sampled
 from mlsa_rs._execution.format1.parts import Reading

@@ -5,9 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mlsa_rs._estimator import checks, schedule
-from mlsa_rs._estimator.goal import Goal
+from mlsa_rs._design import schedule
+from mlsa_rs._design.goal import Goal
 from mlsa_rs._estimator.state import Estimate, State
+from mlsa_rs._inference import checks
 from mlsa_rs._results.intervals import Uncertainty
 from mlsa_rs._results.report import amount, duration
 from mlsa_rs._settings import Settings

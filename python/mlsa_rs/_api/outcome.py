@@ -11,11 +11,12 @@ import numpy as np
 
 from mlsa_rs import _normal
 from mlsa_rs._api import findings, messages
-from mlsa_rs._estimator import benchmark, checks, curve
+from mlsa_rs._design.schedule import excess
+from mlsa_rs._estimator import benchmark
 from mlsa_rs._estimator.estimator import Estimator
-from mlsa_rs._estimator.schedule import excess
 from mlsa_rs._estimator.state import State
 from mlsa_rs._execution.format1.parts import Reading
+from mlsa_rs._inference import checks, curve
 from mlsa_rs._measures import order
 from mlsa_rs._results.intervals import Uncertainty, Value
 from mlsa_rs._results.parts import Audit, Level, Once, Record, Trace

@@ -6,7 +6,7 @@ from typing import Any
 from mlsa_rs._api.estimate import estimate
 from mlsa_rs._cli import common
 from mlsa_rs._cli.common import Flags, number
-from mlsa_rs._estimator.goal import TARGETS
+from mlsa_rs._design.goal import TARGETS
 from mlsa_rs.models._base import BaseModel
 
 

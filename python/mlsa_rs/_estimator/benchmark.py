@@ -4,10 +4,10 @@ import dataclasses
 
 import numpy as np
 
-from mlsa_rs._estimator import errors, weights
-from mlsa_rs._estimator.goal import Goal
-from mlsa_rs._estimator.source import Focus, Guesses, Source
+from mlsa_rs._design.goal import Goal
+from mlsa_rs._design.source import Focus, Guesses, Source
 from mlsa_rs._estimator.state import State
+from mlsa_rs._inference import errors, weights
 from mlsa_rs._measures.law import Law
 from mlsa_rs._proxy.basis import Product, Shape
 from mlsa_rs._results.intervals import Uncertainty

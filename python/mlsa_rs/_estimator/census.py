@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 
-from mlsa_rs._estimator.goal import Goal
+from mlsa_rs._design.goal import Goal
 from mlsa_rs._estimator.record import counted
 from mlsa_rs._estimator.state import Answer, Estimate, Race, Request, State
 from mlsa_rs._measures.law import Law

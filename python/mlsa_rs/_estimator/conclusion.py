@@ -6,12 +6,13 @@ from functools import partial
 
 import numpy as np
 
-from mlsa_rs._estimator import answer as answers
-from mlsa_rs._estimator import belief as working
-from mlsa_rs._estimator import schedule, weights
-from mlsa_rs._estimator.goal import Goal
-from mlsa_rs._estimator.source import Focus, Source
+from mlsa_rs._design import schedule
+from mlsa_rs._design.goal import Goal
+from mlsa_rs._design.source import Focus, Source
 from mlsa_rs._estimator.state import State
+from mlsa_rs._inference import answer as answers
+from mlsa_rs._inference import belief as working
+from mlsa_rs._inference import weights
 from mlsa_rs._measures.law import Law
 from mlsa_rs._proxy.fit import Fit, fit
 from mlsa_rs._settings import Settings

@@ -6,23 +6,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mlsa_rs._estimator import belief as working
-from mlsa_rs._estimator import (
-    benchmark,
-    census,
-    following,
-    parts,
-    picking,
-    race,
-    schedule,
-    splitting,
-)
+from mlsa_rs._design import following, picking, race, schedule
+from mlsa_rs._design.design import Design
+from mlsa_rs._design.goal import Goal
+from mlsa_rs._design.source import Guesses, Source
+from mlsa_rs._estimator import benchmark, census, parts
 from mlsa_rs._estimator.conclusion import conclude
-from mlsa_rs._estimator.design import Design
-from mlsa_rs._estimator.goal import Goal
 from mlsa_rs._estimator.record import record
-from mlsa_rs._estimator.source import Guesses, Source
 from mlsa_rs._estimator.state import Request, Split, Stage, State
+from mlsa_rs._inference import belief as working
+from mlsa_rs._inference import splitting
 from mlsa_rs._proxy.proxy import Proxy
 from mlsa_rs._settings import Settings
 from mlsa_rs._types import Array

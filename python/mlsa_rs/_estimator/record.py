@@ -4,9 +4,9 @@ import dataclasses
 
 import numpy as np
 
-from mlsa_rs._estimator.kernel import FINEST
-from mlsa_rs._estimator.source import Picked
+from mlsa_rs._design.source import Picked
 from mlsa_rs._estimator.state import FollowUps, Picks, Request, Stage, State
+from mlsa_rs._inference.kernel import FINEST
 from mlsa_rs._proxy.fit import blank
 from mlsa_rs._types import Array, Indices
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mlsa_rs._estimator.source import Guesses, Intensity, Picked
+from mlsa_rs._design.source import Guesses, Intensity, Picked
 from mlsa_rs._measures.law import Law, interpolate
 from mlsa_rs._proxy.proxy import Proxy
 from mlsa_rs._results.diagnostics import Check

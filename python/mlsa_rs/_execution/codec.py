@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from mlsa_rs._estimator import source, state
+from mlsa_rs._design import source
+from mlsa_rs._estimator import state
 from mlsa_rs._measures.law import Law
 from mlsa_rs._proxy.basis import Shape
 from mlsa_rs._proxy.proxy import Proxy

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from mlsa_rs._design.source import Intensity
 from mlsa_rs._errors import ModelError
 from mlsa_rs._estimator.estimator import Estimator
-from mlsa_rs._estimator.source import Intensity
 from mlsa_rs._estimator.state import Request, State
 from mlsa_rs._execution import paths as drawing
 from mlsa_rs._execution.engine import Engine

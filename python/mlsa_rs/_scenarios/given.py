@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from mlsa_rs import _core
-from mlsa_rs._estimator.source import Focus, Guesses, Intensity, Picked
+from mlsa_rs._design.source import Focus, Guesses, Intensity, Picked
 from mlsa_rs._measures.law import Law
 from mlsa_rs._proxy.proxy import Proxy
 from mlsa_rs._scenarios import batches

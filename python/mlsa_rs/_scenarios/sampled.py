@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from mlsa_rs import _core
-from mlsa_rs._estimator.source import Focus, Guesses, Intensity, Picked
+from mlsa_rs._design.source import Focus, Guesses, Intensity, Picked
 from mlsa_rs._measures.law import Law
 from mlsa_rs._proxy.proxy import Proxy
 from mlsa_rs._scenarios import batches

@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from mlsa_rs._estimator.goal import Goal
+from mlsa_rs._design.goal import Goal
 from mlsa_rs._execution.format1.parts import Pilot, Reading
 from mlsa_rs._execution.format1.pooling import Pooled, pool_rounds
 from mlsa_rs._execution.format1.rounds import Round, levels

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mlsa_rs._estimator.belief import outliers
-from mlsa_rs._estimator.kernel import Kernel, Terms, top_up
+from mlsa_rs._inference.belief import outliers
+from mlsa_rs._inference.kernel import Kernel, Terms, top_up
 from mlsa_rs._types import Array, Indices
 
 _NEWTON_STEPS = 30

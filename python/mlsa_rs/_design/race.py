@@ -10,10 +10,10 @@ import math
 import numpy as np
 from scipy.special import ndtri
 
-from mlsa_rs._estimator import belief as working
-from mlsa_rs._estimator.goal import Goal
+from mlsa_rs._design.goal import Goal
 from mlsa_rs._estimator.record import counted
 from mlsa_rs._estimator.state import Answer, Estimate, Race, Request, State
+from mlsa_rs._inference import belief as working
 from mlsa_rs._measures.law import Law, curves
 from mlsa_rs._results.intervals import Uncertainty
 from mlsa_rs._settings import Settings

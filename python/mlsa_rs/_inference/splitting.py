@@ -9,12 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mlsa_rs._estimator import race as racing
-from mlsa_rs._estimator.correction import effective_count
-from mlsa_rs._estimator.evidence import Evidence, gather
-from mlsa_rs._estimator.goal import Goal
-from mlsa_rs._estimator.kernel import Kernel, top_up
+from mlsa_rs._design import race as racing
+from mlsa_rs._design.goal import Goal
 from mlsa_rs._estimator.state import PartLooks, Race, Split, State
+from mlsa_rs._inference.correction import effective_count
+from mlsa_rs._inference.evidence import Evidence, gather
+from mlsa_rs._inference.kernel import Kernel, top_up
 from mlsa_rs._measures.law import Law, curves
 from mlsa_rs._settings import Settings
 from mlsa_rs._types import Array

@@ -5,11 +5,11 @@ import math
 import numpy as np
 from scipy.special import expit, ndtr
 
-from mlsa_rs._estimator import belief as working
-from mlsa_rs._estimator.allocation import even, systematic, water_fill
-from mlsa_rs._estimator.design import Design
-from mlsa_rs._estimator.kernel import FINEST
+from mlsa_rs._design.allocation import even, systematic, water_fill
+from mlsa_rs._design.design import Design
 from mlsa_rs._estimator.state import FollowUps, Picks
+from mlsa_rs._inference import belief as working
+from mlsa_rs._inference.kernel import FINEST
 from mlsa_rs._types import Array, Indices
 
 

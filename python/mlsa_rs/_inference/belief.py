@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import ndtr
 
-from mlsa_rs._estimator import weights
-from mlsa_rs._estimator.kernel import FINEST
 from mlsa_rs._estimator.state import Belief, Picks, Stage
+from mlsa_rs._inference import weights
+from mlsa_rs._inference.kernel import FINEST
 from mlsa_rs._measures.law import Law, interpolate, runs, sums
 from mlsa_rs._settings import Settings
 from mlsa_rs._types import Array, Indices

@@ -6,11 +6,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from mlsa_rs._estimator import belief as working
-from mlsa_rs._estimator import checks, errors, weights
-from mlsa_rs._estimator.evidence import Evidence, first_looks, gather
-from mlsa_rs._estimator.goal import Goal
+from mlsa_rs._design.goal import Goal
 from mlsa_rs._estimator.state import Answer, Estimate, State
+from mlsa_rs._inference import belief as working
+from mlsa_rs._inference import checks, errors, weights
+from mlsa_rs._inference.evidence import Evidence, first_looks, gather
 from mlsa_rs._results.intervals import Uncertainty
 from mlsa_rs._settings import Settings
 from mlsa_rs._types import Array

@@ -7,12 +7,12 @@ from functools import partial
 
 import numpy as np
 
-from mlsa_rs._estimator import race as racing
-from mlsa_rs._estimator.answer import estimate_of
-from mlsa_rs._estimator.evidence import gather
-from mlsa_rs._estimator.goal import Goal
-from mlsa_rs._estimator.kernel import cut_of
+from mlsa_rs._design import race as racing
+from mlsa_rs._design.goal import Goal
 from mlsa_rs._estimator.state import Estimate, Race, State
+from mlsa_rs._inference.answer import estimate_of
+from mlsa_rs._inference.evidence import gather
+from mlsa_rs._inference.kernel import cut_of
 from mlsa_rs._measures.law import Law
 from mlsa_rs._results.tail import Tail
 from mlsa_rs._settings import Settings

@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
-from mlsa_rs._estimator import belief as working
-from mlsa_rs._estimator import schedule
-from mlsa_rs._estimator.allocation import even, water_fill
-from mlsa_rs._estimator.design import REACH, Design
-from mlsa_rs._estimator.source import Intensity
+from mlsa_rs._design import schedule
+from mlsa_rs._design.allocation import even, water_fill
+from mlsa_rs._design.design import REACH, Design
+from mlsa_rs._design.source import Intensity
+from mlsa_rs._inference import belief as working
 from mlsa_rs._measures.law import sums
 from mlsa_rs._types import Array
 

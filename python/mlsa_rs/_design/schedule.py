@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mlsa_rs._estimator import checks
-from mlsa_rs._estimator.goal import Goal
+from mlsa_rs._design.goal import Goal
 from mlsa_rs._estimator.state import Answer, Estimate, State
-from mlsa_rs._estimator.weights import first_paths
+from mlsa_rs._inference import checks
+from mlsa_rs._inference.weights import first_paths
 from mlsa_rs._settings import Settings
 from mlsa_rs._types import Array
 

@@ -6,9 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mlsa_rs._estimator.correction import Looks
-from mlsa_rs._estimator.evidence import Evidence
-from mlsa_rs._estimator.kernel import (
+from mlsa_rs._estimator.state import Belief
+from mlsa_rs._inference.correction import Looks
+from mlsa_rs._inference.evidence import Evidence
+from mlsa_rs._inference.kernel import (
     FINEST,
     Kernel,
     coarse,
@@ -17,7 +18,6 @@ from mlsa_rs._estimator.kernel import (
     roughness,
     smooth_span,
 )
-from mlsa_rs._estimator.state import Belief
 from mlsa_rs._measures.law import Law, curves
 from mlsa_rs._settings import Settings
 from mlsa_rs._types import Array

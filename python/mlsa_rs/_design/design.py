@@ -6,10 +6,10 @@ from functools import cached_property
 
 import numpy as np
 
-from mlsa_rs._estimator import schedule
-from mlsa_rs._estimator.goal import Goal
-from mlsa_rs._estimator.kernel import FINEST, Kernel, model_pair, roughness, smooth_span
+from mlsa_rs._design import schedule
+from mlsa_rs._design.goal import Goal
 from mlsa_rs._estimator.state import Answer, Belief, State
+from mlsa_rs._inference.kernel import FINEST, Kernel, model_pair, roughness, smooth_span
 from mlsa_rs._measures.law import interpolate
 from mlsa_rs._settings import Settings
 from mlsa_rs._types import Array

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mlsa_rs._estimator import belief as working
-from mlsa_rs._estimator import correction, weights
-from mlsa_rs._estimator.correction import Correction, Error, Looks
-from mlsa_rs._estimator.kernel import FINEST, Kernel, model_pair, smooth_span
 from mlsa_rs._estimator.state import Belief, Picks, State
+from mlsa_rs._inference import belief as working
+from mlsa_rs._inference import correction, weights
+from mlsa_rs._inference.correction import Correction, Error, Looks
+from mlsa_rs._inference.kernel import FINEST, Kernel, model_pair, smooth_span
 from mlsa_rs._settings import Settings
 from mlsa_rs._types import Array
 

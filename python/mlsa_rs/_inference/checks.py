@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
-from mlsa_rs._estimator.correction import Correction, Looks
-from mlsa_rs._estimator.evidence import Evidence
-from mlsa_rs._estimator.goal import Goal
-from mlsa_rs._estimator.kernel import smooth_span
+from mlsa_rs._design.goal import Goal
 from mlsa_rs._estimator.state import LIGHT_TAIL, State
+from mlsa_rs._inference.correction import Correction, Looks
+from mlsa_rs._inference.evidence import Evidence
+from mlsa_rs._inference.kernel import smooth_span
 from mlsa_rs._measures.law import Law, curves
 from mlsa_rs._measures.tails import tail_index
 from mlsa_rs._results.diagnostics import Check

@@ -1,0 +1,1 @@
+"""Where to value next. These heuristics make an answer cheap; its validity needs true chances only."""
