@@ -20,6 +20,7 @@ FIGURES = ROOT / "docs" / "figures"
 sys.path.insert(0, str(ROOT / "tests"))
 
 import cases  # noqa: E402
+import shaped  # noqa: E402
 import splits  # noqa: E402, F401
 
 CASES = {
@@ -28,6 +29,9 @@ CASES = {
     **cases.AWKWARD,
     **cases.TRAPS,
     **cases.ROUGH,
+    **shaped.SHAPED,
+    **shaped.SMOOTH,
+    **shaped.DISGUISED,
     **{name: case for name, (case, _) in cases.UNFIT.items()},
 }
 

@@ -2,7 +2,6 @@ import errno
 import json
 import os
 import random
-import shutil
 import subprocess
 import sys
 import threading
@@ -18,48 +17,8 @@ import pytest
 import mlsa_rs as mlsa
 from calls import CALLS, PLAN, SWAP, digest
 from cases import noisy, normals
-from mlsa_rs._execution.engine import Engine
-from mlsa_rs._execution.session import Session
-from stored_calls import FINISHED, LATER, UNFINISHED
 
 HERE = Path(__file__).parent
-
-
-@pytest.fixture
-def path(tmp_path):
-    return tmp_path / "work.json"
-
-
-@pytest.fixture
-def units(monkeypatch):
-    """Counts units and calls, and interrupts the run when the count reaches `units.limit`."""
-    outputs, run, means = Session.outputs, Session.run, Engine.means
-
-    def count():
-        counted.done += 1
-        if counted.done == counted.limit:
-            raise KeyboardInterrupt
-
-    def counted(self, work):
-        for output in outputs(self, work):
-            count()
-            yield output
-
-    def counted_calls(self, tasks, *, timed=False):
-        for output in run(self, tasks, timed=timed):
-            if timed:
-                count()
-            yield output
-
-    def counted_payoffs(self, key, index, batch, rows, paths):
-        counted.payoffs += len(rows) * paths
-        return means(self, key, index, batch, rows, paths)
-
-    counted.done, counted.payoffs, counted.limit = 0, 0, None
-    monkeypatch.setattr(Session, "outputs", counted)
-    monkeypatch.setattr(Session, "run", counted_calls)
-    monkeypatch.setattr(Engine, "means", counted_payoffs)
-    return counted
 
 
 @pytest.mark.parametrize("name", CALLS)
@@ -254,7 +213,7 @@ def test_a_rename_that_a_reader_blocks_is_tried_again(path, monkeypatch):
         (lambda data: data.replace(b"0.85", b"0.86"), "damaged"),
         (lambda data: b"", "damaged"),
         (lambda data: b"\x80\x04some pickle", "not a checkpoint"),
-        (lambda data: data.replace(b'"version": 2', b'"version": 99'), "version 99"),
+        (lambda data: data.replace(b'"version": 3', b'"version": 99'), "version 99"),
     ],
 )
 def test_a_damaged_checkpoint_is_refused(path, damage, reason):
@@ -271,51 +230,3 @@ def test_a_full_disk_keeps_the_last_good_checkpoint(path, monkeypatch):
     monkeypatch.setattr(os, "fsync", full)
     assert_refused(path, "No space left", CALLS["run"])
     assert not list(path.parent.glob("*.partial"))
-
-
-def assert_kept(stored, now):
-    """Everything in a stored result is still there, to within another machine's rounding."""
-    if isinstance(stored, dict):
-        for key in stored.keys() - {"version", "sha256"}:
-            assert_kept(stored[key], now[key])
-    elif isinstance(stored, list):
-        for pair in zip(stored, now, strict=True):
-            assert_kept(*pair)
-    else:
-        assert now == (pytest.approx(stored, rel=1e-6) if isinstance(stored, float) else stored)
-
-
-@pytest.mark.filterwarnings("ignore::mlsa_rs.ConvergenceWarning")
-@pytest.mark.parametrize("name", FINISHED)
-def test_stored_files_of_format_1_still_open_whole(name, path, units):
-    stem = HERE / "stored" / name.replace(" ", "-")
-    shutil.copy(stem.with_suffix(".checkpoint"), path)
-    result = FINISHED[name](checkpoint=path)
-    assert (units.done, units.payoffs) == (1, 0), "only the model's fingerprint needs drawing"
-    assert_kept(json.loads(stem.with_suffix(".json").read_text()), result.to_dict())
-
-
-@pytest.mark.parametrize("name", UNFINISHED)
-def test_unfinished_work_of_format_1_counts_toward_the_answer(name, path, units):
-    call, truth = UNFINISHED[name]
-    shutil.copy(HERE / "stored" / f"{name.replace(' ', '-')}.checkpoint", path)
-    result = call(checkpoint=path)
-    assert (result.n_inner > units.payoffs + 100_000) == (name != "unfinished pilot")
-    assert result.confidence_region(0.9999).contains(*truth)
-    assert digest(call(checkpoint=path)) == digest(result)
-
-
-def test_the_rounds_of_format_1_narrow_the_interval(path):
-    shutil.copy(HERE / "stored" / "unfinished-swap.checkpoint", path)
-    alone = mlsa.estimate(SWAP, 0.95, max_payoffs=20_000, rng=1)
-    helped = mlsa.estimate(SWAP, 0.95, max_payoffs=1_980_000, checkpoint=path)
-    assert helped.covariance[0, 0] < alone.covariance[0, 0] / 4
-
-
-@pytest.mark.parametrize("name", LATER)
-def test_stored_files_of_format_2_still_open_whole(name, path, units):
-    stem = HERE / "stored" / name.replace(" ", "-")
-    shutil.copy(stem.with_suffix(".checkpoint"), path)
-    result = LATER[name](checkpoint=path)
-    assert units.done == 0
-    assert_kept(json.loads(stem.with_suffix(".json").read_text()), result.to_dict())

@@ -13,7 +13,7 @@ from cases import BUDGET, call_book, normal_pair, random_book
 from judges import SURELY, assert_covers
 from mlsa_rs._cli import main
 from mlsa_rs._estimator.estimator import Estimator
-from mlsa_rs._inference import splitting
+from mlsa_rs._inference import contributions
 from splits import (
     CURVED,
     GAUSSIAN,
@@ -52,7 +52,7 @@ def test_a_part_that_is_no_line_in_the_total():
 def test_a_long_run_pools_the_splits_of_picks_that_it_no_longer_holds(monkeypatch):
     monkeypatch.setattr(Estimator, "_capacity", lambda self: 4000)
     found = split(GAUSSIAN, max_payoffs=None, rtol=0.01)
-    monkeypatch.setattr(splitting, "_pooled", lambda old, new: new)
+    monkeypatch.setattr(contributions, "pooled", lambda old, new: new)
     latest = split(GAUSSIAN, max_payoffs=None, rtol=0.01)
     assert covered_parts(found, gaussian_split(0.95), SURELY).all()
     assert (

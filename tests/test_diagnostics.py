@@ -42,6 +42,7 @@ def test_the_error_budget_names_the_source(noise, source):
     assert sum(vars(budget.var).values()) == pytest.approx(1)
 
 
+@pytest.mark.filterwarnings("ignore::mlsa_rs.ConvergenceWarning")
 def test_a_region_as_likely_as_the_blind_spot_is_not_missed():
     chance = run(noisy(lambda y: y, 2)).diagnostics.blind_spot
     planted = noisy(lambda y: np.where(1e6 * y % 1 < chance, 12, y), 2)
@@ -80,12 +81,32 @@ def test_a_wrong_proxy_is_measured_and_biases_nothing(name):
     assert_covers(map(covered, range(10)))
 
 
-def test_an_exact_proxy_draws_the_figure_closer_and_leaves_the_interval():
-    results = [run(proxy=swap_loss, rng=seed) for seed in range(15)]
-    figures = np.array([[each.var, each.es] for each in results])
-    centres = np.array([each.confidence_region().centre for each in results])
-    assert np.allclose(figures - [each.bias for each in results], centres)
-    assert np.sum((figures - TRUTH) ** 2) < 0.8**2 * np.sum((centres - TRUTH) ** 2)
+def test_a_proxy_that_is_a_little_high_does_not_move_the_answer():
+    plain, high = (run(proxy=lambda y, lift=lift: swap_loss(y) + lift) for lift in (0, 0.05))
+    assert (high.var, high.es) == pytest.approx((plain.var, plain.es), abs=1e-3)
+    errors = [each.diagnostics.proxy_error.var.value for each in (plain, high)]
+    assert errors[1] - errors[0] == pytest.approx(0.05, abs=1e-3)
+
+
+def test_a_blind_spot_larger_than_the_tail_is_told_at_the_top(tmp_path):
+    rare = mlsa.estimate(noisy(lambda y: y, 5), 0.999, max_payoffs=30_000, rng=1)
+    common = mlsa.estimate(noisy(lambda y: y, 1), 0.8, max_payoffs=30_000, rng=1)
+    for result, told in ((rare, True), (common, False)):
+        result.report(tmp_path / "report.html")
+        top = (tmp_path / "report.html").read_text(encoding="utf-8").split('class="aside"')[0]
+        assert (result.diagnostics.blind_spot > 1 - result.alpha) == told
+        assert ("larger than the tail" in repr(result)) == ("larger than the tail" in top) == told
+
+
+def test_a_check_with_too_little_evidence_is_not_assessed():
+    job = mlsa.Job(np.random.default_rng(0).standard_normal(4000), 0.95, max_payoffs=5000, rng=1)
+    request = job.ask()
+    job.tell(request, engine(request.scenarios, request.paths, request.seeds))
+    result = job.result()
+    checks = {check.name: check for check in result.diagnostics.checks}
+    assert not (checks["inner noise"].assessed or checks["inner noise"].passed or result.trusted)
+    assert "NOT ASSESSED, inner noise" in repr(result.diagnostics)
+    assert result.confidence_interval().var == (-np.inf, np.inf)
 
 
 def test_a_proxy_teaches_what_no_regression_finds():

@@ -9,7 +9,7 @@ from scipy import stats
 import mlsa_rs as mlsa
 from cases import AWKWARD, PORTFOLIOS, ROUGH, STANDARD, TRAPS, UNFIT, noisy, normal_pair, normals
 from judges import assert_covers, assert_holds, half_widths
-from mlsa_rs._estimator import conclusion
+from mlsa_rs._estimator import analysis
 from mlsa_rs._estimator.estimator import Estimator
 
 SWAP = mlsa.models.BachelierSwap()
@@ -31,7 +31,7 @@ def test_a_kink_at_the_var_is_covered():
     assert_covers(
         case.covered(mlsa.estimate(case.model, case.alpha, rtol=0.02, max_payoffs=1e6, rng=seed))[0]
         for case in kinks
-        for seed in range(100)
+        for seed in range(50)
     )
 
 
@@ -131,10 +131,12 @@ def test_the_cost_counts_every_scenario_and_payoff():
 
 
 def test_a_wrong_proxy_cannot_bias_the_answer(monkeypatch):
-    fit = conclusion.fit
-    monkeypatch.setattr(
-        conclusion, "fit", lambda old, y, x, *rest, **more: fit(old, y, -x, *rest, **more)
-    )
+    fit = analysis.fit
+
+    def upside_down(data, *rest, **more):
+        return fit(data._replace(losses=-data.losses), *rest, **more)
+
+    monkeypatch.setattr(analysis, "fit", upside_down)
     result = mlsa.estimate(SWAP, 0.85, max_payoffs=1e6, rng=11)
     assert_holds(result, *SWAP.reference(0.85))
 

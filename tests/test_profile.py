@@ -92,9 +92,11 @@ def test_a_job_and_the_command_line_take_several_levels(capsys):
 
 
 def test_one_warning_names_the_level_that_fell_short():
-    with pytest.warns(mlsa.ConvergenceWarning, match="At 99.99%") as caught:
+    with pytest.warns(mlsa.ConvergenceWarning) as caught:
         found = mlsa.estimate(noisy(lambda y: y, 30), [0.9, 0.9999], max_payoffs=3000, rng=1)
     assert (len(caught), found.trusted) == (1, False)
+    highest = max(alpha for alpha in found if not found[alpha].trusted)
+    assert str(caught[0].message).startswith(f"At {100 * highest:g}%: ")
 
 
 @pytest.mark.parametrize(

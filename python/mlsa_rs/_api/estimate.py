@@ -15,6 +15,7 @@ from mlsa_rs._api import inherited, inputs
 from mlsa_rs._api.goals import read_goal, read_levels, settings_of
 from mlsa_rs._api.outcome import Outcome
 from mlsa_rs._design.goal import DEFAULT_MAX_COST
+from mlsa_rs._design.settings import CHEAP_PAYOFFS, Settings
 from mlsa_rs._errors import ConvergenceWarning, ModelError
 from mlsa_rs._estimator.estimator import Estimator
 from mlsa_rs._estimator.state import State
@@ -29,7 +30,6 @@ from mlsa_rs._results.result import Result
 from mlsa_rs._scenarios import batches
 from mlsa_rs._scenarios.guide import Reader
 from mlsa_rs._scenarios.sampled import Sampled
-from mlsa_rs._settings import CHEAP_PAYOFFS, Settings
 from mlsa_rs._types import Array, Json, Rng
 from mlsa_rs.models._base import BaseModel, check_model
 from mlsa_rs.models._numpy import Model
@@ -207,20 +207,20 @@ def estimate(  # type: ignore[misc]
             session.progress.expect(
                 state.n_inner, outcome.expected(state), outcome.precision(state)
             )
-            if session.journal.on_disk and state.answer and not state.stale:
+            if session.journal.on_disk and state.answer and not state.progress.rounds:
                 entries["result"] = outcome.result(state).to_dict()
 
         result: Result | Profile
         if earlier.finished:
             result = inherited.result(outcome)
         else:
-            start = State(
-                n_outer=given or session.engine.probed, inherited=inherited.answer(earlier)
-            )
+            start = State(n_outer=given or session.engine.probed, earlier=inherited.answer(earlier))
+            stored = entries.get("result")
             watch(start)
             driver = Driver(session, estimator, scenarios, watch)
             state, late = driver.run(start)
             result = outcome.result(state, late=late, defect=PROBLEMS.get(driver.drawing, ""))
+            result = outcome.as_stored(result, None if late else stored)
             session.progress.expect(
                 state.n_inner, outcome.expected(state) if late else 0, outcome.precision(state)
             )

@@ -8,11 +8,9 @@ import numpy as np
 from mlsa_rs._api.outcome import Outcome
 from mlsa_rs._design.goal import Goal
 from mlsa_rs._design.source import Source
-from mlsa_rs._estimator.state import Answer, Estimate
-from mlsa_rs._execution.format1 import given, sampled
-from mlsa_rs._execution.format1.parts import Reading
-from mlsa_rs._execution.migration import LADDER
+from mlsa_rs._execution.migration import Reading, ladder
 from mlsa_rs._execution.session import Session
+from mlsa_rs._inference.answer import Answer, Estimate
 from mlsa_rs._results.parts import Trace
 from mlsa_rs._results.result import Result
 
@@ -21,14 +19,8 @@ _INEFFICIENCY = 4.0
 
 
 def read(session: Session, goal: Goal, scenarios: Source) -> Reading:
-    entries, engine = session.journal.entries, session.engine
-    ladder = entries.get(LADDER, {})
-    if scenarios.size:
-        reading = given.read(ladder, goal, session.words, noisy=engine.has_inner)
-    else:
-        reading = sampled.read(ladder, goal, engine.probed)
-    reading.finished &= "estimate" not in entries
-    return reading
+    engine, words = session.engine, session.words if scenarios.size else None
+    return ladder(session.journal.entries, goal, words, engine.probed, noisy=engine.has_inner)
 
 
 def rest(goal: Goal, earlier: Reading) -> Goal:
@@ -50,7 +42,7 @@ def answer(earlier: Reading) -> Answer | None:
         earlier.n_inner,
     )
     level = Estimate(known, 0.0)
-    return Answer((level,), 0.0, math.inf, worth, 0.0)
+    return Answer((level,), 0.0, math.inf, worth)
 
 
 def result(outcome: Outcome) -> Result:
@@ -60,7 +52,6 @@ def result(outcome: Outcome) -> Result:
     path = [[earlier.n_outer + earlier.n_inner, *earlier.known.centre]]
     return Result._of(
         earlier.known,
-        earlier.known.centre,
         alpha=alpha,
         trusted=not earlier.message,
         message=earlier.message,

@@ -22,16 +22,16 @@ from mlsa_rs._errors import ConvergenceWarning, MlsaError
 from mlsa_rs._estimator.estimator import Estimator
 from mlsa_rs._estimator.state import State
 from mlsa_rs._execution.blas import one_blas_thread
-from mlsa_rs._execution.format1.parts import Reading
 from mlsa_rs._execution.journal import Journal
 from mlsa_rs._execution.ledger import Ledger
-from mlsa_rs._execution.migration import ESTIMATOR
+from mlsa_rs._execution.migration import ESTIMATOR, Reading, as_released, losses_of
 from mlsa_rs._results.parts import Audit
 from mlsa_rs._results.profile import Profile
+from mlsa_rs._results.report import plain
 from mlsa_rs._results.result import Result
 from mlsa_rs._scenarios import batches
 from mlsa_rs._tables.rows import frame_of
-from mlsa_rs._types import Indices, Rng
+from mlsa_rs._types import Indices, Json, Rng
 from mlsa_rs.models._numpy import Model
 
 _MOST_ROUNDS = 1000
@@ -188,6 +188,18 @@ class Job:
         with self._open() as ledger:
             self._ledger = ledger.told(self._estimator, self._given, lines, values, seeds)
 
+    def _final(self, outcome: Outcome, fresh: Result | Profile) -> Json:
+        """The figures of a job that is done, which its checkpoint keeps from the first time on."""
+        if (stored := self._ledger.result) is None:
+            stored = fresh.to_dict()
+            if old := self._ledger.released:
+                as_released(old, stored)
+                losses = losses_of(old, self._given.factors)
+                for level in stored.get("results", [stored]):
+                    level.update(plain(outcome.of_the_set(losses, level["alpha"])))
+            self._ledger = replace(self._ledger, result=stored, released=None)
+        return stored
+
     def result(self) -> Result | Profile:
         """The answer so far, which is a `Profile` for a list of levels.
 
@@ -199,6 +211,8 @@ class Job:
             known = self._estimator, self._given, self._reader, self._audit, self._parts
             outcome = Outcome(*known, Reading(0, 0), time.monotonic())
             result = outcome.result(self._estimator.finish(ledger.state))
+            if ledger.done:
+                result = outcome.as_stored(result, self._final(outcome, result))
         if ledger.request is not None:
             message = f"The job is not done: request {ledger.state.requests + 1} is open."
             undone = partial(replace, converged=False, message=message)

@@ -3,16 +3,18 @@
 import math
 from dataclasses import dataclass
 
-import numpy as np
-
-from mlsa_rs._design import schedule
+from mlsa_rs._api.findings import LEAST_BUDGET
+from mlsa_rs._design import stopping
 from mlsa_rs._design.goal import Goal
-from mlsa_rs._estimator.state import Estimate, State
+from mlsa_rs._estimator.state import State
 from mlsa_rs._inference import checks
+from mlsa_rs._inference.answer import Estimate
 from mlsa_rs._results.intervals import Uncertainty
 from mlsa_rs._results.report import amount, duration
-from mlsa_rs._settings import Settings
 from mlsa_rs._types import Json
+
+#: Payoffs worth trying for each squared scale in the variance of one payoff.
+_BUDGET_A_DEPTH = 40
 
 
 def precision(known: Uncertainty, goal: Goal) -> str:
@@ -40,7 +42,8 @@ class Ending:
     state: State
     goal: Goal
     asked: Json
-    settings: Settings
+    #: The variance of one payoff near the VaR, in the loss's own unit.
+    noise: float
     seconds: float
     late: bool
     gave_up: bool
@@ -58,12 +61,11 @@ class Ending:
         return f"{self._limit}={self.asked[self._limit]:g}"
 
     def _too_small(self, level: Estimate | None, cause: str) -> str:
-        state, least = self.state, self.settings.least_budget
-        if level and state.belief:
-            var = np.array((level.known.centre[0] - state.origin) / state.unit)
+        least = float(LEAST_BUDGET)
+        if level:
             scale = max(level.scale, math.sqrt(level.known.covariance[0, 0]), 1e-150)
-            depth = float(state.belief.noise_of(var)) * (state.unit / scale) ** 2
-            least = max(least, 2 * state.n_inner, min(self.settings.budget_a_depth * depth, 1e15))
+            depth = min(_BUDGET_A_DEPTH * self.noise / scale**2, 1e15)
+            least = max(least, 2 * self.state.n_inner, depth)
         return (
             f"The intervals cannot be trusted within {self._named_limit}. {cause} The least budget "
             f"worth trying is about {amount(_rounded_up(least))} payoffs: raise {self._limit}."
@@ -73,7 +75,7 @@ class Ending:
         state, goal = self.state, self.goal
         assert state.answer is not None
         reached = f"The precision reached is {precision(level.known, goal)}."
-        if name := schedule.at_zero(state.answer, goal):
+        if name := stopping.at_zero(state.answer, goal):
             return (
                 f"{reached} The {name} is close to zero, where rtol asks for endless precision: "
                 "pass atol, in the unit of the loss."
@@ -91,13 +93,13 @@ class Ending:
         """Nothing if the run converged at this level."""
         if level is None:
             return self._too_small(None, "Too few scenarios were valued to say anything.")
-        failed = level.failed(self.goal.target)
-        scant = [check.detail for check in failed if check.name not in checks.OF_THE_LOSS]
+        failed = sorted(level.unmet(self.goal.target), key=lambda check: not check.assessed)
+        scant = [it.detail for it in failed if it.name not in checks.OF_THE_LOSS or not it.assessed]
         if self.gave_up and failed and failed[0].name == checks.RESOLUTION:
             return (
                 f"The losses near {level.known.centre[0]:.4g} lie closer together than the inner "
                 "noise lets one see. Most likely the loss has an atom at the VaR, as a constant, "
-                "capped or discrete loss has, so that its intervals are only a rough guide."
+                "capped or discrete loss has, and then the VaR has no interval of the usual kind."
             )
         if failed:
             return (

@@ -11,35 +11,26 @@ import numpy as np
 
 from mlsa_rs import _normal
 from mlsa_rs._api import findings, messages
-from mlsa_rs._design.schedule import excess
+from mlsa_rs._design.stopping import excess
 from mlsa_rs._estimator import benchmark
 from mlsa_rs._estimator.estimator import Estimator
 from mlsa_rs._estimator.state import State
-from mlsa_rs._execution.format1.parts import Reading
+from mlsa_rs._execution.migration import Reading
 from mlsa_rs._inference import checks, curve
+from mlsa_rs._inference.working import forecast
 from mlsa_rs._measures import order
 from mlsa_rs._results.intervals import Uncertainty, Value
 from mlsa_rs._results.parts import Audit, Level, Once, Record, Trace
 from mlsa_rs._results.profile import Profile
+from mlsa_rs._results.restored import restored
 from mlsa_rs._results.result import Result
 from mlsa_rs._scenarios.given import Given
 from mlsa_rs._scenarios.guide import FittedProxy, Reader
 from mlsa_rs._scenarios.sampled import Sampled
-from mlsa_rs._types import Array, Indices
+from mlsa_rs._types import Array, Indices, Json
 
 #: The valuations, and the worst scenarios, that a result keeps for its report.
 _VALUATIONS, _WORST = 300, 10
-
-
-def _valuations(state: State, *, guided: bool) -> Array:
-    """Some follow-ups: their means, standard errors and guesses, and the user's proxy's losses."""
-    if (picks := state.picks) is None:
-        return np.empty((3, 0))
-    rows = np.flatnonzero(picks.second_paths)
-    rows = rows[:: len(rows) // _VALUATIONS + 1]
-    valued, guess = state.origin + state.unit * np.array([picks.second[rows], picks.guess[rows]])
-    errors = state.unit * np.sqrt(picks.second_noise[rows] / picks.second_paths[rows])
-    return np.array([valued, errors, guess, *([picks.factors[rows, -1]] if guided else [])])
 
 
 @dataclass(frozen=True)
@@ -94,6 +85,51 @@ class Outcome:
             for name, loss in zip(given.names(rows), losses[rows].tolist(), strict=True)
         ]
 
+    def _losses(self, state: State) -> Array | None:
+        """The best guess at each loss of a given set."""
+        if state.counted:
+            return state.counted.looks.mean
+        found = self.estimator.analysis(state)
+        if found is None or state.answer is None or not isinstance(self.scenarios, Given):
+            return None
+        sample, model, (row, _, looks) = found.sample, found.models[0], found.sample.scenarios
+        values, guess = self.scenarios.guesses(found.proxy, found.known), found.guess[row]
+        noise = model.noise(guess) / looks.paths
+        values[sample.ids[row]] = forecast(guess, model.likely_misfit_var, looks.mean, noise)[0]
+        return sample.origin + sample.unit * values
+
+    def _valuations(self, state: State) -> Array:
+        """Some follow-ups: their means, errors and guesses, and the user's proxy's losses."""
+        if (found := self.estimator.analysis(state)) is None:
+            return np.empty((3, 0))
+        sample, rows = found.sample, np.flatnonzero(found.sample.second.paths)
+        rows = rows[:: len(rows) // _VALUATIONS + 1]
+        looks, own = sample.second.part(rows), sample.factors[rows, -1:].T
+        valued, guess = sample.origin + sample.unit * np.array([looks.mean, found.guess[rows]])
+        errors = sample.unit * np.sqrt(looks.mean_var)
+        return np.array([valued, errors, guess, *(own if self.estimator.goal.guided else [])])
+
+    def _tail(self, state: State) -> Once:
+        goal, answer = self.estimator.goal, state.answer
+        if valued := state.counted:
+            masses = self.estimator.source.masses
+            return Once(partial(curve.of_census, valued.looks, masses, 1 - goal.alphas[0]))
+        if answer is None or not (levels := self.estimator.evidence(state)):
+            return Once(type(None))
+        # A result may be kept for long, and the factors are most of a sample's size.
+        slim = dataclasses.replace(levels[0].sample, factors=np.empty((len(levels[0].sample), 0)))
+        levels = [dataclasses.replace(each, sample=slim) for each in levels]
+        return Once(partial(curve.of_sample, levels, answer, goal.confidence_level))
+
+    def _ending(self, state: State, *, late: bool) -> messages.Ending:
+        estimator, noise = self.estimator, 0.0
+        if found := estimator.analysis(state):
+            noise = found.sample.unit**2 * float(found.models[-1].noise(found.models[-1].pair[0]))
+        seconds, gave_up = time.monotonic() - self.began, estimator.gave_up(state)
+        return messages.Ending(
+            state, estimator.goal, self.audit.settings, noise, seconds, late, gave_up
+        )
+
     def _benchmarks(self, state: State) -> list[Uncertainty | None]:
         goal, given = self.estimator.goal, self.scenarios
         if goal.guided and isinstance(given, Given):
@@ -103,6 +139,7 @@ class Outcome:
     def _shared(self, state: State) -> dict[str, Any]:
         """The fields that all levels have alike."""
         estimator, answer, earlier = self.estimator, state.answer, self.earlier
+        found = estimator.analysis(state)
         mean, (samples, costs) = Value.about(math.nan, math.inf), state.depths
         if answer:
             z = _normal.quantile((1 + estimator.goal.confidence_level) / 2)
@@ -115,48 +152,43 @@ class Outcome:
                 Level(2 ** int(k), int(samples[k]), int(costs[k])) for k in samples.nonzero()[0]
             ),
             "seed": estimator.seed,
-            "proxy": state.proxy
-            and FittedProxy(state.proxy, state.origin, state.unit, self.reader),
+            "proxy": found
+            and FittedProxy(found.proxy, found.sample.origin, found.sample.unit, self.reader),
             "_audit": self.audit,
         }
 
     def _results(self, state: State, *, late: bool, defect: str) -> tuple[Result, ...]:
         estimator, answer, shared = self.estimator, state.answer, self._shared(state)
-        goal, settings, count = estimator.goal, estimator.settings, len(estimator.goal.alphas)
-        seconds, gave_up = time.monotonic() - self.began, estimator.gave_up(state)
-        ending = messages.Ending(state, goal, self.audit.settings, settings, seconds, late, gave_up)
-        knowns, losses = [findings.UNKNOWN] * count, None
+        goal, count, ending = (
+            estimator.goal,
+            len(estimator.goal.alphas),
+            self._ending(state, late=late),
+        )
+        knowns, losses = [findings.UNKNOWN] * count, self._losses(state)
         if answer:
-            knowns = [findings.reported(each, answer.mean, final=gave_up) for each in answer.levels]
-            if isinstance(self.scenarios, Given):
-                losses = estimator.losses(state, self.scenarios.guesses)
+            knowns = [findings.reported(each, answer.mean) for each in answer.levels]
         centres = findings.in_order(np.array([known.centre for known in knowns]))
         knowns = [
             dataclasses.replace(it, centre=at) for it, at in zip(knowns, centres, strict=True)
         ]
         owns, splits = self._benchmarks(state), estimator.splits(state)
-        pairs = findings.in_order(
-            np.array([*map(partial(findings.steered, settings=settings), knowns, owns)])
-        )
-        tail = Once(partial(curve.tail_of, curve.slim(state), goal, settings))
         history = np.reshape(state.history, (-1, 2 + 4 * count))
-        valuations = _valuations(state, guided=goal.guided)
+        valuations, tail = self._valuations(state), self._tail(state)
 
         def result(at: int) -> Result:
             level, known, alpha = answer.levels[at] if answer else None, knowns[at], goal.alphas[at]
-            evidence = findings.diagnostics(state, level, known, owns[at], goal, defect, settings)
+            evidence = findings.diagnostics(state, level, known, owns[at], goal, defect)
             trusted, parts = all(check.passed for check in evidence.checks), None
             if self.parts:
                 labels, split = (
                     (alpha, goal.confidence_level, trusted),
                     splits[at] if splits else None,
                 )
-                parts = findings.contributions(self.parts, split, known, pairs[at], labels)
+                parts = findings.contributions(self.parts, split, known, labels)
             rounds = history[:, [0, *range(2 + 4 * at, 6 + 4 * at)]]
             worst = self._worst(losses, known.half_widths(goal.confidence_level)[0])
             return Result._of(
                 known,
-                pairs[at],
                 alpha=alpha,
                 trusted=trusted,
                 message=f"The intervals cannot be trusted. {defect}"
@@ -176,5 +208,12 @@ class Outcome:
 
     def result(self, state: State, *, late: bool = False, defect: str = "") -> Result | Profile:
         """`late` says that `max_time` ended the run, and `defect` what is wrong with the model."""
-        results = self._results(state, late=late, defect=defect or checks.repeated_paths(state))
+        results = self._results(
+            state, late=late, defect=defect or checks.repeated_paths(state.sample)
+        )
         return Profile(results) if isinstance(self.audit.settings["alpha"], list) else results[0]
+
+    def as_stored(self, fresh: Result | Profile, stored: Json | None) -> Result | Profile:
+        """The result of a finished call, with the figures that its checkpoint holds."""
+        given = self.scenarios if stored and isinstance(self.scenarios, Given) else None
+        return restored(fresh, stored, given.names(np.arange(given.size)) if given else [])

@@ -10,11 +10,10 @@ from mlsa_rs._api.job import Job
 from mlsa_rs._cli import common, estimate
 from mlsa_rs._cli.common import Flags
 from mlsa_rs._errors import MlsaError
-from mlsa_rs._execution.ledger import VERSION
 from mlsa_rs._files import replace_file
 from mlsa_rs._tables import exchange
 
-_FORMAT = "mlsa-rs job"
+_FORMAT, _VERSION = "mlsa-rs job", 1
 _MANIFEST, _CHECKPOINT = "job.json", "job.checkpoint"
 
 
@@ -49,9 +48,9 @@ def _open(folder: Path) -> Job:
         kind, version = manifest["format"], manifest["version"]
     except (OSError, ValueError, KeyError, TypeError):
         raise ValueError(f"{folder} holds no job: it has no readable {_MANIFEST}.") from None
-    if (kind, version) != (_FORMAT, VERSION):
+    if (kind, version) != (_FORMAT, _VERSION):
         raise ValueError(
-            f"{folder} is a {kind} of version {version}; this release reads {VERSION}."
+            f"{folder} is a {kind} of version {version}; this release reads {_VERSION}."
         )
     scenarios = folder / Path(manifest["scenarios"]).name
     return Job(scenarios, **manifest["settings"], checkpoint=folder / _CHECKPOINT)
@@ -61,7 +60,8 @@ def _publish(job: Job, folder: Path, *, as_json: bool = False, report: Path | No
     """Write the open request, with the lines that are still missing, or else the result."""
     if (request := job.ask()) is None:
         result = job.result()
-        replace_file(folder / "result.json", json.dumps(result.to_dict(), indent=2).encode())
+        if not (stored := folder / "result.json").exists():
+            replace_file(stored, json.dumps(result.to_dict(), indent=2).encode())
         try:
             result.report(folder / "report.html")
         except MlsaError as error:
@@ -96,7 +96,7 @@ def start(flags: Flags) -> int:
     # Whatever is wrong with the arguments shows before anything is written.
     exchange.result_columns(Job(source, **settings)._parts)
     name = f"job-scenarios{source.suffix}"
-    manifest = {"format": _FORMAT, "version": VERSION, "scenarios": name, "settings": settings}
+    manifest = {"format": _FORMAT, "version": _VERSION, "scenarios": name, "settings": settings}
     try:
         folder.mkdir(parents=True, exist_ok=True)
         replace_file(folder / name, source.read_bytes())

@@ -1,1 +1,1 @@
-"""Where to value next. These heuristics make an answer cheap; its validity needs true chances only."""
+"""Where to value next. These are heuristics: their one duty is to record true chances."""

@@ -1,4 +1,4 @@
-"""Chooses the picks that get a deeper valuation (method, equation 17)."""
+"""Chooses the waiting picks that get a deeper valuation."""
 
 import math
 
@@ -6,67 +6,76 @@ import numpy as np
 from scipy.special import expit, ndtr
 
 from mlsa_rs._design.allocation import even, systematic, water_fill
-from mlsa_rs._design.design import Design
-from mlsa_rs._estimator.state import FollowUps, Picks
-from mlsa_rs._inference import belief as working
-from mlsa_rs._inference.kernel import FINEST
-from mlsa_rs._types import Array, Indices
+from mlsa_rs._design.plan import Plan
+from mlsa_rs._design.request import FollowUps
+from mlsa_rs._inference.weights import Units, pick_weights, units_of
+from mlsa_rs._inference.working import forecast
+from mlsa_rs._sample import FINEST
+from mlsa_rs._types import Array
+
+#: The lines of a follow-up, whose scatter gives its noise.
+_LINES = 8
+#: The prior chance that the proxy is quite wrong about a scenario, as a share of the tail.
+_DOUBT = 0.2
+#: The most effort on such scenarios, against that on the others, until one has been found.
+_SUSPECTS = 0.1
+#: First looks that plainly contradict the proxy are all followed up, with up to this share.
+_CONTRADICTIONS = 0.3
+#: The least chance of a follow-up, as a share of the mean chance. It bounds the weights.
+_LEAST_CHANCE = 0.03
 
 
-def _suspicion(design: Design, guess: Array, mean: Array, noise: Array) -> Array:
+def _waiting(plan: Plan) -> Units:
+    """The waiting scenarios, by their ids, with the weights that they will have."""
+    sample, kernel = plan.sample, plan.kernels[0]
+    rows = np.flatnonzero(sample.intensity)
+    weights = pick_weights(sample, rows, (plan.guess[rows] - kernel.threshold) / kernel.width)
+    waits = sample.batch[rows] < 0
+    return units_of(sample, rows[waits], plan.guess, weights[waits])
+
+
+def _suspicion(plan: Plan, guess: Array, mean: Array, noise: Array) -> Array:
     """The stakes of a pick if the proxy is quite wrong about it, times the chance of that."""
-    var, scatter = design.pairs[0, 0], design.scatter**2
-    broad = (var - guess) ** 2 + design.scales[0] ** 2 + 4 * scatter
-    near, far = scatter + noise, broad + noise
-    prior = design.tails[0] * (design.settings.doubt + 10 * design.belief.missed)
-    odds = math.log(prior) + np.log(near / far) / 2
+    var, misfit = plan.pairs[0, 0], plan.misfits[0]
+    broad = (var - guess) ** 2 + plan.scales[0] ** 2 + 4 * misfit
+    near, far = misfit + noise, broad + noise
+    odds = math.log(plan.tails[0] * (_DOUBT + 10 * plan.missed)) + np.log(near / far) / 2
     wrong = expit(odds + (mean - guess) ** 2 * (1 / near - 1 / far) / 2)
-    centres, doubts = working.forecast(guess, broad, mean, noise)
-    beyond = ndtr((centres - var) / np.sqrt(doubts + design.kernels[0].bandwidth ** 2))
-    return np.asarray(wrong * beyond * (guess < var) * design.surprise)
+    centres, doubts = forecast(guess, broad, mean, noise)
+    beyond = ndtr((centres - var) / np.sqrt(doubts + plan.kernels[0].bandwidth ** 2))
+    return np.asarray(wrong * beyond * (guess < var) * plan.surprise)
 
 
-def _sizes(design: Design, picks: Picks, rows: Indices) -> tuple[Array, Array, Array]:
-    """Each waiting pick's forecast, the paths that it needs, and its best relative chance."""
-    belief, guess, mean = design.belief, picks.guess[rows], picks.known_mean[rows]
-    noise = np.maximum(belief.noise_of(guess), design.noise[0] / 4) / picks.known_paths[rows]
+def _sizes(plan: Plan, units: Units) -> tuple[Array, Array, Array]:
+    """Each unit's forecast, the paths that it needs, and its best relative chance."""
+    guess, mean = units.guess, units.first.mean
+    noise = np.maximum(plan.models[0].noise(guess), plan.noise[0] / 4) / units.first.paths
     noise += FINEST**2
-    centres, doubts = working.forecast(guess, design.scatter**2, mean, noise)
-    deep = design.deep_paths(centres)
-    density = picks.intensities[rows, picks.stage[rows[0]] :].sum(axis=1)
-    stakes = design.stakes(guess, centres, doubts), _suspicion(design, guess, mean, noise)
-    sizes, suspects = (np.sqrt(each / deep) / density for each in stakes)
-    most = (design.settings.suspects + belief.missed) * (deep @ sizes)
+    centres = forecast(guess, plan.misfits[0], mean, noise)[0]
+    deep = plan.deep_paths(centres)
+    stakes = plan.stakes(guess, mean, noise), _suspicion(plan, guess, mean, noise)
+    sizes, suspects = (np.sqrt(each / deep) * units.weight for each in stakes)
+    most = (_SUSPECTS + plan.missed) * (deep @ sizes)
     sizes = np.hypot(sizes, suspects * min(most / max(deep @ suspects, 1e-300), 1))
-    return centres, deep, sizes / max(sizes.max(), 1e-300) + 1e-100
+    return centres, deep, sizes / max(float(sizes.max()), 1e-300) + 1e-100
 
 
-def _contradictions(design: Design, picks: Picks, rows: Indices) -> Array:
-    """1 for each pick that both of its lines put in the tail, far above where the proxy has it."""
-    guess, mean, paths = picks.guess[rows], picks.known_mean[rows], picks.known_paths[rows]
-    own, usual = picks.first_noise[rows] / paths, design.belief.noise_of(guess) / paths
-    far = working.outliers(mean - guess, design.scatter**2, own / 4, usual)
-    return np.asarray(far & (guess < design.pairs[0, 0]) & (mean > design.pairs[0, 0]), np.float64)
-
-
-def follow_ups(design: Design, picks: Picks, rng: np.random.Generator) -> FollowUps:
-    """Follow-ups of the waiting picks that spend the slot's payoffs."""
-    settings, rows, budget = design.settings, design.state.waiting, design.slot.follow_up
-    centres, deep, sizes = _sizes(design, picks, rows)
+def follow_ups(plan: Plan, rng: np.random.Generator) -> tuple[FollowUps, int]:
+    """Follow-ups that spend the slot's payoffs, and the paths of each of their lines."""
+    sample, units, budget = plan.sample, _waiting(plan), plan.slot.payoffs
+    centres, deep, sizes = _sizes(plan, units)
     # Payoffs beyond what it takes to follow up all that matter go to depth.
     matter = float(deep @ np.minimum(3 * sizes * sizes.sum() / (sizes @ sizes), 1))
     depth = max(budget / matter, 1)
-    typical = min(depth * design.deep_paths(design.pairs[:, 0]).min(), budget / 2)
-    each = even(typical / settings.replicates)
-    if not design.belief.noise.any():
+    each = even(min(depth * plan.deep_paths(plan.pairs[:, 0]).min(), budget / 2) / _LINES)
+    if not plan.models[0].noise.variances.any():
         # Equal lines may come of one fixed set of paths, which another number of paths gives away.
-        each = max(each, min(design.state.stages[-1].paths // 2 + 2, even(budget / 8)))
-    most = max(min(8 * settings.replicates, budget // (4 * each)), 2)
-    lines = np.clip(np.rint(depth * deep / each), 2, most)
+        each = max(each, min(int(sample.first.paths[-1]) // 2 + 2, even(budget / 8)))
+    lines = np.clip(np.rint(depth * deep / each), 2, max(min(8 * _LINES, budget // (4 * each)), 2))
     chances = water_fill(sizes, lines * each, budget, 1.0)
-    sure = _contradictions(design, picks, rows)
-    sure *= min(settings.contradictions * budget / max(sure @ lines * each, 1), 2)
-    floored = np.maximum(np.maximum(chances, sure), settings.least_chance * chances.mean())
+    sure = plan.contradicts(units.guess, units.first)
+    sure *= min(_CONTRADICTIONS * budget / max(sure @ lines * each, 1), 2)
+    floored = np.maximum(np.maximum(chances, sure), _LEAST_CHANCE * chances.mean())
     chances = water_fill(floored, lines * each, budget, 1.0)
     chosen = systematic(chances, np.argsort(centres), rng)
     kept = min(len(chosen), budget // (2 * each))
@@ -75,5 +84,6 @@ def follow_ups(design: Design, picks: Picks, rng: np.random.Generator) -> Follow
     spare = lines[chosen] - 2.0 + 1e-3
     extra = np.rint(np.cumsum(spare) / max(spare.sum(), 1e-9) * (budget // each - 2 * kept))
     shared = 2 + np.diff(extra, prepend=0).astype(np.intp)
-    bandwidths = design.depths[0] / (math.sqrt(depth) if design.size else 1)
-    return FollowUps(chances, rows[chosen], shared, each, bandwidths)
+    of_picks = chances[sample.ids[units.row].searchsorted(sample.ids[sample.waiting])]
+    bandwidths = plan.depths[0] / (math.sqrt(depth) if plan.size else 1)
+    return FollowUps(of_picks, units.row[chosen], shared, bandwidths), each

@@ -1,10 +1,12 @@
-"""What the estimator is asked for, and what it may spend."""
+"""What the estimator is asked for, what it may spend, and how far it has come."""
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
+from mlsa_rs._inference.answer import Answer
 from mlsa_rs._results.intervals import Uncertainty
 from mlsa_rs._types import Array
 
@@ -55,3 +57,20 @@ class Goal:
             allowed = self.tolerances(np.abs(known.centre) + (half if hopeful else 0))
             ratio = np.nan_to_num(np.where(half == 0, 0, half / allowed), nan=1e100, posinf=1e100)
         return np.where(self.wanted * self.has_tolerance, np.minimum(ratio, 1e100), 0)
+
+
+class Progress(NamedTuple):
+    requests: int
+    n_outer: int
+    n_inner: int
+    #: The rounds whose picks wait for follow-ups, and the payoffs of their first looks.
+    rounds: int
+    looked: float
+    answer: Answer | None
+    #: Answers in a row in which the loss looked unfit.
+    strikes: int
+
+    @property
+    def batch_start(self) -> float:
+        """The payoffs that were spent before the open batch."""
+        return self.n_inner - self.looked

@@ -1,81 +1,91 @@
-"""Draws new picks: plainly for the pilot, and later along the proxy."""
+"""The intensity of new picks: flat for the pilot, and later along the proxy."""
 
 import math
 
 import numpy as np
 
-from mlsa_rs._design import schedule
+from mlsa_rs._design import pool, schedule, stopping
 from mlsa_rs._design.allocation import even, water_fill
-from mlsa_rs._design.design import REACH, Design
+from mlsa_rs._design.plan import POOL_A_PAYOFF, Plan
 from mlsa_rs._design.source import Intensity
-from mlsa_rs._inference import belief as working
-from mlsa_rs._measures.law import sums
+from mlsa_rs._inference.answer import clearing_paths
+from mlsa_rs._sample import sums
 from mlsa_rs._types import Array
 
-#: The intensity is tabulated at this many points for each level.
-_POINTS = 200
+#: The intensity is tabulated at this many points for each level, to this many widths from it.
+_POINTS, _REACH = 200, 8.0
+#: Picks wanted in a small round for the proxy's sake: a base, and more for each factor.
+_TRAINING, _TRAINING_A_FACTOR = 600, 60
+#: A first look has at least this many paths for each unit of noise over the loss's variance, as
+#: long as a round still has so many picks, and three for each factor.
+_TELLING, _FEWEST = 0.5, 80
+#: The largest share of picks that ignore the proxy.
+_MOST_DEFENSIVE = 0.7
 
 
 def pilot(payoffs: int, most: float) -> tuple[Intensity, int]:
     """The intensity of at most `most` picks that ignore the loss, and the paths of each."""
     least = schedule.LEAST_PICK
-    count = min(payoffs // least, most)
-    return Intensity.flat(max(int(count), 1)), least * max(int(payoffs / count) // least, 1)
+    count = max(min(payoffs // least, most), 1)
+    return Intensity.flat(int(count)), least * max(int(payoffs / count) // least, 1)
 
 
-def _wanted(design: Design) -> tuple[Array, Array, Array]:
+def _wanted(plan: Plan) -> tuple[Array, Array, Array]:
     """A grid of the proxy's values, with each one's probability and its best relative intensity."""
-    belief, law = design.belief, design.belief.law
-    widths = REACH * np.hypot([kernel.bandwidth for kernel in design.kernels], design.scatter)
-    low, high = min(design.pairs[:, 0] - widths), max(design.pairs[:, 1] + widths)
+    law, widths = plan.models[0].law, _REACH * np.array([it.width for it in plan.kernels])
+    low, high = min(plan.pairs[:, 0] - widths), max(plan.pairs[:, 1] + widths)
     grid = np.linspace(low, high, _POINTS * len(widths))
-    stakes = design.stakes(grid, grid, np.full(len(grid), design.scatter**2))
-    unseen = belief.missed * design.tails[0] * design.surprise
+    stakes = plan.stakes(grid, grid, np.full(len(grid), 1e100))
+    unseen = plan.missed * plan.tails[0] * plan.surprise
     cells = np.clip(np.rint((law.values - low) / (grid[1] - low)), 0, len(grid) - 1)
     masses = sums(cells.astype(np.intp), law.masses, len(grid))
-    return grid, masses, np.sqrt((stakes + unseen) * design.deep_paths(grid)) + 1e-100
+    return grid, masses, np.sqrt((stakes + unseen) * plan.deep_paths(grid)) + 1e-100
 
 
-def _unscreened(design: Design) -> tuple[float, float]:
+def _unscreened(plan: Plan) -> tuple[float, float]:
     """The scenarios still to be looked at, anywhere, before a run may stop at its horizon, and the
     paths that each needs. They are those of the level for which that costs most.
     """
-    if not design.goal.has_tolerance:
+    if not plan.goal.has_tolerance:
         return 0.0, 0.0
-    widths, settings = 2 * design.state.unit * design.errors, design.settings
-    needed = schedule.screening_needed(design.answer, design.goal, widths, settings)
-    needed = np.minimum(needed, design.size or math.inf) - design.answer.screened
-    paths = working.clearing_paths(design.belief, design.pairs[:, 0], design.scales, settings)
-    paths = np.maximum(paths, schedule.LEAST_PICK)
+    needed = stopping.screening_needed(plan.goal, 2 * plan.errors, plan.scales)
+    needed = np.minimum(needed, plan.size or math.inf)
+    needed -= [level.screened for level in plan.answer.levels] if plan.answer else 0
+    paths = np.maximum([clearing_paths(model) for model in plan.models], schedule.LEAST_PICK)
     at = np.argmax(needed * paths)
     return float(needed[at]), float(paths[at])
 
 
-def along_proxy(design: Design, payoffs: int, most: float) -> tuple[Intensity, int]:
-    """The intensity of at most `most` picks (method, equation 16), and the paths of each."""
-    settings, proxy = design.settings, design.state.proxy
-    needed, clearing = _unscreened(design)
-    picks = settings.training + settings.training_a_factor * (len(proxy.centre) if proxy else 0)
+def along_proxy(plan: Plan, most: float) -> tuple[Intensity, int]:
+    """The intensity of at most `most` picks, and the paths of each."""
+    settings, payoffs, count = plan.settings, plan.slot.payoffs, plan.models[0].law.count
+    needed, clearing = _unscreened(plan)
+    picks = _TRAINING + _TRAINING_A_FACTOR * plan.sample.factors.shape[1]
     training = picks * max(payoffs / settings.pilot, 1) ** 0.25
-    paths = min(payoffs / training, float(design.deep_paths(design.pairs[:, 0]).min()) / 4)
+    # A first look that is nearly all noise shows little of the misfit, and screens nothing.
+    telling = _TELLING * plan.noise[0] / max(plan.models[0].law.variance + plan.misfits[0], 1e-200)
+    telling = min(telling, payoffs / (_FEWEST + 3 * plan.sample.factors.shape[1]))
+    paths = min(
+        max(payoffs / training, telling), float(plan.deep_paths(plan.pairs[:, 0]).min()) / 4
+    )
     defensive = settings.defensive
     if needed > 0:
-        defensive = float(np.clip(needed * clearing / payoffs, defensive, settings.most_defensive))
+        defensive = float(np.clip(needed * clearing / payoffs, defensive, _MOST_DEFENSIVE))
         paths = max(min(paths, defensive * payoffs / needed), min(clearing, 4 * payoffs / training))
-    if math.isfinite(design.goal.max_requests):
+    if math.isfinite(plan.goal.max_requests):
         paths = max(paths, payoffs / most)
 
-    grid, masses, wanted = _wanted(design)
+    grid, masses, wanted = _wanted(plan)
     shape = (1 - defensive) * wanted / (wanted @ masses) + defensive
     # A proxy with next to no spread may ask for picks where hardly any scenario lies.
-    pool = max(settings.free_pool, settings.pool_a_payoff * payoffs)
-    ceiling = max(min(design.slot.scenarios / 2, pool), 1)
-    if design.size:
-        ceiling = max(design.size, design.belief.law.count)
-    if design.goal.has_tolerance and not design.size:
+    ceiling = max(min(plan.slot.scenarios / 2, max(pool.FREE, POOL_A_PAYOFF * payoffs)), 1)
+    if plan.size:
+        ceiling = max(plan.size, count)
+    elif plan.goal.has_tolerance:
         # Toward a tolerance scenarios count as cost, so few are drawn only to be passed over.
-        least = max(settings.training / design.tails.min(), 2 * needed)
-        ceiling = min(ceiling, max(design.belief.law.count / 2, payoffs / 4, least))
+        ceiling = min(
+            ceiling, max(count / 2, payoffs / 4, _TRAINING / plan.tails.min(), 2 * needed)
+        )
     # Once all that matter most would be picked, the rest of the payoffs go to depth.
     fullest = shape * (1 / defensive if needed > 0 else 2 / shape.max())
     paths = max(paths, payoffs / float(ceiling * masses @ np.minimum(fullest, 1)))

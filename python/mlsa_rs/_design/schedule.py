@@ -1,190 +1,138 @@
-"""How many payoffs the next request gets, and when to stop."""
+"""How many payoffs the next request gets.
+
+A run is a few batches. A batch is some rounds of new picks, and then their follow-ups.
+"""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-from mlsa_rs._design.goal import Goal
-from mlsa_rs._estimator.state import Answer, Estimate, State
-from mlsa_rs._inference import checks
-from mlsa_rs._inference.weights import first_paths
-from mlsa_rs._settings import Settings
-from mlsa_rs._types import Array
+from mlsa_rs._design import stopping
+from mlsa_rs._design.goal import Goal, Progress
+from mlsa_rs._design.settings import Settings
 
+#: The share of a batch's payoffs that goes to follow-ups.
+FOLLOW_UP_SHARE = 0.5
+#: The payoffs of the smallest pick, which is two means of two paths, and of the smallest run.
+LEAST_PICK, _LEAST_RUN = 4, 200
 #: Under `max_cost`, payoffs get this share of what is left, and scenarios the rest.
 _PAYOFF_SHARE = 0.6
 #: This share of it is kept for the pool of the user's own proxy.
 _BENCHMARK_SHARE = 0.15
-#: The payoffs of the smallest pick: two means of two paths.
-LEAST_PICK = 4
-#: A tolerance is out of reach when even a hopeful projection is this far past the limit.
-_PLAINLY = 3.0
-#: A value is as good as zero if it cannot be told from it at this precision, in tail scales.
-_AT_ZERO = 0.02
+#: On a budget, a batch has this many rounds, after a few small ones. Round j of n ends at the
+#: share (j / n) to this power, so that most picks follow a good proxy.
+_ROUNDS, _PACE = 3, 1.55
+#: A batch before a budget's last is smaller by this factor. It gives an answer if time runs out.
+_EARLY_BATCH = 16
+#: The smallest such batch, and the first toward a tolerance, in pilots. Dear payoffs halve that.
+_FIRST_BATCH = 6
+#: Batches grow by this factor up to `stopping.THOROUGH`, and by the second if requests are few.
+_EARLY_GROWTH, _HURRIED_GROWTH = 6.3, 4.0
 
 
 class Slot(NamedTuple):
-    """The payoffs of a request, for follow-ups and for new picks."""
+    """The payoffs of a request, which are for follow-ups or else for new picks."""
 
-    follow_up: int
-    new: int
-    #: The payoffs in all by which the answer that these serve is due.
+    payoffs: int
+    follows_up: bool
+    #: The payoffs in all at which the batch starts, and at which it ends.
+    start: float
     horizon: float
     #: The most scenarios that the request may draw.
     scenarios: float
+    #: Whether the limits leave room for no further request.
     last: bool
     #: Whether its size depends on that of the tolerance.
     aimed: bool
 
 
-def budget_totals(budget: float, most_requests: float, settings: Settings) -> list[float]:
-    """The payoffs spent after each request, when the goal is a budget."""
-    count = int(min(settings.requests, most_requests))
-    totals = [budget * (at / count) ** settings.pace for at in range(1, count + 1)]
-    while len(totals) < most_requests and totals[0] > 2 * settings.pilot:
-        totals.insert(0, totals[0] / 4)
-    return totals
+class Batch(NamedTuple):
+    #: The payoffs in all at its end, and the share of its first looks that each round brings it to.
+    end: float
+    rounds: list[float]
+    aimed: bool = False
 
 
-def _early(state: State, goal: Goal, settings: Settings) -> bool:
-    """Whether a run has yet to see the payoffs that are asked of it where they are cheap."""
-    return math.isinf(goal.max_payoffs) and state.n_inner < 0.8 * settings.thorough_payoffs
-
-
-def cost_left(state: State, goal: Goal, *, finite: bool) -> float:
+def cost_left(progress: Progress, goal: Goal, *, finite: bool) -> float:
     share = 1 - _BENCHMARK_SHARE * (goal.guided and not finite)
-    return share * goal.max_cost - state.n_inner - state.n_outer
+    return share * goal.max_cost - progress.n_inner - progress.n_outer
 
 
-def _steady(level: Estimate, goal: Goal, settings: Settings) -> bool:
-    """Whether what is too wide is mostly chance. A bias needs a finer blur, so a whole round."""
-    errors = np.sqrt(np.diag(level.known.covariance))
-    biased = (level.known.allowance > settings.chance * errors) & (goal.excess(level.known) > 1)
-    return not biased.any() and not level.failed(goal.target)
+def _for_budget(start: float, limit: float, requests: float, settings: Settings) -> Batch:
+    end, least = limit, max(_FIRST_BATCH * settings.pilot, 2 * start)
+    while math.isinf(requests) and end / _EARLY_BATCH >= least:
+        end /= _EARLY_BATCH
+    count = int(min(_ROUNDS, requests - 1))
+    rounds = [(at / count) ** _PACE for at in range(1, count + 1)]
+    looks = (1 - FOLLOW_UP_SHARE) * (end - start)
+    while 0 < len(rounds) < requests - 1 and rounds[0] * looks > 2 * max(settings.pilot, start):
+        rounds.insert(0, rounds[0] / 4)
+    return Batch(end, rounds)
 
 
-def _growth(state: State, goal: Goal, settings: Settings) -> tuple[float, bool]:
-    """The factor by which a round multiplies the payoffs, and whether the tolerance has set it."""
-    if _early(state, goal, settings):
-        return settings.early_growth, False
-    answer = state.answer
-    if answer is None or not all(_steady(level, goal, settings) for level in answer.levels):
-        return settings.unsure_growth, False
-    unscreened = _to_screen(answer, goal, settings) / np.maximum(answer.screened, 1)
-    lacking = min(float(unscreened.max()), settings.unsure_growth)
-    # A round goes mostly to the levels that fall short, so it need only make up their mean.
+def _growth(progress: Progress, goal: Goal, settings: Settings) -> tuple[float, bool]:
+    """The factor by which a batch multiplies the payoffs, and whether the tolerance has set it."""
+    answer = progress.answer
+    if stopping.early(progress.batch_start, goal):
+        return _EARLY_GROWTH, False
+    if answer is None or any(level.unmet(goal.target) for level in answer.levels):
+        return settings.growth, False
+    screened = np.array([max(level.screened, 1) for level in answer.levels])
+    lacking = float(np.max(stopping.to_screen(answer, goal) / screened))
+    # A batch goes mostly to the levels that fall short, so it need only make up their mean.
     short = np.clip([goal.excess(level.known).max() for level in answer.levels], 1, 1e9) ** 2
-    aimed = max(settings.aim * float(short.mean()), lacking, settings.least_growth)
+    aimed = max(settings.aim * float(short.mean()), min(lacking, 2.5), settings.least_growth)
     return min(aimed, settings.growth), aimed < settings.growth
 
 
-def next_slot(state: State, goal: Goal, settings: Settings, *, finite: bool) -> Slot | None:
+def _for_tolerance(
+    progress: Progress, goal: Goal, limit: float, requests: float, settings: Settings
+) -> Batch:
+    start, first = progress.batch_start, progress.requests == progress.rounds
+    # A batch takes two requests, and the first one takes three.
+    later = (requests - 2 - first) / 2
+    end, aimed = _FIRST_BATCH * settings.pilot / (1 + math.isfinite(goal.max_payoffs)), False
+    if not first:
+        growth, aimed = _growth(progress, goal, settings)
+        end = max(growth * start, start + settings.pilot)
+    if later < 1000:
+        end = max(end, limit / _HURRIED_GROWTH ** max(math.floor(later), 0))
+    if limit < 1.3 * end:
+        return _for_budget(start, limit, min(requests, 2 + _ROUNDS if first else 3), settings)
+    pilot = min(settings.pilot / (1 - FOLLOW_UP_SHARE) / end, 1 / 3)
+    return Batch(end, [max(pilot, 0.1), 1.0] if first else [1.0], aimed)
+
+
+def next_slot(progress: Progress, goal: Goal, settings: Settings, *, finite: bool) -> Slot | None:
     """The size of the next request, or None if the limits leave room for none."""
-    spent, cost = state.n_inner, cost_left(state, goal, finite=finite)
-    left = min(goal.max_payoffs - spent, cost * (1 if finite else _PAYOFF_SHARE))
-    requests_left, waiting = goal.max_requests - state.requests, bool(len(state.waiting))
-    if (
-        left
-        < max(4 * LEAST_PICK, 0.01 * spent * (not waiting), settings.least_request * (not spent))
-        or requests_left < 1
-    ):
-        return None
-    aimed = False
-    if goal.has_tolerance and math.isinf(requests_left):
-        # A round is new picks, and then their follow-ups.
-        share = settings.screening
-        if waiting:
-            assert state.picks is not None
-            looked = float(first_paths(state.picks, state.stages)[state.waiting].sum())
-            size = min(looked * (1 - share) / share, left)
-            follow_up, new, horizon = size, 0.0, spent + size
-            if last := left - size < 0.25 * (spent + size):
-                follow_up = left
-        else:
-            growth, aimed = _growth(state, goal, settings)
-            size = max((growth - 1) * spent, settings.pilot)
-            size = left if left - size < 0.3 * (spent + size) else size
-            size = size if spent else min(size, left / 3)
-            follow_up, new, horizon, last = 0.0, share * size, spent + size, False
-    else:
-        horizon = spent + left
-        totals = budget_totals(horizon, goal.max_requests, settings)
-        ahead = [total for total in totals if total > 1.05 * spent] or [horizon]
-        size = ahead[-int(min(len(ahead), requests_left))] - spent
-        later = int(min(len(ahead), requests_left)) - 1
-        last = waiting and not later
-        shares = settings.follow_up_shares
-        follow_up = size * shares[min(later, len(shares) - 1)] * waiting
-        new = size - follow_up if later or waiting else size / 2
-    room = cost - follow_up - new
-    scenarios = room if last else min(max(room / 8, (follow_up + new) / 2), room / 2)
-    return Slot(int(follow_up), int(new), horizon, scenarios, last, aimed)
-
-
-def unfit(answer: Answer, goal: Goal) -> bool:
-    """Whether a check that speaks of the loss itself has failed, for something that is a target."""
-    return any(
-        check.name in checks.OF_THE_LOSS
-        for level in answer.levels
-        for check in level.failed(goal.target)
+    spent, looked, cost = (
+        progress.n_inner,
+        progress.looked,
+        cost_left(progress, goal, finite=finite),
     )
-
-
-def excess(answer: Answer, goal: Goal, *, hopeful: bool = False) -> float:
-    """The largest half-width over its tolerance."""
-    return max(float(goal.excess(level.known, hopeful=hopeful).max()) for level in answer.levels)
-
-
-def screening_needed(answer: Answer, goal: Goal, widths: Array, settings: Settings) -> Array:
-    """For each level, scenarios to look at, to meet any region that moves its VaR by its width."""
-    tails = np.array([min(alpha, 1 - alpha) for alpha in goal.alphas])
-    scales = np.array([level.scale for level in answer.levels])
-    shares = widths / np.maximum(np.maximum(scales, widths), 1e-300)
-    return np.asarray(3 / tails / np.maximum(shares, settings.least_region))
-
-
-def _to_screen(answer: Answer, goal: Goal, settings: Settings) -> Array:
-    widths = np.array([goal.tolerances(level.known.centre).min() for level in answer.levels])
-    return screening_needed(answer, goal, widths, settings)
-
-
-def at_zero(answer: Answer, goal: Goal) -> str:
-    """The name of a target that falls short and is as good as zero, with no `atol` to go by."""
-    for level in answer.levels:
-        half = level.known.half_widths(goal.confidence_level)
-        zero = (np.abs(level.known.centre) < 1.5 * half) & (half < _AT_ZERO * level.scale)
-        for at in np.flatnonzero(zero & (goal.excess(level.known) > 1) & (not goal.atol)):
-            return ("VaR", "ES")[at]
-    return ""
-
-
-def met(state: State, goal: Goal, size: int | None, settings: Settings, *, noisy: bool) -> bool:
-    """Whether the tolerance is met, on evidence enough to stop."""
-    answer, belief = state.answer, state.belief
-    if answer is None or belief is None or state.stale or not goal.has_tolerance:
-        return False
-    needed = np.minimum(_to_screen(answer, goal, settings), size or math.inf)
-    screened = bool((answer.screened >= needed).all())
-    hasty = noisy and not state.race and _early(state, goal, settings)
-    trusted = not any(level.failed(goal.target) for level in answer.levels)
-    return trusted and excess(answer, goal) <= 1 and screened and not hasty
-
-
-def hopeless(state: State, goal: Goal, size: int | None, settings: Settings) -> bool:
-    """Whether more payoffs would not bring a tolerance, so that the run had better end."""
-    answer = state.answer
-    if answer is None or state.stale or not goal.has_tolerance:
-        return False
-    if state.n_inner < settings.verdict_payoffs:
-        return False
-    if state.strikes >= settings.strikes:
-        return True
-    failed = {check.name for level in answer.levels for check in level.failed(goal.target)}
-    if checks.RESOLUTION in failed and size is None:
-        narrow = excess(answer, goal) <= 0.5
-        return narrow or (state.n_inner > settings.unresolved_payoffs and not goal.persistent)
-    needed = (state.n_inner + state.n_outer) * excess(answer, goal, hopeful=True) ** 2
-    return not goal.persistent and (
-        needed > _PLAINLY * goal.max_cost or bool(at_zero(answer, goal))
+    left = min(goal.max_payoffs - spent, cost * (1 if finite else _PAYOFF_SHARE))
+    requests_left = goal.max_requests - progress.requests
+    least = max(4 * LEAST_PICK, 0.01 * spent * (not looked), _LEAST_RUN * (not spent))
+    if left < least or requests_left < (1 if looked else 2):
+        return None
+    start, limit, requests = progress.batch_start, spent + left, requests_left + progress.rounds
+    if goal.has_tolerance:
+        batch = _for_tolerance(progress, goal, limit, requests, settings)
+    else:
+        batch = _for_budget(start, limit, requests, settings)
+    looks = (1 - FOLLOW_UP_SHARE) * (batch.end - start)
+    ahead = [
+        looks * each for each in batch.rounds[progress.rounds :] if looks * each > 1.1 * looked
+    ]
+    follows_up = bool(looked) and not ahead
+    size = min(max(batch.end - spent, looked / 2) if follows_up else ahead[0] - looked, left)
+    if follows_up and looked < looks / 2 and math.isinf(requests_left):
+        # Memory has cut the rounds short, so the batch is smaller, and more will follow.
+        size = min(size, looked)
+    last, room = follows_up and size > 0.99 * left, cost - size
+    scenarios = room if last else min(max(room / 8, size / 2), room / 2)
+    horizon = max(batch.end, spent + size)
+    return Slot(
+        int(max(size, 2 * LEAST_PICK)), follows_up, start, horizon, scenarios, last, batch.aimed
     )

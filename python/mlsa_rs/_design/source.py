@@ -9,7 +9,7 @@ import numpy as np
 
 from mlsa_rs import _core
 from mlsa_rs._measures.law import Law
-from mlsa_rs._proxy.proxy import Proxy
+from mlsa_rs._proxy.proxy import Folded
 from mlsa_rs._types import Array, Indices
 
 
@@ -44,6 +44,10 @@ class Guesses(NamedTuple):
     ids: Indices
     values: Array
 
+    @classmethod
+    def none(cls) -> "Guesses":
+        return cls(np.empty(0, np.intp), np.empty(0))
+
 
 class Focus(NamedTuple):
     """Where a law is to be finest, over what distance, and the thinnest tail that matters."""
@@ -68,9 +72,16 @@ class Picked(NamedTuple):
     intensities: Array
     #: The probability of each in a given set, and zero if they are sampled.
     masses: Array
+    #: The least intensity anywhere, and the scenarios that were drawn.
+    least_intensity: float
+    drawn: int
 
-    def part(self, rows: Any) -> "Picked":
-        return Picked(self.ids[rows], self.factors[rows], self.intensities[rows], self.masses[rows])
+    def thinned(self, kept: Any) -> "Picked":
+        """A random part of the picks, whose intensities are smaller by its share."""
+        ids = self.ids[kept]
+        share = len(ids) / max(len(self.ids), 1)
+        columns = ids, self.factors[kept], share * self.intensities[kept], self.masses[kept]
+        return Picked(*columns, share * self.least_intensity, self.drawn)
 
 
 class Source(Protocol):
@@ -88,10 +99,10 @@ class Source(Protocol):
     def width(self) -> int:
         """The numbers that it takes to hold one."""
 
-    def law(self, proxy: Proxy, known: Guesses, focus: Focus, count: int, number: int) -> Law:
+    def law(self, proxy: Folded, known: Guesses, focus: Focus, count: int, number: int) -> Law:
         """The proxy's law, on the whole set or on pool `number`."""
 
     def pick(
-        self, proxy: Proxy | None, known: Guesses, intensity: Intensity, number: int
+        self, proxy: Folded | None, known: Guesses, intensity: Intensity, number: int, since: int
     ) -> Picked:
-        """A Poisson sample, for request `number`."""
+        """A Poisson sample, for request `number`. No pick from before request `since` waits."""

@@ -1,24 +1,31 @@
-"""The estimator's steps: it asks for means, is told them, and can conclude at any time."""
+"""The estimator's steps: it asks for means, is told them, and has an answer after each batch."""
 
 import dataclasses
-from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from mlsa_rs._design import following, picking, race, schedule
-from mlsa_rs._design.design import Design
+from mlsa_rs._design import following, picking, pool, race, schedule, stopping
 from mlsa_rs._design.goal import Goal
+from mlsa_rs._design.plan import Plan
+from mlsa_rs._design.request import Request
+from mlsa_rs._design.settings import Settings
 from mlsa_rs._design.source import Guesses, Source
 from mlsa_rs._estimator import benchmark, census, parts
-from mlsa_rs._estimator.conclusion import conclude
+from mlsa_rs._estimator.analysis import Analysis, analyse
 from mlsa_rs._estimator.record import record
-from mlsa_rs._estimator.state import Request, Split, Stage, State
-from mlsa_rs._inference import belief as working
-from mlsa_rs._inference import splitting
-from mlsa_rs._proxy.proxy import Proxy
-from mlsa_rs._settings import Settings
+from mlsa_rs._estimator.state import State
+from mlsa_rs._inference import answer as answers
+from mlsa_rs._inference import contributions
+from mlsa_rs._inference.contributions import Split
+from mlsa_rs._inference.evidence import Evidence
 from mlsa_rs._types import Array
+
+#: Picks held at a time, on a budget and toward a tolerance, and the most numbers in their
+#: scenarios. These bound the memory.
+_MOST_PICKS, _MOST_NUMBERS = (2**17, 2**15), 2**22
+#: So many of the first requests have a call that a resumed run repeats.
+_WITNESSES = 2
 
 
 @dataclass(frozen=True)
@@ -29,25 +36,47 @@ class Estimator:
     goal: Goal
     seed: int
     noisy: bool = True
-    settings: Settings = dataclasses.field(default_factory=Settings)
+    settings: Settings = field(default_factory=Settings)
+    _latest: dict[bytes, Analysis] = field(default_factory=dict, repr=False, compare=False)
+
+    def analysis(self, state: State) -> Analysis | None:
+        """That of the state's sample, if it has one. The latest is remembered."""
+        if (sample := state.sample) is None or state.axes is None:
+            return None
+        key = np.concatenate([sample.first.mean, sample.second.mean, [state.pool]]).tobytes()
+        if key not in self._latest:
+            self._latest.clear()
+            given = self.source, self.goal, self.settings.without
+            self._latest[key] = analyse(sample, state.axes, state.pool, *given)
+        return self._latest[key]
+
+    def evidence(self, state: State) -> list[Evidence]:
+        """The sample's evidence at each level, or nothing if the answer does not rest on it."""
+        if state.sample is None or (state.earlier and not len(state.sample.closed)):
+            return []
+        found = self.analysis(state)
+        return found.evidence(state.bandwidths, self.settings.without) if found else []
 
     @property
     def _counts_all(self) -> bool:
         size, goal = self.source.size, self.goal
         return not self.noisy and size is not None and size <= min(goal.max_payoffs, goal.max_cost)
 
-    def _slot(self, state: State) -> schedule.Slot | None:
-        goal, settings, size = self.goal, self.settings, self.source.size
-        met = schedule.met(state, goal, size, settings, noisy=self.noisy)
-        if met or (self._counts_all and state.counted) or self.gave_up(state):
-            return None
-        return schedule.next_slot(state, goal, settings, finite=size is not None)
-
     def gave_up(self, state: State) -> bool:
-        return schedule.hopeless(state, self.goal, self.source.size, self.settings)
+        return stopping.hopeless(state.progress, self.goal, self.source.size)
+
+    def _stops(self, state: State) -> bool:
+        met = stopping.met(state.progress, self.goal, self.source.size, noisy=self.noisy)
+        return met or (self._counts_all and state.counted is not None) or self.gave_up(state)
+
+    def _slot(self, state: State) -> schedule.Slot | None:
+        finite = self.source.size is not None
+        return schedule.next_slot(state.progress, self.goal, self.settings, finite=finite)
 
     def done(self, state: State) -> bool:
-        return self._slot(state) is None
+        if state.census and not self._counts_all:
+            return self._lines(state) is None
+        return self._stops(state) or self._slot(state) is None
 
     def allows(self, state: State, request: Request) -> bool:
         """Whether a request that was made for another goal is within this one's limits."""
@@ -56,79 +85,100 @@ class Estimator:
 
     def _capacity(self) -> int:
         """The most picks to hold."""
-        most = self.settings.most_picks[self.goal.has_tolerance]
-        most = min(most, self.settings.most_numbers // max(self.source.width, 1))
+        most = min(_MOST_PICKS[self.goal.has_tolerance], _MOST_NUMBERS // max(self.source.width, 1))
         return max(most, self.settings.pilot, 8 * (self.source.size or 0))
+
+    def _full(self, state: State) -> bool:
+        sample = state.sample
+        return sample is not None and len(sample) > self._capacity() / 2 and not len(sample.waiting)
 
     def ask(self, state: State) -> Request | None:
         """What to value next, or None if the goal is met, or cannot be."""
         request = self._lines(state)
         if request is None or not self.goal.parts:
             return request
-        split = np.arange(len(request.ids))
-        if request.picked or request.follow_ups:
-            split = parts.wanted(request, self.goal.parts, self.settings)
-        return dataclasses.replace(request, split=split)
+        return request.but(split=parts.wanted(request, self.goal.parts))
 
-    def _lines(self, state: State) -> Request | None:
-        goal, settings, size = self.goal, self.settings, self.source.size
-        if size and self._counts_all and not state.requests:
-            return census.ask(size)
-        if (slot := self._slot(state := self._with_room(state, ()))) is None:
+    def _plan(self, state: State, slot: schedule.Slot) -> Plan | None:
+        if (found := self.analysis(state)) is None:
             return None
-        if state.race or (size and race.affordable(state, goal, size, settings)):
-            running = state.race or race.start(state, goal, self.source.masses)
-            return race.ask(state, running, goal, settings)
-        design = None
-        if state.belief and state.own:
-            design = Design(state, state.belief, state.own, goal, slot, size, settings)
-        request = Request.empty(state.requests, slot.scenarios, last=slot.last)
-        if design and state.picks is not None and slot.follow_up:
-            rng = np.random.default_rng([self.seed, state.requests])
-            asked = following.follow_ups(design, state.picks, rng)
-            ids = np.repeat(state.picks.ids[asked.rows], asked.lines)
-            request = request.extended(ids, asked.paths, follow_ups=asked)
-        if slot.new and not (request.follow_ups and self._full(state)):
-            request = self._with_picks(request, state, slot, design)
-        return dataclasses.replace(request, aimed=slot.aimed) if len(request.ids) else None
-
-    def _with_picks(
-        self, request: Request, state: State, slot: schedule.Slot, design: Design | None
-    ) -> Request:
-        size, most = self.source.size, self._capacity() / 2
-        if design:
-            intensity, each = picking.along_proxy(design, slot.new, most)
-        else:
-            intensity, each = picking.pilot(
-                slot.new, min(size or slot.scenarios / 2, most, self.settings.pilot_picks)
-            )
-        picked = self.source.pick(state.proxy, state.guesses, intensity, state.requests)
-        if size and 0 < 2 * each * len(picked.ids) < slot.new:
-            # Where a few scenarios carry most of the weight there are no more to pick.
-            each *= slot.new // (each * len(picked.ids))
-        # A Poisson sample may come out larger than the limits allow.
-        allowed = min(self.goal.max_payoffs - state.n_inner - slot.follow_up, 1.5 * slot.new)
-        kept = min(len(picked.ids), int(allowed) // each)
-        stage = Stage(state.requests, state.proxy, intensity, each, kept / max(len(picked.ids), 1))
-        picked, drawn = picked.part(slice(kept)), 0 if size else intensity.greatest
-        ids, left = np.repeat(picked.ids, 2), slot.scenarios - drawn
-        return request.extended(
-            ids, each // 2, picked=picked, stage=stage, drawn=drawn, pool_limit=left
+        answer = state.answer if state.bandwidths is not None else None
+        retired = state.n_inner - found.sample.payoffs(np.flatnonzero(found.sample.intensity))
+        return Plan(
+            found.sample,
+            found.guess,
+            found.models,
+            answer,
+            state.bandwidths,
+            self.goal,
+            slot,
+            state.n_inner if self._full(state) else retired,
+            self.source.size,
+            self.settings,
         )
 
-    def _full(self, state: State) -> bool:
-        return state.picks is not None and len(state.picks) > self._capacity() / 2
+    def _lines(self, state: State) -> Request | None:
+        goal, size, progress = self.goal, self.source.size, state.progress
+        if self._stops(state):
+            return None
+        if size and self._counts_all:
+            return Request(state.requests, np.arange(size), np.ones(size, np.intp))
+        if state.census:
+            return race.ask(state.census.looks, self.source.masses, progress, goal)
+        if (slot := self._slot(state)) is None:
+            return None
+        plan = self._plan(state, slot)
+        if (
+            plan
+            and size
+            and parts.fit_a_census(size, goal)
+            and race.affordable(plan, progress, size)
+        ):
+            looks = census.start(state, size, goal.parts).looks
+            return race.ask(looks, self.source.masses, progress, goal)
+        if plan and slot.follows_up:
+            asked, each = following.follow_ups(
+                plan, np.random.default_rng([self.seed, state.requests])
+            )
+            ids = np.repeat(plan.sample.ids[asked.rows], asked.lines)
+            request = Request(state.requests, ids, np.full(len(ids), each), follow_ups=asked)
+        else:
+            request = self._picks(state, slot, plan)
+        held = state.n_inner + slot.payoffs - (plan.retired if plan else 0)
+        count = 0 if size else pool.size(plan, goal, slot, held, slot.scenarios - request.drawn)
+        return request.but(pool=count, aimed=slot.aimed) if len(request.ids) else None
 
-    def _with_room(self, state: State, splits: tuple[Split, ...] | None = None) -> State:
-        """Memory stays flat: once the picks fill it, only their answer and the proxy are kept."""
-        if not self._full(state) or len(state.waiting):
+    def _picks(self, state: State, slot: schedule.Slot, plan: Plan | None) -> Request:
+        size, number, found = self.source.size, state.requests, self.analysis(state)
+        most = self._capacity() / (2 if self.goal.has_tolerance else 3)
+        if plan:
+            intensity, each = picking.along_proxy(plan, most)
+        else:
+            most = min(size or slot.scenarios / 2, most, self.settings.pilot_picks)
+            intensity, each = picking.pilot(slot.payoffs, most)
+        proxy, known = (found.proxy, found.known) if found else (None, Guesses.none())
+        picked = self.source.pick(proxy, known, intensity, number, number - state.progress.rounds)
+        if size and 0 < 2 * each * len(picked.ids) < slot.payoffs:
+            # Where a few scenarios carry most of the weight there are no more to pick.
+            each *= slot.payoffs // (each * len(picked.ids))
+        # A Poisson sample may come out larger than the limits allow.
+        allowed = min((self.goal.max_payoffs - state.n_inner) * 0.9, 1.5 * slot.payoffs)
+        picked = picked.thinned(slice(int(allowed) // each))
+        ids, witness = np.repeat(picked.ids, 2), number < _WITNESSES
+        return Request(number, ids, np.full(len(ids), each // 2), picked=picked, witness=witness)
+
+    def _with_room(self, state: State) -> State:
+        """Memory stays flat: once the picks fill it, their answer is kept, and a few to teach."""
+        if (sample := state.sample) is None or not self._full(state):
             return state
-        return dataclasses.replace(
-            state,
-            retired=state.own,
-            retired_splits=self.splits(state) if splits is None else splits,
-            picks=None,
-            stages=(),
+        paths, count = sample.first.paths + sample.second.paths, self._capacity() // 8
+        # Half of those kept have the most paths, and half are spread over all.
+        deepest = np.argsort(-paths, kind="stable")[: count // 2]
+        rows = np.union1d(deepest, np.arange(0, len(sample), 2 * len(sample) // count))
+        return state.but(
+            sample=dataclasses.replace(sample.part(rows), intensity=np.zeros(len(rows))),
+            earlier=state.answer,
+            earlier_splits=self.splits(state),
             first_parts=None,
             second_parts=None,
         )
@@ -140,60 +190,54 @@ class Estimator:
 
         `split` has a row of parts for each of the lines that the request names.
         """
-        if request.race:
-            return race.tell(state, request, request.race, means, split, self.goal)
-        if request.picked is None and request.follow_ups is None:
-            return census.tell(state, self.goal, self.source.masses, means, split)
-        state = record(before := self._with_room(state), request, means)
+        state = state.but(
+            requests=state.requests + 1,
+            n_outer=state.n_outer + request.drawn,
+            n_inner=state.n_inner + int(request.paths[~np.isnan(means)].sum()),
+        )
+        if request.of_census:
+            return census.tell(state, request, means, split, self.source.masses, self.goal)
+        told = record(before := self._with_room(state), request, means)
+        if told.sample is None or told.sample is before.sample:
+            return state
         if split is not None:
-            state = parts.record(before, state, request, means, split)
-        if state.picks is None:
-            return state
-        pooled = working.by_scenario(state.picks, state.stages)
-        if len(rows := state.waiting):
-            at = pooled.place[rows]
-            picks = state.picks.changed(
-                rows, known_paths=pooled.paths[at], known_mean=pooled.mean[at]
-            )
-            state = dataclasses.replace(state, picks=picks)
-        if request.follow_ups is None and state.belief and self.goal.has_tolerance:
-            return state
-        # The answer from picks that are about to go is final too, and needs as large a pool.
-        final = self._full(state) and not len(state.waiting) and not self.goal.has_tolerance
-        last = request.last or final
-        return conclude(state, self.source, self.goal, self.settings, request.pool_limit, last=last)
+            told = parts.record(before, told, request, means, split)
+        count = int(max(min(request.pool, self.goal.max_cost - told.n_inner - told.n_outer), 1))
+        if not self.source.size:
+            told = told.but(pool=count, n_outer=told.n_outer + count)
+        return told if told.progress.rounds else self._concluded(told)
+
+    def _concluded(self, state: State) -> State:
+        if not (evidence := self.evidence(state)):
+            return state.but(answer=state.answer or state.earlier)
+        latest, goal = answers.infer(evidence), self.goal
+        if goal.has_tolerance and "stopping" not in self.settings.without:
+            latest = answers.for_stopping(latest)
+        answer = answers.pooled(state.earlier, latest)
+        strikes = (state.strikes + 1) * stopping.unfit(answer, goal)
+        return state.answered(answer, goal.confidence_level).but(strikes=strikes)
 
     def finish(self, state: State) -> State:
-        """The state with an answer from everything that it has been told."""
-        source, goal = self.source, self.goal
-        if state.stale and state.picks is not None:
-            limit = schedule.cost_left(state, goal, finite=source.size is not None)
-            state = conclude(state, source, goal, self.settings, limit, last=False)
-        if not goal.guided or source.size or state.belief is None or state.picks is None:
+        """The state with an answer, if need be from first looks alone, and with the figures of the
+        user's own proxy, if they take a pool.
+        """
+        goal, state = self.goal, state if state.answer else self._concluded(state)
+        if not goal.guided or self.source.size or state.sample is None or state.axes is None:
             return state
-        count = int(min(state.belief.law.count, goal.max_cost - state.n_inner - state.n_outer))
-        if count * (1 - goal.alphas[-1]) < self.settings.pool_tail / 10:
+        count = int(min(state.pool, goal.max_cost - state.n_inner - state.n_outer))
+        if count * (1 - goal.alphas[-1]) < pool.LEAST_IN_TAIL / 10:
             return state
-        found = benchmark.of_pool(state, source, goal, count)
-        return dataclasses.replace(state, benchmarks=found, n_outer=state.n_outer + count)
+        found = benchmark.of_pool(state, self.source, goal, count)
+        return state.but(benchmarks=found, n_outer=state.n_outer + count)
 
     def splits(self, state: State) -> tuple[Split, ...]:
         """Each level's contributions, if they are wanted and anything is known of them."""
-        if self.goal.parts and state.race and state.race.paths.all():
-            return tuple(splitting.of_race(state, state.race, 1 - at) for at in self.goal.alphas)
-        return splitting.of_picks(state, self.goal, self.settings)
-
-    def losses(self, state: State, guesses: Callable[[Proxy | None, Guesses], Array]) -> Array:
-        """The best guess at each loss of a given set, whose proxy `guesses` evaluates."""
-        if state.race and state.race.paths.all():
-            return state.origin + state.unit * state.race.mean
-        values = guesses(state.proxy, state.guesses)
-        if state.picks is not None and (belief := state.belief) is not None:
-            pooled = working.by_scenario(state.picks, state.stages)
-            guess = state.picks.guess[pooled.row]
-            noise = belief.noise_of(guess) / pooled.paths
-            scatter = belief.scatter + belief.scatter_error / 2
-            values[state.picks.ids[pooled.row]] = working.forecast(
-                guess, scatter, pooled.mean, noise
-            )[0]
-        return state.origin + state.unit * values
+        if self.goal.parts and (valued := state.counted):
+            masses = self.source.masses
+            return tuple(contributions.of_census(valued, masses, 1 - at) for at in self.goal.alphas)
+        if state.first_parts is None or not (evidence := self.evidence(state)):
+            return state.earlier_splits
+        second = state.second_parts or parts.none(self.goal.parts)
+        latest = [contributions.of_sample(each, state.first_parts, second) for each in evidence]
+        earlier = state.earlier_splits
+        return tuple(map(contributions.pooled, earlier, latest) if earlier else latest)

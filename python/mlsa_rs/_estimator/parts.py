@@ -1,22 +1,33 @@
 """Keeps the parts of some valuations, for the contributions. Memory bounds how many."""
 
-import dataclasses
-
 import numpy as np
 
-from mlsa_rs._estimator.state import PartLooks, Request, State
-from mlsa_rs._settings import Settings
+from mlsa_rs._design.goal import Goal
+from mlsa_rs._design.request import Request
+from mlsa_rs._estimator.state import State
+from mlsa_rs._sample import PartLooks
 from mlsa_rs._types import Array, Indices
 
+#: Numbers kept of a request's lines, and the lines that are kept however many parts there are.
+_NUMBERS, _LEAST_LINES = 2**21, 256
 
-def wanted(request: Request, parts: int, settings: Settings) -> Indices:
-    """The lines whose parts to keep: the first of each kind, which are in random order."""
-    most = max(settings.part_numbers // parts, settings.least_part_lines)
-    ends = np.cumsum(np.append(0, request.follow_ups.lines if request.follow_ups else 0))
-    followed, new = ends[ends.searchsorted(most, "right") - 1], int(ends[-1])
-    return np.append(
-        np.arange(followed), np.arange(new, min(new + most // 2 * 2, len(request.ids)))
-    )
+
+def fit_a_census(size: int, goal: Goal) -> bool:
+    return size * goal.parts <= 4 * _NUMBERS
+
+
+def none(parts: int) -> PartLooks:
+    """The parts of no follow-ups."""
+    return PartLooks(np.empty(0, np.intp), np.empty((0, 2, parts)), np.empty(0))
+
+
+def wanted(request: Request, parts: int) -> Indices:
+    """The lines whose parts to keep: all of a census, or else the first, as the order is random."""
+    most = len(request.ids) if request.of_census else max(_NUMBERS // parts, _LEAST_LINES) // 2 * 2
+    if request.follow_ups:
+        ends = np.cumsum(np.append(0, request.follow_ups.lines))
+        most = ends[ends.searchsorted(most, "right") - 1]
+    return np.arange(min(most, len(request.ids)))
 
 
 def _with(held: PartLooks | None, rows: Indices, values: Array, share: float) -> PartLooks | None:
@@ -33,7 +44,8 @@ def record(before: State, state: State, request: Request, means: Array, parts: A
 
     A valuation's share is that of its kind in this request whose parts were kept.
     """
-    parts = (parts - state.origin / parts.shape[1]) / state.unit
+    assert state.sample is not None
+    parts = (parts - state.sample.origin / parts.shape[1]) / state.sample.unit
     first, second, cut = state.first_parts, state.second_parts, 0
     if asked := request.follow_ups:
         starts, cut = np.cumsum(asked.lines) - asked.lines, int(asked.lines.sum())
@@ -51,6 +63,6 @@ def record(before: State, state: State, request: Request, means: Array, parts: A
         done_picks = ~np.isnan(means[cut::2] + means[cut + 1 :: 2])
         values = (parts[::2] + parts[1::2]) / 2
         kept = np.flatnonzero(~np.isnan(values).any(axis=1))
-        rows = (len(before.picks) if before.picks else 0) + np.cumsum(done_picks)[kept] - 1
+        rows = len(before.sample or ()) + np.cumsum(done_picks)[kept] - 1
         first = _with(first, rows, values[kept], len(kept) / max(done_picks.sum(), 1))
-    return dataclasses.replace(state, first_parts=first, second_parts=second)
+    return state.but(first_parts=first, second_parts=second)

@@ -16,7 +16,7 @@ from mlsa_rs._files import replace_file
 from mlsa_rs._types import Json
 
 FORMAT = "mlsa-rs checkpoint"
-VERSION = 2
+VERSION = 3
 _ADVICE = "It was left as it is; pass another path to start afresh."
 
 

@@ -9,10 +9,10 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from mlsa_rs._design.source import Intensity
+from mlsa_rs._design.request import Request
 from mlsa_rs._errors import ModelError
 from mlsa_rs._estimator.estimator import Estimator
-from mlsa_rs._estimator.state import Request, State
+from mlsa_rs._estimator.state import State
 from mlsa_rs._execution import paths as drawing
 from mlsa_rs._execution.engine import Engine
 from mlsa_rs._execution.journal import DIFFERENCES, alike
@@ -23,16 +23,15 @@ from mlsa_rs._types import Array, Indices, Json
 #: A call holds at most this share of all payoffs so far. That keeps calls few, yet gives several
 #: workers something to do, and bounds what a time limit waits for.
 _CALL_SHARE = 1 / 8
-#: The first lines of this many stages are a call of their own, of at most this many lines. A
-#: resumed run repeats those calls, to know that it has the same model.
-_WITNESS_STAGES = 2
+#: A witness is a call of at most this many lines. A resumed run repeats it, to know that it has
+#: the same model.
 _WITNESS_LINES = 48
 #: The index of the stream with which the first call is made again.
 _AGAIN = 2**31
 
 
 class Fetcher(Protocol):
-    def fetch(self, ids: Indices, intensities: Mapping[int, Intensity]) -> Any: ...
+    def fetch(self, ids: Indices, drawn: Mapping[int, int]) -> Any: ...
 
 
 class Call(NamedTuple):
@@ -44,10 +43,9 @@ class Call(NamedTuple):
     split: bool = False
 
 
-def cut(request: Request, size: int, *, witness: bool) -> list[Call]:
+def cut(request: Request, size: int) -> list[Call]:
     """Calls of at most `size` payoffs that keep a pick's lines together, unless it has more."""
-    ids, paths = request.ids, request.paths
-    first_new = len(ids) - (2 * len(request.picked.ids) if request.picked else 0)
+    ids, paths, first_new = request.ids, request.paths, request.first_new
     starts = np.diff(ids, prepend=-1, append=-1) != 0
     starts[first_new] = True
     edges, calls = np.flatnonzero(starts), []
@@ -57,7 +55,7 @@ def cut(request: Request, size: int, *, witness: bool) -> list[Call]:
     ends = np.union1d(changes, [0, first_new, len(ids)]).tolist()
     for start, end in itertools.pairwise(ends):
         while start < end:
-            is_witness = witness and start == first_new
+            is_witness = request.witness and start == first_new
             lines = min(max(size // int(paths[start]), 1), _WITNESS_LINES if is_witness else end)
             stop = int(edges[edges.searchsorted(min(start + lines, end), "right") - 1])
             stop = stop if stop > start else start + lines
@@ -126,7 +124,7 @@ class Driver:
     def _check_witnesses(self) -> None:
         for seen in self.session.journal.entries.get("witnesses", {}).values():
             ids, rows = np.unique(seen["ids"], return_inverse=True)
-            batch = self.scenarios.fetch(ids, {seen["number"]: Intensity.flat(seen["drawn"])})
+            batch = self.scenarios.fetch(ids, {seen["number"]: seen["drawn"]})
             split = seen["means"].ndim > 1
             task = self._task(seen["number"], seen["index"], batch, rows, seen["paths"], split)
             if not alike(seen["means"], next(self.session.run([task]))):
@@ -137,7 +135,7 @@ class Driver:
         share = max(int(_CALL_SHARE * (state.n_inner + request.paths.sum())), 256)
         size = engine.call_size or 4 * engine.unit
         size = size if engine.fill_calls else min(size, share)
-        return cut(request, size, witness=len(state.stages) < _WITNESS_STAGES and not state.retired)
+        return cut(request, size)
 
     def _means(self, state: State, request: Request, outputs: Json, *, work: bool) -> Array:
         """A mean for each line, or NaN where there was no time, or no `work` is to be done."""
@@ -145,8 +143,8 @@ class Driver:
         undone = [at for at in range(len(calls)) if work and str(at) not in outputs]
         if undone:
             ids, rows = np.unique(request.ids, return_inverse=True)
-            stages = [*state.stages, *filter(None, [request.stage])]
-            batch = self.scenarios.fetch(ids, {stage.number: stage.intensity for stage in stages})
+            drawn = state.sample.drawn_by_round if state.sample else {}
+            batch = self.scenarios.fetch(ids, {**drawn, request.number: request.drawn})
             tasks = [
                 self._task(
                     request.number, at, batch, rows[start:stop], int(request.paths[start]), split
@@ -191,9 +189,8 @@ class Driver:
     def _examine(self, state: State, request: Request, outputs: Json) -> State:
         """Make the pilot's first call, and learn from it how the model draws its paths."""
         session, call = self.session, self._calls(state, request)[0]
-        assert request.stage is not None
         ids, rows = np.unique(request.ids[: call.stop], return_inverse=True)
-        batch = self.scenarios.fetch(ids, {request.number: request.stage.intensity})
+        batch = self.scenarios.fetch(ids, {request.number: request.drawn})
         paths, wasted = int(request.paths[0]), []
 
         def again() -> Array:
@@ -211,7 +208,7 @@ class Driver:
             wasted.append(paths * len(rows))
         else:
             self._keep(request, 0, call, first.means, outputs)
-        state = dataclasses.replace(state, n_inner=state.n_inner + sum(wasted))
+        state = state.but(n_inner=state.n_inner + sum(wasted))
         session.journal.entries.update(estimate=(state, request, outputs), paths=found)
         return state
 
@@ -221,7 +218,7 @@ class Driver:
         if not self.drawing:
             state = self._examine(state, request, outputs)
         means = self._means(state, request, outputs, work=self.estimator.allows(state, request))
-        spent = dataclasses.replace(state, n_inner=state.n_inner + int(request.paths.sum()))
+        spent = state.but(n_inner=state.n_inner + int(request.paths.sum()))
         suspect = self.drawing == drawing.OWN and not np.isnan(means).any()
         if (
             suspect

@@ -6,14 +6,17 @@ from typing import Any
 
 import numpy as np
 
+from mlsa_rs._design.request import Request
 from mlsa_rs._errors import MlsaError
 from mlsa_rs._estimator.estimator import Estimator
-from mlsa_rs._estimator.state import Request, State
+from mlsa_rs._estimator.state import State
 from mlsa_rs._scenarios.given import Given
 from mlsa_rs._types import Array, Indices, Json
 
 #: The version of a job's entry in its checkpoint.
-VERSION = 1
+VERSION = 2
+#: The names in that entry, in the order of the ledger's fields.
+_STORED = ("state", "mark", "past", "request", "means", "parts", "done", "result", "released")
 #: A prime, for which x^5 is a permutation.
 _PRIME = 2**31 - 1
 #: Two tellings of a line agree if they do to about the digits that a spreadsheet shows.
@@ -35,6 +38,10 @@ class Ledger:
     #: The parts of those of its lines that it wants split.
     parts: Array
     done: bool = False
+    #: The result as a dict, once the job is done and has been asked for it.
+    result: Json | None = None
+    #: Until then, the stored state of a job that ended as one of version 1.
+    released: Json | None = None
 
     @classmethod
     def new(cls, state: State, mark: int) -> "Ledger":
@@ -44,12 +51,12 @@ class Ledger:
     def from_entry(cls, entry: Json) -> "Ledger":
         if entry["version"] != VERSION:
             raise MlsaError(
-                f"This job has version {entry['version']}; this release reads {VERSION}."
+                f"This job has version {entry['version']}; this release reads up to {VERSION}."
             )
-        return cls(**{name: value for name, value in entry.items() if name != "version"})
+        return cls(*(entry[name] for name in _STORED))
 
     def entry(self) -> Json:
-        return {"version": VERSION, **vars(self)}
+        return {"version": VERSION, **dict(zip(_STORED, vars(self).values(), strict=True))}
 
     @property
     def _start(self) -> int:
@@ -119,17 +126,17 @@ class Ledger:
             )
         return parts
 
-    def _refuse_other_quantity(self, given: Given, means: Array) -> None:
+    def _refuse_other_quantity(self, estimator: Estimator, given: Given, means: Array) -> None:
         """Values in place of losses show as another sign or level than earlier rounds had."""
         state, request, rows = self.state, self.request, np.flatnonzero(~np.isnan(means))
-        if state.belief is None or state.proxy is None or request is None or len(rows) < 30:
+        if request is None or len(rows) < 30 or (found := estimator.analysis(state)) is None:
             return
-        guesses = state.origin + state.unit * state.proxy(given.factors[request.ids[rows]])
-        belief = state.belief
-        spread = state.unit * math.sqrt(belief.law.variance + belief.scatter + belief.scatter_error)
+        origin, unit, model = found.sample.origin, found.sample.unit, found.models[0]
+        guesses = origin + unit * found.proxy.mean(given.factors[request.ids[rows]])
+        spread = unit * math.sqrt(model.law.variance + model.likely_misfit_var)
         gaps = means[rows] - guesses
         shift, flipped = abs(gaps.mean()), abs(np.mean(-means[rows] - guesses))
-        noise = state.unit * math.sqrt(belief.noise.max() / min(state.n_inner / 100, len(rows)))
+        noise = unit * math.sqrt(model.noise.variances.max() / min(state.n_inner / 100, len(rows)))
         if shift > 4 * noise + (2 if flipped < shift / 5 else 10) * spread > 0:
             raise ValueError(
                 f"These means average {means[rows].mean():.4g}, where earlier rounds lead one to "
@@ -144,7 +151,8 @@ class Ledger:
         with np.errstate(all="ignore"):
             totals = values.sum(axis=1) if values.ndim > 1 else values
         means, request = self._entered(lines, totals, seeds)[len(self.past) :], self.request
-        self._refuse_other_quantity(given, np.where(np.isnan(self.means), means, np.nan))
+        fresh = np.where(np.isnan(self.means), means, np.nan)
+        self._refuse_other_quantity(estimator, given, fresh)
         parts = self._with_parts(lines, values) if values.ndim > 1 else self.parts
         if request is None or np.isnan(means).any():
             return replace(self, means=means, parts=parts)

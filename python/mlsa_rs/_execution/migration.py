@@ -1,10 +1,17 @@
 """Brings the content of an older checkpoint up to today's format."""
 
+from mlsa_rs._design.goal import Goal
+from mlsa_rs._formats.format1 import given, sampled
+from mlsa_rs._formats.format1.parts import Reading
+from mlsa_rs._formats.format2.entries import entries_of
+from mlsa_rs._formats.format2.figures import as_released, losses_of
 from mlsa_rs._types import Array, Json
 
-#: The entry that keeps the journal of an `estimate` of format 1, for `format1` to read.
-LADDER = "format 1"
-#: The name by which a checkpoint of `estimate` says what its state belongs to.
+__all__ = ["ESTIMATOR", "Reading", "as_released", "ladder", "losses_of", "migrate"]
+
+#: The entry that keeps the journal of an `estimate` of format 1.
+_LADDER = "format 1"
+#: A checkpoint of `estimate` has this in its call. A job's lines and seeds derive from it.
 ESTIMATOR = "proxy first 1"
 
 
@@ -13,18 +20,37 @@ def _two_columns(output: Array) -> Array:
     return output.reshape(-1, 3)[:, :2].ravel()
 
 
-def migrate(content: Json) -> Json:
-    if content["version"] > 1:
-        return content
+def _of_format_1(content: Json) -> Json:
     call, entries = dict(content["call"]), content["entries"]
     # A digest of a table's bytes changes with a processor's rounding, so the sample vouches for it.
     if call["model"].startswith("given scenarios"):
         call["model"] = "given scenarios"
     if call["call"] == "estimate":
-        call["estimator"], entries = ESTIMATOR, {LADDER: entries}
+        call["estimator"], entries = ESTIMATOR, {_LADDER: entries}
     else:
         entries = {
             name: list(map(_two_columns, entry)) if name.startswith("pilot/") else entry
             for name, entry in entries.items()
         }
     return {"call": call, "samples": {"inner": content["sample"]}, "entries": entries}
+
+
+def migrate(content: Json) -> Json:
+    if content["version"] == 1:
+        return _of_format_1(content)
+    if content["version"] == 2:
+        return {**content, "entries": entries_of(content["entries"])}
+    return content
+
+
+def ladder(
+    entries: Json, goal: Goal, words: list[int] | None, probed: int, *, noisy: bool
+) -> Reading:
+    """What an `estimate` of format 1 had found. Only a given set has the seed's `words`."""
+    journal = entries.get(_LADDER, {})
+    if words is None:
+        reading = sampled.read(journal, goal, probed)
+    else:
+        reading = given.read(journal, goal, words, noisy=noisy)
+    reading.finished &= "estimate" not in entries
+    return reading

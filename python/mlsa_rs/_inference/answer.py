@@ -1,84 +1,183 @@
-"""The answer from the picks that are held, and its pooling with earlier answers."""
+"""From the evidence to VaR and ES with their intervals, and the pooling of such answers."""
 
 import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from mlsa_rs._design.goal import Goal
-from mlsa_rs._estimator.state import Answer, Estimate, State
-from mlsa_rs._inference import belief as working
-from mlsa_rs._inference import checks, errors, weights
-from mlsa_rs._inference.evidence import Evidence, first_looks, gather
+from mlsa_rs._inference import checks, errors
+from mlsa_rs._inference.errors import ErrorTerm
+from mlsa_rs._inference.evidence import Evidence
+from mlsa_rs._inference.weights import pick_weights, units_of
+from mlsa_rs._inference.working import Working
+from mlsa_rs._results.diagnostics import Check
 from mlsa_rs._results.intervals import Uncertainty
-from mlsa_rs._settings import Settings
+from mlsa_rs._sample import FINEST
 from mlsa_rs._types import Array
 
+#: The skewness of a squared normal, which is what a misfit adds to the tail.
+_SQUARE_SKEW = math.sqrt(8)
+#: A first look clears an ordinary scenario if it puts it this many standard errors below the VaR.
+_CLEARANCE = 3.0
+#: Of so many first looks at large losses, one at least is taken to lead to a follow-up.
+_BLIND_MARGIN = 1.5
 
-def estimate_of(
-    state: State,
-    evidence: Evidence,
-    fit_variance: Callable[[Array], float],
-    goal: Goal,
-    settings: Settings,
-) -> Estimate:
-    found = errors.budget(evidence, fit_variance, settings)
-    unit, kernel = state.unit, evidence.fine.kernel
-    known = Uncertainty(
-        state.origin + unit * found.centre,
-        unit**2 * (found.inner + found.outer),
-        unit * found.allowance,
-        found.freedom,
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """VaR and ES at one level, in the loss's own unit."""
+
+    known: Uncertainty
+    #: The distance over which the tail's probability falls by a factor e.
+    scale: float
+    #: The error by its named terms, and the part of the variance that is inner noise.
+    terms: dict[str, ErrorTerm] = field(default_factory=dict)
+    noise_variance: Array = field(default_factory=lambda: np.zeros(2))
+    checks: tuple[Check, ...] = ()
+    #: Scenarios picked without the proxy whose first look could show a loss as large as the VaR.
+    screened: float = 0.0
+
+    def blind_spot(self, confidence_level: float) -> float:
+        """The probability of a region that the screening misses as often as the level allows."""
+        return min(-math.log1p(-confidence_level) * _BLIND_MARGIN / max(self.screened, 1e-300), 1)
+
+    def bearing_on(self, target: str) -> list[Check]:
+        """The checks that matter for `target`. The VaR needs no light tail."""
+        return [check for check in self.checks if (target, check.name) != ("var", checks.TAIL)]
+
+    def unmet(self, target: str) -> list[Check]:
+        """Those among them that failed, or could not be assessed."""
+        return [check for check in self.bearing_on(target) if not check.passed]
+
+
+@dataclass(frozen=True, eq=False)
+class Answer:
+    """An estimate for each level, the expected loss, and the payoffs behind them."""
+
+    levels: tuple[Estimate, ...]
+    mean: float
+    mean_variance: float
+    payoffs: float
+
+    @property
+    def of_census(self) -> bool:
+        """Whether it rests on a valuation of every scenario of a given set."""
+        return math.isinf(self.levels[0].screened)
+
+
+def clearing_paths(model: Working) -> float:
+    """The paths that tell an ordinary scenario's loss from one at the VaR."""
+    median, var = model.law.quantile(0.5), model.pair[0]
+    noise = float(model.noise(median) + model.noise(var)) / 2
+    return _CLEARANCE**2 * noise / max(var - median, 2 * model.scale, FINEST) ** 2
+
+
+def screened(evidence: Evidence) -> float:
+    """The count n of equation 20. A first look with too few paths counts in part."""
+    sample = evidence.sample
+    rows = sample.closed[np.unique(sample.round[sample.closed], return_index=True)[1]]
+    depth = sample.first.paths[rows] / max(clearing_paths(evidence.model), 1)
+    return float(sample.least_intensity[rows] @ np.minimum(depth, 1) ** 2)
+
+
+def uncertainty(evidence: Evidence, terms: dict[str, ErrorTerm]) -> Uncertainty:
+    """The terms added up, with the skew and the degrees of freedom of the picks (equation 18)."""
+    variance = np.sum([term.variance for term in terms.values()], axis=0)
+    bias = np.sqrt(np.sum([term.bias**2 for term in terms.values()], axis=0))
+    found, units = evidence.correction, evidence.units
+    left = units.unsampled + (1 - units.unsampled) * (1 - units.follow_up_chance)
+    scores = found.influence * np.sqrt(left / np.maximum(variance[:, None], 1e-300))
+    products = scores @ scores.T
+    correlation = products[0, 1] / max(math.sqrt(products[0, 0] * products[1, 1]), 1e-300)
+    errors_, squares = np.sqrt(variance), scores * scores
+    covariance = np.outer(errors_, errors_) * np.array([[1, correlation], [correlation, 1]])
+    freedom = np.clip(3 / np.maximum((squares * squares).sum(axis=1), 1e-9), 3, None)
+    skew = (squares * scores).sum(axis=1)
+    if "unseen skew" not in evidence.without:
+        # A sample that has met none of the large misfits shows no skew, and is too low.
+        misfit = terms["sampling"].variance + terms["shape"].variance - errors.noise_variance(found)
+        share = np.maximum(misfit, 0) / np.maximum(variance, 1e-300)
+        unseen = _SQUARE_SKEW * share**2 / np.sqrt(np.maximum(found.counts, 1))
+        skew = np.where(skew < -unseen, skew, np.maximum(skew, unseen))
+    skew = np.clip(skew, -1, 1)
+    if "Student" in evidence.without:
+        freedom = np.full(2, np.inf)
+    return Uncertainty(
+        evidence.pair, covariance, bias, freedom, skew * ("skew" not in evidence.without)
     )
+
+
+def estimate_of(evidence: Evidence) -> Estimate:
+    origin, unit = evidence.sample.origin, evidence.sample.unit
+    terms = {
+        name: ErrorTerm.of() if name in evidence.without else term(evidence)
+        for name, term in errors.TERMS.items()
+    }
+    known, sampling = uncertainty(evidence, terms), terms["sampling"].variance
     return Estimate(
-        known,
-        unit * evidence.belief.law.scale(evidence.tail, kernel.scatter),
-        unit * kernel.bandwidth,
-        unit**2 * np.diag(found.outer),
-        unit**2 * found.noise,
-        unit**2 * found.bends,
-        unit * found.shown,
-        checks.run(state, goal, evidence, found.centre[0], found.steepness, settings),
+        known.scaled(origin, unit),
+        unit * evidence.model.scale,
+        {name: ErrorTerm(unit**2 * it.variance, unit * it.bias) for name, it in terms.items()},
+        unit**2 * np.minimum(errors.noise_variance(evidence.correction), sampling),
+        checks.run(evidence, math.sqrt(sampling[0])),
+        screened(evidence),
     )
 
 
-def assess(
-    state: State,
-    fit_variance: Callable[[Array], float],
-    goal: Goal,
-    size: int | None,
-    settings: Settings,
-) -> Answer:
-    """The answer from the picks that are held."""
-    picks, belief = state.picks, state.belief
-    assert picks is not None
-    assert belief is not None
-    levels = tuple(
-        estimate_of(state, gather(state, at, 1 - alpha, settings), fit_variance, goal, settings)
-        for at, alpha in enumerate(goal.alphas)
-    )
+def expected_loss(evidence: Evidence) -> tuple[float, float]:
+    """The proxy's mean plus the first looks' weighted mean residual, and its variance."""
+    sample, law, rows = evidence.sample, evidence.model.law, evidence.sample.counted
+    weights = pick_weights(sample, rows, np.full(len(rows), -np.inf))
+    units = units_of(sample, rows, evidence.guess, weights)
+    residuals = units.first.mean - units.guess
+    shift = float(np.average(residuals, weights=units.weight))
+    noise = evidence.model.noise(units.guess) / units.first.paths
+    squares = units.unsampled * (residuals - shift) ** 2 + (1 - units.unsampled) * noise
+    variance = float(units.weight**2 @ squares) + (not evidence.grain) * law.variance / law.count
+    return sample.origin + sample.unit * (law.mean + shift), sample.unit**2 * variance
 
-    looks = first_looks(picks, state, belief, picks.guess, belief.law.mean)
-    residuals = looks.mean - looks.guess
-    shift = float(np.average(residuals, weights=looks.weights))
-    squares = (1 - looks.inclusions) * (residuals - shift) ** 2 + looks.inclusions * looks.usual
-    variance = (
-        float(looks.weights**2 @ squares) + (size is None) * belief.law.variance / belief.law.count
-    )
 
-    var, scales = np.array([[at.known.centre[0] - state.origin, at.scale] for at in levels]).T
-    needed = working.clearing_paths(belief, var / state.unit, scales / state.unit, settings)
-    screened = sum(
-        stage.share
-        * min(stage.intensity.table.min(), size or math.inf)
-        * np.minimum(stage.paths / np.maximum(needed, 1), 1) ** 2
-        for stage in state.stages
-        if stage.bandwidths is not None
+def infer(levels: Sequence[Evidence]) -> Answer:
+    """The answer that one sample gives, from its evidence at each level."""
+    sample = levels[0].sample
+    estimates = tuple(map(estimate_of, levels))
+    return Answer(estimates, *expected_loss(levels[0]), sample.payoffs(sample.counted))
+
+
+def for_stopping(answer: Answer) -> Answer:
+    """The answer for a run that stops once its intervals are narrow enough.
+
+    Such a run tends to stop on a variance that is too small by chance. Half the degrees of freedom
+    make up for that.
+    """
+    levels = (
+        dataclasses.replace(it, known=dataclasses.replace(it.known, freedom=it.known.freedom / 2))
+        for it in answer.levels
     )
-    payoffs = float(weights.first_paths(picks, state.stages).sum() + picks.second_paths.sum())
-    mean = state.origin + state.unit * (belief.law.mean + shift)
-    return Answer(levels, mean, state.unit**2 * variance, payoffs, screened)
+    return dataclasses.replace(answer, levels=tuple(levels))
+
+
+def _both(old: Estimate, new: Estimate, a: float, b: float) -> Estimate:
+    covariances = a**2 * old.known.covariance, b**2 * new.known.covariance
+    parts = np.array([np.diag(each) for each in covariances])
+    parts = parts / np.maximum(parts.sum(axis=0), 1e-300)
+    known = Uncertainty(
+        a * old.known.centre + b * new.known.centre,
+        covariances[0] + covariances[1],
+        a * old.known.allowance + b * new.known.allowance,
+        1 / np.maximum(parts[0] ** 2 / old.known.freedom + parts[1] ** 2 / new.known.freedom, 1e-9),
+        parts[0] ** 1.5 * old.known.skew + parts[1] ** 1.5 * new.known.skew,
+    )
+    terms = {
+        name: ErrorTerm(a**2 * one.variance + b**2 * two.variance, a * one.bias + b * two.bias)
+        for name, two in new.terms.items()
+        for one in [old.terms.get(name, ErrorTerm.of())]
+    }
+    noise = a**2 * old.noise_variance + b**2 * new.noise_variance
+    count = old.screened + new.screened
+    return dataclasses.replace(new, known=known, terms=terms, noise_variance=noise, screened=count)
 
 
 def pooled(earlier: Answer | None, latest: Answer) -> Answer:
@@ -87,27 +186,11 @@ def pooled(earlier: Answer | None, latest: Answer) -> Answer:
         return latest
     total = earlier.payoffs + latest.payoffs
     a, b = earlier.payoffs / total, latest.payoffs / total
-
-    def both(old: Estimate, new: Estimate) -> Estimate:
-        covariances = a**2 * old.known.covariance, b**2 * new.known.covariance
-        parts = np.array([np.diag(each) for each in covariances])
-        parts = parts / np.maximum(parts.sum(axis=0), 1e-300)
-        spread = parts[0] ** 2 / old.known.freedom + parts[1] ** 2 / new.known.freedom
-        known = Uncertainty(
-            a * old.known.centre + b * new.known.centre,
-            covariances[0] + covariances[1],
-            a * old.known.allowance + b * new.known.allowance,
-            1 / np.maximum(spread, 1e-9),
-        )
-        outer, noise = a**2 * old.outer + b**2 * new.outer, a**2 * old.noise + b**2 * new.noise
-        return dataclasses.replace(new, known=known, outer=outer, noise=noise)
-
-    # A checkpoint of format 1 knows nothing of the mean.
+    # An answer may know nothing of the mean.
     c = a if math.isfinite(earlier.mean_variance) else 0.0
     return Answer(
-        tuple(map(both, earlier.levels, latest.levels)),
+        tuple(_both(*pair, a, b) for pair in zip(earlier.levels, latest.levels, strict=True)),
         c * earlier.mean + (1 - c) * latest.mean,
         (c and c**2 * earlier.mean_variance) + (1 - c) ** 2 * latest.mean_variance,
         total,
-        earlier.screened + latest.screened,
     )

@@ -1,47 +1,56 @@
-"""The tests behind `trusted`. A failed one's detail says what is wrong, and what to do."""
+"""The tests behind `trusted`. Unless one passes, its detail says what is wrong, and what to do."""
 
 import math
 
 import numpy as np
 
-from mlsa_rs._design.goal import Goal
-from mlsa_rs._estimator.state import LIGHT_TAIL, State
-from mlsa_rs._inference.correction import Correction, Looks
+from mlsa_rs._inference import errors
 from mlsa_rs._inference.evidence import Evidence
-from mlsa_rs._inference.kernel import smooth_span
-from mlsa_rs._measures.law import Law, curves
-from mlsa_rs._measures.tails import tail_index
+from mlsa_rs._measures.law import Law
+from mlsa_rs._measures.tails import hill
 from mlsa_rs._results.diagnostics import Check
-from mlsa_rs._settings import Settings
+from mlsa_rs._sample import Sample
 
 #: The checks that a larger budget mends, and those that speak of the loss itself.
 SAMPLE, EVENTS, RESOLUTION = "scenarios at the VaR", "rare payoffs", "inner noise"
-CONSTANT, DENSITY, TAIL = "varying loss", "density at the VaR", LIGHT_TAIL
+CONSTANT, DENSITY, TAIL = "varying loss", "density at the VaR", "light tail"
 OF_THE_LOSS = (CONSTANT, DENSITY, TAIL)
-#: At an atom the blur shrinks to nothing, so ties are sought this far, in the pilot's unit.
-_TIE_REACH = 1e-3
+
+#: The fewest follow-ups near the VaR, and the fewest valuations that carry the noise, in effect.
+_LEAST_NEAR, _LEAST_EVENTS = 2.0, 4.0
+#: The most noise in a follow-up, in scales, through which the tail can still be seen.
+_COARSEST = 2.5
+#: For that, the scale counts as at least this share of the way from the median to the VaR.
+_FLAT_TAIL = 0.02
+#: Quantiles this many times steeper at the VaR than around it are a gap.
+_GAP = 4.0
+#: The ES has a variance if the tail index is below this.
+_HEAVY = 0.5
+#: Hill's estimate reads this many of the pool's largest losses, and no fewer picks than the second.
+_POOL_EXTREMES, _LEAST_EXTREMES = 100, 10
 
 
-def _varying(state: State) -> Check:
-    assert state.picks is not None
-    picks = state.picks
-    if (span := np.ptp(np.append(picks.first, picks.second[picks.second_paths > 0]))) > 1e-12:
-        return Check(CONSTANT, True, f"The valuations differ by up to {state.unit * span:.3g}.")
+def _near(evidence: Evidence) -> str:
+    return f"{evidence.sample.origin + evidence.sample.unit * evidence.pair[0]:.4g}"
+
+
+def varying_loss(evidence: Evidence) -> Check:
+    sample = evidence.sample
+    if (span := np.ptp(sample.scenarios.looks.mean)) > 1e-12:
+        return Check(CONSTANT, True, f"The valuations differ by up to {sample.unit * span:.3g}.")
     return Check(
         CONSTANT,
         False,
-        f"The loss was constant, at {state.origin + state.unit * picks.first[0]:g}, in every "
-        "scenario tried. If it truly is, that is its VaR and ES, but a rarer loss cannot be ruled "
-        "out.",
+        f"The loss was constant, at {_near(evidence)}, in every scenario tried. If it truly is, "
+        "that is its VaR and ES, but a rarer loss cannot be ruled out.",
     )
 
 
-def repeated_paths(state: State) -> str:
+def repeated_paths(sample: Sample | None) -> str:
     """What is wrong if a scenario's lines agree within a request, but not between requests."""
-    picks = state.picks
-    if picks is None or max(picks.first_noise.max(), picks.second_noise.max()) > 1e-18:
+    if sample is None or max(sample.first.payoff_var.max(), sample.second.payoff_var.max()) > 1e-18:
         return ""
-    if not (np.abs(picks.second - picks.first)[picks.second_paths > 0] > 1e-7).any():
+    if not (np.abs(sample.second.mean - sample.first.mean)[sample.second.paths > 0] > 1e-7).any():
         return ""
     return (
         "Lines of one scenario came back equal though their seeds differ, and changed with the "
@@ -51,89 +60,120 @@ def repeated_paths(state: State) -> str:
     )
 
 
-def _sample(found: Correction, deep: Looks, settings: Settings) -> Check:
-    slopes = found.kernel.control(deep.guess).slopes
-    near = slopes / np.maximum(slopes.max(axis=1, keepdims=True, initial=0), 1e-300)
-    # In a given set, a scenario that was sure to be valued leaves nothing to chance.
-    count = float(np.minimum(near @ (1 / (1.001 - deep.inclusions)), 1e6).min())
-    passed = count >= settings.least_effective
+def scenarios_at_the_var(evidence: Evidence) -> Check:
+    if not len(evidence.units.followed):
+        return Check(SAMPLE, False, "No scenario has been valued in depth yet.", assessed=False)
+    count = float(evidence.correction.counts.min())
+    passed = count >= _LEAST_NEAR
     return Check(
         SAMPLE,
         passed,
         f"In effect {count:,.0f} scenarios near the VaR were valued in depth"
-        + ("." if passed else f", and it takes {settings.least_effective:g}."),
+        + ("." if passed else f", and it takes {_LEAST_NEAR:g}."),
     )
 
 
-def _events(count: float, settings: Settings) -> Check:
-    passed = count >= settings.least_events
+def rare_payoffs(evidence: Evidence) -> Check:
+    noise = evidence.model.noise
+    if not noise.variances.any():
+        return Check(EVENTS, True, f"None of the {len(evidence.sample):,} valuations showed noise.")
+    passed = noise.events >= _LEAST_EVENTS
     return Check(
         EVENTS,
         passed,
-        f"The error is measured on {min(count, 1e6):,.0f} valuations in effect"
-        + ("." if passed else ": large payoffs or losses are too rare to show their variance."),
+        f"The inner noise is measured on {noise.events:,.0f} valuations in effect"
+        + ("." if passed else ": large payoffs are too rare to show their variance."),
     )
 
 
-def _resolution(bandwidth: float, scale: float, near: float, settings: Settings) -> Check:
-    if bandwidth <= settings.coarsest * scale:
+def inner_noise(evidence: Evidence) -> Check:
+    model, noise_sd = evidence.model, math.sqrt(evidence.follow_up_var)
+    if math.isinf(noise_sd):
+        detail = "It takes deep valuations to tell whether the tail shows through the noise."
+        return Check(RESOLUTION, False, detail, assessed=False)
+    # A tail with no width of its own, as under a cap, is still seen beside the rest of the law.
+    scale = max(model.scale, _FLAT_TAIL * (model.pair[0] - model.law.quantile(0.5)))
+    if evidence.grain:
+        scale = max(scale, math.sqrt(model.law.variance + model.misfit_var) / 4)
+    if noise_sd <= _COARSEST * scale:
         return Check(
             RESOLUTION,
             True,
-            f"The noise left in a deep valuation is {bandwidth / max(scale, 1e-300):.2g} of the "
-            f"tail's width, and may be up to {settings.coarsest:g}.",
+            f"The noise left in a deep valuation is {noise_sd / scale:.2g} of the tail's width "
+            f"(the limit is {_COARSEST:g}).",
         )
     return Check(
         RESOLUTION,
         False,
-        f"The inner noise is too large for so few payoffs to tell losses near {near:.4g} apart.",
+        f"The inner noise is too large for so few payoffs to tell losses near {_near(evidence)} "
+        "apart.",
     )
 
 
-def _density(steepness: float, ties: int, near: float, settings: Settings) -> Check:
-    atom = ties >= settings.most_ties
-    if not atom and steepness <= settings.gap_steepness:
+def density(evidence: Evidence, var_error: float, *, resolved: bool) -> Check:
+    atom = errors.on_lattice(evidence)
+    if not atom and not resolved:
+        detail = "The inner noise hides whether the loss has an atom or a gap at the VaR."
+        return Check(DENSITY, False, detail, assessed=False)
+    steepness = max(errors.steepness(evidence, error) for error in (0, var_error))
+    if not atom and steepness <= _GAP:
         return Check(
             DENSITY,
             True,
-            f"The quantiles at the VaR are {steepness:.2g} times as steep as around it. A gap "
-            f"would show as more than {settings.gap_steepness:g}, and an atom as equal losses.",
+            f"The loss shows no atom and no gap at the VaR (steepness {steepness:.1f}; the limit "
+            f"is {_GAP:g}).",
         )
     return Check(
         DENSITY,
         False,
         f"The loss's distribution has {'an atom' if atom else 'a gap'} at the VaR, near "
-        f"{near:.4g}, as a capped or discrete loss (a count, say) has atoms with gaps between. It "
-        "has no density there, so the VaR has no interval of the usual kind. Draw a set of "
-        "scenarios and pass it as given, which needs none.",
+        f"{_near(evidence)}, as a capped or discrete loss (a count, say) has atoms with gaps "
+        "between. It has no density there, so the VaR has no interval of the usual kind. Draw a "
+        "set of scenarios and pass it as given, which needs none.",
     )
 
 
-def _ties(looks: Looks, var: float, bandwidth: float) -> int:
-    """The most picks at the VaR that have one exact loss."""
-    reach = max(2 * bandwidth, _TIE_REACH)
-    exact = (np.abs(looks.mean - var) < reach) & (looks.usual < (reach / 2000) ** 2)
-    return int(np.unique(looks.mean[exact], return_counts=True)[1].max(initial=0))
+def tail_indices(evidence: Evidence) -> list[tuple[float, float]]:
+    """Hill's index, and the number of losses that it reads: of the misfit, and of the proxy."""
+    sample, model, law = evidence.sample, evidence.model, evidence.model.law
+    row, _, looks = sample.scenarios
+    guess, median = evidence.guess[row], law.quantile(0.5)
+    noise = np.maximum(model.noise(guess) / looks.paths, looks.mean_var)
+    # Each residual is scaled to the misfit's own variance, however deep its valuation.
+    misfits = (looks.mean - guess) * np.sqrt(model.misfit_var / (model.misfit_var + noise + 1e-200))
+    misfits -= np.median(misfits)
+    # A misfit counts by what it adds to a loss at the VaR.
+    count, height = (
+        math.sqrt(len(row)),
+        max(law.quantile(model.tail) - median, float(np.median(np.abs(misfits)))),
+    )
+    misfit_law = Law.of_points(misfits, np.ones(len(row)))
+    found = [(hill(misfit_law, count / len(row), -height), count)]
+    if not evidence.grain:
+        # The last bin of the law has no upper end, so the estimate must reach well below it.
+        count = min(max(_POOL_EXTREMES, 30 * law.masses[-1] * law.count), law.count / 4)
+        origin = min(median, model.pair[0] - 2 * model.scale) - 2 * model.misfit_sd
+        found.append((hill(law, count / law.count, origin), count))
+    return found
 
 
-def _tail(law: Law, deep: Looks, tail: float, var: float, blur: float, settings: Settings) -> Check:
-    """The proxy's tail must be shown light, and the valued losses' must not be shown heavy."""
-    limit = settings.light_tail
-    gamma, error = tail_index(law, tail, law.count * tail, limit)
-    # A proxy that explains nothing of the tail says nothing of its weight.
-    heavy = gamma + 2 * error > limit and law.scale(tail) > blur and math.isfinite(error)
-    beyond = deep.weights[deep.mean > var]
-    if not heavy and len(beyond):
-        rest = max(1 - deep.weights.sum(), 0)
-        valued = Law.of_points(
-            np.append(deep.mean, law.quantile(0.5)), np.append(deep.weights, rest)
-        )
-        own, error = tail_index(valued, tail, len(beyond), limit)
-        if heavy := own - error > limit:
-            gamma = own
-    if not heavy:
+def light_tail(evidence: Evidence, *, resolved: bool) -> Check:
+    """Passed if each index is two standard errors below 1/2, and failed if one is above 1/2."""
+    found = tail_indices(evidence)
+    gamma = max(index for index, _ in found)
+    bound = max(index * (1 + 2 / math.sqrt(count)) for index, count in found)
+    enough = min(count for _, count in found) >= _LEAST_EXTREMES
+    if enough and bound < _HEAVY:
+        detail = f"The tail's index is {gamma:.2g}. Below {_HEAVY:g}, the ES has a variance."
+        return Check(TAIL, True, detail)
+    if not enough or not resolved or gamma < _HEAVY:
         return Check(
-            TAIL, True, f"The tail's index is {gamma:.2g}; below 0.5 the ES has a variance."
+            TAIL,
+            False,
+            "Too few large losses were seen to tell whether the tail is too heavy for the ES to "
+            f"have a variance: its index is about {gamma:.2g}, and must be shown to be below "
+            f"{_HEAVY:g}. target='var' needs no light tail.",
+            assessed=False,
         )
     return Check(
         TAIL,
@@ -144,44 +184,12 @@ def _tail(law: Law, deep: Looks, tail: float, var: float, blur: float, settings:
     )
 
 
-def run(
-    state: State, goal: Goal, evidence: Evidence, var: float, steepness: float, settings: Settings
-) -> tuple[Check, ...]:
-    """Every check of one level. A given set needs no density and no light tail."""
-    found, deep, tail = evidence.fine, evidence.deep, evidence.tail
-    events = evidence.error.events
-    assert state.belief is not None
-    law, kernel, near = state.belief.law, found.kernel, state.origin + state.unit * var
-    # A tail with no width of its own, as under a cap, is still seen beside the rest of the law.
-    height = settings.flat_tail * (evidence.pair[0] - law.quantile(0.5))
-    blur, span = evidence.blur, max(smooth_span(law, tail, kernel.scatter), height)
-    common = _sample(found, deep, settings), _events(events[goal.wanted > 0].min(), settings)
+def run(evidence: Evidence, var_error: float) -> tuple[Check, ...]:
+    """Every check of one level. A given set may be constant, and needs no density."""
+    resolution = inner_noise(evidence)
+    common = resolution, scenarios_at_the_var(evidence), rare_payoffs(evidence)
+    light = light_tail(evidence, resolved=resolution.passed)
     if evidence.grain:
-        # Ties leave no scale, and need none once most of the tied scenarios are valued.
-        share = (
-            np.average(
-                deep.inclusions,
-                weights=deep.weights * curves(deep.mean - var, kernel.bandwidth).density + 1e-300,
-            )
-            if len(deep.rows)
-            else 0
-        )
-        spread = (
-            math.inf
-            if share > settings.census
-            else math.sqrt(law.variance + state.belief.scatter) / 4
-        )
-        return *common, _resolution(blur, max(span, spread), near, settings)
-    resolution = _resolution(blur, span, near, settings)
-    return (
-        _varying(state),
-        _tail(law, deep, tail, var, kernel.scatter, settings),
-        _density(
-            steepness * resolution.passed,
-            _ties(evidence.looks, var, kernel.bandwidth),
-            near,
-            settings,
-        ),
-        resolution,
-        *common,
-    )
+        return light, *common
+    smooth = density(evidence, var_error, resolved=resolution.passed)
+    return varying_loss(evidence), light, smooth, *common

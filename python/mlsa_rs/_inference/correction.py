@@ -1,146 +1,195 @@
-"""The shift from the working model's VaR and ES to the loss's own (method, equations 8 and 9)."""
+"""The correction: the shift from the working model's VaR and ES to those of the loss."""
 
+import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.optimize import brentq
 
-from mlsa_rs._inference.belief import outliers
-from mlsa_rs._inference.kernel import Kernel, Terms, top_up
-from mlsa_rs._types import Array, Indices
+from mlsa_rs._inference.kernel import Kernel, Terms
+from mlsa_rs._inference.weights import Units, effective_count
+from mlsa_rs._inference.working import Working, forecast
+from mlsa_rs._sample import Looks
+from mlsa_rs._types import Array
 
-_NEWTON_STEPS = 30
+#: The search for the shift doubles its step at most this many times.
+_DOUBLINGS = 40
+#: With this many follow-ups, the sample and the working model count alike in the surplus's fall.
+_MODEL_COUNT = 40
 
 
-class Looks(NamedTuple):
-    """Valuations of one kind, first looks or follow-ups, with one entry each."""
+class Moments(NamedTuple):
+    """Given a first look: the slope of a follow-up's term on its mean, the variance of that mean,
+    and the term's variance about the line.
+    """
 
-    rows: Indices
-    weights: Array
-    #: The chance of this very valuation, which matters only in a given set.
-    inclusions: Array
-    guess: Array
-    mean: Array
-    #: The mean's variance, as its replicates show it, and as its neighbours' do.
-    own: Array
-    usual: Array
+    slopes: Array
+    spread: Array
+    curved: Array
 
 
 @dataclass(frozen=True, eq=False)
 class Correction:
-    """Solves the estimating equations, and keeps what their variance needs. Rows are VaR and ES."""
+    """Compares the `units` with the working model at one bandwidth. Rows are VaR and ES."""
 
+    model: Working
     kernel: Kernel
-    shift: Array
-    #: Each pick's share of the error.
-    influence: Array
-    #: What a unit of shift takes from each equation.
-    gains: Array
-    #: The weight of the first looks in the linear part.
-    blend: Array
-    #: The derivative of the shift by each first look's mean, and by each follow-up's.
-    first_levers: Array
-    second_levers: Array
+    units: Units
+    #: Whether the first looks serve as a control variate.
+    controlled: bool = True
+    #: The weight of the curved part of each term, as a column (see `damping`).
+    damping: Array | float = 1.0
 
+    @cached_property
+    def second(self) -> Looks:
+        return self.units.second.part(self.units.followed)
 
-def _blend(
-    kernel: Kernel, first: Array, second: Array, looks: Looks, deep: Looks, chances: Array
-) -> Array:
-    """The regression coefficient of the follow-ups' term on the control variate."""
-    scatter = kernel.scatter**2
-    linear = kernel.bandwidth**2 / (kernel.bandwidth**2 + scatter * kernel.resolved)
-    shared = second**2 @ (deep.usual + (1 - chances) * scatter * linear)
-    total = second**2 @ (deep.usual + (1 - chances) * scatter) + first**2 @ looks.usual
-    return np.where(total > 0, shared / np.maximum(total, 1e-300), 0.0)[:, None]
+    @cached_property
+    def expected(self) -> Terms:
+        return self.kernel.expected(self.units.guess)
 
+    @cached_property
+    def first_var(self) -> Array:
+        """The usual variance of each first look."""
+        return self.model.noise(self.units.guess) / self.units.first.paths
 
-def correct(kernel: Kernel, looks: Looks, deep: Looks, chances: Array) -> Correction:
-    """The shifts at which the blurred losses match the blurred working model."""
-    control = kernel.control(looks.guess)
-    first, second = control.slopes * looks.weights, control.slopes[:, deep.rows] * deep.weights
-    blend = (
-        _blend(kernel, first, second, looks, deep, chances) if len(deep.rows) else np.ones((2, 1))
-    )
-    first, second = blend * first, blend * second
-    widths = top_up(kernel.bandwidth, deep.own, deep.usual)
-    wanted = Terms(*(part[:, deep.rows] for part in control))
-    linear = first @ (looks.mean - looks.guess) - second @ (deep.mean - deep.guess)
-    linear_gains = first.sum(axis=1) - second.sum(axis=1)
-    far = outliers(
-        deep.mean - deep.guess,
-        kernel.scatter**2,
-        deep.own,
-        np.maximum(deep.usual, kernel.bandwidth**2),
-    )
+    def forecast(self, shift: float = 0.0) -> tuple[Array, Array]:
+        """The mean and variance of each unit's loss, less the `shift`, after its first look."""
+        units = self.units
+        return forecast(
+            units.guess, self.model.misfit_var, units.first.mean - shift, self.first_var
+        )
 
-    shift, low, high, reach = 0.0, -np.inf, np.inf, kernel.bandwidth + kernel.scatter
-    for _ in range(_NEWTON_STEPS):
-        seen = kernel.surplus(wanted, deep.guess, deep.mean - shift, widths, far)
-        surplus = seen.values @ deep.weights + linear - shift * linear_gains
-        gains = np.maximum(seen.slopes @ deep.weights + linear_gains, 1e-3 * kernel.gains)
-        step = float(np.clip(surplus[0] / gains[0], -reach, reach))
-        if abs(step) < 1e-4 * kernel.bandwidth:
-            break
-        low, high = (shift, high) if step > 0 else (low, shift)
-        shift = shift + step if low < shift + step < high else (low + high) / 2
-    # At that shift, the probability beyond the hinge is the working model's, and needs no estimate.
-    gains[1] = kernel.gains[1]
-    shifts = shift + np.array([step, surplus[1] / gains[1]])
+    @cached_property
+    def second_var(self) -> Array:
+        """The usual variance of each follow-up."""
+        return self.model.noise(self.forecast()[0][self.units.followed]) / self.second.paths
 
-    scale = 1 / gains[:, None]
-    influence = first * (looks.mean - looks.guess - shift)
-    influence[:, deep.rows] += seen.values * deep.weights - second * (
-        deep.mean - deep.guess - shift
-    )
-    levers = (seen.slopes * deep.weights - second) * scale
-    return Correction(kernel, shifts, influence * scale, gains, blend, first * scale, levers)
+    def moments(self, rows: Any, second_var: Array | float, misfit_var: float) -> Moments:
+        """Of the terms that follow-ups of some `rows` would have, under a normal misfit."""
+        units, kernel = self.units, self.kernel
+        guess, base = units.guess[rows], self.expected.slopes[:, rows]
+        centres, variances = forecast(
+            guess, misfit_var, units.first.mean[rows], self.first_var[rows]
+        )
+        rho, spread = kernel.tempering(second_var), variances + second_var
+        total = kernel.width**2 - rho**2 * (kernel.misfit_var - variances)
+        slopes, curved = kernel.spread(guess + rho * (centres - guess), rho**2 * spread, total)
+        return Moments(
+            base + self.damping * (slopes - base) / rho, spread, self.damping**2 * curved / rho**4
+        )
 
+    @cached_property
+    def second_moments(self) -> Moments:
+        return self.moments(self.units.followed, self.second_var, self.model.misfit_var)
 
-class Error(NamedTuple):
-    """The shifts' covariance, and the effective numbers of valuations behind its diagonal."""
+    @cached_property
+    def beta(self) -> Array:
+        """The coefficient of the control variate that gives the least variance (equation 9)."""
+        units, base = self.units, self.expected.slopes
+        if not len(rows := units.followed):
+            return np.ones((2, 1))
+        (slopes, spread, _), left = self.second_moments, self.forecast()[1]
+        first, second = units.weight**2, units.follow_up_weight**2 * spread
+        shared = (base[:, rows] * slopes) @ second - base**2 @ (first * left)
+        total = base[:, rows] ** 2 @ second + base**2 @ (first * (self.first_var - left))
+        return np.clip(shared / np.maximum(total, 1e-300), 0, 1)[:, None] * self.controlled
 
-    covariance: Array
-    #: Those that show the inner noise, and those that show the whole variance.
-    events: Array
-    witnesses: Array
+    def curved(self, shift: float) -> tuple[Array, Array]:
+        """The part of each term that is not linear in the means: of first looks, and follow-ups."""
+        units, kernel, second, rows = self.units, self.kernel, self.second, self.units.followed
+        (centres, variances), mean, base = self.forecast(shift), second.mean - shift, self.expected
+        seen = kernel.terms(centres, kernel.bandwidth**2 + variances).values
+        deep = kernel.observed(units.guess[rows], mean, second.mean_var, self.second_var)
+        return (
+            seen - base.values - base.slopes * (centres - units.guess),
+            deep - seen[:, rows] - base.slopes[:, rows] * (mean - centres[rows]),
+        )
 
+    def phases(self, shift: float) -> tuple[Array, Array]:
+        """The weighted terms of equation 8: those of the first looks, and of the follow-ups."""
+        units, slopes, rows = self.units, self.expected.slopes, self.units.followed
+        centres, (first, second) = self.forecast(shift)[0], self.curved(shift)
+        plain = slopes * (centres - units.guess + self.beta * (units.first.mean - shift - centres))
+        deep = slopes[:, rows] * (1 - self.beta) * (self.second.mean - shift - centres[rows])
+        return (
+            (plain + self.damping * first) * units.weight,
+            (deep + self.damping * second) * units.follow_up_weight,
+        )
 
-def effective_count(sizes: Array) -> Array:
-    """Satterthwaite's (sum of sizes)^2 over their sum of squares, for each row."""
-    shares = sizes / np.maximum(sizes.sum(axis=-1, keepdims=True), 1e-300)
-    return np.asarray(1 / np.maximum((shares**2).sum(axis=-1), 1e-9))
+    def surplus(self, shift: float) -> Array:
+        """The estimate of E G(X - shift, h) - E G(W, h)."""
+        first, second = self.phases(shift)
+        return np.asarray(first.sum(axis=1) + second.sum(axis=1))
 
+    @cached_property
+    def counts(self) -> Array:
+        """The effective number of follow-ups that bear on the VaR, and on the ES."""
+        units, rows = self.units, self.units.followed
+        centres, variances = (each[rows] for each in self.forecast())
+        slopes = self.kernel.terms(centres, self.kernel.bandwidth**2 + variances).slopes
+        # In a given set, a scenario that was sure to be valued leaves nothing to chance.
+        left = 1.001 - (1 - units.unsampled[rows]) * units.follow_up_chance[rows]
+        return effective_count(units.follow_up_weight * slopes, left)
 
-def error(found: Correction, looks: Looks, deep: Looks, centres: Array, doubts: Array) -> Error:
-    """The shifts' error (method, equation 10).
+    @cached_property
+    def _at_zero(self) -> float:
+        return float(self.surplus(0.0)[0])
 
-    Few picks show too little variance, so each is at least what the working model expects. There
-    the follow-ups have the forecasts `centres`, with the variances `doubts`.
-    """
-    kernel, unpicked = found.kernel, 1 - looks.inclusions
-    unpicked[deep.rows] = 1 - deep.inclusions
-    slopes = kernel.control(deep.guess).slopes
-    spreads = np.sqrt(deep.usual + (1 - deep.inclusions) * doubts)
-    widths = top_up(kernel.bandwidth, deep.usual, deep.usual)
-    expected = found.first_levers**2 * looks.usual
-    terms = kernel.moments(deep.guess, centres, spreads, widths, found.blend)[1]
-    expected[:, deep.rows] += terms * (deep.weights / found.gains[:, None]) ** 2
-    # A pick that was sure to be made adds its inner noise alone.
-    seen = found.influence**2 * unpicked + expected * (1 - unpicked)
-    floors = expected.sum(axis=1)
-    variances = np.maximum(seen.sum(axis=1), floors)
-    products = found.influence @ found.influence.T
-    correlation = products[0, 1] / max(np.sqrt(products[0, 0] * products[1, 1]), 1e-300)
-    errors = np.sqrt(variances)
-    covariance = np.outer(errors, errors) * np.array([[1, correlation], [correlation, 1]])
+    def steadied(self, shift: float) -> float:
+        """The first surplus, which falls with the shift as the sample or the working model has it.
 
-    levers = (1 - found.blend) * slopes * deep.weights / found.gains[:, None]
-    events = effective_count(np.hstack([found.first_levers**2 * looks.own, levers**2 * deep.own]))
-    share = floors / np.maximum(variances, 1e-300)
-    witnesses = 1 / (share**2 / events + (1 - share) ** 2 / effective_count(seen))
-    # One large weight widens the interval, but is no sign of a rare payoff.
-    return Error(
-        covariance,
-        np.maximum(events, effective_count(slopes**2 * deep.own)) if len(deep.rows) else events,
-        witnesses,
-    )
+        Few follow-ups show that fall poorly. The model's is steeper than a line, which keeps one
+        large term from going far.
+        """
+        own, (density, tail) = (
+            1 / (1 + (_MODEL_COUNT / max(self.counts[0], 1e-9)) ** 2),
+            self.kernel.gains,
+        )
+        fall = tail * math.sinh(np.clip(shift * density / tail, -50, 50))
+        return float(own * self.surplus(shift)[0] + (1 - own) * (self._at_zero - fall))
+
+    @cached_property
+    def shifts(self) -> Array:
+        """The shift D at which the first surplus is zero, and the ES's shift (equation 10)."""
+        kernel, near, at_zero = self.kernel, 0.0, self._at_zero
+        shift = float(np.clip(1.5 * at_zero / kernel.gains[0], -kernel.width, kernel.width))
+        for _ in range(_DOUBLINGS):
+            if at_zero * self.steadied(shift) <= 0:
+                tolerance = 1e-3 * abs(shift) + 1e-300
+                shift = brentq(self.steadied, near, shift, xtol=tolerance)
+                break
+            near, shift = shift, 2 * shift
+        else:
+            shift = 0.0
+        return np.array([shift, shift + self.surplus(shift)[1] / kernel.gains[1]])
+
+    @cached_property
+    def gains(self) -> Array:
+        """What a unit of shift takes from each surplus: a density, and a probability."""
+        shift, step = self.shifts[0], self.kernel.bandwidth / 2
+        density = (self.steadied(shift - step) - self.steadied(shift + step)) / (2 * step)
+        return np.array([max(density, 1e-3 * self.kernel.gains[0]), self.kernel.gains[1]])
+
+    @cached_property
+    def effects(self) -> tuple[Array, Array]:
+        """The effect on the shifts of each first look, and of each follow-up."""
+        first, second = self.phases(self.shifts[0])
+        return first / self.gains[:, None], second / self.gains[:, None]
+
+    @cached_property
+    def influence(self) -> Array:
+        """Each unit's whole effect on the shifts."""
+        whole = self.effects[0].copy()
+        whole[:, self.units.followed] += self.effects[1]
+        return whole
+
+    @cached_property
+    def levers(self) -> tuple[Array, Array]:
+        """The slopes of the shifts on each first look's mean, and on each follow-up's."""
+        units, scale = self.units, 1 / self.gains[:, None]
+        control = self.beta * self.expected.slopes
+        second = self.second_moments[0] - control[:, units.followed]
+        return control * units.weight * scale, second * units.follow_up_weight * scale

@@ -1,36 +1,30 @@
-"""The loss's tail about the levels that were asked for, with a band (method, equation 22)."""
+"""The loss's tail about the levels that were asked for, with a band (equation 25)."""
 
 import dataclasses
 import itertools
 import math
-from functools import partial
+from collections.abc import Sequence
 
 import numpy as np
 
-from mlsa_rs._design import race as racing
-from mlsa_rs._design.goal import Goal
-from mlsa_rs._estimator.state import Estimate, Race, State
-from mlsa_rs._inference.answer import estimate_of
-from mlsa_rs._inference.evidence import gather
-from mlsa_rs._inference.kernel import cut_of
+from mlsa_rs._inference import census
+from mlsa_rs._inference.answer import Answer, estimate_of
+from mlsa_rs._inference.evidence import Evidence
+from mlsa_rs._inference.working import cut_of
 from mlsa_rs._measures.law import Law
 from mlsa_rs._results.tail import Tail
-from mlsa_rs._settings import Settings
+from mlsa_rs._sample import Looks
 from mlsa_rs._types import Array
 
 #: The curve goes past the outer levels by this factor in probability. It is estimated afresh at
 #: most this factor apart, and between those points its shape is the working model's.
 _BEYOND, _APART, _BETWEEN = 4.0, 2.0, 12
-#: In a race, a loss is taken to be within this many standard errors of its mean.
+#: In a census, a loss is taken to be within this many standard errors of its mean.
 _SURELY = 3.0
 
 
-def slim(state: State) -> State:
-    """The state without what no curve needs, for a result to keep."""
-    picks, race = state.picks, state.race
-    picks = picks and dataclasses.replace(picks, factors=np.empty((0, 0)))
-    race = race and dataclasses.replace(race, parts=None)
-    return dataclasses.replace(state, picks=picks, race=race, first_parts=None, second_parts=None)
+def _widest(tail: float) -> float:
+    return min(_BEYOND * tail, (1 + tail) / 2)
 
 
 def _steps(losses: Array, masses: Array, widest: float) -> Array:
@@ -41,12 +35,11 @@ def _steps(losses: Array, masses: Array, widest: float) -> Array:
     return np.array([law.values[first:].repeat(2), above[first:].repeat(2)[1:-1]])
 
 
-def _of_race(state: State, race: Race, goal: Goal, widest: float) -> Tail:
-    var = Law.of_points(race.mean, race.masses).quantile(1 - goal.alphas[0])
-    margins = _SURELY * racing.errors(race, var)
+def of_census(looks: Looks, masses: Array, tail: float) -> Tail:
+    """The curve of a given set whose every scenario has been valued, from beyond this `tail` on."""
+    margins = _SURELY * census.standard_errors(looks, census.quantile(looks.mean, masses, tail))
     centre, low, high = (
-        _steps(state.origin + state.unit * (race.mean + side * margins), race.masses, widest)
-        for side in (0, -1, 1)
+        _steps(looks.mean + side * margins, masses, _widest(tail)) for side in (0, -1, 1)
     )
     return Tail(centre, low, high, complete=True)
 
@@ -60,48 +53,39 @@ def _grid(tails: list[float], widest: float) -> list[float]:
     return grid
 
 
-def _same(variance: float, _: Array) -> float:
-    return variance
-
-
-def tail_of(state: State, goal: Goal, settings: Settings) -> Tail | None:
-    """None if the run has nothing to draw it from."""
-    tails = [1 - alpha for alpha in goal.alphas]
-    widest = min(_BEYOND * tails[0], (1 + tails[0]) / 2)
-    if state.race and state.counted:
-        return _of_race(state, state.race, goal, widest)
-    if state.answer is None or state.belief is None or state.picks is None:
-        return None
-    levels, law, scatter = state.answer.levels, state.belief.law, state.belief.scatter**0.5
-
-    def half(found: Estimate) -> float:
-        return (
-            math.inf if found.failed("var") else found.known.half_widths(goal.confidence_level)[0]
-        )
+def of_sample(levels: Sequence[Evidence], answer: Answer, confidence_level: float) -> Tail:
+    """The curve through the `answer`, from the evidence at each of its levels."""
+    tails, sample = [each.model.tail for each in levels], levels[0].sample
+    law, width = levels[0].model.law, levels[0].model.misfit_sd
 
     def model(tail: float) -> float:
-        return state.origin + state.unit * law.quantile(tail, scatter)
+        return sample.origin + sample.unit * law.quantile(tail, width)
 
     points = []
-    for tail in _grid(tails, widest):
+    for tail in _grid(tails, _widest(tails[0])):
         at = int(np.argmin(np.abs(np.log(np.divide(tails, tail)))))
-        found = levels[at]
+        found, nearest = answer.levels[at], levels[at]
         if tail != tails[at]:
-            # The doubt about the proxy's bends is taken to be that at the nearest level.
-            evidence = gather(state, at, tail, settings)
-            bends = partial(_same, found.bends / state.unit**2)
-            found = estimate_of(state, evidence, bends, goal, settings)
-        if math.isfinite(half(found)) or tails[0] >= tail >= tails[-1]:
+            working = dataclasses.replace(nearest.model, tail=tail)
+            found = estimate_of(dataclasses.replace(nearest, model=working))
+        half = math.inf if found.unmet("var") else found.known.half_widths(confidence_level)[0]
+        if math.isfinite(half) or tails[0] >= tail >= tails[-1]:
             shift = found.known.centre[0] - model(cut_of(law, tail))
-            points.append([-math.log(tail), shift, min(half(found), 1e300)])
+            points.append([-math.log(tail), shift, min(half, 1e300)])
     logs, shifts, halves = np.array(points).T
     fine = np.interp(np.arange(_BETWEEN * (len(logs) - 1) + 1) / _BETWEEN, range(len(logs)), logs)
     chances = np.exp(-fine)
     centre = np.interp(fine, logs, shifts) + [model(each) for each in chances]
     widths = np.interp(fine, logs, halves)
+    # A quantile is bounded by its neighbours' bounds too, which matters where a band is very wide.
+    centre = np.maximum.accumulate(centre)
+    low, high = (
+        np.maximum.accumulate(centre - widths),
+        np.minimum.accumulate((centre + widths)[::-1]),
+    )
     # A given set's survival function moves in steps of one scenario.
     return Tail(
-        np.array([np.maximum.accumulate(centre), chances]),
-        np.array([np.minimum.accumulate((centre - widths)[::-1])[::-1], chances - law.grain]),
-        np.array([np.maximum.accumulate(centre + widths), chances + law.grain]),
+        np.array([centre, chances]),
+        np.array([low, chances - law.grain]),
+        np.array([high[::-1], chances + law.grain]),
     )

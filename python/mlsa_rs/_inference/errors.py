@@ -1,151 +1,225 @@
-"""The terms of the error budget, beyond the sampling error of the correction."""
+"""The terms of the error. Each can be read alone, and a benchmark can switch each off by name."""
 
 import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import expit, logit
 
-from mlsa_rs._estimator.state import Belief
-from mlsa_rs._inference.correction import Looks
+from mlsa_rs._inference.correction import Correction
 from mlsa_rs._inference.evidence import Evidence
-from mlsa_rs._inference.kernel import (
-    FINEST,
-    Kernel,
-    coarse,
-    cut_of,
-    model_pair,
-    roughness,
-    smooth_span,
-)
+from mlsa_rs._inference.lattice import is_lattice
+from mlsa_rs._inference.working import Working, cut_of, risk
 from mlsa_rs._measures.law import Law, curves
-from mlsa_rs._settings import Settings
 from mlsa_rs._types import Array
 
-#: The scatter's doubt is one-sided, so two of its standard errors count as this many.
-_ONE_SIDED = 2.5
+#: A difference within this many standard errors of zero is taken for chance.
+_CHANCE = 2.0
+#: The proxy's law is searched for a kink over at least this many scales, or half-deviations.
+_KINK_REACH = 0.6
+#: A sharp kink shows half of its bias, and a sharp jump 4/3 of it. A fit rounds both off.
+_KINK, _JUMP = 5.0, 2.5
 
 
-def pool_covariance(law: Law, tail: float, var: float, scatter: float) -> Array:
-    """The covariance of the pool's means of the indicator and of the hinge over `tail`."""
-    terms = np.array(curves(law.values - var, np.sqrt(scatter**2 + law.variances + 1e-200))[:2])
-    centred = terms - (terms @ law.masses)[:, None]
-    sums = (centred * law.masses) @ centred.T
-    if scatter < law.scale(tail) / 10:
-        sums[0, 0] = tail * (1 - tail)
-    return np.asarray(sums * np.outer([1, 1 / tail], [1, 1 / tail]) / (law.count * law.worth))
+class ErrorTerm(NamedTuple):
+    """A variance, and a bound on a bias of either sign. Each has an entry for VaR and for ES."""
+
+    variance: Array
+    bias: Array
+
+    @classmethod
+    def of(cls, *, variance: Array | None = None, bias: Array | None = None) -> "ErrorTerm":
+        return cls(*(np.zeros(2) if each is None else each for each in (variance, bias)))
 
 
-def quantile_slope(law: Law, cut: float, scatter: float, error: float) -> float:
+def noise_variance(found: Correction) -> Array:
+    """The variance of the shifts that inner noise would cause alone."""
+    first, second = found.levers
+    return np.asarray(first**2 @ found.first_var + second**2 @ found.second_var)
+
+
+def observed_variance(found: Correction) -> Array:
+    """The variance of the shifts, from the units' own effects on them."""
+    units, (first, second), rows = found.units, found.levers, found.units.followed
+    # A scenario that was sure to be picked adds its inner noise, and the chance in its follow-up.
+    sure, chance = 1 - units.unsampled, units.follow_up_chance[rows]
+    followed = (1 - chance) * found.effects[1] ** 2 + chance * second**2 * found.second_var
+    given = first**2 @ (sure * found.first_var) + followed @ sure[rows]
+    return np.asarray(found.influence**2 @ units.unsampled + given)
+
+
+def expected_variance(found: Correction, second_var: float) -> Array:
+    """The variance that a normal misfit of the measured size would give, with these chances."""
+    units, gains = found.units, found.gains[:, None]
+    first = np.maximum(
+        found.levers[0] ** 2 @ found.first_var, found.effects[0] ** 2 @ units.unsampled
+    )
+    if not len(units.followed):
+        return np.asarray(first)
+    slopes, spread, curved = found.moments(slice(None), second_var, found.model.measured_var)
+    squares = ((slopes - found.beta * found.expected.slopes) / gains) ** 2
+    chance, sure = np.maximum(units.follow_up_chance, 1e-300), 1 - units.unsampled
+    # Where a scenario was sure to be picked and followed up, only its inner noise is left.
+    each = (squares * spread + curved / gains**2) * (
+        1 / chance - sure
+    ) + squares * second_var * sure
+    return np.asarray(first + each @ units.weight**2)
+
+
+def sampling_error(evidence: Evidence) -> ErrorTerm:
+    """The variance that comes of valuing only some scenarios, each with noise (equation 12).
+
+    A few picks can show too little variance, so it is at least what the working model expects.
+    """
+    variance = observed_variance(evidence.correction)
+    if "variance floor" not in evidence.without:
+        variance = np.maximum(
+            variance, expected_variance(evidence.correction, evidence.follow_up_var)
+        )
+    return ErrorTerm.of(variance=variance)
+
+
+def quantile_slope(law: Law, cut: float, width: float, error: float) -> float:
     """The VaR's change for a unit of probability, on the steeper side, over two `error`s of it.
 
     That needs no density, and sees a gap nearby.
     """
-    var, step = law.quantile(cut, scatter), min(max(2 * error, 1e-9), min(cut, 1 - cut) / 2)
-    return max(abs(law.quantile(cut + side, scatter) - var) for side in (-step, step)) / step
+    var, step = law.quantile(cut, width), min(max(2 * error, 1e-9), min(cut, 1 - cut) / 2)
+    return max(abs(law.quantile(cut + side, width) - var) for side in (-step, step)) / step
 
 
-def granularity(size: float, density: float, tail: float, unresolved: float) -> Array:
-    """The variances from a given set's order, which the blur hides (method, equation 11)."""
-    near = size * density * unresolved
-    return np.array([unresolved**2 / (1 + 2 * near), 0.1 * near * (unresolved / size / tail) ** 2])
+def pool_variance(law: Law, tail: float, width: float) -> Array:
+    """The variance of the VaR and ES of a pool's `law`, plus a normal of this `width`."""
+    var = law.quantile(tail, width)
+    terms = np.array(curves(law.values - var, np.sqrt(width**2 + law.variances + 1e-200))[:2])
+    variances = (terms - (terms @ law.masses)[:, None]) ** 2 @ law.masses
+    if width < law.scale(tail) / 10:
+        variances[0] = tail * (1 - tail)
+    variances /= law.count * law.worth
+    slope = quantile_slope(law, tail, width, math.sqrt(variances[0]))
+    return np.asarray(variances * np.array([slope, 1 / tail]) ** 2)
 
 
-def scatter_error(belief: Belief, kernel: Kernel, tail: float) -> Array:
-    """The errors that come of not knowing the scatter, where the blur hides it (equation 12)."""
-    law = coarse(belief.law, kernel.points[0], math.hypot(kernel.scatter, kernel.bandwidth))
-
-    def under(variance: float) -> tuple[Array, Array, Array]:
-        found = law.at(kernel.points, math.sqrt(variance + kernel.bandwidth**2))
-        seen = np.array([found.survival[0], found.excess[1]]) * kernel.resolved
-        gains = np.maximum([found.density[0], found.survival[1]], kernel.gains)
-        return model_pair(belief.law, tail, math.sqrt(variance)), seen, gains
-
-    middle, moves = under(belief.scatter), []
-    for step in (-2, 2) if belief.scatter else (2,):
-        pair, seen, gains = under(max(belief.scatter + step * belief.scatter_error, 0))
-        moves.append(pair - middle[0] - 2 * (seen - middle[1]) / (gains + middle[2]))
-    return np.asarray(np.abs(moves).max(axis=0) / _ONE_SIDED)
+def pool_error(evidence: Evidence) -> ErrorTerm:
+    """The variance that comes of knowing the proxy's law only from a pool (equation 13)."""
+    model = evidence.model
+    if evidence.grain:
+        return ErrorTerm.of()
+    return ErrorTerm.of(variance=pool_variance(model.law, model.tail, model.misfit_sd))
 
 
-def fine_less_blurred(kernel: Kernel, looks: Looks, var: float) -> Array:
-    """Weights that turn an error of the proxy into the part of the VaR's that the blur misses."""
-    sharp = curves(looks.guess - var, math.hypot(kernel.scatter, kernel.bandwidth / 5)).density
-    both = np.array([sharp, kernel.control(looks.guess).slopes[0]]) * looks.weights
-    return np.asarray([1, -1] @ (both / np.maximum(both.sum(axis=1, keepdims=True), 1e-300)))
+def order_variance(size: float, density: float, tail: float, hidden_sd: float) -> Array:
+    """The variances from moving each of `size` losses by a normal error of `hidden_sd`."""
+    near = size * density * hidden_sd
+    return np.array([hidden_sd**2 / (1 + 2 * near), 0.1 * near * (hidden_sd / size / tail) ** 2])
 
 
-def damping(shift: Array, variance: Array) -> Array:
-    """The part of a correction that James and Stein would take for noise (method, equation 13)."""
-    return np.asarray(shift * np.minimum(variance / np.maximum(shift**2, 1e-300), 1))
-
-
-def shown_bias(evidence: Evidence, settings: Settings) -> Array:
-    """What doubling the bandwidth changes beyond chance. At a kink or an atom that is the bias."""
-    fine, wide, deep = evidence.fine, evidence.wide, evidence.deep
-    picking = (wide.influence - fine.influence) ** 2 @ (1 - evidence.looks.inclusions)
-    noise = (wide.second_levers - fine.second_levers) ** 2 @ (deep.usual * deep.inclusions)
-    chance = settings.chance * np.hypot(np.sqrt(picking), np.sqrt(noise))
-    return np.asarray(np.maximum(np.abs(wide.shift - fine.shift) - chance, 0))
-
-
-class Budget(NamedTuple):
-    """One level's estimate and its errors, in the pilot's unit."""
-
-    centre: Array
-    #: The covariances that come of the valuations, and of the pool.
-    inner: Array
-    outer: Array
-    #: The part of the first's diagonal that is inner noise, and the part that is the bends.
-    noise: Array
-    bends: float
-    allowance: Array
-    freedom: Array
-    shown: Array
-    #: How much steeper the quantiles are at the VaR than around it.
-    steepness: float
-
-
-def budget(
-    evidence: Evidence, fit_variance: Callable[[Array], float], settings: Settings
-) -> Budget:
-    """`fit_variance` gives the posterior variance of a weighted sum of the proxy over the picks."""
-    belief, tail, grain, pair = evidence.belief, evidence.tail, evidence.grain, evidence.pair
-    law, fine = belief.law, evidence.fine
-    scatter, bandwidth = fine.kernel.scatter, fine.kernel.bandwidth
-    sampling = np.diag(evidence.error.covariance)
-    unseen = scatter_error(belief, fine.kernel, tail)
-    bends = fit_variance(fine_less_blurred(fine.kernel, evidence.looks, pair[0]))
-    inner = evidence.error.covariance + np.outer(unseen, unseen) + np.diag([bends, 0])
+def order_error(evidence: Evidence) -> ErrorTerm:
+    """The variance from a given set's order, which the blur hides (equation 14)."""
+    model, grain = evidence.model, evidence.grain
     if not grain:
-        outer = pool_covariance(law, tail, pair[0], scatter)
-    else:
-        outer = np.zeros((2, 2))
-        unresolved = min(math.sqrt(belief.scatter + belief.scatter_error), bandwidth)
-        inner = inner + np.diag(granularity(1 / grain, fine.gains[0], tail, unresolved))
-        if not law.grain:
-            # With unequal weights, the VaR may be the loss on either side of the cut.
-            inner = inner + np.diag([(grain * law.scale(tail) / min(tail, 1 - tail)) ** 2 / 2, 0])
+        return ErrorTerm.of()
+    hidden_sd = min(math.sqrt(model.likely_misfit_var), evidence.bandwidth)
+    variance = order_variance(1 / grain, evidence.correction.gains[0], model.tail, hidden_sd)
+    if not model.law.grain:
+        # With unequal weights, the VaR may be the loss on either side of the cut.
+        variance[0] += (grain * model.scale / min(model.tail, 1 - model.tail)) ** 2 / 2
+    return ErrorTerm.of(variance=variance)
 
-    # An error in the losses misplaces probability, which moves the VaR far where there is a gap.
-    usual = max(law.scale(tail, scatter), FINEST) / min(tail, 1 - tail)
-    misplaced = math.sqrt(outer[0, 0] + sampling[0] / usual**2)
-    slope = quantile_slope(law, cut_of(law, tail), scatter, misplaced)
-    outer = outer * np.outer([slope, 1], [slope, 1])
-    uneven = settings.usual_steepness + 1.5 / math.sqrt(2 * misplaced * law.count + 1)
-    gap = max(slope / usual - uneven, 0) * 2 * math.sqrt(sampling[0])
 
-    damped = damping(fine.shift, settings.shrinkage * sampling)
-    shown, kink = shown_bias(evidence, settings), roughness(law, tail, scatter, bandwidth, settings)
-    allowance = np.hypot(np.maximum(np.abs(damped), np.hypot(shown, [kink, 0])), [gap, 0])
-    if settings.coarsest * smooth_span(law, tail, scatter) < evidence.blur < math.inf:
-        # Losses this close together may hide any shape that is finer than a follow-up's noise.
-        allowance = np.hypot(allowance, evidence.blur)
-    share = sampling / np.maximum(np.diag(inner + outer), 1e-300)
-    freedom = np.maximum(2 * evidence.error.witnesses / np.maximum(share**2, 1e-9), 2)
-    centre = np.maximum.accumulate(pair + fine.shift - damped)
-    noise = (
-        fine.first_levers**2 @ evidence.looks.usual + fine.second_levers**2 @ evidence.deep.usual
-    )
-    noise = np.diag(inner) * np.minimum(noise / np.maximum(sampling, 1e-300), 1)
-    return Budget(centre, inner, outer, noise, bends, allowance, freedom, shown, slope / usual)
+def misfit_bias(evidence: Evidence) -> ErrorTerm:
+    """The blur's largest bias under other misfits: none, larger, or skewed (equation 15)."""
+    model, kernel = evidence.model, evidence.kernel
+    rho = float(kernel.tempering(np.array(min(evidence.follow_up_var, 1e6 * kernel.width**2))))
+    blur_var = kernel.width**2 / rho**2 - model.misfit_var
+
+    def hidden(law: Law, variance: float) -> Array:
+        sharp, blurred = (math.sqrt(variance + each) for each in (0, blur_var))
+        return risk(law, model.tail, sharp) - risk(law, model.tail, blurred)
+
+    others = model.others(model.likely_misfit_var)
+    gaps = [hidden(*other) for other in others] - hidden(model.law, model.misfit_var)
+    return ErrorTerm.of(bias=evidence.damping.weight * np.abs(gaps).max(axis=0))
+
+
+def damping_error(evidence: Evidence) -> ErrorTerm:
+    """The variance that comes of counting the correction's curved part only in part."""
+    return ErrorTerm.of(variance=evidence.damping.error**2)
+
+
+def _bend(model: Working, width: float) -> Array:
+    """How far the working model's VaR and ES lie from where three blurred copies of it point."""
+    widths = np.sqrt(model.misfit_var + np.arange(4) * width**2)
+    return np.asarray(np.abs(np.diff([risk(model.law, model.tail, it) for it in widths], 3, 0)[0]))
+
+
+def _jump(model: Working, bandwidth: float) -> float:
+    """How much more the quantiles rise across the blur than they do on either side of it."""
+    cut, step = cut_of(model.law, model.tail), min(bandwidth / model.scale, 0.5)
+    tails = expit(logit(cut) + step * np.array([3, 1, -1, -3]))
+    below, across, above = np.diff([model.law.quantile(each, model.misfit_sd) for each in tails])
+    return max(float(across - max(below, above)), 0)
+
+
+def detail(model: Working, bandwidth: float) -> Array:
+    """The bias if what the proxy shows of a kink or a jump is a sharp one, right at the VaR."""
+    spread = math.sqrt(model.law.variance + model.misfit_var)
+    reach = max(bandwidth, _KINK_REACH * min(model.scale, spread / 2))
+    # Any law of so many scenarios is this uneven.
+    uneven = math.sqrt(pool_variance(model.law, model.tail, model.misfit_sd)[0] / model.scale)
+    kink = max(_bend(model, reach)[0] - uneven * math.sqrt(reach), 0) * bandwidth / reach
+    jump = max(_jump(model, bandwidth) - 3 * uneven * math.sqrt(bandwidth), 0)
+    return np.array([max(_KINK * kink, _JUMP * jump), _bend(model, bandwidth)[1]])
+
+
+def detail_bias(evidence: Evidence) -> ErrorTerm:
+    """The part of the estimate that rests on the proxy's bends within the blur (equation 16)."""
+    return ErrorTerm.of(bias=detail(evidence.model, evidence.bandwidth))
+
+
+def blur_bias(evidence: Evidence) -> ErrorTerm:
+    """What doubling the bandwidth changes, beyond chance (equation 17)."""
+    fine, wide = evidence.correction, evidence.correction_at(2 * evidence.bandwidth)
+    sure = 1 - fine.units.unsampled
+    variance = (wide.influence - fine.influence) ** 2 @ fine.units.unsampled
+    variance += (wide.effects[1] - fine.effects[1]) ** 2 @ sure[fine.units.followed]
+    variance += (wide.levers[0] - fine.levers[0]) ** 2 @ (sure * fine.first_var)
+    change = np.abs(wide.shifts - fine.shifts)
+    return ErrorTerm.of(bias=np.maximum(change - _CHANCE * np.sqrt(variance), 0))
+
+
+def on_lattice(evidence: Evidence) -> bool:
+    found = evidence.correction
+    variances = np.maximum(found.second_var, found.second.mean_var)
+    return is_lattice(found.second.mean, variances, evidence.pair[0], evidence.bandwidth)
+
+
+def lattice_bias(evidence: Evidence) -> ErrorTerm:
+    """The largest rounding error of variance t^2, if the losses take separate values."""
+    if not on_lattice(evidence):
+        return ErrorTerm.of()
+    step = math.sqrt(12 * evidence.model.likely_misfit_var)
+    return ErrorTerm.of(bias=step * np.array([1 / 2, min(step / evidence.model.scale / 8, 1 / 2)]))
+
+
+TERMS: dict[str, Callable[[Evidence], ErrorTerm]] = {
+    "sampling": sampling_error,
+    "shape": damping_error,
+    "pool": pool_error,
+    "order": order_error,
+    "misfit": misfit_bias,
+    "detail": detail_bias,
+    "blur": blur_bias,
+    "lattice": lattice_bias,
+}
+
+
+def steepness(evidence: Evidence, var_error: float) -> float:
+    """How much steeper the working model's quantiles are at the VaR than around it."""
+    model = evidence.model
+    law, tail, width = model.law, model.tail, model.misfit_sd
+    usual = max(law.scale(tail, width), 1e-9) / min(tail, 1 - tail)
+    counting = 0 if evidence.grain else tail * (1 - tail) / law.count / law.worth
+    error = math.sqrt(counting + (var_error / usual) ** 2)
+    return quantile_slope(law, cut_of(law, tail), width, error) / usual

@@ -1,45 +1,75 @@
-"""The weights that make the picks stand for all scenarios (method, equation 5)."""
+"""The weights that make the picks stand for all scenarios."""
 
-from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
+from scipy.special import ndtr
 
-from mlsa_rs._estimator.state import Picks, Stage
+from mlsa_rs._sample import Looks, Sample, sums
 from mlsa_rs._types import Array, Indices
 
 
-def balance(intensities: Array, stage: Indices, precisions: Array) -> Array:
-    """Veach's balance heuristic: each stage answers for a scenario as far as it informs there."""
-    return np.asarray(precisions[stage] / np.maximum(intensities @ precisions, 1e-300))
+class Units(NamedTuple):
+    """The sampling units: one for each scenario in each batch. Arrays have one entry a unit."""
+
+    #: The pick that holds the unit's follow-up, if it has one.
+    row: Indices
+    guess: Array
+    #: The probability that the unit stands for.
+    weight: Array
+    #: The finite-population correction: 1 for sampled scenarios, and 0 for one sure to be picked.
+    unsampled: Array
+    first: Looks
+    follow_up_chance: Array
+    second: Looks
+
+    @property
+    def followed(self) -> Indices:
+        return np.flatnonzero(self.second.paths)
+
+    @property
+    def follow_up_weight(self) -> Array:
+        """The probability that each follow-up stands for."""
+        return self.weight[rows := self.followed] / self.follow_up_chance[rows]
 
 
-def _own_intensities(picks: Picks) -> Array:
-    return picks.intensities[np.arange(len(picks)), picks.stage]
+def pick_weights(sample: Sample, rows: Indices, scores: Array) -> Array:
+    """The weight of each pick among `rows`: its round's share, over its intensity (equation 4).
+
+    `scores` say how far each one's guess lies above the VaR, in units of the blur. A round's share
+    of a scenario is its part of the payoffs that go to such scenarios. The shares sum to one.
+    """
+    _, first, round_ = np.unique(sample.round[rows], return_index=True, return_inverse=True)
+    paths, floor = sample.first.paths[rows][first], sample.least_intensity[rows][first]
+    inverse, matter = 1 / sample.intensity[rows], ndtr(scores) ** 2
+    # The round's intensity in the tail is a harmonic mean. The small term keeps it defined.
+    peak = (sums(round_, matter * inverse) + 1e-6 / floor) / (
+        sums(round_, matter * inverse**2) + 1e-6 / floor**2
+    )
+    near = ndtr(scores + 2)
+    own = paths[round_] * ((1 - near) * floor[round_] + near * peak[round_])
+    return np.asarray(own / ((1 - near) * (paths @ floor) + near * (paths @ peak)) * inverse)
 
 
-def first_paths(picks: Picks, stages: Sequence[Stage]) -> Array:
-    return np.array([stage.paths for stage in stages], dtype=np.float64)[picks.stage]
+def units_of(sample: Sample, rows: Indices, guess: Array, weights: Array) -> Units:
+    """The picks among `rows`, with their `weights`, taken together by batch and scenario."""
+    first, row, place = sample.first.part(rows), rows, np.arange(len(rows))
+    variances = weights**2 * (1 - np.minimum(sample.intensity * sample.mass, 1)[rows])
+    if sample.mass.any():
+        keys = (sample.batch[rows] + 1) * (sample.ids.max() + 1) + sample.ids[rows]
+        _, at, place = np.unique(keys, return_index=True, return_inverse=True)
+        first, row = first.pooled(place, len(at)), rows[at]
+    second = sample.second.part(rows)
+    second = second if row is rows else second.pooled(place, len(row))
+    weight = sums(place, weights)
+    unsampled = sums(place, variances) / weight**2
+    return Units(row, guess[row], weight, unsampled, first, sample.follow_up_chance[row], second)
 
 
-def first_weights(picks: Picks, stages: Sequence[Stage], noise: float, scatter: float) -> Array:
-    """The weight of each first look, given the variances of a payoff and of the scatter."""
-    precisions = 1 / np.array([scatter + noise / stage.paths + 1e-200 for stage in stages])
-    return balance(picks.intensities, picks.stage, precisions / precisions.max())
+def effective_count(sizes: Array, unsampled: Array | float = 1.0) -> Array:
+    """Kish's (sum of sizes)^2 over their sum of squares, for each row. It is zero for no sizes.
 
-
-def second_weights(picks: Picks, variances: Array) -> Array:
-    """The weight of each follow-up, given each stage's variance of one. Infinity leaves one out."""
-    count = len(variances)
-    # A stage's chance of a follow-up counts where its picks are dense, which is near the tail.
-    own = _own_intensities(picks)
-    chances, total = (np.bincount(picks.stage, each, count) for each in (own * picks.chance, own))
-    precisions = chances / np.maximum(total, 1e-300) / (variances + 1e-200)
-    if not precisions.any():
-        return np.zeros(len(picks))
-    weights = balance(picks.intensities, picks.stage, precisions / precisions.max())
-    return np.where(picks.second_paths > 0, weights / np.maximum(picks.chance, 1e-300), 0)
-
-
-def inclusions(picks: Picks) -> Array:
-    """Each pick's chance of having been picked by its stage, which is zero if it was sampled."""
-    return np.minimum(_own_intensities(picks) * picks.masses, 1)
+    Each square counts by its finite-population correction.
+    """
+    shares = sizes / np.maximum(sizes.sum(axis=-1, keepdims=True), 1e-300)
+    return np.asarray(shares.sum(axis=-1) / np.maximum((shares**2 * unsampled).sum(axis=-1), 1e-9))

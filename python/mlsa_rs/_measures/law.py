@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mlsa_rs import _core
+from mlsa_rs._sample import sums
 from mlsa_rs._types import Array, Indices
 
 
@@ -17,11 +18,6 @@ class Curves(NamedTuple):
     survival: Array
     excess: Array
     density: Array
-
-
-def sums(groups: Indices, values: Array, count: int = 0) -> Array:
-    """The sum of the `values` in each group, for at least `count` groups."""
-    return np.bincount(groups, values, count).astype(np.float64, copy=False)
 
 
 def runs(ascending: Array | Indices) -> Indices:
@@ -79,6 +75,13 @@ class Law:
         values = sums(at, self.masses * self.values) / masses
         spreads = self.variances + (self.values - values[at]) ** 2
         return Law(values, masses, sums(at, self.masses * spreads) / masses, self.count)
+
+    def plus(self, shifts: Array, variances: Array, chances: Array) -> "Law":
+        """The law of this loss plus an independent mixture of normals."""
+        values = (self.values[:, None] + shifts).ravel()
+        masses, order = np.outer(self.masses, chances).ravel(), np.argsort(values, kind="stable")
+        spreads = (self.variances[:, None] + variances).ravel()
+        return Law(values[order], masses[order], spreads[order], self.count, self.worth, self.grain)
 
     @cached_property
     def _above(self) -> Array:

@@ -1,4 +1,4 @@
-"""The functions that a proxy is made of (method, equation 2).
+"""The functions that a proxy is made of.
 
 An axis is a standardised factor, or the index: the direction in which the loss rises most. A shape
 is a function of one axis, a product multiplies shapes, and a term adds products.
@@ -83,21 +83,26 @@ def children(shape: Shape) -> list[Term]:
     ]
 
 
+def plane(live: Sequence[int]) -> list[Term]:
+    """The constant, each factor, and last their sum."""
+    lines = [term("linear", Shape(axis, 1)) for axis in live]
+    return [term("constant"), *lines, Term(tuple(each.products[0] for each in lines), "alike 1")]
+
+
 def polynomials(live: Sequence[int], curved: Sequence[int], index: int | None) -> list[Term]:
     """The terms that every fit has. The first is the constant."""
-    terms = [term("constant"), *(term("linear", Shape(axis, 1)) for axis in live)]
+    terms = plane(live)
     if len(live) <= FEW:
+        terms.pop()
         for degree in range(2, _DEGREE + 1):
             for axes in itertools.combinations_with_replacement(live, degree):
                 shapes = [Shape(axis, axes.count(axis)) for axis in sorted(set(axes))]
                 terms.append(term(f"degree {degree} in {min(len(shapes), 2)}", *shapes))
         return terms
-    for degree in (1, 2, 3):
+    for degree in (2, 3):
         # Books often hold much the same of each factor, which one coefficient learns far sooner.
-        alike = tuple((Shape(axis, degree),) for axis in (live if degree == 1 else curved))
-        terms.append(Term(alike, f"alike {degree}"))
-        if degree > 1:
-            terms += [term(f"degree {degree}", Shape(axis, degree)) for axis in curved]
+        terms.append(Term(tuple((Shape(axis, degree),) for axis in curved), f"alike {degree}"))
+        terms += [term(f"degree {degree}", Shape(axis, degree)) for axis in curved]
     if index is not None:
         terms += [term(f"index {degree}", Shape(index, degree)) for degree in (2, 3, 4)]
     return terms

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,6 +13,24 @@ from mlsa_rs._types import Array
 
 #: Cells to a standard deviation in the table of a polynomial, which is then good to 1e-4.
 _SMOOTH_CELLS = 32
+
+
+class Axes(NamedTuple):
+    """What standardises the factors: z = (factor - centre) / spread."""
+
+    centre: Array
+    spread: Array
+
+    @classmethod
+    def of(cls, factors: Array) -> "Axes":
+        """From a plain sample of scenarios."""
+        factors = np.clip(factors, -1e100, 1e100)
+        low, centre, high = np.quantile(factors, [0.159, 0.5, 0.841], axis=0)
+        deviation = factors.std(axis=0)
+        # Quantiles resist a heavy tail, but miss a factor that is mostly one value.
+        spread = np.where(high - low > 0, np.minimum((high - low) / 2, deviation), deviation)
+        varies = spread > 1e-13 * np.abs(centre) + 1e-150
+        return cls(centre, np.where(varies, spread, 1 + np.abs(centre)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,8 +43,6 @@ class Proxy:
     index: Array
     products: list[Product]
     coefficients: Array
-    #: The tents that a search found, from which the next fit starts.
-    found: list[Shape]
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_native"}
@@ -70,3 +86,19 @@ class Proxy:
     def __call__(self, factors: Array) -> Array:
         """The proxy's loss for each row of `factors`."""
         return self._native.predict(np.require(factors, np.float64, ["C", "A"]))
+
+
+@dataclass(frozen=True, eq=False)
+class Folded:
+    """One proxy for each fold. A scenario's fold is its row's number, modulo the count of folds."""
+
+    proxies: tuple[Proxy, ...]
+
+    def __call__(self, factors: Array) -> Array:
+        losses, count = np.empty(len(factors)), len(self.proxies)
+        for fold, proxy in enumerate(self.proxies):
+            losses[fold::count] = proxy(factors[fold::count])
+        return losses
+
+    def mean(self, factors: Array) -> Array:
+        return np.asarray(np.mean([proxy(factors) for proxy in self.proxies], axis=0))

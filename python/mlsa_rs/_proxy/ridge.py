@@ -1,22 +1,27 @@
-"""Ridge regression, with prior variances chosen by the evidence (method, equation 3)."""
+"""Ridge regression, with prior variances chosen by the evidence."""
 
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
 
-from mlsa_rs._settings import Settings
 from mlsa_rs._types import Array, Indices
 
 #: Prior precisions stay within this factor of the data's, so that the system can be solved.
 _RANGE = 1e11
+#: Steps toward the prior variances with the greatest evidence.
+_STEPS = 8
+#: The degrees of freedom of the Student prior that lets one term stand out from its group.
+_PRIOR_FREEDOM = 4.0
 
 
 class Ridge(NamedTuple):
     coefficients: Array
     #: The inverse of a triangular root of the posterior precision, for a unit of noise.
     root: Array
+    #: The prior variances of the coefficients, and the variance of the noise.
     priors: Array
+    noise: float
     #: How far the data, and not the prior, have set each coefficient: from 0 to 1.
     determined: Array
 
@@ -28,20 +33,18 @@ def solve(gram: Array, along: Array, priors: Array, noise: float) -> Ridge:
     lower, _ = lapack.dpotrf(gram + np.diag(penalties), lower=1)
     root, _ = lapack.dtrtri(lower, lower=1)
     determined = 1 - penalties * np.einsum("ij,ij->j", root, root)
-    return Ridge(root.T @ (root @ along), root, priors, np.clip(determined, 1e-12, 1))
+    return Ridge(root.T @ (root @ along), root, priors, noise, np.clip(determined, 1e-12, 1))
 
 
-def by_evidence(
-    design: Array, target: Array, groups: Indices, priors: Array, settings: Settings
-) -> Ridge:
+def by_evidence(design: Array, target: Array, groups: Indices, priors: Array) -> Ridge:
     """MacKay's fixed point for each group's variance, about which a term's own may stray.
 
     `design` has a row for each term. The first is the constant, and has a flat prior.
     """
     gram, along, total = design @ design.T, design @ target, float(target @ target)
-    noise, freedom = max(total / len(target), 1e-100), settings.prior_freedom
+    noise, freedom = max(total / len(target), 1e-100), _PRIOR_FREEDOM
     shared = np.exp(np.bincount(groups, np.log(priors)) / np.bincount(groups))
-    for _ in range(settings.evidence_steps):
+    for _ in range(_STEPS):
         fit = solve(gram, along, priors, noise)
         beta, used = fit.coefficients, fit.determined
         left = max(float(total - 2 * beta @ along + beta @ gram @ beta), 1e-14 * total, 1e-100)

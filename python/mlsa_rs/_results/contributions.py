@@ -87,7 +87,10 @@ class Contributions:
         }
 
     def to_frame(self) -> Any:
-        """A pandas frame with a row for each part. Needs the extra `tables`."""
+        """A pandas frame with a row for each part, in the order of `names`.
+
+        Needs the extra `tables`. The printed table and the plot are sorted by the ES instead.
+        """
         pandas = import_extra("pandas", "tables")
         return pandas.DataFrame(self._columns(), index=pandas.Index(self.names, name="part"))
 
@@ -117,7 +120,7 @@ class Contributions:
     def _report(self, count: int) -> Report:
         columns, shown = self._columns(), self._largest(count)
         heading = f"{percent(self._confidence_level)} interval"
-        rows = [[f"Contributions at {percent(self._alpha)}", "VaR", heading, "ES", heading]]
+        rows = [[f"Contributions at {percent(self._alpha)}, by ES", "VaR", heading, "ES", heading]]
         for at in shown:
             rows.append([" ".join(self.names[at].split())])
             for name in ("var", "es"):

@@ -14,11 +14,19 @@ from mlsa_rs._types import Json
 
 @dataclass(frozen=True)
 class Check:
-    """A test behind `trusted`: its `name`, whether it `passed`, and a `detail` with its figure."""
+    """A test behind `trusted`: its `name`, whether it `passed`, and a `detail` with its figure.
+
+    A test that the evidence was too thin for is not `assessed`, and so has not passed.
+    """
 
     name: str
     passed: bool
     detail: str
+    assessed: bool = True
+
+    @property
+    def _verdict(self) -> str:
+        return "passed" if self.passed else "FAILED" if self.assessed else "NOT ASSESSED"
 
 
 @dataclass(frozen=True)
@@ -63,7 +71,7 @@ class Diagnostics:
     Attributes
     ----------
     checks
-        Every test behind `trusted`, each with `name`, `passed` and `detail`.
+        Every test behind `trusted`, each with `name`, `passed`, `assessed` and `detail`.
     error_budget
         Where the width of each interval comes from.
     blind_spot
@@ -104,13 +112,17 @@ class Diagnostics:
             f"together they are rarer than 1 in {amount(float(f'{1 / self.blind_spot:.2g}'))}."
         )
 
+    def _blind_spot_warning(self, alpha: float) -> list[str]:
+        """A note for the top of a result, if the blind spot could hold the whole tail."""
+        if not 1 - alpha < self.blind_spot < 1:
+            return []
+        return [f"The blind spot is larger than the tail. {self._blind_spot_text()}"]
+
     def _report(self) -> Report:
         rows = [["Share of the interval", "scenarios", "inner noise", "bias"]]
         for name, shares in (("VaR", self.error_budget.var), ("ES", self.error_budget.es)):
             rows.append([name, *(f"{np.nan_to_num(each):.0%}" for each in vars(shares).values())])
-        notes = [
-            f"{'passed' if it.passed else 'FAILED'}, {it.name}: {it.detail}" for it in self.checks
-        ]
+        notes = [f"{it._verdict}, {it.name}: {it.detail}" for it in self.checks]
         return Report(rows, [*notes, self._blind_spot_text()])
 
     def __repr__(self) -> str:

@@ -1,7 +1,7 @@
 """Intervals and regions from a normal error, with room for a bias of unknown sign."""
 
 import math
-from dataclasses import astuple, dataclass, field
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -103,14 +103,41 @@ class Uncertainty:
     allowance: Array
     #: The degrees of freedom of each variance.
     freedom: Array = field(default_factory=lambda: np.full(2, np.inf))
+    #: The skewness of each error. An interval is longer on the side that it points to.
+    skew: Array = field(default_factory=lambda: np.zeros(2))
+
+    def scaled(self, origin: float, unit: float) -> "Uncertainty":
+        """The same for origin + unit * the pair."""
+        centre, covariance = origin + unit * self.centre, unit**2 * self.covariance
+        return Uncertainty(centre, covariance, unit * self.allowance, self.freedom, self.skew)
+
+    def arms(self, level: float) -> Array:
+        """How far the intervals reach below the centre, and above it, in two rows."""
+        errors = np.sqrt(np.maximum(np.diag(self.covariance), 0))
+        plain = half_widths(errors, self.allowance, self.freedom, level)
+        # A score interval for a variance that grows with the true value, as a count's does.
+        z = _normal.quantile((1 + level) / 2)
+        lean = z * np.maximum(np.outer([-1, 1], self.skew), 0) / 2
+        longer = z * (lean + np.sqrt(1 + lean**2) - 1)
+        return np.asarray(plain + np.where(longer > 0, errors, 0) * longer)
 
     def half_widths(self, level: float) -> Array:
-        errors = np.sqrt(np.maximum(np.diag(self.covariance), 0))
-        return half_widths(errors, self.allowance, self.freedom, level)
+        """The longer arm of each interval."""
+        return np.asarray(self.arms(level).max(axis=0))
+
+    def values(self, level: float) -> tuple[Value, Value]:
+        var, es = (
+            Value.about(centre, below)
+            if math.isinf(below)
+            else Value(centre, centre - below, centre + above)
+            for centre, below, above in zip(
+                self.centre.tolist(), *self.arms(level).tolist(), strict=True
+            )
+        )
+        return var, es
 
     def intervals(self, level: float) -> Intervals:
-        pairs = zip(self.centre.tolist(), self.half_widths(level).tolist(), strict=True)
-        var, es = (Interval(*astuple(Value.about(*pair))[1:]) for pair in pairs)
+        var, es = (Interval(each.low, each.high) for each in self.values(level))
         return Intervals(var, es, level)
 
     def region(self, level: float) -> Region:

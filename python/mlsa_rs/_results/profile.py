@@ -140,7 +140,7 @@ class Profile(Mapping[float, Result]):
                 *with_interval(result.es, *intervals.es),
             )
             rows.append([percent(result.alpha), *cells])
-        notes = [last._status(self.trusted, self.converged), *last._audit.notes()]
+        notes = [last._status(self.trusted, self.converged), *last._notes()]
         return [Report(rows, [*notes, *filter(None, [self._message])]), *last._more_reports()]
 
     def __repr__(self) -> str:

@@ -35,8 +35,8 @@ class Result:
     covariance
         The 2x2 covariance of the estimates' statistical error.
     bias
-        How far `var` and `es` lie from their intervals' centres: for a scheme the nested bias that
-        it measured, and for `estimate` the pull toward the user's own proxy.
+        The nested bias that a scheme measured in `var` and `es`, and took out of their intervals.
+        Zero for `estimate`, whose figures have it taken out too.
     bias_allowance
         The largest further bias, of either sign, for which the intervals leave room.
     mean
@@ -94,14 +94,14 @@ class Result:
     _audit: Audit
 
     @classmethod
-    def _of(cls, known: Uncertainty, pair: Array, *, message: str, **fields: Any) -> "Result":
+    def _of(cls, known: Uncertainty, *, message: str, **fields: Any) -> "Result":
         """A result of `estimate`, which has taken out whatever bias it could measure."""
-        var, es = pair.tolist()
+        var, es = known.centre.tolist()
         return cls(
             var=var,
             es=es,
             covariance=known.covariance,
-            bias=np.nan_to_num(pair - known.centre),
+            bias=np.zeros(2),
             bias_allowance=known.allowance,
             converged=not message,
             message=message,
@@ -139,6 +139,7 @@ class Result:
         public["diagnostics"] = self.diagnostics and self.diagnostics._dict()
         del public["proxy"]
         public["degrees_of_freedom"] = self._uncertainty.freedom
+        public["skewness"] = self._uncertainty.skew
         public["confidence_interval"] = vars(self.confidence_interval())
         return dict(plain({**self._audit.header("result"), **public}))
 
@@ -162,6 +163,10 @@ class Result:
         work = f"{amount(self.n_outer)} scenarios, {amount(self.n_inner)} payoffs"
         return f"{state}: {work}, seed {self.seed}"
 
+    def _notes(self) -> list[str]:
+        blind = self.diagnostics._blind_spot_warning(self.alpha) if self.diagnostics else []
+        return [*self._audit.notes(), *(blind if self.trusted else [])]
+
     def _report(self) -> Report:
         intervals = self.confidence_interval()
         heading = f"{percent(intervals.confidence_level)} interval"
@@ -173,7 +178,7 @@ class Result:
                 rows[-1].append(figure(self.bias[i], (high - low) / 2))
         if len(rows[-1]) > len(rows[0]):
             rows[0].append("nested bias")
-        notes = [self._status(self.trusted, self.converged), *self._audit.notes()]
+        notes = [self._status(self.trusted, self.converged), *self._notes()]
         if self.scenario_error:
             var, es = (figure(error, error) for error in self.scenario_error)
             notes.append(

@@ -11,7 +11,7 @@ import numpy as np
 from mlsa_rs import _core
 from mlsa_rs._design.source import Focus, Guesses, Intensity, Picked
 from mlsa_rs._measures.law import Law
-from mlsa_rs._proxy.proxy import Proxy
+from mlsa_rs._proxy.proxy import Folded
 from mlsa_rs._scenarios import batches
 from mlsa_rs._types import Array, Indices
 
@@ -43,12 +43,12 @@ class Given:
     def names(self, rows: Indices) -> list[Any]:
         return list((rows if self.labels is None else self.labels[rows]).tolist())
 
-    def guesses(self, proxy: Proxy | None, known: Guesses) -> Array:
+    def guesses(self, proxy: Folded | None, known: Guesses) -> Array:
         values = proxy(self.factors) if proxy else np.zeros(self.size)
         values[known.ids] = known.values
         return values
 
-    def law(self, proxy: Proxy, known: Guesses, focus: Focus, count: int, number: int) -> Law:
+    def law(self, proxy: Folded, known: Guesses, focus: Focus, count: int, number: int) -> Law:
         guesses, (centre, scale, tail) = self.guesses(proxy, known), focus
         if self.weights is None:
             law = Law.of_histogram(_core.histogram(guesses, centre, scale), centre, scale)
@@ -60,14 +60,15 @@ class Given:
         return dataclasses.replace(law, count=round(beyond.sum() / (beyond @ beyond)))
 
     def pick(
-        self, proxy: Proxy | None, known: Guesses, intensity: Intensity, number: int
+        self, proxy: Folded | None, known: Guesses, intensity: Intensity, number: int, since: int
     ) -> Picked:
         rng = np.random.default_rng([self.seed, number, 1])
         wanted = np.minimum(
             intensity(self.guesses(proxy, known)), 1 / np.maximum(self.masses, 1e-300)
         )
         rows = rng.permutation(np.flatnonzero(rng.random(self.size) < wanted * self.masses))
-        return Picked(rows, self.factors[rows], wanted[rows], self.masses[rows])
+        least = min(float(intensity.table.min()), self.size)
+        return Picked(rows, self.factors[rows], wanted[rows], self.masses[rows], least, 0)
 
-    def fetch(self, ids: Indices, intensities: Mapping[int, Intensity]) -> Any:
+    def fetch(self, ids: Indices, drawn: Mapping[int, int]) -> Any:
         return batches.take(self.scenarios, ids)

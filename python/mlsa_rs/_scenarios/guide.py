@@ -10,7 +10,7 @@ import numpy as np
 
 from mlsa_rs import _checks
 from mlsa_rs._errors import ModelError
-from mlsa_rs._proxy.proxy import Proxy
+from mlsa_rs._proxy.proxy import Folded
 from mlsa_rs._scenarios import batches, columns
 from mlsa_rs._tables import scenarios as tables
 from mlsa_rs._types import Array
@@ -85,7 +85,7 @@ class Reader:
 class FittedProxy:
     """The regression that a run ended with. It steers the run, and has no error bar of its own."""
 
-    _proxy: Proxy
+    _proxy: Folded
     _origin: float
     _unit: float
     _reader: Reader
@@ -93,13 +93,13 @@ class FittedProxy:
     def __call__(self, scenarios: Any) -> Array:
         """The approximate loss in each of some scenarios, laid out as the model's are."""
         factors = self._reader(tables.read(scenarios)[0])
-        if factors.shape[1] != len(self._proxy.centre):
+        if factors.shape[1] != (width := len(self._proxy.proxies[0].centre)):
             guided = self._reader.guide is not None
             raise ValueError(
-                f"The proxy reads {len(self._proxy.centre) - guided} numbers a scenario, but these "
+                f"The proxy reads {width - guided} numbers a scenario, but these "
                 f"scenarios have {factors.shape[1] - guided}."
             )
-        return self._origin + self._unit * self._proxy(factors)
+        return self._origin + self._unit * self._proxy.mean(factors)
 
     def __repr__(self) -> str:
-        return f"<fitted proxy of {len(self._proxy.products)} terms>"
+        return f"<fitted proxy of {max(len(each.products) for each in self._proxy.proxies)} terms>"

@@ -13,7 +13,7 @@ from scipy.special import ndtri
 from mlsa_rs import _core
 from mlsa_rs._design.source import Focus, Guesses, Intensity, Picked
 from mlsa_rs._measures.law import Law
-from mlsa_rs._proxy.proxy import Proxy
+from mlsa_rs._proxy.proxy import Folded
 from mlsa_rs._scenarios import batches
 from mlsa_rs._types import Array, Indices
 
@@ -43,14 +43,14 @@ Run = Callable[[Iterable[Callable[[Any], Any]]], Iterator[Any]]
 Blocks = list[tuple[int, int]]
 
 
-def _histogram(key: list[int], blocks: Blocks, proxy: Proxy, focus: Focus, engine: Drawer) -> Any:
+def _histogram(key: list[int], blocks: Blocks, proxy: Folded, focus: Focus, engine: Drawer) -> Any:
     return sum(
         _core.histogram(proxy(engine.draw_factors(key, *block)), *focus[:2]) for block in blocks
     )
 
 
 def _stratified(
-    key: list[int], replicates: range, count: int, proxy: Proxy, focus: Focus, engine: Drawer
+    key: list[int], replicates: range, count: int, proxy: Folded, focus: Focus, engine: Drawer
 ) -> list[Any]:
     """For each replicate, the histogram of one scenario in each of `count` equally likely cells."""
     assert engine.from_normals is not None
@@ -84,7 +84,7 @@ def _worth(replicates: Array, tail: float) -> float:
 def _thin(
     key: list[int],
     blocks: Blocks,
-    proxy: Proxy | None,
+    proxy: Folded | None,
     intensity: Intensity,
     drawn: int,
     engine: Drawer,
@@ -114,7 +114,7 @@ class Sampled:
     ) -> None:
         self._run, self._key, self.width, self._stratified = run, key, width, stratified
         self._block = max(min(_BLOCK, 2**19 // max(width, 1)), 1)
-        #: The ids and scenarios of the picks that the estimator holds, by their request's number.
+        #: The ids and scenarios of the picks that wait, by their request's number.
         self._held: dict[int, tuple[Indices, Any]] = {}
 
     def _block_at(self, index: int, count: int) -> tuple[int, int]:
@@ -127,7 +127,7 @@ class Sampled:
             indices = range(first, min(first + each, blocks))
             yield [self._block_at(at, count) for at in indices]
 
-    def law(self, proxy: Proxy, known: Guesses, focus: Focus, count: int, number: int) -> Law:
+    def law(self, proxy: Folded, known: Guesses, focus: Focus, count: int, number: int) -> Law:
         key = self._key(number, 0)
         if not self._stratified or count < _REPLICATES**2:
             tasks = (partial(_histogram, key, part, proxy, focus) for part in self._tasks(count))
@@ -141,7 +141,7 @@ class Sampled:
         return dataclasses.replace(law, worth=_worth(replicates, focus.tail))
 
     def pick(
-        self, proxy: Proxy | None, known: Guesses, intensity: Intensity, number: int
+        self, proxy: Folded | None, known: Guesses, intensity: Intensity, number: int, since: int
     ) -> Picked:
         key, drawn = self._key(number, 1), intensity.greatest
         tasks = (partial(_thin, key, part, proxy, intensity, drawn) for part in self._tasks(drawn))
@@ -149,13 +149,13 @@ class Sampled:
         indices, rows, scenarios, factors, intensities = zip(*blocks, strict=True)
         places = [index * self._block + some for index, some in zip(indices, rows, strict=True)]
         ids = (number << _SHIFT) + np.concatenate(places)
-        oldest = known.ids.min(initial=number << _SHIFT) >> _SHIFT
-        self._held = {held: self._held[held] for held in self._held if held >= oldest}
+        self._held = {held: self._held[held] for held in self._held if held >= since}
         self._held[number] = ids, batches.concatenate(scenarios)
-        return Picked(ids, np.concatenate(factors), np.concatenate(intensities), np.zeros(len(ids)))
+        columns = ids, np.concatenate(factors), np.concatenate(intensities), np.zeros(len(ids))
+        return Picked(*columns, float(intensity.table.min()), drawn)
 
-    def fetch(self, ids: Indices, intensities: Mapping[int, Intensity]) -> Any:
-        """The scenarios with these ascending `ids`, given the requests' intensities."""
+    def fetch(self, ids: Indices, drawn: Mapping[int, int]) -> Any:
+        """The scenarios with these ascending `ids`, given how many each request has `drawn`."""
         parts = []
         for wanted in np.split(ids, np.flatnonzero(np.diff(ids >> _SHIFT)) + 1):
             number = int(wanted[0] >> _SHIFT)
@@ -164,9 +164,9 @@ class Sampled:
                 parts.append(batches.take(scenarios, held.searchsorted(wanted)))
                 continue
             blocks, rows = np.divmod(wanted - (number << _SHIFT), self._block)
-            key, drawn = self._key(number, 1), intensities[number].greatest
+            key = self._key(number, 1)
             parts += self._run(
-                partial(_again, key, self._block_at(at, drawn), rows[blocks == at])
+                partial(_again, key, self._block_at(at, drawn[number]), rows[blocks == at])
                 for at in np.unique(blocks).tolist()
             )
         return batches.concatenate(parts)

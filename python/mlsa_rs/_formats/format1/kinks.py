@@ -11,7 +11,7 @@ import math
 import numpy as np
 
 from mlsa_rs import _normal
-from mlsa_rs._execution.format1.rounds import Round
+from mlsa_rs._formats.format1.rounds import Round
 from mlsa_rs._types import Array
 
 #: The bias for each resolution and unit of relative drop. A jump at the threshold gives 0.23, and

@@ -7,10 +7,10 @@ import math
 import numpy as np
 
 from mlsa_rs._design.goal import Goal
-from mlsa_rs._execution.format1.parts import Pilot, Reading
-from mlsa_rs._execution.format1.pooling import Pooled, pool_rounds
-from mlsa_rs._execution.format1.rounds import Round, levels
-from mlsa_rs._execution.format1.tails import Tail, judge_tail
+from mlsa_rs._formats.format1.parts import Pilot, Reading
+from mlsa_rs._formats.format1.pooling import Pooled, pool_rounds
+from mlsa_rs._formats.format1.rounds import Round, levels
+from mlsa_rs._formats.format1.tails import Tail, judge_tail
 from mlsa_rs._types import Json
 
 _NO_DENSITY = (

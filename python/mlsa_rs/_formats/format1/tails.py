@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mlsa_rs._execution.format1.rounds import Round
+from mlsa_rs._formats.format1.rounds import Round
 from mlsa_rs._types import Array
 
 #: The ES has a variance if the tail index is below 1/2, and a mean if it is below 1. An estimate

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mlsa_rs._execution.format1.kinks import kink_room
-from mlsa_rs._execution.format1.parts import Pilot
-from mlsa_rs._execution.format1.rounds import Round
+from mlsa_rs._formats.format1.kinks import kink_room
+from mlsa_rs._formats.format1.parts import Pilot
+from mlsa_rs._formats.format1.rounds import Round
 from mlsa_rs._results.intervals import Uncertainty
 from mlsa_rs._types import Array
 

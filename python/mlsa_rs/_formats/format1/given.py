@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from mlsa_rs._design.goal import Goal
-from mlsa_rs._execution.format1.parts import Reading
-from mlsa_rs._execution.format1.race import FIRST_DRAWS, Race
+from mlsa_rs._formats.format1.parts import Reading
+from mlsa_rs._formats.format1.race import FIRST_DRAWS, Race
 from mlsa_rs._results.parts import Level
 from mlsa_rs._types import Json
 

@@ -1,0 +1,64 @@
+"""What the design asks to have valued."""
+
+import dataclasses
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mlsa_rs._design.source import Picked
+from mlsa_rs._types import Array, Indices
+
+
+class FollowUps(NamedTuple):
+    """Deeper valuations of some of the waiting picks. They end the batch."""
+
+    #: The chance of each waiting pick, and the places in the sample of those chosen.
+    chances: Array
+    rows: Indices
+    #: The number of lines of each one chosen.
+    lines: Indices
+    #: The bandwidth that they were sized for, at each level.
+    bandwidths: Array
+    #: Whether a scenario that waits in several rounds has a chance in each, and not one for all.
+    by_round: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    """A mean over `paths` fresh paths is wanted of each line's scenario.
+
+    The lines of `follow_ups` come first, and then two for each of the `picked`. A request with
+    neither is for a census.
+    """
+
+    number: int
+    ids: Indices
+    paths: Indices
+    follow_ups: FollowUps | None = None
+    picked: Picked | None = None
+    #: The scenarios of the pool that is drawn once the means have come.
+    pool: int = 0
+    #: Whether a tighter tolerance would have led to another request.
+    aimed: bool = False
+    #: Whether a checkpoint keeps its first call, by which a resumed run knows the model.
+    witness: bool = False
+    #: The lines whose parts are wanted.
+    split: Indices = field(default_factory=lambda: np.empty(0, np.intp))
+
+    @property
+    def of_census(self) -> bool:
+        return self.follow_ups is None and self.picked is None
+
+    @property
+    def drawn(self) -> int:
+        """The scenarios that were drawn to make the picks."""
+        return self.picked.drawn if self.picked else 0
+
+    @property
+    def first_new(self) -> int:
+        """The place of the first line of the picks."""
+        return len(self.ids) - (2 * len(self.picked.ids) if self.picked else 0)
+
+    def but(self, **fields: Any) -> "Request":
+        return dataclasses.replace(self, **fields)

@@ -1,0 +1,75 @@
+"""From the sample to the proxy, its law, and the working model at each level."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mlsa_rs._design.goal import Goal
+from mlsa_rs._design.source import Focus, Guesses, Source
+from mlsa_rs._inference.evidence import Evidence
+from mlsa_rs._inference.noise import fit_noise
+from mlsa_rs._inference.weights import pick_weights
+from mlsa_rs._inference.working import Working, excess_variance, fit_working
+from mlsa_rs._measures.law import Law
+from mlsa_rs._proxy.fit import Data, Fit, fit
+from mlsa_rs._proxy.proxy import Axes, Folded
+from mlsa_rs._sample import Sample
+from mlsa_rs._types import Array
+
+#: The folds of a proxy that an interval rests on.
+_FOLDS = 3
+
+
+class Analysis(NamedTuple):
+    sample: Sample
+    proxy: Folded
+    #: The proxy's loss at each pick, predicted without that scenario.
+    guess: Array
+    models: list[Working]
+
+    @property
+    def known(self) -> Guesses:
+        return Guesses(self.sample.ids, self.guess)
+
+    def evidence(self, bandwidths: Array | None, without: frozenset[str]) -> list[Evidence]:
+        """That of each level. The bandwidth is the one planned, or at most the tail's scale."""
+        widths = np.array([model.scale for model in self.models])
+        widths = widths if bandwidths is None else np.minimum(widths, bandwidths)
+        return [
+            Evidence(self.sample, self.guess, model, float(width), without)
+            for model, width in zip(self.models, widths, strict=True)
+        ]
+
+
+def rough_law(sample: Sample, values: Array) -> Law:
+    """The law of a function with these `values` at the picks, from the picks alone."""
+    rows = np.flatnonzero(sample.intensity)
+    return Law.of_points(values[rows], pick_weights(sample, rows, np.zeros(len(rows))))
+
+
+def _fit(sample: Sample, axes: Axes, folds: int, *, guided: bool) -> Fit:
+    """A plain fit shows the noise and the misfit, which weigh the scenarios in the full one."""
+    row, _, looks = sample.scenarios
+    data = Data(axes, sample.ids[row], sample.factors[row], looks.mean, guided)
+    plain = np.minimum(looks.paths, 4 * np.median(looks.paths))
+    guess = fit(data, plain, 1, searches=0).left_out
+    noise = fit_noise(guess, looks)
+    misfit = max(excess_variance(guess, looks, noise, plain, 0.0)[0], 0)
+    # A quiet region counts no more than the tail does, which is where the fit matters.
+    variances = np.maximum(noise(guess), noise(np.quantile(guess, 0.8))) / looks.paths
+    return fit(data, 1 / (misfit + variances + 1e-30), folds)
+
+
+def analyse(
+    sample: Sample, axes: Axes, pool: int, source: Source, goal: Goal, without: frozenset[str]
+) -> Analysis:
+    """The same arguments give the same analysis, so a checkpoint need not hold it."""
+    folds = 1 if len(sample.waiting) or "cross-fitting" in without else _FOLDS
+    found, (row, place, looks) = _fit(sample, axes, folds, guided=goal.guided), sample.scenarios
+    guess, number = found.left_out[place], int(max(sample.round.max(), sample.batch.max()))
+    focus = Focus.of(rough_law(sample, guess), goal.alphas)
+    law = source.law(found.proxy, Guesses(sample.ids, guess), focus, pool, number)
+    noise = fit_noise(guess[row], looks)
+    fit_vars = found.variances[place]
+    models = [fit_working(sample, guess, fit_vars, law, noise, 1 - alpha) for alpha in goal.alphas]
+    return Analysis(sample, found.proxy, guess, models)

@@ -1,0 +1,1 @@
+"""Reads the formats of earlier releases. Only `_execution.migration` imports this package."""

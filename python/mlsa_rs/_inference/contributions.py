@@ -1,0 +1,193 @@
+"""Euler's contributions: each part's mean where the loss is at the VaR, or beyond it.
+
+Each is a slope times the total, plus a rest. The slopes sum to one and the rests to zero, so the
+contributions sum to whichever total is reported (equations 23 and 24).
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from mlsa_rs._inference import census
+from mlsa_rs._inference.evidence import Evidence
+from mlsa_rs._inference.kernel import Kernel
+from mlsa_rs._inference.weights import effective_count
+from mlsa_rs._measures.law import Law, curves
+from mlsa_rs._results.contributions import Doubt
+from mlsa_rs._results.intervals import Uncertainty
+from mlsa_rs._sample import Census, PartLooks
+from mlsa_rs._types import Array
+
+
+class Split(NamedTuple):
+    """One level's contributions, as `slopes` times the total plus a `rest`, in the loss's own unit.
+
+    The rest, and what follows it, has a row for the VaR and one for the ES.
+    """
+
+    slopes: Array
+    rest: Array
+    variance: Array
+    allowance: Array
+    freedom: Array
+    payoffs: float
+
+
+class Weighted(NamedTuple):
+    """Independent valuations of the parts, as shape (valuations, halves, parts), with the weight of
+    each half in a conditional mean: at a bandwidth, and at twice that.
+    """
+
+    values: Array
+    weights: Array
+
+
+def _slopes(tail: Array, body: Array) -> Array:
+    """Each part's share of the way from the mean loss to the ES."""
+    way = float(np.sum(tail - body))
+    return (
+        (tail - body) / way
+        if way > 1e-12 * np.abs(tail).sum()
+        else np.full(len(tail), 1 / len(tail))
+    )
+
+
+def _means(samples: list[Weighted]) -> tuple[Array, Array]:
+    """The weighted means of the parts at both bandwidths, and the sums of the weights."""
+    sums = np.sum([np.tensordot(each.weights, each.values, 2) for each in samples], axis=0)
+    totals = np.sum([each.weights.sum(axis=(1, 2)) for each in samples], axis=0)
+    # The later samples correct the first, and a few of them must not undo it.
+    totals = np.maximum(totals, samples[0].weights.sum(axis=(1, 2)) / 4 + 1e-300)
+    return sums / totals[:, None], totals
+
+
+def rests(samples: list[Weighted], slopes: Array) -> Array:
+    """In rows: each part's rest, its variance, an allowance for the blur, and the freedom."""
+    means, totals = _means(samples)
+    means = means - means.sum(axis=1, keepdims=True) * slopes
+    squares, fourths, changes = np.zeros((3, len(slopes)))
+    for values, weights in samples:
+        matter = np.abs(weights).max(axis=(0, 2)) > 1e-4 * np.abs(weights).max(initial=0)
+        for rows in np.array_split(np.flatnonzero(matter), values.size // 2**16 + 1):
+            gaps = values[rows] - values[rows].sum(axis=2, keepdims=True) * slopes
+            fine, wide = (
+                np.einsum("ij,ijk->ik", each[rows] / total, gaps - mean)
+                for each, total, mean in zip(weights, totals, means, strict=True)
+            )
+            changes += np.einsum("ij,ij->j", wide - fine, wide - fine)
+            squares += (fine := fine * fine).sum(axis=0)
+            fourths += np.einsum("ij,ij->j", fine, fine)
+    count = float(effective_count(np.abs(samples[0].weights[0]).sum(axis=1)))
+    allowance = np.maximum(np.abs(means[1] - means[0]) - np.sqrt(changes), 0) / 2
+    freedom = np.maximum(2 * squares**2 / np.maximum(fourths, 1e-300), 2)
+    return np.array([means[0], squares * count / max(count - 1, 1e-9), allowance, freedom])
+
+
+def split_of(rows: Array, origin: float, unit: float, payoffs: float) -> Split:
+    """From a unit in which each part has an equal share of the origin taken off."""
+    slopes, (rest, variance, allowance, freedom) = rows[0], np.stack([rows[1:5], rows[5:]], axis=1)
+    rest = unit * rest + origin * (1 / len(slopes) - slopes)
+    return Split(slopes, rest, unit**2 * variance, unit * allowance, freedom, payoffs)
+
+
+def rows_of(
+    first: Array, halves: Array, weights: Array, plain: list[Array], corrections: list[Array]
+) -> Array:
+    """The slopes, and the `rests` of VaR and ES, from the parts of first looks and of follow-ups.
+
+    `plain` and `corrections` weigh those two kinds, at a bandwidth and at twice that (equation 23).
+    """
+    var, es = (
+        [Weighted(first[:, None], one), Weighted(halves, two)]
+        for one, two in zip(np.stack(plain, axis=1), np.stack(corrections, axis=1), strict=True)
+    )
+    slopes = _slopes(_means(es)[0][0], weights @ first / max(weights.sum(), 1e-300))
+    return np.vstack([slopes, rests(var, slopes), rests(es, slopes)])
+
+
+def of_sample(evidence: Evidence, first: PartLooks, second: PartLooks) -> Split:
+    """One half of a follow-up weighs the other's parts, so no part gains from its own noise."""
+    sample, found, units = evidence.sample, evidence.correction, evidence.units
+    places = np.full(len(sample), -1)
+    places[units.row[units.followed]] = np.arange(len(units.followed))
+    counted = places[second.rows] >= 0
+    at, halves = places[second.rows[counted]], second.values[counted]
+    guess, half_var = evidence.guess[second.rows[counted]], 2 * found.second_var[at]
+    noise = evidence.follow_up_var if len(at) else 0.0
+    width = max(evidence.bandwidth, math.sqrt(3 * noise))
+    others = halves.sum(axis=2)[:, ::-1] - found.shifts[0]
+    ones = evidence.weights[first.rows] / first.shares
+    twos = units.follow_up_weight[at] / second.shares[counted]
+    plain, corrections = [], []
+    for each in (width, 2 * width):
+        # Where a loss blurred by h lies at the VaR of W + sqrt(2) hN, it averages the VaR of W.
+        kernel = Kernel.of(evidence.model, each, lift=2)
+        top_up = np.maximum(each**2 - half_var, each**2 / 10)
+        seen = np.stack([kernel.terms(half, top_up).slopes for half in others.T], axis=2)
+        surplus = seen - kernel.expected(guess).slopes[..., None]
+        plain.append((ones * kernel.expected(evidence.guess[first.rows]).slopes)[..., None])
+        corrections.append(twos[:, None] * surplus / 2)
+    rows = rows_of(first.values, halves, ones, plain, corrections)
+    return split_of(rows, sample.origin, sample.unit, sample.payoffs(sample.counted))
+
+
+def shares_of(split: Split, known: Uncertainty, pair: Array) -> tuple[Array, Doubt]:
+    """The contributions that sum to this `pair` of VaR and ES, and their errors (equation 24)."""
+    values, sizes = split.rest + np.outer(pair, split.slopes), np.abs(split.slopes) + 1e-100
+    own, shared = np.sqrt(split.variance), np.outer(np.sqrt(np.diag(known.covariance)), sizes)
+    # The two errors come of the same payoffs, so they are taken to go together.
+    errors = own + shared
+    with np.errstate(invalid="ignore"):
+        share = np.nan_to_num(own / errors)
+    spread = share**2 / split.freedom + (1 - share) ** 2 / known.freedom[:, None]
+    moved, rounding = np.nan_to_num(np.abs(pair - known.centre)), 1e-12 * np.abs(values).sum(axis=1)
+    allowances = split.allowance + np.outer(known.allowance + moved, sizes)
+    return values, Doubt(
+        errors, np.maximum(allowances, rounding[:, None]), 1 / np.maximum(spread, 1e-9)
+    )
+
+
+def pooled(old: Split, new: Split) -> Split:
+    """Two independent splits as one, each weighted by its payoffs."""
+    total = old.payoffs + new.payoffs
+    a, b = old.payoffs / total, new.payoffs / total
+    variance = a**2 * old.variance + b**2 * new.variance
+    spread = (a**2 * old.variance) ** 2 / old.freedom + (b**2 * new.variance) ** 2 / new.freedom
+    return Split(
+        a * old.slopes + b * new.slopes,
+        a * old.rest + b * new.rest,
+        variance,
+        a * old.allowance + b * new.allowance,
+        np.maximum(variance**2 / np.maximum(spread, 1e-300), 2),
+        total,
+    )
+
+
+def of_census(valued: Census, masses: Array, tail: float) -> Split:
+    """The split of a given set whose every scenario has been valued."""
+    assert valued.parts is not None
+    looks, (parts, squares) = valued.looks, valued.parts
+    law = Law.of_points(looks.mean, masses)
+    var, scale = law.quantile(tail), max(law.scale(tail), 1e-12 * math.sqrt(law.variance), 1e-100)
+    gaps, errors = looks.mean - var, census.standard_errors(looks, var)
+    beyond, tied = masses * (gaps > 0), masses * (gaps == 0)
+    weights = (beyond + tied * (tail - beyond.sum()) / tied.sum()) / tail
+    slopes = _slopes(weights @ parts, masses @ parts)
+
+    # The set's own VaR is one scenario's loss, whose parts say little. Its neighbours' count too.
+    width = max(scale / 3, 3 * float(errors[tied > 0].max()))
+    near = np.array([masses * curves(gaps, each).density for each in (width, 2 * width)])
+    at_var = rests([Weighted(parts[:, None], near[..., None])], slopes)
+    at_var[2] += np.average(errors**2, weights=near[0]) / max(scale, width)
+
+    residuals = parts - np.outer(looks.mean, slopes)
+    own = (weights**2 / np.maximum(looks.freedom, 1) / looks.paths) @ squares
+    noise = np.sqrt(own) + np.abs(slopes) * math.sqrt(weights**2 @ errors**2)
+    above = curves(gaps, errors + 1e-200).survival
+    unsure = (masses / tail) ** 2 * above * (1 - above) * (errors > 0)
+    swaps = 2 * unsure @ (residuals - at_var[0]) ** 2
+    lift, ones = census.lift(gaps, masses, errors, tail), np.ones(len(slopes))
+    freedom = float(weights @ np.maximum(looks.freedom, 1) * effective_count(weights))
+    beyond_var = [weights @ residuals, noise**2 + swaps, lift * ones, freedom * ones]
+    return split_of(np.vstack([slopes, at_var, *beyond_var]), 0.0, 1.0, float(looks.paths.sum()))

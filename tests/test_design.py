@@ -1,0 +1,34 @@
+"""The design's tools, and the chances that it records."""
+
+import numpy as np
+import pytest
+
+from mlsa_rs._design import allocation, schedule
+from mlsa_rs._design.goal import Goal, Progress
+from mlsa_rs._design.settings import Settings
+
+
+def test_water_filling_spends_the_budget_under_the_ceiling():
+    chances = allocation.water_fill(np.array([1.0, 2, 50]), np.array([10.0, 10, 10]), 16, 1.0)
+    assert chances == pytest.approx([0.2, 0.4, 1])
+
+
+def test_a_systematic_sample_has_its_inclusion_probabilities():
+    chances, rng = np.array([0.1, 1, 0.5, 0.4]), np.random.default_rng(5)
+    picks = [allocation.systematic(chances, np.arange(4)[::-1], rng) for _ in range(4000)]
+    assert {len(pick) for pick in picks} == {2}
+    assert np.bincount(np.concatenate(picks)) / 4000 == pytest.approx(chances, abs=0.032)
+
+
+@pytest.mark.parametrize("requests", [2, 3, 6, np.inf])
+@pytest.mark.parametrize("budget", [1000, 1e4, 1e6, 1e9])
+@pytest.mark.parametrize("rtol", [0, 0.01])
+def test_a_schedule_spends_its_budget_and_ends_with_follow_ups(budget, requests, rtol):
+    goal = Goal((0.99,), rtol, max_payoffs=budget, max_requests=requests)
+    now = Progress(0, 0, 0, 0, 0.0, None, 0)
+    while slot := schedule.next_slot(now, goal, Settings(), finite=True):
+        batch = (0, 0.0) if slot.follows_up else (now.rounds + 1, now.looked + slot.payoffs)
+        now = Progress(now.requests + 1, 0, now.n_inner + slot.payoffs, *batch, None, 0)
+    assert 0.99 * budget <= now.n_inner <= budget
+    assert now.requests <= min(requests, 40)
+    assert not now.rounds
