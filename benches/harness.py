@@ -32,6 +32,7 @@ CASES = {
     **shaped.SHAPED,
     **shaped.SMOOTH,
     **shaped.DISGUISED,
+    **shaped.GIVEN,
     **{name: case for name, (case, _) in cases.UNFIT.items()},
 }
 

@@ -7,6 +7,7 @@ them after a change to `estimate`.
 """
 
 import sys
+from dataclasses import replace
 from functools import partial
 from unittest import mock
 
@@ -14,7 +15,8 @@ import numpy as np
 
 import mlsa_rs as mlsa
 from harness import CASES, ROOT, both, cases, heading, over_seeds, row, shaped
-from mlsa_rs._design.settings import Settings
+from mlsa_rs._estimator import analysis
+from mlsa_rs._inference import answer
 from mlsa_rs._inference.errors import TERMS
 
 RUNS = ROOT / "benches" / "runs"
@@ -23,52 +25,67 @@ SLOW = {
     *("barriers, 10 assets", "calls, 20 assets", "50 factors, noise 5", "200 factors"),
     *("ratchet", "150 loans", "80 straddles"),
 }
-GROUPS = ("BUDGET", "SMOOTH", "SHAPED", "ROUGH", "UNFIT", "DISGUISED")
-DEFAULT = (
-    "full",
-    *(
-        f"{group}:{goal}"
-        for group in GROUPS
-        for goal in ("1e4:200", "1e5:200", "1e6:100", ".02:100")
-    ),
-    "ablation:200",
-)
-STEPS = ("cross-fitting", "control variate", "damping", "variance floor", "Student", "unseen skew")
-#: Each case of the ablation, with its goal.
+GROUPS = ("BUDGET", "SMOOTH", "SHAPED", "ROUGH", "UNFIT", "DISGUISED", "GIVEN")
+GOALS = ("1e4:200", "1e5:200", "1e6:100", ".02:100")
+DEFAULT = ("full", *(f"{group}:{goal}" for group in GROUPS for goal in GOALS), "ablation:200")
+STEPS = ("control variate", "damping", "variance floor", "Student", "skew", "unseen skew")
+SWITCHES = ("nothing", *STEPS, *(name for name in TERMS if name != "sampling"))
+#: Each case of the ablation, with its budget.
 TRIALS = {
     "swap 99.5%": 1e4,
-    "50 factors, noise 5": 1e4,
+    "no noise": 1e4,
+    "20 noisy factors": 1e4,
     "hedge error": 1e4,
-    "rating code": 1e4,
-    "unlearnable": 1e5,
+    "rating code": 1e5,
     "density halves at the VaR": 1e4,
-    "rounded loss": 1e5,
+    "rounded under noise 1": 1e5,
+    "given, with a misfit": 1e5,
+    "given, rounded": 1e5,
 }
 
 
-def one(name, goal, without, seed):
-    """In rows: the figures, whether they are trusted, and each level's lower and upper ends."""
+def estimated(name, goal, seed):
     case, asked = CASES[name], {"max_payoffs": goal} if goal > 1 else {"rtol": goal}
-    with mock.patch(
-        "mlsa_rs._api.estimate.Settings", partial(Settings, without=frozenset(without))
-    ):
-        result = mlsa.estimate(case.model, case.alpha, rng=seed, workers=1, **asked)
-    intervals = [result.confidence_interval(level) for level in LEVELS]
+    return mlsa.estimate(case.model, case.alpha, rng=seed, workers=1, **asked)
+
+
+def rows_of(known, trusted):
+    """The figures, whether they are trusted, and each level's lower and upper ends."""
+    intervals = [known.intervals(level) for level in LEVELS]
     ends = [end for it in intervals for end in zip(it.var, it.es, strict=True)]
-    return [[result.var, result.es], [result.trusted] * 2, *ends]
+    return [known.centre, [trusted] * 2, *ends]
+
+
+def plain(name, goal, seed):
+    result = estimated(name, goal, seed)
+    return rows_of(result._uncertainty, result.trusted)
+
+
+def switched(name, goal, seed):
+    """The rows of one sample under each of the SWITCHES, and then of a run with a single fold."""
+    with mock.patch.object(answer, "infer", wraps=answer.infer) as infer:
+        estimated(name, goal, seed)
+    (evidence,) = infer.call_args.args[0]
+    found = [answer.estimate_of(replace(evidence, without=frozenset([it]))) for it in SWITCHES]
+    with mock.patch.object(analysis, "FOLDS", 1):
+        single = plain(name, goal, seed)
+    return [*(rows_of(it.known, not it.unmet("both")) for it in found), single]
+
+
+def kept(function, name, goal, seeds):
+    path = RUNS / f"holding {function.__name__} {name} {goal:g} {seeds}.npy"
+    if not path.exists():
+        RUNS.mkdir(exist_ok=True)
+        np.save(path, over_seeds(partial(function, name, goal), seeds))
+    return np.load(path)
 
 
 class Runs:
-    def __init__(self, name, goal, seeds, without=()):
-        path = RUNS / f"coverage {name} {goal:g} {seeds} {' '.join(without)}.npy"
-        if not path.exists():
-            RUNS.mkdir(exist_ok=True)
-            np.save(path, over_seeds(partial(one, name, goal, without), seeds))
-        found, self.truth = np.load(path), CASES[name].truth
-        self.trusted, self.errors = found[:, 1, 0] > 0, found[:, 0] - self.truth
+    def __init__(self, found, truth):
+        self.truth, self.trusted, self.errors = truth, found[:, 1, 0] > 0, found[:, 0] - truth
         low, high = found[self.trusted, 2::2], found[self.trusted, 3::2]
         #: Of the trusted runs, by level: intervals that lie below the truth, and above it.
-        self.below, self.above = high < self.truth, low > self.truth
+        self.below, self.above = high < truth, low > truth
         self.held, self.halves = ~(self.below | self.above), (high - low)[:, -1] / 2
         self.rmse = np.sqrt(np.nanmean(self.errors**2, axis=0))
 
@@ -84,7 +101,7 @@ def table(group, goal, seeds, full):
     heading(title, *figures, "Half-width / RMSE", "Over 5 medians")
     for name in getattr(cases, group, None) or getattr(shaped, group):
         count = seeds // 4 if name in SLOW and not full else seeds
-        it = Runs(name, goal, count)
+        it = Runs(kept(plain, name, goal, count), CASES[name].truth)
         bias = np.nanmean(it.errors, axis=0) / it.rmse
         cells = [name, count, both(100 * it.rmse / np.abs(it.truth), ".2f"), both(bias, "+.2f")]
         cells.append(f"{100 * it.trusted.mean():.0f}")
@@ -95,18 +112,17 @@ def table(group, goal, seeds, full):
         row(*cells, *[""] * (12 - len(cells)))
 
 
-def ablation(seeds, full):
+def ablation(seeds):
     """Each cell: the lesser share of 95% intervals that held, and the RMSE against the whole's."""
     heading("Without", *TRIALS)
-    counts = {name: seeds // 4 if name in SLOW and not full else seeds for name in TRIALS}
-    whole = {name: Runs(name, goal, counts[name]) for name, goal in TRIALS.items()}
-    for switch in ("", *STEPS, *(name for name in TERMS if name not in ("sampling", "order"))):
+    found = {name: kept(switched, name, goal, seeds) for name, goal in TRIALS.items()}
+    for at, switch in enumerate((*SWITCHES, "cross-fitting")):
         cells = []
-        for name, goal in TRIALS.items():
-            it = Runs(name, goal, counts[name], (switch,) if switch else ())
-            ratio = np.exp(np.log(it.rmse / whole[name].rmse).mean())
+        for name, each in found.items():
+            whole, it = (Runs(each[:, place], CASES[name].truth) for place in (0, at))
+            ratio = np.exp(np.log(it.rmse / whole.rmse).mean())
             cells.append(f"{100 * it.held[:, -1].mean(axis=0).min():.0f}%, {ratio:.2f}")
-        row(switch or "nothing", *cells)
+        row(switch, *cells)
 
 
 if __name__ == "__main__":
@@ -114,6 +130,6 @@ if __name__ == "__main__":
     np.seterr(all="ignore")
     for kind, *sizes in (each.split(":") for each in arguments if each != "full"):
         if kind == "ablation":
-            ablation(int(sizes[0]), "full" in arguments)
+            ablation(int(sizes[0]))
         else:
             table(kind, float(sizes[0]), int(sizes[1]), "full" in arguments)

@@ -203,3 +203,16 @@ DISGUISED = {
         *discrete_pair(0.975, _STEPS, ndtr((_STEPS + 1) / 4) - ndtr(_STEPS / 4)),
     ),
 }
+
+
+def _given(loss, noise, size):
+    rows = np.random.default_rng(0).standard_normal(size)
+    pair = discrete_pair(0.99 - 1e-9, np.sort(loss(rows)), np.full(size, 1 / size))
+    return Case(noisy(loss, noise, rows), 0.99, *pair)
+
+
+#: Given sets, whose own VaR and ES are wanted.
+GIVEN = {
+    "given, with a misfit": _given(lambda y: y + 0.2 * np.sin(1e4 * y), 3, 8000),
+    "given, rounded": _given(lambda y: np.floor(3 * y + np.sin(1e4 * y) / 2), 0.7, 50_000),
+}

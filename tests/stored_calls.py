@@ -137,3 +137,8 @@ JOBS_1 = {
         6,
     ),
 }
+
+
+#: Calls of FINISHED_2 and UNFINISHED_2 that stored/format-3 holds too, beside two of JOBS_1.
+FINISHED_3 = ("tolerance", "given", "exact", "race with parts")
+UNFINISHED_3 = ("follow-ups", "set", "parts")

@@ -29,7 +29,11 @@ def test_intervals_are_neither_too_narrow_nor_too_wide(name):
     assert len(trusted) >= 170
     assert_covers(map(case.covered, trusted))
     errors = np.sqrt(np.mean([(np.array([r.var, r.es]) - case.truth) ** 2 for r in runs], axis=0))
-    assert (np.median([half_widths(result) for result in runs], axis=0) < 3 * errors).all()
+    # Equation 18 lengthens the upper arm under a poor proxy, so the lower one shows any padding.
+    arms = [
+        [r.var - it.var.low, r.es - it.es.low] for r in runs for it in [r.confidence_interval()]
+    ]
+    assert (np.median(arms, axis=0) < 3 * errors).all()
     if name.startswith("swap"):
         # A straight line through one payoff a scenario has this error, and is the best polynomial.
         assert errors[0] < 0.8 * np.sqrt(SWAP_NOISE * (1 + 2.5758**2) / 10_000)

@@ -104,7 +104,8 @@ def test_a_check_with_too_little_evidence_is_not_assessed():
     job.tell(request, engine(request.scenarios, request.paths, request.seeds))
     result = job.result()
     checks = {check.name: check for check in result.diagnostics.checks}
-    assert not (checks["inner noise"].assessed or checks["inner noise"].passed or result.trusted)
+    assert (checks["inner noise"].assessed, checks["inner noise"].passed) == (False, False)
+    assert not result.trusted
     assert "NOT ASSESSED, inner noise" in repr(result.diagnostics)
     assert result.confidence_interval().var == (-np.inf, np.inf)
 

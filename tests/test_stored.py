@@ -12,10 +12,12 @@ from mlsa_rs._cli import main
 from stored_calls import (
     FINISHED,
     FINISHED_2,
+    FINISHED_3,
     JOBS_1,
     LATER,
     UNFINISHED,
     UNFINISHED_2,
+    UNFINISHED_3,
     job_means,
 )
 
@@ -96,9 +98,29 @@ def test_unfinished_work_of_format_2_counts_toward_the_answer(name, path, units)
     assert digest(call(checkpoint=path)) == digest(result)
 
 
-@pytest.mark.parametrize("name", ["job new", "job open"])
-def test_an_open_job_of_version_1_takes_the_results_of_its_request(name, path):
-    sent = lay_out("format-2", name, path)
+@pytest.mark.parametrize("name", FINISHED_3)
+def test_stored_files_of_format_3_still_open_whole(name, path, units):
+    stored = lay_out("format-3", name, path)
+    assert_kept(stored, FINISHED_2[name](checkpoint=path).to_dict())
+    assert units.done == 0
+
+
+@pytest.mark.parametrize("name", UNFINISHED_3)
+def test_unfinished_work_of_format_3_counts_toward_the_answer(name, path, units):
+    call, _, truth = UNFINISHED_2[name]
+    lay_out("format-3", name, path)
+    spent = entries_of(path)["estimate"]["tuple"][0]["content"]["payoffs"]
+    result = call(checkpoint=path)
+    assert units.payoffs < result.n_inner - spent / 2
+    assert truth is None or result.confidence_region(0.9999).contains(*truth)
+
+
+@pytest.mark.parametrize(
+    ("folder", "name"),
+    [("format-2", "job new"), ("format-2", "job open"), ("format-3", "job open")],
+)
+def test_an_open_job_takes_the_results_of_its_request(folder, name, path):
+    sent = lay_out(folder, name, path)
     job = JOBS_1[name][0](checkpoint=path)
     assert {column: getattr(job.ask(), column).tolist() for column in sent} == sent
     while (request := job.ask()) is not None:
@@ -117,6 +139,11 @@ def test_a_finished_job_of_version_1_gives_its_figures(name, path):
         assert job.ask() is None
         # The curve between a profile's levels was never stored, and is worked out afresh.
         assert_kept({**stored, "tail": {}} if "tail" in stored else stored, job.result().to_dict())
+
+
+def test_a_finished_job_of_version_2_gives_its_figures(path):
+    stored = lay_out("format-3", name := "job done with everything", path)
+    assert_kept(stored, JOBS_1[name][0](checkpoint=path).result().to_dict())
 
 
 def test_a_finished_folder_of_version_1_keeps_its_result(tmp_path, capsys):

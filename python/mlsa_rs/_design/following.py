@@ -55,8 +55,8 @@ def _sizes(plan: Plan, units: Units) -> tuple[Array, Array, Array]:
     deep = plan.deep_paths(centres)
     stakes = plan.stakes(guess, mean, noise), _suspicion(plan, guess, mean, noise)
     sizes, suspects = (np.sqrt(each / deep) * units.weight for each in stakes)
-    most = (_SUSPECTS + plan.missed) * (deep @ sizes)
-    sizes = np.hypot(sizes, suspects * min(most / max(deep @ suspects, 1e-300), 1))
+    most = (_SUSPECTS + plan.missed) * float(deep @ sizes)
+    sizes = np.hypot(sizes, suspects * min(most / max(float(deep @ suspects), 1e-300), 1))
     return centres, deep, sizes / max(float(sizes.max()), 1e-300) + 1e-100
 
 

@@ -158,10 +158,11 @@ class Plan:
             most = np.maximum(ordering, 1.5 * self.errors)
             widths = np.minimum(widths, np.where(self.misfits > ordering**2, most, np.inf))
         share = min((self.slot.horizon - self.slot.start) / (self.slot.horizon - self.retired), 1)
+        # Heavy-tailed noise can pass for misfit, and deep follow-ups are the safe side.
+        certain = [it.measured_var - 2 * it.misfit_var_error for it in self.fitted]
+        misfits = np.minimum(self.misfits, np.maximum(certain, [it.fit_var for it in self.fitted]))
         each = self.noise / (schedule.FOLLOW_UP_SHARE * share * self.payoffs)
-        ample = np.maximum(
-            _SHARP * self.misfits + 2 * self.missed * scales**2, _AMPLE_FOLLOWED * each
-        )
+        ample = np.maximum(_SHARP * misfits + 2 * self.missed * scales**2, _AMPLE_FOLLOWED * each)
         fewest = min(_LEAST_FOLLOWED, 2 * (self.size or math.inf) * self.tails.max())
         variances = np.maximum(np.minimum(_NOISE_SHARE * widths**2, ample), fewest * each)
         widths = np.maximum(np.sqrt(variances / _NOISE_SHARE), widths)

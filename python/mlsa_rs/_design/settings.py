@@ -19,8 +19,6 @@ class Settings:
     defensive: float = 0.2
     #: On a budget, the pool aims to add this share to the variance.
     pool_variance: float = 0.04
-    #: The steps and error terms that a benchmark switches off, by name.
-    without: frozenset[str] = frozenset()
 
 
 #: Where a payoff takes nanoseconds, the time goes to rounds and to picks, so there are fewer.

@@ -17,7 +17,7 @@ from mlsa_rs._sample import Sample
 from mlsa_rs._types import Array
 
 #: The folds of a proxy that an interval rests on.
-_FOLDS = 3
+FOLDS = 3
 
 
 class Analysis(NamedTuple):
@@ -31,12 +31,12 @@ class Analysis(NamedTuple):
     def known(self) -> Guesses:
         return Guesses(self.sample.ids, self.guess)
 
-    def evidence(self, bandwidths: Array | None, without: frozenset[str]) -> list[Evidence]:
+    def evidence(self, bandwidths: Array | None) -> list[Evidence]:
         """That of each level. The bandwidth is the one planned, or at most the tail's scale."""
         widths = np.array([model.scale for model in self.models])
         widths = widths if bandwidths is None else np.minimum(widths, bandwidths)
         return [
-            Evidence(self.sample, self.guess, model, float(width), without)
+            Evidence(self.sample, self.guess, model, float(width))
             for model, width in zip(self.models, widths, strict=True)
         ]
 
@@ -60,11 +60,9 @@ def _fit(sample: Sample, axes: Axes, folds: int, *, guided: bool) -> Fit:
     return fit(data, 1 / (misfit + variances + 1e-30), folds)
 
 
-def analyse(
-    sample: Sample, axes: Axes, pool: int, source: Source, goal: Goal, without: frozenset[str]
-) -> Analysis:
+def analyse(sample: Sample, axes: Axes, pool: int, source: Source, goal: Goal) -> Analysis:
     """The same arguments give the same analysis, so a checkpoint need not hold it."""
-    folds = 1 if len(sample.waiting) or "cross-fitting" in without else _FOLDS
+    folds = 1 if len(sample.waiting) else FOLDS
     found, (row, place, looks) = _fit(sample, axes, folds, guided=goal.guided), sample.scenarios
     guess, number = found.left_out[place], int(max(sample.round.max(), sample.batch.max()))
     focus = Focus.of(rough_law(sample, guess), goal.alphas)

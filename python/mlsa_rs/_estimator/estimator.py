@@ -46,8 +46,7 @@ class Estimator:
         key = np.concatenate([sample.first.mean, sample.second.mean, [state.pool]]).tobytes()
         if key not in self._latest:
             self._latest.clear()
-            given = self.source, self.goal, self.settings.without
-            self._latest[key] = analyse(sample, state.axes, state.pool, *given)
+            self._latest[key] = analyse(sample, state.axes, state.pool, self.source, self.goal)
         return self._latest[key]
 
     def evidence(self, state: State) -> list[Evidence]:
@@ -55,7 +54,7 @@ class Estimator:
         if state.sample is None or (state.earlier and not len(state.sample.closed)):
             return []
         found = self.analysis(state)
-        return found.evidence(state.bandwidths, self.settings.without) if found else []
+        return found.evidence(state.bandwidths) if found else []
 
     @property
     def _counts_all(self) -> bool:
@@ -211,7 +210,7 @@ class Estimator:
         if not (evidence := self.evidence(state)):
             return state.but(answer=state.answer or state.earlier)
         latest, goal = answers.infer(evidence), self.goal
-        if goal.has_tolerance and "stopping" not in self.settings.without:
+        if goal.has_tolerance:
             latest = answers.for_stopping(latest)
         answer = answers.pooled(state.earlier, latest)
         strikes = (state.strikes + 1) * stopping.unfit(answer, goal)

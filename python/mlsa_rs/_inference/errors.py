@@ -16,10 +16,11 @@ from mlsa_rs._types import Array
 
 #: A difference within this many standard errors of zero is taken for chance.
 _CHANCE = 2.0
-#: The proxy's law is searched for a kink over at least this many scales, or half-deviations.
-_KINK_REACH = 0.6
+#: The proxy's law is searched for a kink over so many scales, or half-deviations. A kink beside
+#: the VaR can cancel out at one reach, so there are two.
+_KINK_REACHES = np.array([0.5, 0.85])
 #: A sharp kink shows half of its bias, and a sharp jump 4/3 of it. A fit rounds both off.
-_KINK, _JUMP = 5.0, 2.5
+_KINK, _JUMP = 6.0, 2.5
 
 
 class ErrorTerm(NamedTuple):
@@ -165,12 +166,15 @@ def _jump(model: Working, bandwidth: float) -> float:
 def detail(model: Working, bandwidth: float) -> Array:
     """The bias if what the proxy shows of a kink or a jump is a sharp one, right at the VaR."""
     spread = math.sqrt(model.law.variance + model.misfit_var)
-    reach = max(bandwidth, _KINK_REACH * min(model.scale, spread / 2))
+    reaches = np.maximum(bandwidth, _KINK_REACHES * min(model.scale, spread / 2))
     # Any law of so many scenarios is this uneven.
     uneven = math.sqrt(pool_variance(model.law, model.tail, model.misfit_sd)[0] / model.scale)
-    kink = max(_bend(model, reach)[0] - uneven * math.sqrt(reach), 0) * bandwidth / reach
+    kink = max(
+        max(_bend(model, reach)[0] - uneven * math.sqrt(reach), 0) * bandwidth / reach
+        for reach in reaches
+    )
     jump = max(_jump(model, bandwidth) - 3 * uneven * math.sqrt(bandwidth), 0)
-    return np.array([max(_KINK * kink, _JUMP * jump), _bend(model, bandwidth)[1]])
+    return np.array([max(_KINK * kink, _JUMP * jump), _KINK / 2 * _bend(model, bandwidth)[1]])
 
 
 def detail_bias(evidence: Evidence) -> ErrorTerm:

@@ -8,6 +8,8 @@ from mlsa_rs._types import Array
 
 #: The test reads this many of the means, at this many frequencies, in steps of 1 / (2 h).
 _MEANS, _FREQUENCIES = 1000, 100
+#: Its kernel takes in at least this many. Fewer could not pass the bounds below.
+_NEAREST = 11
 #: A smooth density has next to no amplitude at this frequency, in units of 1 / h, or above it.
 _LOWEST = 3.0
 #: Separate values have an amplitude of 1. A smooth density passes both bounds once in 500 runs.
@@ -19,11 +21,13 @@ def is_lattice(means: Array, mean_vars: Array, centre: float, bandwidth: float) 
 
     Noise of variance v damps the frequency w by exp(-w^2 v / 2), and that is undone.
     """
+    if len(means) < _NEAREST:
+        return False
+    # The centre may lie between two values, with no mean within the bandwidth.
+    bandwidth = max(bandwidth, float(np.sort(np.abs(means - centre))[_NEAREST - 1]) / 1.5)
     gaps = (means - centre) / bandwidth
     rows = np.flatnonzero(np.abs(gaps) < 3)
     rows = rows[np.argsort(mean_vars[rows], kind="stable")[:_MEANS]]
-    if not len(rows):
-        return False
     gaps, variances = gaps[rows], mean_vars[rows] / bandwidth**2
     frequencies = _LOWEST + np.arange(_FREQUENCIES)[:, None] / 2
     frequencies = frequencies[frequencies[:, 0] ** 2 * variances[0] < 9]

@@ -8,7 +8,6 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.special import ndtr
 
 from mlsa_rs._inference.noise import Noise
 from mlsa_rs._inference.weights import Units, pick_weights, units_of
@@ -121,7 +120,7 @@ def _measured(units: Units, noise: Noise, near: Array, before: float) -> tuple[f
 def fit_working(
     sample: Sample, guess: Array, fit_vars: Array, law: Law, noise: Noise, tail: float
 ) -> Working:
-    """t^2 from the residuals in and near the tail (equation 5).
+    """t^2 from the residuals near the VaR (equation 5).
 
     It starts from the `fit_vars` of the guesses, and follows the residuals as far as they are
     significant. What is near depends on t, so the estimate is made twice.
@@ -134,7 +133,8 @@ def fit_working(
     for _ in range(2):
         scores = (guess - model.pair[0]) / math.sqrt(model.scale**2 + max(model.misfit_var, least))
         units = units_of(sample, rows, guess, pick_weights(sample, rows, scores[rows]))
-        near = ndtr(scores[units.row] + 0.3)
+        # Far above the VaR a misfit moves the ES by its mean alone, so its size is of no account.
+        near = np.exp(-np.minimum((scores[units.row] - 0.3) ** 2, 400) / 2)
         raw, error = _measured(units, noise, near, model.misfit_var)
         start = float(np.average(fit_vars[units.row], weights=near * units.weight + 1e-300))
         misfit_var = start + (gap := raw - start) * gap**2 / (gap**2 + error**2)

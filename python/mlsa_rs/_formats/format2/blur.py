@@ -57,7 +57,7 @@ def noise_at(state: Any, losses: Any) -> Array:
 
 
 def first_paths(state: Any) -> Array:
-    return np.array([stage.paths for stage in state.stages], np.float64).take(state.picks.stage)
+    return np.asarray(np.take([it.paths for it in state.stages], state.picks.stage), np.float64)
 
 
 def _centres(state: Any) -> Array:
