@@ -221,7 +221,7 @@ def test_18_intervals_are_as_wide_as_they_say():
 def test_18_students_t_and_a_skew_widen_an_interval():
     known = Uncertainty(np.zeros(2), np.eye(2), np.zeros(2), np.array([4, np.inf]))
     assert known.half_widths(0.95) == pytest.approx([2.776, 1.960], abs=0.001)
-    # A Poisson count of 4 has an error of 2 and a skewness of 1/2. Its score interval ends at 10.29.
+    # A Poisson count of 4 has the error 2 and the skewness 1/2. Its score interval ends at 10.29.
     count = Uncertainty(np.full(2, 4.0), 4 * np.eye(2), np.zeros(2), skew=np.full(2, 0.5))
     assert count.intervals(0.95).es.high == pytest.approx(10.286, abs=0.001)
 

@@ -34,7 +34,7 @@ def _for_answer(plan: Plan, held: float) -> float:
 def size(plan: Plan | None, goal: Goal, slot: Slot, held: float, limit: float) -> int:
     """For a sample that will hold `held` payoffs. A pool that only serves the plan is small."""
     least = max(LEAST_IN_TAIL / min(min(alpha, 1 - alpha) for alpha in goal.alphas), _LEAST)
-    wanted, most = min(held / (10 if goal.has_tolerance else 1), FREE / 4), POOL_A_PAYOFF * held
+    wanted, most = min(held, FREE / 4), POOL_A_PAYOFF * held
     if plan and slot.follows_up:
         wanted = _for_answer(plan, held)
     if slot.last:
