@@ -116,11 +116,14 @@ def estimate_of(evidence: Evidence) -> Estimate:
         for name, term in errors.TERMS.items()
     }
     known, sampling = uncertainty(evidence, terms), terms["sampling"].variance
+    # The shape is unknown for noise and for misfit, in the same shares as the sampling.
+    quiet = errors.expected_variance(evidence.correction, evidence.follow_up_var, 0.0)
+    noise = np.minimum(quiet / (sampling + 1e-300), 1) * (sampling + terms["shape"].variance)
     return Estimate(
         known.scaled(origin, unit),
         unit * evidence.model.scale,
         {name: ErrorTerm(unit**2 * it.variance, unit * it.bias) for name, it in terms.items()},
-        unit**2 * np.minimum(errors.noise_variance(evidence.correction), sampling),
+        unit**2 * noise,
         checks.run(evidence, math.sqrt(sampling[0])),
         screened(evidence),
     )

@@ -35,7 +35,7 @@ class ErrorTerm(NamedTuple):
 
 
 def noise_variance(found: Correction) -> Array:
-    """The variance of the shifts that inner noise would cause alone."""
+    """The variance of the shifts that inner noise would cause through their linear part."""
     first, second = found.levers
     return np.asarray(first**2 @ found.first_var + second**2 @ found.second_var)
 
@@ -50,21 +50,20 @@ def observed_variance(found: Correction) -> Array:
     return np.asarray(found.influence**2 @ units.unsampled + given)
 
 
-def expected_variance(found: Correction, second_var: float) -> Array:
-    """The variance that a normal misfit of the measured size would give, with these chances."""
+def expected_variance(found: Correction, second_var: float, misfit_var: float) -> Array:
+    """The variance that a normal misfit of this size would give, with these chances."""
     units, gains = found.units, found.gains[:, None]
     first = np.maximum(
         found.levers[0] ** 2 @ found.first_var, found.effects[0] ** 2 @ units.unsampled
     )
     if not len(units.followed):
         return np.asarray(first)
-    slopes, spread, curved = found.moments(slice(None), second_var, found.model.measured_var)
+    slopes, spread, curved = found.moments(slice(None), second_var, misfit_var)
     squares = ((slopes - found.beta * found.expected.slopes) / gains) ** 2
     chance, sure = np.maximum(units.follow_up_chance, 1e-300), 1 - units.unsampled
     # Where a scenario was sure to be picked and followed up, only its inner noise is left.
-    each = (squares * spread + curved / gains**2) * (
-        1 / chance - sure
-    ) + squares * second_var * sure
+    each = (squares * spread + curved / gains**2) * (1 / chance - sure)
+    each += squares * second_var * sure
     return np.asarray(first + each @ units.weight**2)
 
 
@@ -75,9 +74,8 @@ def sampling_error(evidence: Evidence) -> ErrorTerm:
     """
     variance = observed_variance(evidence.correction)
     if "variance floor" not in evidence.without:
-        variance = np.maximum(
-            variance, expected_variance(evidence.correction, evidence.follow_up_var)
-        )
+        sizes = evidence.follow_up_var, evidence.model.measured_var
+        variance = np.maximum(variance, expected_variance(evidence.correction, *sizes))
     return ErrorTerm.of(variance=variance)
 
 
