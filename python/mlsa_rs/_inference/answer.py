@@ -116,9 +116,12 @@ def estimate_of(evidence: Evidence) -> Estimate:
         for name, term in errors.TERMS.items()
     }
     known, sampling = uncertainty(evidence, terms), terms["sampling"].variance
-    # The shape is unknown for noise and for misfit, in the same shares as the sampling.
-    quiet = errors.expected_variance(evidence.correction, evidence.follow_up_var, 0.0)
-    noise = np.minimum(quiet / (sampling + 1e-300), 1) * (sampling + terms["shape"].variance)
+    # Noise and misfit share the picks' variance as they do under the working model.
+    quiet, whole = (
+        errors.expected_variance(evidence.correction, evidence.follow_up_var, misfit_var)
+        for misfit_var in (0.0, evidence.model.measured_var)
+    )
+    noise = np.minimum(quiet / (whole + 1e-300), 1) * (sampling + terms["shape"].variance)
     return Estimate(
         known.scaled(origin, unit),
         unit * evidence.model.scale,
