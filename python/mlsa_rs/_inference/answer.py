@@ -119,7 +119,7 @@ def estimate_of(evidence: Evidence) -> Estimate:
     # Noise and misfit share the picks' variance as they do under the working model.
     quiet, whole = (
         errors.expected_variance(evidence.correction, evidence.follow_up_var, misfit_var)
-        for misfit_var in (0.0, evidence.model.measured_var)
+        for misfit_var in (0.0, evidence.model.misfit_var)
     )
     noise = np.minimum(quiet / (whole + 1e-300), 1) * (sampling + terms["shape"].variance)
     return Estimate(
