@@ -21,6 +21,8 @@ PROBLEMS = {
 }
 #: Calls whose means differ with less than this chance have paths in common.
 _UNLIKELY = 1e-5
+#: A pilot of fewer calls than this shows less, and its run is so small that a false alarm is cheap.
+_FEW_CALLS, _UNLIKELY_IF_FEW = 8, 1e-3
 
 
 class Watched(NamedTuple):
@@ -63,4 +65,5 @@ def calls_differ(calls: Sequence[Array]) -> bool:
     between = float(sizes @ (means - ranks.mean()) ** 2)
     within, freedom = ranks.var() * len(ranks) - between, len(ranks) - len(picks)
     ratio = between / (len(picks) - 1) / max(within / max(freedom, 1), 1e-300)
-    return bool(between and freedom and fdtrc(len(picks) - 1, freedom, ratio) < _UNLIKELY)
+    chance = _UNLIKELY_IF_FEW if len(picks) < _FEW_CALLS else _UNLIKELY
+    return bool(between and freedom and fdtrc(len(picks) - 1, freedom, ratio) < chance)
