@@ -86,8 +86,7 @@ def uncertainty(evidence: Evidence, terms: dict[str, ErrorTerm]) -> Uncertainty:
     """The terms added up, with the skew and the degrees of freedom of the picks (equation 18)."""
     variance = np.sum([term.variance for term in terms.values()], axis=0)
     bias = np.sqrt(np.sum([term.bias**2 for term in terms.values()], axis=0))
-    found, units = evidence.correction, evidence.units
-    left = units.unsampled + (1 - units.unsampled) * (1 - units.follow_up_chance)
+    found, left = evidence.correction, evidence.units.unfollowed
     scores = found.influence * np.sqrt(left / np.maximum(variance[:, None], 1e-300))
     products = scores @ scores.T
     correlation = products[0, 1] / max(math.sqrt(products[0, 0] * products[1, 1]), 1e-300)

@@ -21,11 +21,10 @@ class Damping(NamedTuple):
     error: Array
 
 
-def _variance(found: Correction, second_var: float) -> Array:
+def _variance(found: Correction, first: Array, second: Array, second_var: float) -> Array:
     """That of the curved part: as the units show it, or else as a normal misfit would have it."""
-    units, rows, (first, second) = found.units, found.units.followed, found.curved(0.0)
+    units, rows, left = found.units, found.units.followed, found.units.unfollowed
     chance, weights = units.follow_up_chance, units.weight**2
-    left = 1 - (1 - units.unsampled) * chance
     shallow = first**2 @ (weights * units.unsampled)
     seen = second**2 @ (units.follow_up_weight**2 * left[rows])
     slopes, spread, curved = found.moments(slice(None), second_var, found.model.measured_var)
@@ -49,7 +48,8 @@ def damping(found: Correction, second_var: float) -> Damping:
     likely = np.max((others - model.pair) ** 2, axis=0)
     if not len(units.followed):
         return Damping(np.zeros(2), np.sqrt(likely))
-    (first, second), variance = found.curved(0.0), _variance(found, second_var)
+    first, second = found.curved(0.0)
+    variance = _variance(found, first, second, second_var)
     size = (first @ units.weight + second @ units.follow_up_weight) / found.kernel.gains
     squares = np.maximum(likely, size**2 - variance)
     weight = squares / (squares + variance + 1e-300)

@@ -28,6 +28,11 @@ class Units(NamedTuple):
         return np.flatnonzero(self.second.paths)
 
     @property
+    def unfollowed(self) -> Array:
+        """The finite-population correction of a follow-up: 0 if it was sure to be made."""
+        return 1 - (1 - self.unsampled) * self.follow_up_chance
+
+    @property
     def follow_up_weight(self) -> Array:
         """The probability that each follow-up stands for."""
         return self.weight[rows := self.followed] / self.follow_up_chance[rows]
