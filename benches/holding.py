@@ -27,7 +27,7 @@ SLOW = {
 }
 GROUPS = ("BUDGET", "SMOOTH", "SHAPED", "ROUGH", "UNFIT", "DISGUISED", "GIVEN")
 GOALS = ("1e4:200", "1e5:200", "1e6:100", ".02:100")
-DEFAULT = ("full", *(f"{group}:{goal}" for group in GROUPS for goal in GOALS), "ablation:200")
+DEFAULT = ("full", *(f"{group}:{goal}" for goal in GOALS for group in GROUPS), "ablation:200")
 STEPS = ("control variate", "damping", "variance floor", "Student", "skew", "unseen skew")
 SWITCHES = ("nothing", *STEPS, *(name for name in TERMS if name != "sampling"))
 #: Each case of the ablation, with its budget.
@@ -38,7 +38,9 @@ TRIALS = {
     "hedge error": 1e4,
     "rating code": 1e5,
     "density halves at the VaR": 1e4,
-    "rounded under noise 1": 1e5,
+    "exponential misfit": 1e4,
+    "hidden kink": 1e5,
+    "rounded loss": 1e5,
     "given, with a misfit": 1e5,
     "given, rounded": 1e5,
 }

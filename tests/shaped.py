@@ -182,6 +182,11 @@ SMOOTH = {
     "200 factors": _linear(200, 3, 0.99),
 }
 
+
+def _steeper(y):
+    return y + 3 * np.maximum(y - ndtri(0.9), 0)
+
+
 _COUNTS = np.arange(101)
 _STEPS = np.arange(-30, 31)
 
@@ -191,6 +196,17 @@ DISGUISED = {
         noisy(lambda y: stats.t.ppf(1e4 * y % 1, 1.5), 3, lambda rng, n: rng.random(n)),
         0.99,
         *student_pair(0.99, 1.5),
+    ),
+    "hidden kink": Case(
+        noisy(lambda y: _steeper(ndtri(1e4 * y % 1)), 0.5, lambda rng, n: rng.random(n)),
+        0.9,
+        *monotone_pair(0.9, _steeper),
+    ),
+    "exponential misfit": Case(
+        noisy(lambda y: y[:, 0] - 0.6 * np.log1p(-(1e5 * y[:, 1] % 1)), 2, _factors(2)),
+        0.99,
+        _VAR := stats.exponnorm.ppf(0.99, 0.6),
+        stats.exponnorm.expect(args=(0.6,), lb=_VAR) / 0.01,
     ),
     "count under noise 1": Case(
         noisy(lambda y: y, 1, lambda rng, n: rng.binomial(100, 0.08, n).astype(float)),

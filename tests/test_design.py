@@ -30,5 +30,5 @@ def test_a_schedule_spends_its_budget_and_ends_with_follow_ups(budget, requests,
         batch = (0, 0.0) if slot.follows_up else (now.rounds + 1, now.looked + slot.payoffs)
         now = Progress(now.requests + 1, 0, now.n_inner + slot.payoffs, *batch, None, 0)
     assert 0.99 * budget <= now.n_inner <= budget
-    assert now.requests <= min(requests, 40)
+    assert now.requests <= min(requests, 3 * 14), "three a batch, which grows 2.5 times"
     assert not now.rounds

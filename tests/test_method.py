@@ -13,7 +13,7 @@ from mlsa_rs._inference import answer, census, contributions, errors, weights, w
 from mlsa_rs._inference.answer import Answer, Estimate, pooled
 from mlsa_rs._inference.evidence import Evidence
 from mlsa_rs._inference.kernel import Kernel
-from mlsa_rs._inference.lattice import is_lattice
+from mlsa_rs._inference.lattice import is_lattice, sawtooth_step
 from mlsa_rs._inference.noise import Noise, fit_noise
 from mlsa_rs._inference.working import Working
 from mlsa_rs._results.intervals import Uncertainty
@@ -236,6 +236,18 @@ def test_19_the_periodogram_finds_a_count_under_noise_and_not_a_density():
         for losses in rng.normal(0, 2, (100, 400))
     ]
     assert np.mean(found, axis=0) == pytest.approx([1, 0], abs=0.02)
+
+
+def test_19a_the_residuals_show_a_rounding_that_the_noise_hides():
+    rng, steps = np.random.default_rng(7), []
+    for gaps in rng.standard_normal((200, 4000)):
+        # The sawtooth is then 4.6 standard errors high, and the bound is 3.
+        noise = rng.standard_normal(4000)
+        kinds = np.rint(2 * gaps) / 2 - gaps, 0
+        steps.append([sawtooth_step(gaps, each + noise, np.ones(4000)) for each in kinds])
+    rounded, smooth = np.transpose(steps)
+    assert np.mean(np.abs(rounded - 0.5) < 0.05) > 0.95
+    assert np.mean(smooth > 0) <= 0.015
 
 
 def test_20_the_blind_spot_is_the_rule_of_three_with_its_margin():

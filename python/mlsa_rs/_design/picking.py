@@ -46,7 +46,8 @@ def _unscreened(plan: Plan) -> tuple[float, float]:
     """The scenarios still to be looked at, anywhere, before a run may stop at its horizon, and the
     paths that each needs. They are those of the level for which that costs most.
     """
-    if not plan.goal.has_tolerance:
+    second_round = plan.size and plan.answer and len(plan.sample.waiting)
+    if second_round or not plan.goal.has_tolerance:
         return 0.0, 0.0
     needed = stopping.screening_needed(plan.goal, 2 * plan.errors, plan.scales)
     needed = np.minimum(needed, plan.size or math.inf)

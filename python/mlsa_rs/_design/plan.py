@@ -24,6 +24,8 @@ from mlsa_rs._types import Array
 POOL_A_PAYOFF = 12.0
 #: The bandwidth is this times the cube root of the standard error, both in scales.
 _BANDWIDTH = 1.5
+#: It is never below this times the square of that cube root, for the inner noise alone.
+_FINEST = 2.5
 #: The share of the squared bandwidth that a follow-up's noise may take.
 _NOISE_SHARE = 0.5
 #: Follow-ups wanted: at the least, and where fewer and deeper ones would cost no variance.
@@ -129,10 +131,17 @@ class Plan:
             widths = self._bandwidths_for(found)
         return np.asarray(found)
 
+    @cached_property
+    def _finest(self) -> Array:
+        """The distance over which the fit rounds a kink off. A finer blur would not mend that."""
+        inner = np.sqrt(4 * self.noise / self.payoffs) / self.scales
+        finest = _FINEST * self.scales * inner ** (2 / 3)
+        return np.asarray(np.minimum(finest, self._bandwidths_for(self.errors)))
+
     def _unbiased(self, widths: Array) -> Array:
         """The `widths`, made smaller where the blur would hide more than half the error."""
         hidden = np.array(list(map(errors.detail, self.fitted, widths))) @ self.goal.wanted
-        widths = widths / np.maximum(2 * hidden / self.errors, 1) ** 0.6
+        widths = np.maximum(widths / np.maximum(2 * hidden / self.errors, 1) ** 0.6, self._finest)
         if self.answer is None or self.last_bandwidths is None:
             return np.asarray(widths)
         growth, known = (
@@ -145,7 +154,7 @@ class Plan:
         most = np.where(excess > 1, self.last_bandwidths / np.maximum(excess, 1) ** 0.25, np.inf)
         # A short batch could not make up for the follow-ups that a much finer blur rules out.
         least = self.last_bandwidths / math.sqrt(growth) * (growth < 2)
-        return np.asarray(np.maximum(np.minimum(widths, most), least))
+        return np.asarray(np.maximum(np.minimum(widths, np.maximum(most, self._finest)), least))
 
     @cached_property
     def depths(self) -> tuple[Array, Array]:
@@ -153,10 +162,11 @@ class Plan:
         scales, thin = self.scales, np.minimum(self.tails, 1 - self.tails)
         widths = self._unbiased(self._bandwidths_for(self.errors))
         if self.size:
-            # A blur much wider than this hides the order of the set's single scenarios.
+            # The order of single scenarios adds half the variance at this blur or misfit. A finer
+            # blur wastes so many picks that it pays only where the misfit is far larger.
             ordering = self.errors**2 * self.models[0].law.count * thin / scales
             most = np.maximum(ordering, 1.5 * self.errors)
-            widths = np.minimum(widths, np.where(self.misfits > ordering**2, most, np.inf))
+            widths = np.minimum(widths, np.where(self.misfits > (4 * ordering) ** 2, most, np.inf))
         share = min((self.slot.horizon - self.slot.start) / (self.slot.horizon - self.retired), 1)
         # Heavy-tailed noise can pass for misfit, and deep follow-ups are the safe side.
         certain = [it.measured_var - 2 * it.misfit_var_error for it in self.fitted]

@@ -29,6 +29,8 @@ _EARLY_BATCH = 16
 _FIRST_BATCH = 6
 #: Batches grow by this factor up to `stopping.THOROUGH`, and by the second if requests are few.
 _EARLY_GROWTH, _HURRIED_GROWTH = 6.3, 4.0
+#: On a given set, this share of a later batch's first looks is a round of its own.
+_SCREENING = 0.3
 
 
 class Slot(NamedTuple):
@@ -87,7 +89,7 @@ def _growth(progress: Progress, goal: Goal, settings: Settings) -> tuple[float, 
 
 
 def _for_tolerance(
-    progress: Progress, goal: Goal, limit: float, requests: float, settings: Settings
+    progress: Progress, goal: Goal, limit: float, requests: float, settings: Settings, finite: bool
 ) -> Batch:
     start, first = progress.batch_start, progress.requests == progress.rounds
     # A batch takes two requests, and the first one takes three.
@@ -101,7 +103,10 @@ def _for_tolerance(
     if limit < 1.3 * end:
         return _for_budget(start, limit, min(requests, 2 + _ROUNDS if first else 3), settings)
     pilot = min(settings.pilot / (1 - FOLLOW_UP_SHARE) / end, 1 / 3)
-    return Batch(end, [max(pilot, 0.1), 1.0] if first else [1.0], aimed)
+    if first:
+        return Batch(end, [max(pilot, 0.1), 1.0], aimed)
+    # A round values a given scenario only once, so it cannot both screen widely and go deep.
+    return Batch(end, [_SCREENING, 1.0] if finite and math.isinf(requests) else [1.0], aimed)
 
 
 def next_slot(progress: Progress, goal: Goal, settings: Settings, *, finite: bool) -> Slot | None:
@@ -118,7 +123,7 @@ def next_slot(progress: Progress, goal: Goal, settings: Settings, *, finite: boo
         return None
     start, limit, requests = progress.batch_start, spent + left, requests_left + progress.rounds
     if goal.has_tolerance:
-        batch = _for_tolerance(progress, goal, limit, requests, settings)
+        batch = _for_tolerance(progress, goal, limit, requests, settings, finite)
     else:
         batch = _for_budget(start, limit, requests, settings)
     looks = (1 - FOLLOW_UP_SHARE) * (batch.end - start)

@@ -1,11 +1,13 @@
 """From the sample to the proxy, its law, and the working model at each level."""
 
-from typing import NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from mlsa_rs._design.goal import Goal
 from mlsa_rs._design.source import Focus, Guesses, Source
+from mlsa_rs._estimator.state import State
 from mlsa_rs._inference.evidence import Evidence
 from mlsa_rs._inference.noise import fit_noise
 from mlsa_rs._inference.weights import pick_weights
@@ -20,21 +22,25 @@ from mlsa_rs._types import Array
 FOLDS = 3
 
 
-class Analysis(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Analysis:
     sample: Sample
     proxy: Folded
     #: The proxy's loss at each pick, predicted without that scenario.
     guess: Array
     models: list[Working]
+    #: The bandwidths that the latest follow-ups were sized for.
+    bandwidths: Array | None
 
     @property
     def known(self) -> Guesses:
         return Guesses(self.sample.ids, self.guess)
 
-    def evidence(self, bandwidths: Array | None) -> list[Evidence]:
+    @cached_property
+    def evidence(self) -> list[Evidence]:
         """That of each level. The bandwidth is the one planned, or at most the tail's scale."""
         widths = np.array([model.scale for model in self.models])
-        widths = widths if bandwidths is None else np.minimum(widths, bandwidths)
+        widths = widths if self.bandwidths is None else np.minimum(widths, self.bandwidths)
         return [
             Evidence(self.sample, self.guess, model, float(width))
             for model, width in zip(self.models, widths, strict=True)
@@ -60,8 +66,11 @@ def _fit(sample: Sample, axes: Axes, folds: int, *, guided: bool) -> Fit:
     return fit(data, 1 / (misfit + variances + 1e-30), folds)
 
 
-def analyse(sample: Sample, axes: Axes, pool: int, source: Source, goal: Goal) -> Analysis:
+def analyse(state: State, source: Source, goal: Goal) -> Analysis:
     """The same arguments give the same analysis, so a checkpoint need not hold it."""
+    sample, axes, pool = state.sample, state.axes, state.pool
+    assert sample is not None
+    assert axes is not None
     folds = 1 if len(sample.waiting) else FOLDS
     found, (row, place, looks) = _fit(sample, axes, folds, guided=goal.guided), sample.scenarios
     guess, number = found.left_out[place], int(max(sample.round.max(), sample.batch.max()))
@@ -70,4 +79,4 @@ def analyse(sample: Sample, axes: Axes, pool: int, source: Source, goal: Goal) -
     noise = fit_noise(guess[row], looks)
     fit_vars = found.variances[place]
     models = [fit_working(sample, guess, fit_vars, law, noise, 1 - alpha) for alpha in goal.alphas]
-    return Analysis(sample, found.proxy, guess, models)
+    return Analysis(sample, found.proxy, guess, models, state.bandwidths)

@@ -46,7 +46,7 @@ class Estimator:
         key = np.concatenate([sample.first.mean, sample.second.mean, [state.pool]]).tobytes()
         if key not in self._latest:
             self._latest.clear()
-            self._latest[key] = analyse(sample, state.axes, state.pool, self.source, self.goal)
+            self._latest[key] = analyse(state, self.source, self.goal)
         return self._latest[key]
 
     def evidence(self, state: State) -> list[Evidence]:
@@ -54,7 +54,7 @@ class Estimator:
         if state.sample is None or (state.earlier and not len(state.sample.closed)):
             return []
         found = self.analysis(state)
-        return found.evidence(state.bandwidths) if found else []
+        return found.evidence if found else []
 
     @property
     def _counts_all(self) -> bool:

@@ -17,8 +17,9 @@ from mlsa_rs._results.intervals import Uncertainty
 from mlsa_rs._sample import FINEST
 from mlsa_rs._types import Array
 
-#: The skewness of a squared normal, which is what a misfit adds to the tail.
-_SQUARE_SKEW = math.sqrt(8)
+#: A misfit adds to the tail by its square, whose skewness is 2.8 if the misfit is normal, and 6.6
+#: if it is exponential.
+_SQUARE_SKEW = 4.5
 #: A first look clears an ordinary scenario if it puts it this many standard errors below the VaR.
 _CLEARANCE = 3.0
 #: Of so many first looks at large losses, one at least is taken to lead to a follow-up.

@@ -111,7 +111,7 @@ def inner_noise(evidence: Evidence) -> Check:
 
 
 def density(evidence: Evidence, var_error: float, *, resolved: bool) -> Check:
-    atom = errors.on_lattice(evidence)
+    atom = evidence.on_lattice
     if not atom and not resolved:
         detail = "The inner noise hides whether the loss has an atom or a gap at the VaR."
         return Check(DENSITY, False, detail, assessed=False)

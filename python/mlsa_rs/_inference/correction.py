@@ -131,8 +131,7 @@ class Correction:
         centres, variances = (each[rows] for each in self.forecast())
         slopes = self.kernel.terms(centres, self.kernel.bandwidth**2 + variances).slopes
         # In a given set, a scenario that was sure to be valued leaves nothing to chance.
-        left = 1.001 - (1 - units.unsampled[rows]) * units.follow_up_chance[rows]
-        return effective_count(units.follow_up_weight * slopes, left)
+        return effective_count(units.follow_up_weight * slopes, units.unfollowed[rows] + 1e-3)
 
     @cached_property
     def _at_zero(self) -> float:

@@ -9,18 +9,24 @@ from scipy.special import expit, logit
 
 from mlsa_rs._inference.correction import Correction
 from mlsa_rs._inference.evidence import Evidence
-from mlsa_rs._inference.lattice import is_lattice
+from mlsa_rs._inference.lattice import sawtooth_step
 from mlsa_rs._inference.working import Working, cut_of, risk
 from mlsa_rs._measures.law import Law, curves
+from mlsa_rs._sample import FINEST
 from mlsa_rs._types import Array
 
 #: A difference within this many standard errors of zero is taken for chance.
 _CHANCE = 2.0
+#: The blur's bias over what doubling the bandwidth changes. At a kink, the VaR's bias grows a
+#: little more slowly than the bandwidth, and the ES's as its square.
+_DOUBLED = np.array([1.25, 0.5])
 #: The proxy's law is searched for a kink over so many scales, or half-deviations. A kink beside
 #: the VaR can cancel out at one reach, so there are two.
 _KINK_REACHES = np.array([0.5, 0.85])
 #: A sharp kink shows half of its bias, and a sharp jump 4/3 of it. A fit rounds both off.
 _KINK, _JUMP = 6.0, 2.5
+#: A sawtooth is sought within about this many scales of the VaR.
+_WINDOW = 1.5
 
 
 class ErrorTerm(NamedTuple):
@@ -164,7 +170,7 @@ def _jump(model: Working, bandwidth: float) -> float:
 def detail(model: Working, bandwidth: float) -> Array:
     """The bias if what the proxy shows of a kink or a jump is a sharp one, right at the VaR."""
     spread = math.sqrt(model.law.variance + model.misfit_var)
-    reaches = np.maximum(bandwidth, _KINK_REACHES * min(model.scale, spread / 2))
+    reaches = np.maximum(bandwidth, _KINK_REACHES * min(model.scale, spread / 2, 4 * bandwidth))
     # Any law of so many scenarios is this uneven.
     uneven = math.sqrt(pool_variance(model.law, model.tail, model.misfit_sd)[0] / model.scale)
     kink = max(
@@ -187,22 +193,20 @@ def blur_bias(evidence: Evidence) -> ErrorTerm:
     variance = (wide.influence - fine.influence) ** 2 @ fine.units.unsampled
     variance += (wide.effects[1] - fine.effects[1]) ** 2 @ sure[fine.units.followed]
     variance += (wide.levers[0] - fine.levers[0]) ** 2 @ (sure * fine.first_var)
-    change = np.abs(wide.shifts - fine.shifts)
-    return ErrorTerm.of(bias=np.maximum(change - _CHANCE * np.sqrt(variance), 0))
-
-
-def on_lattice(evidence: Evidence) -> bool:
-    found = evidence.correction
-    variances = np.maximum(found.second_var, found.second.mean_var)
-    return is_lattice(found.second.mean, variances, evidence.pair[0], evidence.bandwidth)
+    squares = np.maximum((wide.shifts - fine.shifts) ** 2 - _CHANCE**2 * variance, 0)
+    return ErrorTerm.of(bias=_DOUBLED * np.sqrt(squares))
 
 
 def lattice_bias(evidence: Evidence) -> ErrorTerm:
-    """The largest rounding error of variance t^2, if the losses take separate values."""
-    if not on_lattice(evidence):
-        return ErrorTerm.of()
-    step = math.sqrt(12 * evidence.model.likely_misfit_var)
-    return ErrorTerm.of(bias=step * np.array([1 / 2, min(step / evidence.model.scale / 8, 1 / 2)]))
+    """The largest rounding error, if the losses take separate values (equations 19 and 19a)."""
+    model, (row, _, looks) = evidence.model, evidence.sample.scenarios
+    guess, window = evidence.guess[row], _WINDOW * model.scale
+    precisions = 1 / (model.misfit_var + model.noise(guess) / looks.paths + FINEST**2)
+    gaps, residuals = (guess - model.pair[0]) / window, (looks.mean - guess) / window
+    step = window * sawtooth_step(gaps, residuals, precisions)
+    if evidence.on_lattice:
+        step = max(step, math.sqrt(12 * model.likely_misfit_var))
+    return ErrorTerm.of(bias=step * np.array([1 / 2, min(step / model.scale / 8, 1 / 2)]))
 
 
 TERMS: dict[str, Callable[[Evidence], ErrorTerm]] = {

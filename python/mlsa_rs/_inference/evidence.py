@@ -9,6 +9,7 @@ import numpy as np
 from mlsa_rs._inference.correction import Correction
 from mlsa_rs._inference.damping import Damping, damping
 from mlsa_rs._inference.kernel import Kernel
+from mlsa_rs._inference.lattice import is_lattice
 from mlsa_rs._inference.weights import Units, pick_weights, units_of
 from mlsa_rs._inference.working import Working
 from mlsa_rs._sample import Sample
@@ -74,6 +75,13 @@ class Evidence:
         gaps = (found.forecast()[0][rows] - self.kernel.threshold) / self.kernel.width
         weights = self.units.follow_up_weight / (1 + gaps**2) ** 3 + 1e-300
         return float(np.average(found.second_var, weights=weights))
+
+    @cached_property
+    def on_lattice(self) -> bool:
+        """Whether the follow-ups show that the loss takes separate values."""
+        found = self.correction
+        variances = np.maximum(found.second_var, found.second.mean_var)
+        return is_lattice(found.second.mean, variances, self.pair[0], self.bandwidth)
 
     @cached_property
     def grain(self) -> float:

@@ -63,9 +63,11 @@ def term(group: str, *shapes: Shape) -> Term:
     return Term((shapes,), group)
 
 
-def hinges(axis: int, z: Array, count: int) -> list[Term]:
-    """Hinges at even steps among the picks' values `z`, so that most lie near the tail."""
-    knots = np.quantile(z, (np.arange(count) + 0.5) / count)
+def hinges(axis: int, z: Array, weights: Array, count: int) -> list[Term]:
+    """Hinges at even steps of the picks' `weights` along `z`, so that most lie near the tail."""
+    order = np.argsort(z, kind="stable")
+    shares = np.cumsum(weights[order]) / weights.sum()
+    knots = z[order][shares.searchsorted((np.arange(count) + 0.5) / count)]
     knots = np.unique(np.rint(np.clip(knots, -REACH, REACH) * CELLS) / CELLS)
     return [term(f"hinges on {axis}", Shape(axis, 0, knot)) for knot in knots.tolist()]
 

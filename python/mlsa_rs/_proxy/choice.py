@@ -84,10 +84,10 @@ def choose(z: Array, losses: Array, weights: Array, *, guided: bool, searches: i
     searched = [*curved, len(z)] if np.count_nonzero(index) > 1 else curved
     terms = basis.polynomials(live, curved, len(z) if searched != curved else None)
     for axis in searched if len(live) <= basis.FEW else searched[len(curved) :] or curved[:1]:
-        terms += basis.hinges(axis, axes[axis], _HINGES)
+        terms += basis.hinges(axis, axes[axis], weights, _HINGES)
     for axis in guide:
         terms += [basis.term(f"guide {power}", basis.Shape(axis, power)) for power in (1, 2)]
-        terms += basis.hinges(axis, axes[axis], _HINGES)
+        terms += basis.hinges(axis, axes[axis], weights, _HINGES)
 
     design, priors = basis.columns(terms, axes) * root, np.full(len(terms), start)
     most = _MOST_ENTRIES // len(losses)
