@@ -41,6 +41,8 @@ nav:
   - Guides:
       - models.md
       - engines.md
+      - jobs.md
+      - scenarios.md
       - tables.md
       - estimate.md
       - picture.md

@@ -20,6 +20,7 @@ FIGURES = ROOT / "docs" / "figures"
 sys.path.insert(0, str(ROOT / "tests"))
 
 import cases  # noqa: E402
+import habits  # noqa: E402, F401
 import shaped  # noqa: E402
 import splits  # noqa: E402, F401
 

@@ -87,7 +87,9 @@ def true_values():
 if __name__ == "__main__":
     payoffs = float(sys.argv[1]) if sys.argv[1:] else 100_000
     valuation = {"inner_mean": mean_losses} if "means" in sys.argv else {"inner": losses}
-    result = mlsa.estimate(mlsa.Model(scenarios, **valuation), ALPHA, max_payoffs=payoffs, rng=1)
+    # lifelib holds every month of every path of a call in memory.
+    model = mlsa.Model(scenarios, **valuation, batch_size=10_000)
+    result = mlsa.estimate(model, ALPHA, max_payoffs=payoffs, rng=1)
     print(result)
     print("By Black-Scholes: VaR {:,.0f}, ES {:,.0f}".format(*true_values()))
     print(f"The guarantee is worth {TODAY:,.0f} today.")

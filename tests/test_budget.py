@@ -82,7 +82,9 @@ def test_the_interval_is_made_of_public_parts():
     errors, allowance = np.sqrt(np.diag(record["covariance"])), np.array(record["bias_allowance"])
     assert allowance[0] > 0
     assert (allowance + 1.64 * errors < half_widths(result)).all()
-    assert (half_widths(result) < allowance + 2.2 * errors).all()
+    # The skew lengthens one arm by at most z^2 times the skewness, in standard errors.
+    skew = 1.96**2 / 2 * np.abs(record["skewness"])
+    assert (half_widths(result) < allowance + (2.2 + skew) * errors).all()
 
 
 def test_antithetic_pairs_are_not_taken_for_independent_draws():

@@ -22,7 +22,7 @@ def run(model=TWO_FACTOR_SWAP, **options):
 
 def test_the_checks_are_those_behind_the_verdict():
     good, heavy = run(), UNFIT["no ES mean"][0].model
-    assert len(good.diagnostics.checks) == 7
+    assert len(good.diagnostics.checks) == 9
     assert all(
         check.passed and any(map(str.isdigit, check.detail)) for check in good.diagnostics.checks
     )

@@ -14,7 +14,11 @@ import mlsa_rs as mlsa
 
 ROOT = Path(__file__).parent.parent
 #: Arguments that make an example quick.
-SMALL = {"lifelib_capital.py": ["5000", "means"], "quantlib_job.py": ["6000"]}
+SMALL = {
+    "lifelib_capital.py": ["5000", "means"],
+    "lifelib_job.py": ["10000"],
+    "quantlib_job.py": ["6000"],
+}
 PAGES = [
     page
     for page in [ROOT / "README.md", *ROOT.glob("docs/**/*.md")]
@@ -24,7 +28,7 @@ PAGES = [
 
 @pytest.mark.parametrize(
     "script",
-    sorted(set(ROOT.glob("examples/*.py")) - {ROOT / "examples" / "quantlib_engine.py"}),
+    sorted(set(ROOT.glob("examples/*.py")) - set(ROOT.glob("examples/*_engine.py"))),
     ids=lambda path: path.name,
 )
 def test_examples(script, monkeypatch):

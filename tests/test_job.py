@@ -150,7 +150,7 @@ main(sys.argv[2:])
 """
 
 
-@pytest.mark.parametrize("survived", [0, 2, 3, 6])
+@pytest.mark.parametrize("survived", [0, 1, 3, 5])
 def test_a_tell_that_is_killed_leaves_a_whole_job(folder, survived):
     """Each file is synced before its rename and its folder after, so these fall on either side."""
     valued(folder, 1).to_csv(folder / "done.csv", index=False)

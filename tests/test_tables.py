@@ -11,7 +11,7 @@ import pytest
 
 import mlsa_rs as mlsa
 from mlsa_rs._cli import main
-from mlsa_rs._tables import cells, files
+from mlsa_rs._tables import cells, packed
 
 EXAMPLES = Path(__file__).parent.parent / "examples"
 TERMS = {"rate": 0.03, "horizon": 0.04, "today": "2026-12-23"}
@@ -101,7 +101,7 @@ def test_a_file_that_cannot_be_read_names_the_cause(text, message, tmp_path):
 
 
 def test_a_file_past_the_limit_is_refused(monkeypatch):
-    monkeypatch.setattr(files, "MOST_BYTES", 100)
+    monkeypatch.setattr(packed, "MOST_BYTES", 100)
     with pytest.raises(ValueError, match="the limit is"):
         scenarios(EXAMPLES / "scenarios.csv")
 

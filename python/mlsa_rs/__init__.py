@@ -4,6 +4,7 @@ from mlsa_rs import limits, models
 from mlsa_rs._api.check import ModelCheck, check
 from mlsa_rs._api.estimate import estimate
 from mlsa_rs._api.job import Job
+from mlsa_rs._api.reading import read_scenarios
 from mlsa_rs._api.schemes import replicate, run
 from mlsa_rs._core import __version__
 from mlsa_rs._errors import ConvergenceWarning, InputWarning, MlsaError, ModelError
@@ -33,6 +34,7 @@ __all__ = [
     "limits",
     "models",
     "plan",
+    "read_scenarios",
     "replicate",
     "run",
 ]

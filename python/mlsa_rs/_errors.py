@@ -3,7 +3,12 @@
 import importlib
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
+
+_listeners: ContextVar[tuple[list[str], ...]] = ContextVar("listeners", default=())
 
 
 class MlsaError(Exception):
@@ -27,7 +32,20 @@ def warn_of_input(message: str) -> None:
     frame, level = sys._getframe(), 1
     while frame.f_back and frame.f_globals.get("__name__", "").startswith("mlsa_rs"):
         frame, level = frame.f_back, level + 1
+    for notes in _listeners.get():
+        notes.append(message)
     warnings.warn(message, InputWarning, stacklevel=level)
+
+
+@contextmanager
+def input_notes() -> Iterator[list[str]]:
+    """A list of the warnings of `warn_of_input` in this block, for a result to carry."""
+    notes: list[str] = []
+    token = _listeners.set((*_listeners.get(), notes))
+    try:
+        yield notes
+    finally:
+        _listeners.reset(token)
 
 
 class _MissingExtraError(MlsaError, ImportError):

@@ -3,6 +3,7 @@
 import contextlib
 import os
 import shutil
+import sys
 import time
 from pathlib import Path
 
@@ -21,16 +22,27 @@ def _rename(source: Path, target: Path) -> None:
     return os.replace(source, target)
 
 
+def _sync(descriptor: int) -> None:
+    os.fsync(descriptor)
+    if sys.platform == "darwin":
+        import fcntl
+
+        # There, fsync leaves the data in the drive's own cache. Not every file system has this.
+        with contextlib.suppress(OSError):
+            fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)
+
+
 def replace_file(path: Path, data: bytes) -> None:
     """Write a file in one step that outlasts a power cut, and keep its permissions."""
     partial = path.with_name(path.name + ".partial")
     try:
         with partial.open("wb") as file:
-            if path.exists():
+            # There may be no file yet, and network drives may not keep permissions.
+            with contextlib.suppress(OSError):
                 shutil.copymode(path, partial)
             file.write(data)
             file.flush()
-            os.fsync(file.fileno())
+            _sync(file.fileno())
         _rename(partial, path)
     except OSError:
         with contextlib.suppress(OSError):

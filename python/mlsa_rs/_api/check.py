@@ -8,12 +8,14 @@ from typing import Any
 import numpy as np
 
 from mlsa_rs import _checks
+from mlsa_rs._api import habits as words
 from mlsa_rs._errors import ModelError
 from mlsa_rs._execution import paths
 from mlsa_rs._execution.engine import Engine
+from mlsa_rs._inference import habits
 from mlsa_rs._results.report import duration
 from mlsa_rs._scenarios import batches
-from mlsa_rs._types import Array, Rng
+from mlsa_rs._types import Array, Indices, Rng
 from mlsa_rs.models._base import BaseModel, check_model
 
 _SCENARIOS = 32
@@ -21,6 +23,10 @@ _SCENARIOS = 32
 _FEW, _MANY = 2, 16
 #: A mean that moves by this many standard errors with the company it keeps depends on it.
 _SURELY = 6.0
+#: Of the worst scenarios, so many get so many short lines, and so many long ones of so many paths.
+_PROBED, _SHORT_LINES, _LONG_LINES, _LONG = 3, 200, 16, 32
+#: The budget for which the advice on `paths` is given.
+_USUAL_BUDGET = 100_000
 
 
 @dataclass(frozen=True, repr=False)
@@ -43,6 +49,7 @@ class _Examination:
     def __init__(self, engine: Engine, seed: int) -> None:
         self.engine, self.calls = engine, 0
         self.key = [*np.random.SeedSequence(seed).generate_state(2, np.uint64).tolist(), 0, 0]
+        self.few, self.many = engine.paths or _FEW, engine.paths or _MANY
         self.problems: list[str] = []
         self.findings: list[str] = []
 
@@ -55,7 +62,9 @@ class _Examination:
     def alone(self, batch: Any, row: int) -> Array:
         """Two means of one scenario, each from a call of its own."""
         one = batches.take(batch, np.array([row]))
-        return np.concatenate([self.value(one, [0], 4 * _MANY)[0].means for _ in range(2)])
+        return np.concatenate(
+            [self.value(one, [0], self.engine.paths or 4 * _MANY)[0].means for _ in range(2)]
+        )
 
     def run(self) -> None:
         if not self.engine.repeatable:
@@ -63,22 +72,26 @@ class _Examination:
                 "outer must take all its randomness from the rng that it is given."
             )
         batch, twice = self.engine.draw(self.key, 0, _SCENARIOS)[0], np.arange(_SCENARIOS).repeat(2)
-        (few, quick), (first, slow) = (self.value(batch, twice, each) for each in (_FEW, _MANY))
-        each = max(slow - quick, 0) / (len(twice) * (_MANY - _FEW)) or slow / (len(twice) * _MANY)
-        call = max(quick - each * len(twice) * _FEW, 0)
+        some = twice[:8] if self.engine.paths else twice
+        few, quick = self.value(batch, some, self.few)
+        first, slow = self.value(batch, twice, self.many)
+        small, large = len(some) * self.few, len(twice) * self.many
+        each = max(slow - quick, 0) / (large - small) or slow / large
+        call = max(quick - each * small, 0)
         self.findings.append(
             f"A call takes about {duration(call)}, and each payoff {duration(each)} more: 100,000 "
             f"would take some {duration(30 * call + 1e5 * each)} on one worker."
         )
-        second = self.value(batch, twice, _MANY)[0].means
+        second = self.value(batch, twice, self.many)[0].means
         kind = paths.diagnose(first, lambda: second)
         if not first.used_rng and np.array_equal(first.means, second):
-            kind = kind if np.allclose(few.means, second, rtol=1e-9, atol=0) else paths.FIXED
+            exact = np.allclose(few.means, second[: len(some)], rtol=1e-9, atol=0)
+            kind = kind if exact and self.engine.paths <= 1 else paths.FIXED
         if kind in paths.PROBLEMS:
             self.problems.append(paths.PROBLEMS[kind])
             return
         gaps = first.means - second
-        noise = _MANY * float(np.mean(gaps**2)) / 2
+        noise = self.many * float(np.mean(gaps**2)) / 2
         if kind == paths.SHARED:
             self.findings.append(
                 "The scenarios of a call share their paths. estimate allows for that by making a "
@@ -88,7 +101,9 @@ class _Examination:
             self.problems.append("The model does not use its rng, so no seed repeats a run.")
         means = (first.means + second).reshape(-1, 2).mean(axis=1) / 2
         self.company(batch, means, noise, shared=kind == paths.SHARED)
-        spread = math.sqrt(max(means.var() - (kind != paths.SHARED) * noise / (4 * _MANY), 0))
+        if self.engine.foreign and not self.engine.paths:
+            self.lengths(batch, np.argsort(means)[-_PROBED:], shared=kind == paths.SHARED)
+        spread = math.sqrt(max(means.var() - (kind != paths.SHARED) * noise / (4 * self.many), 0))
         self.findings.append(
             f"A payoff's noise is about {math.sqrt(noise):.2g}, and the loss's spread {spread:.2g}."
             if noise
@@ -99,8 +114,11 @@ class _Examination:
         """The extreme scenarios must have the same loss alone as among the others."""
         rows = [int(means.argmin()), int(means.argmax())]
         apart = np.array([self.alone(batch, row) for row in rows])
-        noise = max(noise, 4 * _MANY * float(apart.var(axis=1, ddof=1).max()))
-        error = math.sqrt(noise / _MANY) * (1 + shared) + 1e-9 * np.abs(means).max()
+        noise = max(noise, 4 * self.many * float(apart.var(axis=1, ddof=1).max()))
+        error = (
+            math.sqrt(noise / self.many) * (1 + shared + bool(self.engine.paths))
+            + 1e-9 * np.abs(means).max()
+        )
         moved = np.abs(apart.mean(axis=1) - means[rows]).max() > _SURELY * error
         if moved and (noise or not apart.var(axis=1).any()):
             self.problems.append(
@@ -108,12 +126,28 @@ class _Examination:
                 "does if the batch is centred, sorted or scaled. Value each row by itself."
             )
 
+    def lengths(self, batch: Any, rows: Indices, *, shared: bool) -> None:
+        """Short and long lines of a scenario must have the same mean, and not the same noise."""
+        rows, lines = rows[-1:] if shared else rows, []
+        for count, each in ((_SHORT_LINES // (1 + 2 * shared), habits.SHORT), (_LONG_LINES, _LONG)):
+            ids = rows.repeat(count)
+            calls = np.split(ids, count if shared else 1)
+            means = np.concatenate([self.value(batch, call, each)[0].means for call in calls])
+            lines.append((ids, np.full(len(ids), each), means))
+        both = habits.Lines(*map(np.concatenate, zip(*lines, strict=True)))
+        if habits.ignores_paths(both):
+            self.problems.append(words.IGNORED)
+        elif (gap := habits.PathGap().plus(both)).shows:
+            needed = words.enough_paths(gap, 4 * gap.long_var / gap.weight / _USUAL_BUDGET)
+            self.problems.append(words.path_dependence(gap, needed))
+
 
 def check(model: BaseModel, *, rng: Rng = None) -> ModelCheck:
-    """Try a model on some 2,500 payoffs in seven calls, and say what would spoil a run.
+    """Try a model on some 5,000 payoffs in nine calls, and say what would spoil a run.
 
     It looks at shapes, non-finite values, the use of `rng`, shared or repeated paths, dependence on
-    the batch, the time that a call and a payoff take, and the inner noise beside the loss's spread.
+    the batch or on the number of paths, the time that a call and a payoff take, and the inner noise
+    beside the loss's spread.
 
     Examples
     --------

@@ -177,6 +177,7 @@ def estimate(  # type: ignore[misc]
         "alpha": levels,
         "contributions": wanted or None,
         "proxy": proxy is not None or None,
+        "paths": model.paths if isinstance(model, Model) else None,
     }
     execution = Execution(rng, workers, executor, checkpoint, progress)
     with open_session(recipe, execution, call, samples) as session:
@@ -185,20 +186,24 @@ def estimate(  # type: ignore[misc]
         entries, parts = session.journal.entries, session.engine.parts
         if parts and entries.setdefault("parts", list(parts)) != list(parts):
             raise session.journal.refuse("is from a model with other parts")
-        goal = dataclasses.replace(goal, parts=len(parts), guided=proxy is not None)
+        engine = session.engine
+        goal = dataclasses.replace(
+            goal, parts=len(parts), guided=proxy is not None, paths=engine.paths
+        )
         asked = {"max_time": max_time, "contributions": wanted, "proxy": inputs.proxy_name(proxy)}
         settings = settings_of(levels, goal) | asked
         earlier = inherited.read(session, goal, scenarios)
         if not earlier.finished:
             settings = _with_history(session, settings)
-        audit = Audit("estimate", settings, model._describe(), model._ignored())
-        cheap = session.engine.cheap and max_payoffs is None
+        audit = Audit("estimate", settings, model._describe(), model._ignored(), model._warnings())
+        cheap = engine.cheap and max_payoffs is None
         estimator = Estimator(
             scenarios,
             inherited.rest(goal, earlier),
             session.seed,
-            session.engine.has_inner,
-            CHEAP_PAYOFFS if cheap else Settings(),
+            engine.has_inner,
+            CHEAP_PAYOFFS if cheap else Settings().for_lines_of(engine.paths),
+            foreign=engine.foreign,
         )
         reader = table.reader if table else Reader(guide=guide)
         outcome = Outcome(estimator, scenarios, reader, audit, parts, earlier, session.began)
@@ -214,7 +219,7 @@ def estimate(  # type: ignore[misc]
         if earlier.finished:
             result = inherited.result(outcome)
         else:
-            start = State(n_outer=given or session.engine.probed, earlier=inherited.answer(earlier))
+            start = State(n_outer=given or engine.probed, earlier=inherited.answer(earlier))
             stored = entries.get("result")
             watch(start)
             driver = Driver(session, estimator, scenarios, watch)

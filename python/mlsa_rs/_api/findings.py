@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -32,8 +33,12 @@ def reported(level: Estimate, mean: float) -> Uncertainty:
     ):
         # The run has not told the tail from the body, so its figure would be made up.
         return UNKNOWN
-    unbounded = [bool(unmet), bool(level.unmet("es"))]
-    return dataclasses.replace(known, allowance=np.where(unbounded, np.inf, known.allowance))
+    lost = [bool(unmet), bool(level.unmet("es"))]
+    return dataclasses.replace(known, allowance=np.where(lost, np.inf, known.allowance))
+
+
+def unbounded(known: Uncertainty) -> Uncertainty:
+    return dataclasses.replace(known, allowance=np.full(2, np.inf))
 
 
 def in_order(pairs: Array) -> Array:
@@ -61,16 +66,15 @@ def _shares(level: Estimate | None, known: Uncertainty, confidence: float) -> Er
     return ErrorBudget(*found)
 
 
-def _checks(state: State, level: Estimate | None, goal: Goal, defect: str) -> tuple[Check, ...]:
+def _checks(state: State, level: Estimate | None, goal: Goal) -> list[Check]:
     if level is None:
         detail = f"The {state.n_inner:,} payoffs so far are too few for any answer."
-        return (Check(checks.SAMPLE, False, detail, assessed=False),)
+        return [Check(checks.SAMPLE, False, detail, assessed=False)]
     found = level.bearing_on(goal.target)
     if valued := state.counted:
         detail = f"Each of the {len(valued.looks.mean):,} scenarios was valued."
         found.append(Check("every scenario", True, detail))
-    detail = f"Nothing in the {state.requests} requests shows that the same paths come back."
-    return (*found, Check("fresh paths", not defect, defect or detail))
+    return found
 
 
 def diagnostics(
@@ -79,9 +83,9 @@ def diagnostics(
     known: Uncertainty,
     own: Uncertainty | None,
     goal: Goal,
-    defect: str,
+    of_the_engine: Sequence[Check],
 ) -> Diagnostics:
-    """`own` holds the figures of the user's proxy, and `defect` what is wrong with the paths."""
+    """`own` holds the figures of the user's proxy."""
     confidence, error = goal.confidence_level, None
     if goal.guided:
         gap = _gap(known, own) if own else UNKNOWN
@@ -95,7 +99,7 @@ def diagnostics(
     payoffs = math.inf if excess >= 1e100 else _OVERSHOOT * state.n_inner * excess**2
     least = stopping.THOROUGH if math.isinf(goal.max_payoffs) else LEAST_BUDGET
     return Diagnostics(
-        _checks(state, level, goal, defect),
+        (*_checks(state, level, goal), *of_the_engine),
         _shares(level, known, confidence),
         blind_spot,
         error,

@@ -7,7 +7,7 @@ import os
 import time
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -18,13 +18,15 @@ from mlsa_rs import _checks
 from mlsa_rs._api import inputs
 from mlsa_rs._api.goals import read_goal, read_levels, settings_of
 from mlsa_rs._api.outcome import Outcome
+from mlsa_rs._design.settings import Settings
 from mlsa_rs._errors import ConvergenceWarning, MlsaError
 from mlsa_rs._estimator.estimator import Estimator
 from mlsa_rs._estimator.state import State
 from mlsa_rs._execution.blas import one_blas_thread
 from mlsa_rs._execution.journal import Journal
-from mlsa_rs._execution.ledger import Ledger
+from mlsa_rs._execution.ledger import Ledger, Told
 from mlsa_rs._execution.migration import ESTIMATOR, Reading, as_released, losses_of
+from mlsa_rs._results.diagnostics import Check
 from mlsa_rs._results.parts import Audit
 from mlsa_rs._results.profile import Profile
 from mlsa_rs._results.report import plain
@@ -35,6 +37,7 @@ from mlsa_rs._types import Indices, Json, Rng
 from mlsa_rs.models._numpy import Model
 
 _MOST_ROUNDS = 1000
+_AGREE = "rounds agree"
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,13 +62,28 @@ class JobRequest:
         return len(self.rows)
 
 
+def _agreement(ledger: Ledger) -> list[Check]:
+    for number, slip in ledger.accepted.items():
+        detail = (
+            f"The means of request {number} were accepted, though they do not agree with those of "
+            f"the first. {slip} To correct them, take them back with undo."
+        )
+        return [Check(_AGREE, False, detail)]
+    if not any(
+        step["request"].anchors and step["lines"] < len(ledger.past) for step in ledger.before
+    ):
+        return []
+    detail = "Each request repeated scenarios of the first, and agreed in level, sign and scale."
+    return [Check(_AGREE, True, detail)]
+
+
 class Job:
     """VaR and ES of given scenarios, which your own program values in a few rounds.
 
     Parameters
     ----------
     scenarios
-        An array, a table, or the path of a CSV or Excel file.
+        An array, a table, or the path of a file. `read_scenarios` reads other layouts.
     max_payoffs
         The most inner paths to ask for, over all lines.
     max_rounds
@@ -75,8 +93,8 @@ class Job:
     parts
         The names of the parts of the loss. Each line is then told one mean for each, and the result
         has their contributions.
-    weights
-        As for `Model`.
+    weights, paths
+        As for `Model`. With `paths`, a job has at most `max_payoffs / paths` lines.
     alpha, rtol, atol, target, confidence_level, proxy, rng
         As for `estimate`. A `proxy` is usually the name of a column of its values.
 
@@ -105,6 +123,7 @@ class Job:
         proxy: Any = None,
         parts: Sequence[str] | None = None,
         weights: Any = None,
+        paths: int | None = None,
         rng: Rng = None,
         checkpoint: str | os.PathLike[str] | None = None,
     ) -> None:
@@ -113,55 +132,69 @@ class Job:
         goal = read_goal(levels, budget, rtol, atol, target, confidence_level, math.inf)
         if callable(scenarios):
             raise TypeError("scenarios must be a table, an array or a file, not a function.")
-        model = Model(scenarios, exact=len, parts=parts, weights=weights)
+        model = Model(scenarios, inner_mean=max, parts=parts, weights=weights, paths=paths)
         model._check_level(goal.alphas[-1])
         table, self._parts = inputs.Table.of(model, proxy), tuple(model.parts or ())
         self._path, self._samples = checkpoint, model._samples() | table.samples()
-        with Journal.open(checkpoint) as journal:
+        with Journal.open(checkpoint, brief=True) as journal:
             seed = _checks.seed(journal.stored_seed if rng is None else rng)
         settings = {**settings_of(levels, goal), "max_cost": None, "max_rounds": rounds}
+        if model.paths:
+            settings["paths"] = model.paths
         kinds = {"parts": list(self._parts), "proxy": proxy is not None, "model": model._identity()}
         self._call = {"call": "job", "estimator": ESTIMATOR, **settings, **kinds, "seed": seed}
         self._given, self._reader = table.given(seed), table.reader
         goal = replace(goal, max_requests=rounds, parts=len(self._parts), guided=proxy is not None)
-        self._estimator = Estimator(self._given, goal, seed)
+        goal = replace(goal, paths=model.paths or 0)
+        design = Settings().for_lines_of(goal.paths)
+        self._estimator = Estimator(
+            self._given, goal, seed, True, design, foreign=True, by_hand=True
+        )
         described = {name: model._describe()[name] for name in ("outer", "parts", "weights")}
         settings["proxy"] = inputs.proxy_name(proxy)
-        self._audit = Audit("estimate", settings, {"kind": "Job", **described})
+        self._audit = Audit(
+            "estimate", settings, {"kind": "Job", **described}, (), model._warnings()
+        )
         name = json.dumps([self._call, batches.digest(model.outer)]).encode()
         mark = int.from_bytes(hashlib.sha256(name).digest()[:8], "little")
         self._ledger = Ledger.new(State(n_outer=self._given.size), mark)
+        self._call.setdefault("paths", None)
         with self._open():
             pass
 
     @contextmanager
-    def _open(self) -> Iterator[Ledger]:
-        """The checkpoint's ledger, with its next request. It is saved if all goes well."""
-        with Journal.open(self._path) as journal, one_blas_thread():
+    def _open(self, *, must_save: bool = True) -> Iterator[Ledger]:
+        """The checkpoint's ledger, with its next request. A change is saved if all goes well."""
+        with Journal.open(self._path, brief=True) as journal, one_blas_thread():
+            stored = None
             if journal.on_disk:
                 journal.claim(self._call, lambda _: self._samples)
                 if "job" in journal.entries:
-                    self._ledger = Ledger.from_entry(journal.entries["job"])
+                    stored = self._ledger = Ledger.from_entry(journal.entries["job"])
             self._ledger = self._ledger.asked(self._estimator)
             yield self._ledger
-            journal.entries["job"] = self._ledger.entry()
+            if self._ledger is not stored:
+                journal.entries["job"] = self._ledger.entry()
+                with suppress(*() if must_save else (MlsaError,)):
+                    journal.save()
 
     def ask(self) -> JobRequest | None:
         """The next request, which stays the same until it is told. None when the job is done."""
         with self._open() as ledger:
-            if ledger.request is None:
+            if (request := ledger.request) is None:
                 return None
-            open_lines = np.flatnonzero(np.isnan(ledger.means))
-            rows, lines = ledger.request.ids[open_lines], ledger.first_line + open_lines
-            scenarios = batches.take(self._given.scenarios, rows)
-            return JobRequest(
-                rows, scenarios, ledger.request.paths[open_lines], ledger.seeds(lines), lines
-            )
+            missing = np.flatnonzero(np.isnan(ledger.means[order := ledger.order]))
+            rows, paths = request.ids[order[missing]], request.paths[order[missing]]
+            seeds, scenarios = ledger.seeds(len(ledger.past) + missing), self._given.scenarios
+            lines = ledger.first_line + missing
+            return JobRequest(rows, batches.take(scenarios, rows), paths, seeds, lines)
 
-    def tell(self, request: JobRequest, means: Any) -> None:
+    def tell(self, request: JobRequest, means: Any, *, accept: bool = False) -> None:
         """Give each line's mean loss over its paths, or with `parts` a row of one for each.
 
-        Telling the same thing twice is harmless.
+        Telling the same thing twice is harmless. Means that do not agree with the first request's,
+        in level, sign or scale, are refused. With `accept` they are taken; the result then says
+        so, and is not trusted.
         """
         if not isinstance(request, JobRequest):
             raise TypeError(f"request must be what ask() returned, got {_checks.shown(request)}.")
@@ -182,11 +215,19 @@ class Job:
                 f"means must have {each} for each of the {len(request)} lines, but has shape "
                 f"{values.shape}."
             )
-        self._tell(request._lines, values, request.seeds)
+        self._tell(Told(request._lines, values, request.seeds), accept=accept)
 
-    def _tell(self, lines: Indices, values: Any, seeds: Any = None) -> None:
+    def _tell(self, told: Told, *, accept: bool) -> None:
         with self._open() as ledger:
-            self._ledger = ledger.told(self._estimator, self._given, lines, values, seeds)
+            self._ledger = ledger.told(self._estimator, told, accept=accept)
+
+    def undo(self) -> None:
+        """Take back the last `tell` that changed anything. The last 20 can be taken back.
+
+        The request that it had led to is withdrawn, and its results are refused from now on.
+        """
+        with self._open() as ledger:
+            self._ledger = ledger.undone(self._given.factors)
 
     def _final(self, outcome: Outcome, fresh: Result | Profile) -> Json:
         """The figures of a job that is done, which its checkpoint keeps from the first time on."""
@@ -205,12 +246,13 @@ class Job:
 
         Until the job is done, it is not `converged`.
         """
-        with self._open() as ledger:
+        with self._open(must_save=False) as ledger:
             if ledger.request is not None and not ledger.state.requests:
                 raise MlsaError("The job has no result until its first request has been told.")
-            known = self._estimator, self._given, self._reader, self._audit, self._parts
+            audit = replace(self._audit, ignored=[f"results: {name}" for name in ledger.unused])
+            known = self._estimator, self._given, self._reader, audit, self._parts
             outcome = Outcome(*known, Reading(0, 0), time.monotonic())
-            result = outcome.result(self._estimator.finish(ledger.state))
+            result = outcome.result(self._estimator.finish(ledger.state), more=_agreement(ledger))
             if ledger.done:
                 result = outcome.as_stored(result, self._final(outcome, result))
         if ledger.request is not None:

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 import time
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -10,15 +11,16 @@ from typing import Any
 import numpy as np
 
 from mlsa_rs import _normal
-from mlsa_rs._api import findings, messages
+from mlsa_rs._api import findings, habits, messages
 from mlsa_rs._design.stopping import excess
 from mlsa_rs._estimator import benchmark
 from mlsa_rs._estimator.estimator import Estimator
 from mlsa_rs._estimator.state import State
 from mlsa_rs._execution.migration import Reading
-from mlsa_rs._inference import checks, curve
+from mlsa_rs._inference import curve
 from mlsa_rs._inference.working import forecast
 from mlsa_rs._measures import order
+from mlsa_rs._results.diagnostics import Check
 from mlsa_rs._results.intervals import Uncertainty, Value
 from mlsa_rs._results.parts import Audit, Level, Once, Record, Trace
 from mlsa_rs._results.profile import Profile
@@ -157,7 +159,8 @@ class Outcome:
             "_audit": self.audit,
         }
 
-    def _results(self, state: State, *, late: bool, defect: str) -> tuple[Result, ...]:
+    def _results(self, state: State, *, late: bool, vetted: list[Check]) -> tuple[Result, ...]:
+        defect = next((check.detail for check in vetted if not check.passed), "")
         estimator, answer, shared = self.estimator, state.answer, self._shared(state)
         goal, count, ending = (
             estimator.goal,
@@ -167,6 +170,8 @@ class Outcome:
         knowns, losses = [findings.UNKNOWN] * count, self._losses(state)
         if answer:
             knowns = [findings.reported(each, answer.mean) for each in answer.levels]
+        if defect:
+            knowns = list(map(findings.unbounded, knowns))
         centres = findings.in_order(np.array([known.centre for known in knowns]))
         knowns = [
             dataclasses.replace(it, centre=at) for it, at in zip(knowns, centres, strict=True)
@@ -177,7 +182,7 @@ class Outcome:
 
         def result(at: int) -> Result:
             level, known, alpha = answer.levels[at] if answer else None, knowns[at], goal.alphas[at]
-            evidence = findings.diagnostics(state, level, known, owns[at], goal, defect)
+            evidence = findings.diagnostics(state, level, known, owns[at], goal, vetted)
             trusted, parts = all(check.passed for check in evidence.checks), None
             if self.parts:
                 labels, split = (
@@ -206,11 +211,15 @@ class Outcome:
 
         return tuple(map(result, range(count)))
 
-    def result(self, state: State, *, late: bool = False, defect: str = "") -> Result | Profile:
-        """`late` says that `max_time` ended the run, and `defect` what is wrong with the model."""
-        results = self._results(
-            state, late=late, defect=defect or checks.repeated_paths(state.sample)
-        )
+    def result(
+        self, state: State, *, late: bool = False, defect: str = "", more: Sequence[Check] = ()
+    ) -> Result | Profile:
+        """`late` says that `max_time` ended the run, and `defect` what is wrong with the model.
+
+        `more` holds further checks of the engine's means.
+        """
+        vetted = [*more, *habits.checks(state, self.estimator, defect)]
+        results = self._results(state, late=late, vetted=vetted)
         return Profile(results) if isinstance(self.audit.settings["alpha"], list) else results[0]
 
     def as_stored(self, fresh: Result | Profile, stored: Json | None) -> Result | Profile:

@@ -23,6 +23,7 @@ from mlsa_rs._schemes.tuning import pilot_size, tune
 from mlsa_rs._schemes.weights import Steps
 from mlsa_rs._types import Array, Rng
 from mlsa_rs.models._base import BaseModel, check_model
+from mlsa_rs.models._numpy import Model
 
 #: A study keeps some thirty numbers for each level of each run.
 _MOST_STATES = 10**6
@@ -30,6 +31,11 @@ _MOST_STATES = 10**6
 
 def _check(model: object, plan: object, alpha: float, runs: int, max_cost: object) -> None:
     check_model(model)._check_level(alpha)
+    if isinstance(model, Model) and model.paths:
+        raise ValueError(
+            "A scheme chooses the number of paths on each level, and this model has a fixed "
+            f"paths={model.paths}. Use estimate."
+        )
     if not isinstance(plan, Plan):
         raise TypeError(
             f"plan must be a Plan, such as plan('amlsa', 1 / 256), got {_checks.shown(plan)}."

@@ -72,6 +72,23 @@ def report_path(flags: Flags) -> Path | None:
     return _files.writable("--report", flags.pop("report"))
 
 
+def add_layout(parser: argparse.ArgumentParser) -> None:
+    """The arguments of `read_scenarios`."""
+    parser.add_argument("--key", metavar="COLUMN", help="the column that tells trials apart")
+    parser.add_argument("--step", metavar="COLUMN", help="the time step's column in a long table")
+    parser.add_argument(
+        "--variable", metavar="COLUMN", action="append", help="the column that names the variable"
+    )
+    parser.add_argument(
+        "--at", metavar="STEP", action="append", help="the step, or each one to keep (default: all)"
+    )
+
+
+def layout(flags: Flags) -> tuple[Any, ...]:
+    key, step, variable, at = (flags.pop(name, None) for name in ("key", "step", "variable", "at"))
+    return key, step, variable, at[0] if at and len(at) == 1 else at
+
+
 def add_limits(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--max-cost", type=number, help="the most scenarios plus payoffs")
     parser.add_argument("--checkpoint", help="a file to keep the work in, and to go on from")

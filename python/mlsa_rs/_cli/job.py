@@ -1,20 +1,38 @@
-"""`mlsa-rs job`. A folder's checkpoint is the job, and its other files are written from that."""
+"""`mlsa-rs job`: another program values the scenarios, and the two speak through files."""
 
 import json
+import os
 import sys
+import tempfile
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from mlsa_rs import _checks
-from mlsa_rs._api.job import Job
-from mlsa_rs._cli import common, estimate
-from mlsa_rs._cli.common import Flags
-from mlsa_rs._errors import MlsaError
-from mlsa_rs._files import replace_file
-from mlsa_rs._tables import exchange
+import numpy as np
 
-_FORMAT, _VERSION = "mlsa-rs job", 1
-_MANIFEST, _CHECKPOINT = "job.json", "job.checkpoint"
+from mlsa_rs import _checks
+from mlsa_rs._api import reading
+from mlsa_rs._api.job import Job, JobRequest
+from mlsa_rs._cli import common, estimate
+from mlsa_rs._cli import folder as folders
+from mlsa_rs._cli.common import Flags
+from mlsa_rs._cli.folder import Folder
+from mlsa_rs._errors import MlsaError, input_notes
+from mlsa_rs._execution.ledger import Told
+from mlsa_rs._results.profile import Profile
+from mlsa_rs._results.result import Result
+from mlsa_rs._tables import requests, results, sums
+
+
+def _add_form(parser: Any) -> None:
+    parser.add_argument("--result", metavar="COLUMN", help="the column of results (default: loss)")
+    parser.add_argument(
+        "--base",
+        metavar="VALUE",
+        type=common.number,
+        action="append",
+        help="results are values, and the loss is this less the value; repeat it for each part",
+    )
 
 
 def add(commands: Any) -> None:
@@ -25,93 +43,175 @@ def add(commands: Any) -> None:
     first = common.command(steps, "start", "start a job, and write its first request", start)
     second = common.command(steps, "tell", "take results, and write the next request", tell)
     third = common.command(steps, "status", "show how far a job is", status)
-    for parser in (first, second, third):
-        parser.add_argument("folder", metavar="FOLDER", type=Path)
-    first.add_argument("--scenarios", metavar="FILE", type=Path, required=True)
+    fourth = common.command(steps, "undo", "take back the last tell", undo)
+    for parser in (first, second, third, fourth):
+        parser.add_argument(
+            "folder", metavar="FOLDER", type=lambda it: Path(os.path.expanduser(it))
+        )
+    first.add_argument(
+        "--scenarios", metavar="FILE", action="append", required=True, help="may be repeated"
+    )
+    common.add_layout(first)
     first.add_argument("--max-rounds", type=int, help="the most requests (default: 6)")
+    first.add_argument("--paths", metavar="K", type=int, help="the paths of every line")
     estimate.add_goal(first)
     first.add_argument("--weights", metavar="COLUMN", help="the scenarios' probabilities")
     first.add_argument("--proxy", metavar="COLUMN", help="your own proxy's losses, to be tested")
-    first.add_argument(
-        "--parts", metavar="NAME", nargs="+", help="the columns that results have in place of loss"
-    )
+    first.add_argument("--parts", metavar="NAME", nargs="+", help="the parts that results have")
     common.add_seed(first)
     second.add_argument("files", metavar="FILE", nargs="+", help="with the columns line and loss")
-    for parser in (second, third):
+    second.add_argument(
+        "--accept", action="store_true", help="take means that look like a slip, and record that"
+    )
+    for parser in (first, second):
+        _add_form(parser)
+    for parser in (second, third, fourth):
         parser.add_argument("--json", action="store_true", help="print the result as JSON")
         common.add_report(parser)
 
 
-def _open(folder: Path) -> Job:
-    try:
-        manifest = json.loads((folder / _MANIFEST).read_bytes())
-        kind, version = manifest["format"], manifest["version"]
-    except (OSError, ValueError, KeyError, TypeError):
-        raise ValueError(f"{folder} holds no job: it has no readable {_MANIFEST}.") from None
-    if (kind, version) != (_FORMAT, _VERSION):
+def _say(note: str) -> None:
+    print(f"mlsa-rs: {note}", file=sys.stderr)
+
+
+def _bases(given: Sequence[float], parts: Sequence[str]) -> list[float]:
+    bases = [_checks.real("--base", each) for each in given]
+    if len(bases) not in (0, max(len(parts), 1)) and bases != [0]:
         raise ValueError(
-            f"{folder} is a {kind} of version {version}; this release reads {_VERSION}."
+            f"--base is given {len(bases)} times. Give it once"
+            + (f" for each part, in this order: {', '.join(parts)}." if parts else ".")
         )
-    scenarios = folder / Path(manifest["scenarios"]).name
-    return Job(scenarios, **manifest["settings"], checkpoint=folder / _CHECKPOINT)
+    return bases
 
 
-def _publish(job: Job, folder: Path, *, as_json: bool = False, report: Path | None = None) -> int:
+def _write_result(folder: Folder, result: Result | Profile) -> None:
+    if not (folder.path / "result.json").exists():
+        folder.publish("result.json", json.dumps(result.to_dict(), indent=2).encode())
+    if not (folder.path / "report.html").exists():
+        try:
+            with tempfile.TemporaryDirectory() as scratch:
+                result.report(page := Path(scratch, "report.html"))
+                folder.publish("report.html", page.read_bytes())
+        except MlsaError as error:
+            _say(f"warning: no report was written. {error}")
+
+
+def _write_request(folder: Folder, request: JobRequest) -> Path:
+    name = f"request-{folder.job._ledger.state.requests + 1}.csv"
+    own = request._lines, request.paths, request.seeds
+    return folder.publish(name, requests.text(own, folder.columns(as_written=True), request.rows))
+
+
+def _progress(job: Job) -> str:
+    ledger, goal = job._ledger, job._estimator.goal
+    told, spent = ledger.state.requests, ledger.state.n_inner
+    some = int(np.isfinite(ledger.means).sum())
+    return (
+        f"Done: {told} of at most {goal.max_requests:.0f} requests, with {len(ledger.past):,} "
+        f"lines and {spent:,} of the {goal.max_payoffs:,.0f} paths."
+        + f" Of request {told + 1}, {some:,} of the {len(ledger.means):,} lines are in."
+        * bool(some)
+    )
+
+
+def _show(folder: Folder, flags: Flags, report: Path | None) -> int:
     """Write the open request, with the lines that are still missing, or else the result."""
+    job, as_json = folder.job, flags.get("json", False)
+    writable = os.access(folder.path, os.W_OK)
     if (request := job.ask()) is None:
         result = job.result()
-        if not (stored := folder / "result.json").exists():
-            replace_file(stored, json.dumps(result.to_dict(), indent=2).encode())
-        try:
-            result.report(folder / "report.html")
-        except MlsaError as error:
-            print(f"mlsa-rs: warning: no report was written. {error}", file=sys.stderr)
+        if writable:
+            _write_result(folder, result)
+        if not as_json:
+            print(f"The job has ended. {_progress(job)}")
         return common.show(result, None, as_json=as_json, report=report)
     told = job._ledger.state.requests
-    path = folder / f"request-{told + 1}.csv"
-    own = {"line": request._lines, "paths": request.paths, "seed": request.seeds}
-    replace_file(path, exchange.request_file(own, request.scenarios))
+    try:
+        path = _write_request(folder, request)
+    except ValueError as error:
+        if writable:
+            raise ValueError(
+                f"{error} The job itself is saved. Once that is mended, run: mlsa-rs job status "
+                f"{folder.path}"
+            ) from None
+        path = folder.path / f"request-{told + 1}.csv"
     if report:
         job.result().report(report)
     if as_json:
         print(json.dumps(job.result().to_dict() if told else None, indent=2))
         return 0
     if told:
-        print(job.result())
+        print(f"The answer so far:\n{job.result()}\n")
     missing = " that are still missing" * (len(request) < len(job._ledger.means))
+    print(_progress(job))
     print(
         f"Next, value the {len(request):,} lines{missing} in {path}: {request.paths.sum():,} paths."
     )
+    print(f"Then run: mlsa-rs job tell {folder.path} FILE")
     return 0
 
 
 def start(flags: Flags) -> int:
-    folder, source = flags.pop("folder"), flags.pop("scenarios")
+    path, sources = flags.pop("folder"), flags.pop("scenarios")
     if "max_payoffs" not in flags:
         raise ValueError("a job needs --max-payoffs.")
-    if (folder / _MANIFEST).exists():
-        raise ValueError(f"{folder} holds a job already. See: mlsa-rs job status {folder}")
+    if (path / folders.MANIFEST).exists():
+        raise ValueError(f"{path} holds a job already. See: mlsa-rs job status {path}")
+    layout = common.layout(flags)
+    form = {"result": flags.pop("result", None), "base": flags.pop("base", [])}
+    _bases(form["base"], flags.get("parts", ()))
     settings = {"alpha": estimate.levels(flags, common.USERS_ALPHA)}
     settings |= {**flags, "rng": _checks.seed(flags.get("rng"))}
     # Whatever is wrong with the arguments shows before anything is written.
-    exchange.result_columns(Job(source, **settings)._parts)
-    name = f"job-scenarios{source.suffix}"
-    manifest = {"format": _FORMAT, "version": _VERSION, "scenarios": name, "settings": settings}
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        replace_file(folder / name, source.read_bytes())
-        replace_file(folder / _MANIFEST, json.dumps(manifest, indent=2).encode())
-    except OSError as error:
-        raise ValueError(f"{folder} cannot be written to: {error.strerror}.") from None
-    return _publish(_open(folder), folder)
+    with input_notes() as notes:
+        scenarios = folders.packed(reading.read(sources, *layout, None))
+        results.part_titles(Job(folders.unpacked(*scenarios).frame, **settings)._parts)
+    manifest = {"sources": sources, "settings": settings, **form, "warnings": notes}
+    return _show(Folder.made(path, scenarios, manifest), {}, None)
+
+
+def _form(folder: Folder, flags: Flags) -> results.Form:
+    job = folder.job
+    result = flags.get("result", folder.manifest.get("result"))
+    base = _bases(flags.get("base") or folder.manifest.get("base", ()), job._parts)
+    return results.Form(
+        job._parts, result, base, folder.columns(as_written=False), job._ledger.rows_of
+    )
 
 
 def tell(flags: Flags) -> int:
-    job, report = _open(flags["folder"]), common.report_path(flags)
-    job._tell(*exchange.read_results(flags["files"], job._parts))
-    return _publish(job, flags["folder"], as_json=flags.get("json", False), report=report)
+    with folders.locked(flags["folder"]):
+        folder, report = Folder.at(flags["folder"]), common.report_path(flags)
+        found = sums.read(flags["files"], _form(folder, flags))
+        told, notes, before = Told(*found[:-1]), found.notes, folder.job._ledger
+        folder.job._tell(told, accept=flags.get("accept", False))
+        if told.unused:
+            notes.append(f"These columns of the results are not used: {', '.join(told.unused)}.")
+        if count := before.corrected_by(folder.job._ledger):
+            notes.append(f"{count:,} lines were told before with other means, and are corrected.")
+        if not len(told.lines):
+            notes.append("No line has a result in these files.")
+        for note in notes:
+            _say(note)
+        return _show(folder, flags, report)
 
 
 def status(flags: Flags) -> int:
-    job, report = _open(flags["folder"]), common.report_path(flags)
-    return _publish(job, flags["folder"], as_json=flags.get("json", False), report=report)
+    with folders.locked(flags["folder"]):
+        return _show(Folder.at(flags["folder"]), flags, common.report_path(flags))
+
+
+def undo(flags: Flags) -> int:
+    with folders.locked(flags["folder"]):
+        folder, report = Folder.at(flags["folder"]), common.report_path(flags)
+        folder.job.undo()
+        later = folder.job._ledger.state.requests + 2
+        for pattern in (
+            f"request-{later}.csv",
+            f"request-{later}-*.csv",
+            "result.json",
+            "report.html",
+        ):
+            folder.withdraw(pattern)
+        _say("The last tell was taken back.")
+        return _show(folder, flags, report)

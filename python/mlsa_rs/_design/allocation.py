@@ -5,9 +5,9 @@ import numpy as np
 from mlsa_rs._types import Array, Indices
 
 
-def even(paths: float) -> int:
-    """The nearest even number of at least 2, so that antithetic pairs stay whole."""
-    return 2 * max(round(min(paths, 2.0**44) / 2), 1)
+def whole_lines(paths: float, line: int) -> int:
+    """The nearest multiple of a `line`'s paths, and at least one line."""
+    return line * max(round(min(paths, 2.0**44) / line), 1)
 
 
 def water_fill(sizes: Array, costs: Array, budget: float, ceiling: Array | float) -> Array:

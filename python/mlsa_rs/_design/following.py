@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy.special import expit, ndtr
 
-from mlsa_rs._design.allocation import even, systematic, water_fill
+from mlsa_rs._design.allocation import systematic, water_fill, whole_lines
 from mlsa_rs._design.plan import Plan
 from mlsa_rs._design.request import FollowUps
 from mlsa_rs._inference.weights import Units, pick_weights, units_of
@@ -23,6 +23,8 @@ _SUSPECTS = 0.1
 _CONTRADICTIONS = 0.3
 #: The least chance of a follow-up, as a share of the mean chance. It bounds the weights.
 _LEAST_CHANCE = 0.03
+#: The scenarios of a given set that a bandwidth should span.
+_WITHIN = 5
 
 
 def _waiting(plan: Plan) -> Units:
@@ -67,10 +69,11 @@ def follow_ups(plan: Plan, rng: np.random.Generator) -> tuple[FollowUps, int]:
     # Payoffs beyond what it takes to follow up all that matter go to depth.
     matter = float(deep @ np.minimum(3 * sizes * sizes.sum() / (sizes @ sizes), 1))
     depth = max(budget / matter, 1)
-    each = even(min(depth * plan.deep_paths(plan.pairs[:, 0]).min(), budget / 2) / _LINES)
-    if not plan.models[0].noise.variances.any():
+    wanted = min(depth * plan.deep_paths(plan.pairs[:, 0]).min(), budget / 2)
+    each = whole_lines(wanted / _LINES, plan.goal.least_line)
+    if not plan.models[0].noise.variances.any() and not plan.goal.paths:
         # Equal lines may come of one fixed set of paths, which another number of paths gives away.
-        each = max(each, min(int(sample.first.paths[-1]) // 2 + 2, even(budget / 8)))
+        each = max(each, min(int(sample.first.paths[-1]) // 2 + 2, whole_lines(budget / 8, 2)))
     lines = np.clip(np.rint(depth * deep / each), 2, max(min(8 * _LINES, budget // (4 * each)), 2))
     chances = water_fill(sizes, lines * each, budget, 1.0)
     sure = plan.contradicts(units.guess, units.first)
@@ -85,5 +88,10 @@ def follow_ups(plan: Plan, rng: np.random.Generator) -> tuple[FollowUps, int]:
     extra = np.rint(np.cumsum(spare) / max(spare.sum(), 1e-9) * (budget // each - 2 * kept))
     shared = 2 + np.diff(extra, prepend=0).astype(np.intp)
     of_picks = chances[sample.ids[units.row].searchsorted(sample.ids[sample.waiting])]
-    bandwidths = plan.depths[0] / (math.sqrt(depth) if plan.size else 1)
+    bandwidths = plan.depths[0]
+    if plan.size:
+        # Deeper follow-ups allow a finer blur, as long as several scenarios lie within it.
+        several = _WITHIN * plan.scales / (plan.tails * plan.models[0].law.count)
+        least = np.minimum(bandwidths, several) if plan.noise.any() else several
+        bandwidths = np.maximum(bandwidths / math.sqrt(depth), least)
     return FollowUps(of_picks, units.row[chosen], shared, bandwidths), each

@@ -13,6 +13,7 @@ from mlsa_rs._types import Array
 TARGETS = {"both": (True, True), "var": (True, False), "es": (False, True)}
 #: Unless the caller names a limit, this one only keeps a hopeless run from going on for ever.
 DEFAULT_MAX_COST = 1e11
+_MOST_LINES = 2**21
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,25 @@ class Goal:
     parts: int = 0
     #: Whether the last factor is the user's own proxy of the loss.
     guided: bool = False
+    #: The paths of every line, or zero if the design may choose them.
+    paths: int = 0
+
+    @property
+    def least_line(self) -> int:
+        """A line's paths are a multiple of this. Two keep antithetic pairs whole."""
+        return self.paths or 2
+
+    @property
+    def least_pick(self) -> int:
+        """The payoffs of two lines, which is the least that shows a scenario's noise."""
+        return 2 * self.least_line
+
+    @property
+    def largest_request(self) -> float:
+        """The most payoffs of a request. With few paths a line, more would fill the memory."""
+        return (
+            self.paths * _MOST_LINES if self.paths and math.isinf(self.max_requests) else math.inf
+        )
 
     @property
     def has_tolerance(self) -> bool:

@@ -4,8 +4,9 @@ import math
 
 import numpy as np
 
-from mlsa_rs._design import pool, schedule, stopping
-from mlsa_rs._design.allocation import even, water_fill
+from mlsa_rs._design import pool, stopping
+from mlsa_rs._design.allocation import water_fill, whole_lines
+from mlsa_rs._design.goal import Goal
 from mlsa_rs._design.plan import POOL_A_PAYOFF, Plan
 from mlsa_rs._design.source import Intensity
 from mlsa_rs._inference.answer import clearing_paths
@@ -23,11 +24,12 @@ _TELLING, _FEWEST = 0.5, 80
 _MOST_DEFENSIVE = 0.7
 
 
-def pilot(payoffs: int, most: float) -> tuple[Intensity, int]:
+def pilot(payoffs: int, most: float, goal: Goal) -> tuple[Intensity, int]:
     """The intensity of at most `most` picks that ignore the loss, and the paths of each."""
-    least = schedule.LEAST_PICK
+    least = goal.least_pick
     count = max(min(payoffs // least, most), 1)
-    return Intensity.flat(int(count)), least * max(int(payoffs / count) // least, 1)
+    depth = 1 if goal.paths else max(int(payoffs / count) // least, 1)
+    return Intensity.flat(int(count)), least * depth
 
 
 def _wanted(plan: Plan) -> tuple[Array, Array, Array]:
@@ -52,7 +54,7 @@ def _unscreened(plan: Plan) -> tuple[float, float]:
     needed = stopping.screening_needed(plan.goal, 2 * plan.errors, plan.scales)
     needed = np.minimum(needed, plan.size or math.inf)
     needed -= [level.screened for level in plan.answer.levels] if plan.answer else 0
-    paths = np.maximum([clearing_paths(model) for model in plan.models], schedule.LEAST_PICK)
+    paths = np.maximum([clearing_paths(model) for model in plan.models], plan.goal.least_pick)
     at = np.argmax(needed * paths)
     return float(needed[at]), float(paths[at])
 
@@ -90,6 +92,8 @@ def along_proxy(plan: Plan, most: float) -> tuple[Intensity, int]:
     # Once all that matter most would be picked, the rest of the payoffs go to depth.
     fullest = shape * (1 / defensive if needed > 0 else 2 / shape.max())
     paths = max(paths, payoffs / float(ceiling * masses @ np.minimum(fullest, 1)))
-    each, step = 2 * even(paths / 2 + 0.9), grid[1] - grid[0]
+    # With long lines, one of them is a first look. The follow-ups then show the noise.
+    line = plan.goal.paths or plan.goal.least_pick
+    each, step = whole_lines(paths + 0.45 * line, line), grid[1] - grid[0]
     table = water_fill(shape, masses, min(payoffs / each, most), ceiling)
     return Intensity(grid[0] - step, step, np.pad(table, 1, mode="edge")), each

@@ -125,7 +125,7 @@ class Plan:
         thin, widths = np.minimum(self.tails, 1 - self.tails), self.scales
         pool = 0 if self.size else self.scales**2 / thin / POOL_A_PAYOFF
         for _ in range(3):
-            paths = schedule.LEAST_PICK + self.noise / (_NOISE_SHARE * widths**2 + 1e-200)
+            paths = self.goal.least_pick + self.noise / (_NOISE_SHARE * widths**2 + 1e-200)
             variances = (4 * self.noise + 2 * self.misfits * paths + pool) / self.payoffs
             found = np.sqrt(variances) + FINEST * self.scales
             widths = self._bandwidths_for(found)
@@ -208,7 +208,7 @@ class Plan:
         variances = interpolate(centres, self.pairs[:, 0], self.depths[1])
         typical = interpolate(centres, self.pairs[:, 0], self.noise)
         noise = np.clip(self.models[0].noise(centres), typical / 4, 4 * typical)
-        return np.asarray(np.maximum(noise / variances, schedule.LEAST_PICK))
+        return np.asarray(np.maximum(noise / variances, self.goal.least_pick))
 
     def stakes(self, guess: Array, mean: Array, mean_var: Array) -> Array:
         """The expected square of a follow-up's term after a first look, summed by priority."""

@@ -57,19 +57,19 @@ def affordable(plan: Plan, progress: Progress, size: int) -> bool:
         return False
     if goal.has_tolerance and (plan.answer is None or progress.rounds):
         return False
-    cost = float(size * _FIRST_PATHS)
+    cost = float(size * (first := max(_FIRST_PATHS, _LINES * goal.paths)))
     for model, width in zip(plan.fitted, _precisions(plan, progress), strict=True):
         law, nodes = model.law, model.misfit_sd * ndtri((np.arange(50) + 0.5) / 50)
         distances = np.maximum(np.abs(law.values[:, None] + nodes - model.pair[0]), width + 1e-100)
         paths = model.noise(law.values)[:, None] * (_CLEARANCE / distances) ** 2
-        beyond = float(law.masses @ np.maximum(paths - _FIRST_PATHS, 0).mean(axis=1))
+        beyond = float(law.masses @ np.maximum(paths - first, 0).mean(axis=1))
         cost += _OVERHEAD * max(size, law.count) * beyond
     return cost <= (min(_FUNDS * progress.n_inner, left) if goal.has_tolerance else 0.8 * left)
 
 
-def _line_paths(lacking: Array, had: Array) -> Indices:
+def _line_paths(lacking: Array, had: Array, line: int) -> Indices:
     """The paths of each line of a visit, or zero for none. Powers of two keep the calls few."""
-    paths = 2 ** np.rint(np.log2(np.clip(lacking / _LINES, 2, 2.0**42)))
+    paths = line * 2 ** np.rint(np.log2(np.clip(lacking / _LINES / line, 1, 2.0**41 / line)))
     return np.where(lacking > had / 4, paths, 0).astype(np.intp)
 
 
@@ -90,7 +90,8 @@ def _visits(looks: Looks, masses: Array, goal: Goal, funds: float) -> Indices:
             variances * np.maximum(np.maximum(gaps, resolution) ** -2, summing / resolution**2)
             for variances, gaps, summing in levels
         ]
-        return _line_paths(_CLEARANCE**2 * np.max(needs, axis=0) - looks.paths, looks.paths)
+        lacking = _CLEARANCE**2 * np.max(needs, axis=0) - looks.paths
+        return _line_paths(lacking, looks.paths, goal.least_line)
 
     coarse = float(np.ptp(looks.mean)) + 4 * math.sqrt(levels[0][0].max()) + 1e-100
     fine = coarse * 1e-9
@@ -107,7 +108,7 @@ def _funds(progress: Progress, growth: float, goal: Goal, left: float) -> float:
     requests_left = goal.max_requests - progress.requests
     growth = max(growth, (1 + left / progress.n_inner) ** (1 / requests_left))
     funds = (growth - 1) * progress.n_inner
-    return left if funds > 0.8 * left else funds
+    return min(left if funds > 0.8 * left else funds, goal.largest_request)
 
 
 def ask(looks: Looks, masses: Array, progress: Progress, goal: Goal) -> Request | None:
@@ -118,12 +119,12 @@ def ask(looks: Looks, masses: Array, progress: Progress, goal: Goal) -> Request 
     growth = _GROWTH
     if goal.has_tolerance and progress.answer:
         growth = float(np.clip(stopping.excess(progress.answer, goal), _LEAST_GROWTH, _GROWTH))
-    paths = _line_paths(_FIRST_PATHS - looks.paths, looks.paths)
+    paths = _line_paths(_FIRST_PATHS - looks.paths, looks.paths, goal.least_line)
     if looks.paths.all():
         paths = _visits(looks, masses, goal, _funds(progress, growth, goal, left))
     if not paths.any() and not (progress.answer and progress.answer.of_census):
         # The picks have valued every scenario well enough, and one visit makes that the answer.
-        paths[0] = 2
+        paths[0] = goal.least_line
     rows = np.flatnonzero(paths)
     rows = rows[np.argsort(paths[rows], kind="stable")]
     rows = rows[np.cumsum(_LINES * paths[rows], dtype=np.float64) <= left]

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mlsa_rs._design.source import Picked
+from mlsa_rs._inference.agreement import Anchors
 from mlsa_rs._types import Array, Indices
 
 
@@ -28,8 +29,8 @@ class FollowUps(NamedTuple):
 class Request:
     """A mean over `paths` fresh paths is wanted of each line's scenario.
 
-    The lines of `follow_ups` come first, and then two for each of the `picked`. A request with
-    neither is for a census.
+    The lines of `follow_ups` come first, and then those of the `picked`. A request with neither is
+    for a census. Those are its own lines. Then come the `probes`, and last the `anchors`.
     """
 
     number: int
@@ -45,6 +46,12 @@ class Request:
     witness: bool = False
     #: The lines whose parts are wanted.
     split: Indices = field(default_factory=lambda: np.empty(0, np.intp))
+    lines_a_pick: int = 2
+    #: The number of lines that test whether a mean depends on its paths.
+    probes: int = 0
+    anchors: Anchors | None = None
+    #: The fewest calls to cut it into, so that they can be compared.
+    calls: int = 1
 
     @property
     def of_census(self) -> bool:
@@ -56,9 +63,28 @@ class Request:
         return self.picked.drawn if self.picked else 0
 
     @property
+    def own(self) -> int:
+        """The number of lines that enter the estimate."""
+        return len(self.ids) - self.probes - (len(self.anchors.sides) if self.anchors else 0)
+
+    @property
     def first_new(self) -> int:
         """The place of the first line of the picks."""
-        return len(self.ids) - (2 * len(self.picked.ids) if self.picked else 0)
+        return self.own - (self.lines_a_pick * len(self.picked.ids) if self.picked else 0)
 
     def but(self, **fields: Any) -> "Request":
         return dataclasses.replace(self, **fields)
+
+    def extended(self, ids: Indices, paths: Indices, **fields: Any) -> "Request":
+        return self.but(ids=np.append(self.ids, ids), paths=np.append(self.paths, paths), **fields)
+
+    def without_trials(self) -> "Request":
+        own = slice(self.own)
+        return self.but(ids=self.ids[own], paths=self.paths[own], probes=0, anchors=None)
+
+    def in_lines_of(self, paths: int) -> "Request":
+        """The same follow-ups or visits, as more lines of exactly so many `paths`."""
+        counts, asked = self.paths // paths, self.follow_ups
+        ids = np.repeat(self.ids, counts)
+        asked = asked and asked._replace(lines=asked.lines * counts[:1])
+        return self.but(ids=ids, paths=np.full(len(ids), paths), follow_ups=asked)

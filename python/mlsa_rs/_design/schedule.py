@@ -14,8 +14,8 @@ from mlsa_rs._design.settings import Settings
 
 #: The share of a batch's payoffs that goes to follow-ups.
 FOLLOW_UP_SHARE = 0.5
-#: The payoffs of the smallest pick, which is two means of two paths, and of the smallest run.
-LEAST_PICK, _LEAST_RUN = 4, 200
+#: The payoffs of the smallest run.
+_LEAST_RUN = 200
 #: Under `max_cost`, payoffs get this share of what is left, and scenarios the rest.
 _PAYOFF_SHARE = 0.6
 #: This share of it is kept for the pool of the user's own proxy.
@@ -118,7 +118,7 @@ def next_slot(progress: Progress, goal: Goal, settings: Settings, *, finite: boo
     )
     left = min(goal.max_payoffs - spent, cost * (1 if finite else _PAYOFF_SHARE))
     requests_left = goal.max_requests - progress.requests
-    least = max(4 * LEAST_PICK, 0.01 * spent * (not looked), _LEAST_RUN * (not spent))
+    least = max(4 * goal.least_pick, 0.01 * spent * (not looked), _LEAST_RUN * (not spent))
     if left < least or requests_left < (1 if looked else 2):
         return None
     start, limit, requests = progress.batch_start, spent + left, requests_left + progress.rounds
@@ -132,6 +132,7 @@ def next_slot(progress: Progress, goal: Goal, settings: Settings, *, finite: boo
     ]
     follows_up = bool(looked) and not ahead
     size = min(max(batch.end - spent, looked / 2) if follows_up else ahead[0] - looked, left)
+    size = min(size, goal.largest_request)
     if follows_up and looked < looks / 2 and math.isinf(requests_left):
         # Memory has cut the rounds short, so the batch is smaller, and more will follow.
         size = min(size, looked)
@@ -139,5 +140,11 @@ def next_slot(progress: Progress, goal: Goal, settings: Settings, *, finite: boo
     scenarios = room if last else min(max(room / 8, size / 2), room / 2)
     horizon = max(batch.end, spent + size)
     return Slot(
-        int(max(size, 2 * LEAST_PICK)), follows_up, start, horizon, scenarios, last, batch.aimed
+        int(max(size, 2 * goal.least_pick)),
+        follows_up,
+        start,
+        horizon,
+        scenarios,
+        last,
+        batch.aimed,
     )

@@ -1,5 +1,6 @@
 """The constants of the design that differ between runs. Others stand beside their use."""
 
+import dataclasses
 import math
 from dataclasses import dataclass
 
@@ -19,6 +20,10 @@ class Settings:
     defensive: float = 0.2
     #: On a budget, the pool aims to add this share to the variance.
     pool_variance: float = 0.04
+
+    def for_lines_of(self, paths: int) -> "Settings":
+        """With so many paths in every line, the pilot must still have some dozens of picks."""
+        return dataclasses.replace(self, pilot=max(self.pilot, 64 * paths))
 
 
 #: Where a payoff takes nanoseconds, the time goes to rounds and to picks, so there are fewer.

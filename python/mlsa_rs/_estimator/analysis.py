@@ -66,6 +66,19 @@ def _fit(sample: Sample, axes: Axes, folds: int, *, guided: bool) -> Fit:
     return fit(data, 1 / (misfit + variances + 1e-30), folds)
 
 
+def crossed_guesses(sample: Sample, axes: Axes, *, guided: bool) -> Array:
+    """Each half of the picks by a plain fit to the other half, less the mean of those guesses.
+
+    A guess that only leaves its own pick out still ranks the picks of a flat fit by their noise.
+    """
+    guess, halves = np.zeros(len(sample)), (sample.part(slice(at, None, 2)) for at in (1, 0))
+    for at, other in enumerate(halves if len(sample) > 1 else ()):
+        data = Data(axes, other.ids, other.factors, other.first.mean, guided)
+        found = fit(data, other.first.paths, 1, searches=0).proxy(sample.factors[at::2])
+        guess[at::2] = found - found.mean()
+    return guess
+
+
 def analyse(state: State, source: Source, goal: Goal) -> Analysis:
     """The same arguments give the same analysis, so a checkpoint need not hold it."""
     sample, axes, pool = state.sample, state.axes, state.pool

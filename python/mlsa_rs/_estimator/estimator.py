@@ -5,20 +5,21 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from mlsa_rs._design import following, picking, pool, race, schedule, stopping
+from mlsa_rs._design import following, picking, pool, race, schedule, stopping, trials
 from mlsa_rs._design.goal import Goal
 from mlsa_rs._design.plan import Plan
 from mlsa_rs._design.request import Request
 from mlsa_rs._design.settings import Settings
 from mlsa_rs._design.source import Guesses, Source
-from mlsa_rs._estimator import benchmark, census, parts
-from mlsa_rs._estimator.analysis import Analysis, analyse
+from mlsa_rs._estimator import benchmark, census, habits, parts
+from mlsa_rs._estimator.analysis import Analysis, analyse, crossed_guesses
 from mlsa_rs._estimator.record import record
 from mlsa_rs._estimator.state import State
 from mlsa_rs._inference import answer as answers
 from mlsa_rs._inference import contributions
 from mlsa_rs._inference.contributions import Split
 from mlsa_rs._inference.evidence import Evidence
+from mlsa_rs._sample import Looks
 from mlsa_rs._types import Array
 
 #: Picks held at a time, on a budget and toward a tolerance, and the most numbers in their
@@ -26,6 +27,8 @@ from mlsa_rs._types import Array
 _MOST_PICKS, _MOST_NUMBERS = (2**17, 2**15), 2**22
 #: So many of the first requests have a call that a resumed run repeats.
 _WITNESSES = 2
+#: The calls of a pilot, whose differences show paths that are shared in part.
+_PILOT_CALLS = 14
 
 
 @dataclass(frozen=True)
@@ -37,6 +40,10 @@ class Estimator:
     seed: int
     noisy: bool = True
     settings: Settings = field(default_factory=Settings)
+    #: Whether the engine draws its own paths, and so may have habits that bias its means.
+    foreign: bool = False
+    #: Whether a person passes the means on, so that one round may not agree with another.
+    by_hand: bool = False
     _latest: dict[bytes, Analysis] = field(default_factory=dict, repr=False, compare=False)
 
     def analysis(self, state: State) -> Analysis | None:
@@ -66,7 +73,8 @@ class Estimator:
 
     def _stops(self, state: State) -> bool:
         met = stopping.met(state.progress, self.goal, self.source.size, noisy=self.noisy)
-        return met or (self._counts_all and state.counted is not None) or self.gave_up(state)
+        counted = self._counts_all and state.counted is not None
+        return met or counted or state.faulty_engine or self.gave_up(state)
 
     def _slot(self, state: State) -> schedule.Slot | None:
         finite = self.source.size is not None
@@ -91,12 +99,25 @@ class Estimator:
         sample = state.sample
         return sample is not None and len(sample) > self._capacity() / 2 and not len(sample.waiting)
 
+    def _repeats(self, state: State) -> trials.Repeats | None:
+        sample, axes, goal = state.sample, state.axes, self.goal
+        if not self.by_hand or sample is None or axes is None or sample.round.min():
+            return None
+        pilot = sample.part(sample.round == 0)
+        guess = crossed_guesses(pilot, axes, guided=goal.guided)
+        return trials.repeats(pilot, guess, goal, goal.max_payoffs - state.n_inner)
+
     def ask(self, state: State) -> Request | None:
         """What to value next, or None if the goal is met, or cannot be."""
-        request = self._lines(state)
-        if request is None or not self.goal.parts:
-            return request
-        return request.but(split=parts.wanted(request, self.goal.parts))
+        goal, repeats = self.goal, self._repeats(state)
+        if (request := self._lines(state, repeats.payoffs if repeats else 0)) is None:
+            return None
+        if goal.paths and not request.picked and self.noisy:
+            request = request.in_lines_of(goal.paths)
+        if repeats:
+            paths = np.full(len(repeats.ids), repeats.paths)
+            request = request.extended(repeats.ids, paths, anchors=repeats.anchors)
+        return request.but(split=parts.wanted(request, goal.parts)) if goal.parts else request
 
     def _plan(self, state: State, slot: schedule.Slot) -> Plan | None:
         if (found := self.analysis(state)) is None:
@@ -116,16 +137,39 @@ class Estimator:
             self.settings,
         )
 
-    def _lines(self, state: State) -> Request | None:
+    def _probe_payoffs(self, batch: float) -> int:
+        return trials.probe_payoffs(batch) if self.foreign and not self.goal.paths else 0
+
+    def _race(self, state: State, looks: Looks, kept: int) -> Request | None:
+        progress = state.progress
+        most = self._probe_payoffs(self.goal.max_payoffs - progress.n_inner)
+        progress = progress._replace(n_inner=progress.n_inner + kept + most)
+        request = race.ask(looks, self.source.masses, progress, self.goal)
+        if request is None or not most:
+            return request
+        return trials.with_probes(request, min(self._probe_payoffs(request.paths.sum()), most))
+
+    def _follow_ups(self, state: State, plan: Plan, probes: int) -> Request:
+        rng = np.random.default_rng([self.seed, state.requests])
+        asked, each = following.follow_ups(plan, rng)
+        ids = np.repeat(plan.sample.ids[asked.rows], asked.lines)
+        request = Request(state.requests, ids, np.full(len(ids), each), follow_ups=asked)
+        return trials.with_probes(request, probes) if probes else request
+
+    def _lines(self, state: State, kept: int = 0) -> Request | None:
+        """The next request, which leaves room for `kept` more payoffs."""
         goal, size, progress = self.goal, self.source.size, state.progress
         if self._stops(state):
             return None
         if size and self._counts_all:
             return Request(state.requests, np.arange(size), np.ones(size, np.intp))
         if state.census:
-            return race.ask(state.census.looks, self.source.masses, progress, goal)
+            return self._race(state, state.census.looks, kept)
         if (slot := self._slot(state)) is None:
             return None
+        probes = self._probe_payoffs(slot.payoffs + progress.looked) * slot.follows_up
+        probes = min(probes, slot.payoffs // 4)
+        slot = slot._replace(payoffs=max(slot.payoffs - probes - kept, slot.payoffs // 2))
         plan = self._plan(state, slot)
         if (
             plan
@@ -133,14 +177,9 @@ class Estimator:
             and parts.fit_a_census(size, goal)
             and race.affordable(plan, progress, size)
         ):
-            looks = census.start(state, size, goal.parts).looks
-            return race.ask(looks, self.source.masses, progress, goal)
+            return self._race(state, census.start(state, size, goal.parts).looks, kept)
         if plan and slot.follows_up:
-            asked, each = following.follow_ups(
-                plan, np.random.default_rng([self.seed, state.requests])
-            )
-            ids = np.repeat(plan.sample.ids[asked.rows], asked.lines)
-            request = Request(state.requests, ids, np.full(len(ids), each), follow_ups=asked)
+            request = self._follow_ups(state, plan, probes)
         else:
             request = self._picks(state, slot, plan)
         held = state.n_inner + slot.payoffs - (plan.retired if plan else 0)
@@ -154,17 +193,27 @@ class Estimator:
             intensity, each = picking.along_proxy(plan, most)
         else:
             most = min(size or slot.scenarios / 2, most, self.settings.pilot_picks)
-            intensity, each = picking.pilot(slot.payoffs, most)
+            intensity, each = picking.pilot(slot.payoffs, most, self.goal)
         proxy, known = (found.proxy, found.known) if found else (None, Guesses.none())
         picked = self.source.pick(proxy, known, intensity, number, number - state.progress.rounds)
-        if size and 0 < 2 * each * len(picked.ids) < slot.payoffs:
+        deepens = size and (plan or not self.goal.paths)
+        if deepens and 0 < 2 * each * len(picked.ids) < slot.payoffs:
             # Where a few scenarios carry most of the weight there are no more to pick.
             each *= slot.payoffs // (each * len(picked.ids))
         # A Poisson sample may come out larger than the limits allow.
-        allowed = min((self.goal.max_payoffs - state.n_inner) * 0.9, 1.5 * slot.payoffs)
+        allowed = min((self.goal.max_payoffs - state.n_inner) * 0.85, 1.5 * slot.payoffs)
         picked = picked.thinned(slice(int(allowed) // each))
-        ids, witness = np.repeat(picked.ids, 2), number < _WITNESSES
-        return Request(number, ids, np.full(len(ids), each // 2), picked=picked, witness=witness)
+        lines = each // self.goal.paths if self.goal.paths else 2
+        ids = np.repeat(picked.ids, lines)
+        return Request(
+            number,
+            ids,
+            np.full(len(ids), each // lines),
+            picked=picked,
+            witness=number < _WITNESSES,
+            lines_a_pick=lines,
+            calls=_PILOT_CALLS if self.foreign and not plan else 1,
+        )
 
     def _with_room(self, state: State) -> State:
         """Memory stays flat: once the picks fill it, their answer is kept, and a few to teach."""
@@ -194,6 +243,9 @@ class Estimator:
             n_outer=state.n_outer + request.drawn,
             n_inner=state.n_inner + int(request.paths[~np.isnan(means)].sum()),
         )
+        if self.foreign:
+            state = habits.record(state, request, means)
+        request, means = request.without_trials(), means[: request.own]
         if request.of_census:
             return census.tell(state, request, means, split, self.source.masses, self.goal)
         told = record(before := self._with_room(state), request, means)

@@ -23,11 +23,12 @@ def none(parts: int) -> PartLooks:
 
 def wanted(request: Request, parts: int) -> Indices:
     """The lines whose parts to keep: all of a census, or else the first, as the order is random."""
-    most = len(request.ids) if request.of_census else max(_NUMBERS // parts, _LEAST_LINES) // 2 * 2
+    most, each = max(_NUMBERS // parts, _LEAST_LINES), request.lines_a_pick
+    most = request.own if request.of_census else max(most // each, 1) * each
     if request.follow_ups:
         ends = np.cumsum(np.append(0, request.follow_ups.lines))
         most = ends[ends.searchsorted(most, "right") - 1]
-    return np.arange(min(most, len(request.ids)))
+    return np.arange(min(most, request.own))
 
 
 def _with(held: PartLooks | None, rows: Indices, values: Array, share: float) -> PartLooks | None:
@@ -60,8 +61,8 @@ def record(before: State, state: State, request: Request, means: Array, parts: A
             second = _with(second, asked.rows[kept], values[kept], len(kept) / max(done, 1))
         parts = parts[count:]
     if request.picked and len(parts):
-        done_picks = ~np.isnan(means[cut::2] + means[cut + 1 :: 2])
-        values = (parts[::2] + parts[1::2]) / 2
+        done_picks = ~np.isnan(means[cut:].reshape(-1, request.lines_a_pick)).any(axis=1)
+        values = parts.reshape(-1, request.lines_a_pick, parts.shape[1]).mean(axis=1)
         kept = np.flatnonzero(~np.isnan(values).any(axis=1))
         rows = len(before.sample or ()) + np.cumsum(done_picks)[kept] - 1
         first = _with(first, rows, values[kept], len(kept) / max(done_picks.sum(), 1))

@@ -59,9 +59,11 @@ def _follow_up(state: State, number: int, asked: FollowUps, means: Array, paths:
 
 
 def _add(state: State, number: int, picked: Picked, means: Array, paths: Indices) -> State:
-    if not (done := ~np.isnan(means[::2] + means[1::2])).any():
+    lines = len(means) // max(len(picked.ids), 1) or 1
+    if not (done := ~np.isnan(means.reshape(-1, lines)).any(axis=1)).any():
         return state
-    picked, means, paths = picked.thinned(done), means[done.repeat(2)], paths[done.repeat(2)]
+    picked, kept = picked.thinned(done), done.repeat(lines)
+    means, paths = means[kept], paths[kept]
     if (old := state.sample) is None:
         origin = float(np.median(means))
         unit = float(np.abs(means - origin).mean()) or abs(origin) or 1.0
@@ -78,7 +80,7 @@ def _add(state: State, number: int, picked: Picked, means: Array, paths: Indices
         drawn=np.full(count, picked.drawn),
         intensity=picked.intensities,
         least_intensity=np.full(count, picked.least_intensity),
-        first=looks_of((means - origin) / unit, paths, np.full(count, 2)),
+        first=looks_of((means - origin) / unit, paths, np.full(count, lines)),
         batch=np.full(count, -1),
         follow_up_chance=np.zeros(count),
         second=Looks.none(count),

@@ -17,6 +17,8 @@ from mlsa_rs._types import Json
 
 FORMAT = "mlsa-rs checkpoint"
 VERSION = 3
+#: The seconds that a brief call waits for the lock.
+_PATIENCE = 600
 _ADVICE = "It was left as it is; pass another path to start afresh."
 
 
@@ -28,24 +30,33 @@ class Checkpoint:
             raise TypeError(f"checkpoint must be a path, got {_checks.shown(path)}.")
         if not Path(path).name or "\0" in str(path):
             raise ValueError(f"checkpoint must name a file, got {_checks.shown(path)}.")
-        self.path = Path(os.path.realpath(path))
+        self.path = Path(os.path.realpath(os.path.expanduser(path)))
 
     def refuse(self, reason: str) -> MlsaError:
         """The error for a file that cannot be used."""
         return MlsaError(f"The checkpoint {self.path} {reason}. {_ADVICE}")
 
     @contextlib.contextmanager
-    def locked(self) -> Iterator[None]:
-        """Keep other calls from this file. The system lifts the lock of a process that dies."""
+    def locked(self, *, brief: bool) -> Iterator[None]:
+        """Keep other calls from this file. The system lifts the lock of a process that dies.
+
+        Calls that are `brief` wait for each other. They may also read in a folder where nothing can
+        be written, and so nothing can be locked.
+        """
         if not self.path.parent.is_dir():
             raise MlsaError(f"The checkpoint {self.path} could not be written: it has no folder.")
-        lock = filelock.FileLock(self.path.with_name(self.path.name + ".lock"), timeout=0)
+        name = self.path.with_name(self.path.name + ".lock")
+        lock = filelock.FileLock(name, timeout=_PATIENCE * brief)
         try:
             lock.acquire()
         except filelock.Timeout:
-            raise self.refuse("is in use by another call") from None
+            raise MlsaError(
+                f"The checkpoint {self.path} is in use by another call. Try again once that has "
+                "ended."
+            ) from None
         except OSError as error:
-            raise self.refuse(f"cannot be locked ({error.strerror})") from error
+            if not brief or os.access(self.path.parent, os.W_OK):
+                raise self.refuse(f"cannot be locked ({error.strerror})") from error
         try:
             yield
         finally:

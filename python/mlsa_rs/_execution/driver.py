@@ -133,6 +133,8 @@ class Driver:
     def _calls(self, state: State, request: Request) -> list[Call]:
         engine = self.session.engine
         share = max(int(_CALL_SHARE * (state.n_inner + request.paths.sum())), 256)
+        if request.calls > 1:
+            share = max(int(request.paths.sum()) // request.calls, 8 * int(request.paths[0]))
         size = engine.call_size or 4 * engine.unit
         size = size if engine.fill_calls else min(size, share)
         return cut(request, size)
@@ -253,7 +255,7 @@ class Driver:
         session, estimator, entries = self.session, self.estimator, self.session.journal.entries
         self._rewind()
         state, request, outputs = entries.get("estimate", (start, None, {}))
-        examined = session.engine.interpreter is not None and session.engine.has_inner
+        examined = session.engine.foreign
         try:
             self._check_witnesses()
             while request is not None or not session.late:

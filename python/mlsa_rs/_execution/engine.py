@@ -57,6 +57,8 @@ class Engine:
     call_size: int | None = None
     #: Whether the user asked for calls to be filled up to that.
     fill_calls: bool = False
+    #: The paths of every mean, if the model has a fixed number of them.
+    paths: int = 0
     uses_polars: bool = False
     #: Whether a payoff is a few steps of machine code.
     cheap: bool = False
@@ -78,6 +80,11 @@ class Engine:
     def block(self) -> int:
         """The most scenarios to draw together."""
         return max(1, min(self.narrow_block, BLOCK_NUMBERS // max(self.width, 1)))
+
+    @property
+    def foreign(self) -> bool:
+        """Whether the user's own code draws the inner paths."""
+        return self.interpreter is not None and self.has_inner
 
     @property
     def visible(self) -> int:

@@ -47,15 +47,19 @@ class Journal:
 
     @classmethod
     @contextmanager
-    def open(cls, path: object) -> Iterator["Journal"]:
-        """A journal that has the file at `path`, if any, to itself, and saves it on the way out."""
+    def open(cls, path: object, *, brief: bool = False) -> Iterator["Journal"]:
+        """A journal that has the file at `path`, if any, to itself, and saves it on the way out.
+
+        A `brief` one waits for its turn, and is saved only when it is told to.
+        """
         file = None if path is None else Checkpoint(path)
-        with file.locked() if file else nullcontext():
+        with file.locked(brief=brief) if file else nullcontext():
             journal = cls(file)
             try:
                 yield journal
             finally:
-                journal.save()
+                if not brief:
+                    journal.save()
 
     @property
     def on_disk(self) -> bool:

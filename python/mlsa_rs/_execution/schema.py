@@ -6,9 +6,11 @@ from typing import Any
 from mlsa_rs._design.request import FollowUps, Request
 from mlsa_rs._design.source import Picked
 from mlsa_rs._estimator.state import State
+from mlsa_rs._inference.agreement import Anchors
 from mlsa_rs._inference.answer import Answer, Estimate
 from mlsa_rs._inference.contributions import Split
 from mlsa_rs._inference.errors import ErrorTerm
+from mlsa_rs._inference.habits import PathGap
 from mlsa_rs._proxy.proxy import Axes
 from mlsa_rs._results.diagnostics import Check
 from mlsa_rs._results.intervals import Uncertainty
@@ -46,6 +48,10 @@ RECORDS = {
             "answer": "answer",
             "earlier answer": "earlier",
             "earlier splits": "earlier_splits",
+            "noise seen": "noise_seen",
+            "gap between short and long lines": "path_gap",
+            "paths ignored": "ignores_paths",
+            "value of failed lines": "placeholder",
             "unfit answers in a row": "strikes",
             "depths": "depths",
             "history": "history",
@@ -87,6 +93,22 @@ RECORDS = {
             "aimed": "aimed",
             "witness": "witness",
             "lines to split": "split",
+            "lines a pick": "lines_a_pick",
+            "probes": "probes",
+            "anchors": "anchors",
+            "fewest calls": "calls",
+        },
+    ),
+    "anchors": Record(Anchors, {"first means": "means", "sides": "sides"}),
+    "path gap": Record(
+        PathGap,
+        {
+            "weight": "weight",
+            "gap": "gap",
+            "contrast": "contrast",
+            "variance in short lines": "short_var",
+            "variance in long lines": "long_var",
+            "degrees of freedom": "freedom",
         },
     ),
     "follow-ups": Record(

@@ -9,7 +9,6 @@ from mlsa_rs._inference.evidence import Evidence
 from mlsa_rs._measures.law import Law
 from mlsa_rs._measures.tails import hill
 from mlsa_rs._results.diagnostics import Check
-from mlsa_rs._sample import Sample
 
 #: The checks that a larger budget mends, and those that speak of the loss itself.
 SAMPLE, EVENTS, RESOLUTION = "scenarios at the VaR", "rare payoffs", "inner noise"
@@ -28,6 +27,7 @@ _GAP = 4.0
 _HEAVY = 0.5
 #: Hill's estimate reads this many of the pool's largest losses, and no fewer picks than the second.
 _POOL_EXTREMES, _LEAST_EXTREMES = 100, 10
+_LONG_LINE = 50
 
 
 def _near(evidence: Evidence) -> str:
@@ -43,20 +43,6 @@ def varying_loss(evidence: Evidence) -> Check:
         False,
         f"The loss was constant, at {_near(evidence)}, in every scenario tried. If it truly is, "
         "that is its VaR and ES, but a rarer loss cannot be ruled out.",
-    )
-
-
-def repeated_paths(sample: Sample | None) -> str:
-    """What is wrong if a scenario's lines agree within a request, but not between requests."""
-    if sample is None or max(sample.first.payoff_var.max(), sample.second.payoff_var.max()) > 1e-18:
-        return ""
-    if not (np.abs(sample.second.mean - sample.first.mean)[sample.second.paths > 0] > 1e-7).any():
-        return ""
-    return (
-        "Lines of one scenario came back equal though their seeds differ, and changed with the "
-        "number of paths or the round. So the engine uses the same paths for every line, and their "
-        "error never averages out. Draw each line's paths from its own seed, or from the rng; with "
-        "a fixed file of paths, use that to choose rows of the file at random."
     )
 
 
@@ -143,10 +129,10 @@ def tail_indices(evidence: Evidence) -> list[tuple[float, float]]:
     misfits = (looks.mean - guess) * np.sqrt(model.misfit_var / (model.misfit_var + noise + 1e-200))
     misfits -= np.median(misfits)
     # A misfit counts by what it adds to a loss at the VaR.
-    count, height = (
-        math.sqrt(len(row)),
-        max(law.quantile(model.tail) - median, float(np.median(np.abs(misfits)))),
-    )
+    height = max(law.quantile(model.tail) - median, float(np.median(np.abs(misfits))))
+    # Long lines leave few picks, but each one is valued closely.
+    close = np.median(noise) < model.scale**2 and np.median(looks.paths) > _LONG_LINE
+    count = max(math.sqrt(len(row)), min(_LEAST_EXTREMES, len(row) / 4) * close)
     misfit_law = Law.of_points(misfits, np.ones(len(row)))
     found = [(hill(misfit_law, count / len(row), -height), count)]
     if not evidence.grain:

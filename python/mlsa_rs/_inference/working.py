@@ -97,8 +97,9 @@ def excess_variance(
     """The weighted mean of squared residuals less their own noise, and that mean's variance."""
     if not weights.any():
         return 0.0, math.inf
-    weights, excess = weights / weights.sum(), (looks.mean - guess) ** 2 - looks.mean_var
-    mean, usual = float(weights @ excess), noise(guess) / looks.paths
+    weights, usual = weights / weights.sum(), noise(guess) / looks.paths
+    excess = (looks.mean - guess) ** 2 - np.where(looks.lines > 1, looks.mean_var, usual)
+    mean = float(weights @ excess)
     normal = 2 * (max(mean, before) + usual) ** 2 + 2 * usual**2 / np.maximum(looks.freedom, 1)
     return mean, max(float(weights**2 @ (excess - mean) ** 2), float(weights**2 @ normal), 1e-300)
 

@@ -80,29 +80,31 @@ def _level(result: "Result", chart: _Studio) -> dict[str, Any]:
     found: dict[str, Any] = {
         "name": name,
         "result": result,
-        "var": with_interval(result.var, *intervals.var),
-        "es": with_interval(result.es, *intervals.es),
+        "var": _worded(with_interval(result.var, *intervals.var)),
+        "es": _worded(with_interval(result.es, *intervals.es)),
     }
     if result._evidence and len(result._evidence.rounds):
         draw = partial(charts.progress, rounds=result._evidence.rounds)
         found["progress"] = chart(draw, f"At {name}, after each round.", result.trusted)
     if parts is not None:
         height = 1.1 + 0.22 * min(len(parts.names), charts.MOST_BARS)
-        found["parts"] = parts._report(_MOST_CONTRIBUTIONS).rows
+        found["parts"] = [
+            [it[0], *_worded(it[1:])] for it in parts._report(_MOST_CONTRIBUTIONS).rows
+        ]
         found["bars"] = [
             chart(partial(parts._draw, measure=each), f"To the {title} at {name}.", height=height)
             for each, title in (("var", "VaR"), ("es", "ES"))
         ]
     if result.diagnostics and (error := result.diagnostics.proxy_error):
         found["proxy_error"] = [
-            (title, *with_interval(it.value, it.low, it.high), it.low > 0, it.high < 0)
+            (title, *_worded(with_interval(it.value, it.low, it.high)), it.low > 0, it.high < 0)
             for title, it in (("VaR", error.var), ("ES", error.es))
         ]
     return found
 
 
-def _worded(value: Any) -> Any:
-    return _WORDS.get(value, value) if isinstance(value, str) else value
+def _worded(figures: Sequence[str]) -> list[str]:
+    return [_WORDS.get(each, each) for each in figures]
 
 
 def _brief(value: Any) -> Any:
@@ -135,16 +137,16 @@ def write(results: Sequence["Result"], path: str | os.PathLike[str]) -> None:
                 proxies.append(
                     chart(draw, f"{name.capitalize()}, on {len(valued):,} scenarios.", trusted)
                 )
-        worst = [(label, figure(loss, error)) for label, loss, error in evidence.worst]
+        worst = [(label, *_worded([figure(loss, error)])) for label, loss, error in evidence.worst]
     page = resources.files(__package__).joinpath("report.html").read_text(encoding="utf-8")
-    options = {"trim_blocks": True, "lstrip_blocks": True, "finalize": _worded}
+    options = {"trim_blocks": True, "lstrip_blocks": True}
     text = jinja.Template(page, autoescape=True, **options).render(
         levels=[_level(each, chart) for each in results],
         first=first,
         trusted=trusted,
         converged=all(each.converged for each in results),
         confidence=percent(first._level(None)),
-        mean=first.mean and with_interval(*vars(first.mean).values()),
+        mean=first.mean and _worded(with_interval(*vars(first.mean).values())),
         tail=first._tail and chart(partial(draw_tail, results=results), "", height=3.4),
         proxies=proxies,
         worst=worst,

@@ -70,10 +70,13 @@ class Audit:
     model: Json
     #: The inputs that the model does not use.
     ignored: Sequence[str] = ()
+    #: What each `InputWarning` said when the inputs were read.
+    warnings: Sequence[str] = ()
     version: str = _core.__version__
 
     def notes(self) -> list[str]:
-        return [f"Not used: {'; '.join(self.ignored)}."] if self.ignored else []
+        unused = [f"Not used: {'; '.join(self.ignored)}."] if self.ignored else []
+        return [*unused, *(f"Warning: {each}" for each in self.warnings)]
 
     def header(self, kind: str) -> Json:
         return {
@@ -84,4 +87,5 @@ class Audit:
             "model": self.model,
             "settings": self.settings,
             "ignored_inputs": self.ignored,
+            "input_warnings": self.warnings,
         }

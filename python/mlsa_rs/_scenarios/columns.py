@@ -6,6 +6,7 @@ import narwhals as nw
 import numpy as np
 
 from mlsa_rs import _checks
+from mlsa_rs._errors import warn_of_input
 from mlsa_rs._scenarios import batches
 from mlsa_rs._tables import cells
 from mlsa_rs._types import Array
@@ -62,6 +63,17 @@ def read(name: str, source: Any, table: Any, labels: Any) -> tuple[Array, str | 
     return values.ravel(), title
 
 
+def _doubt_sum(values: Array, title: str | None) -> None:
+    """Probabilities that fall short of 1 usually leave out the scenarios that have no loss."""
+    whole = 100 if "%" in (title or "") else 1
+    if (total := float(values.sum())) < 0.99 * whole:
+        warn_of_input(
+            f"weights sum to {total:.4g}, and are scaled to sum to {whole}. If they are "
+            "probabilities, and scenarios with no loss were left out, add one scenario for those, "
+            f"with the weight {whole - total:.4g}."
+        )
+
+
 def weights(source: Any, table: Any, labels: Any) -> tuple[Array, str | None]:
     """Probabilities that sum to one."""
     values, title = read("weights", source, table, labels)
@@ -72,5 +84,6 @@ def weights(source: Any, table: Any, labels: Any) -> tuple[Array, str | None]:
         )
     if not values.any():
         raise ValueError("weights are all zero, so no scenario can happen.")
+    _doubt_sum(values, title)
     values /= values.max()
     return values / values.sum(), title

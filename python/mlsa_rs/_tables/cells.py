@@ -10,6 +10,8 @@ import numpy as np
 
 _GROUPING = re.compile(r"(?<=\d)[ '\u2019_](?=\d{3}(?!\d))")
 _PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
+#: Numbers whose point cannot be a thousands separator.
+_WITH_POINT = re.compile(r"[+-]?\d*\.(\d\d?|\d{4,})([eE][+-]?\d+)?")
 #: For each decimal mark, the numbers that are written with it.
 _WRITTEN = {
     mark: re.compile(
@@ -22,11 +24,23 @@ _ISO_DATE = re.compile(r"(\d{4})([./-]?)(\d{2}|(?<=\D)\d)\2(\d{2}|(?<=\D)\d)")
 _TIME = re.compile(r"[T ,]+\d{1,2}:\d{2}.*$")
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _TOTAL = re.compile(r"(grand_?|sub_?)?(totals?|totale|sum|summe|gesamt|gesamtergebnis|totaal)")
+_LABELS = re.compile(
+    r"(scenario|scen|sim|simulation|trial|path|run|row|index|id|name|label)(_?(id|no|number|name))?"
+)
+
+
+class Percent(float):
+    """A number that a workbook shows in percent."""
+
+    def __str__(self) -> str:
+        return f"{100 * self:g}%"
 
 
 def clean(value: object) -> str:
     """A cell's text without invisible marks, odd spaces and spaces at its ends."""
-    text = unicodedata.normalize("NFKC", str(value))
+    if (text := str(value)).isascii():
+        return " ".join(text.split())
+    text = unicodedata.normalize("NFKC", text)
     return " ".join(re.sub("[\ufeff\u200b-\u200f\u2060]", "", text).split())
 
 
@@ -50,6 +64,21 @@ def is_blank(value: object) -> bool:
 
 def is_total(value: object) -> bool:
     return isinstance(value, str) and bool(_TOTAL.fullmatch(tidy(value)))
+
+
+def is_comment(value: object) -> bool:
+    return isinstance(value, str) and value.startswith("# ")
+
+
+def names_scenarios(title: object) -> bool:
+    """Whether a column with this title is likely to hold the scenarios' names or numbers."""
+    return bool(_LABELS.fullmatch(tidy(title)))
+
+
+def is_number(cell: object) -> bool:
+    if isinstance(cell, str):
+        return bool(_PLAIN.fullmatch(cell) or readings(cell))
+    return isinstance(cell, int | float)
 
 
 def _bare(text: str) -> tuple[str, float]:
@@ -79,7 +108,9 @@ def readings(text: str) -> dict[str, float]:
 def decimal_marks(cells: Iterable[object]) -> set[str]:
     """The decimal marks that some of these cells leave no doubt about."""
     texts = {cell for cell in cells if isinstance(cell, str) and ("," in cell or "." in cell)}
-    return {mark for text in texts if len(found := readings(text)) == 1 for mark in found}
+    plain = set(filter(_WITH_POINT.fullmatch, texts))
+    rest = (found for text in texts - plain if len(found := readings(text)) == 1)
+    return {mark for found in rest for mark in found} | ({"."} if plain else set())
 
 
 def number(text: str, marks: set[str]) -> float:

@@ -1,6 +1,7 @@
 """A table as rows of named cells, from a file, a frame, a dict of columns or a list of dicts."""
 
 import datetime as dt
+import re
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field
 from decimal import Decimal
@@ -14,6 +15,8 @@ from mlsa_rs._tables import cells, files
 
 #: A table's rows by their labels, each as (column, value) pairs.
 Records = list[tuple[Any, list[tuple[Any, Any]]]]
+#: The end of a tidied title whose column is in percent.
+_PERCENT = re.compile(r"_(%|pct|percent)(_(of_)?(the_)?(spot|underlying|initial|atm)(_price)?)?$")
 
 
 @dataclass(frozen=True)
@@ -25,6 +28,8 @@ class Row:
     cells: dict[str, Any]
     #: The cells of the columns that are to be left alone, by their tidied names.
     aside: dict[str, Any] = field(default_factory=dict)
+    #: What stands for a missing cell in this row, unless another table says otherwise.
+    defaults: dict[str, float] = field(default_factory=dict)
 
     def error(self, problem: str) -> ValueError:
         return ValueError(f"{self.table.name}, row {self.label}: {problem}")
@@ -37,6 +42,10 @@ class Row:
             raise self.error(f"{column} is missing.")
         return self.cells[column]
 
+    def in_percent(self, column: str) -> bool:
+        title = self.table.titles[column]
+        return "%" in title + str(self.cells[column]) or bool(_PERCENT.search(cells.tidy(title)))
+
     def number(self, column: str, default: float | None = None, **bounds: float) -> float:
         if default is not None and column not in self.cells:
             return default
@@ -46,7 +55,7 @@ class Row:
                 value = self.table.number(value)
         except ValueError as error:
             raise self.error(f"{column} {error}") from None
-        in_percent = "%" in self.table.titles[column] and "%" not in str(self.cells[column])
+        in_percent = self.in_percent(column) and "%" not in str(self.cells[column])
         try:
             value = _checks.real(column, float(value) if isinstance(value, Decimal) else value)
             return _checks.real(column, value / 100 if in_percent else value, **bounds)
@@ -79,6 +88,8 @@ class Table:
     rows: list[Row] = field(default_factory=list)
     marks: set[str] = field(default_factory=set)
     from_file: bool = False
+    #: Further columns that have told something of a row.
+    used: set[str] = field(default_factory=set)
 
     @property
     def columns(self) -> Collection[str]:
@@ -88,6 +99,11 @@ class Table:
         # In a program, text with a point is a number as Python writes it.
         python = not self.from_file and not self.marks and "," not in text
         return cells.number(text, {"."} if python else self.marks)
+
+    def rename(self, old: str, new: str) -> None:
+        self.titles[new] = self.titles.pop(old)
+        for row in (each for each in self.rows if old in each.cells):
+            row.cells[new] = row.cells.pop(old)
 
     def values(self, column: str) -> list[Any]:
         return [row.cells[column] for row in self.rows if column in row.cells]
@@ -130,8 +146,8 @@ def records(name: str, table: Any) -> Records:
         table = [{**table, **{key: lists[key][row] for key in lists}} for row in range(count)]
     if not isinstance(table, list | tuple) or not all(isinstance(row, Mapping) for row in table):
         raise TypeError(
-            f"{name} must be a frame, a dict of columns, a list of dicts or the path of a CSV or "
-            f"Excel file, got {_checks.shown(table)}."
+            f"{name} must be a frame, a dict of columns, a list of dicts or the path of a file, "
+            f"got {_checks.shown(table)}."
         )
     return [(at, list(row.items())) for at, row in enumerate(table)]
 
@@ -140,12 +156,14 @@ def _usual_names(titles: Iterable[Any], spellings: Mapping[str, Collection[str]]
     """Each title's name. Of several spellings of one name, the earliest listed takes it."""
     names = {title: cells.tidy(title) for title in titles}
     bare = {
-        title: name.removesuffix("_%").removesuffix("_years").removesuffix("_in")
+        title: _PERCENT.sub("", name).removesuffix("_years").removesuffix("_in")
         for title, name in names.items()
     }
     for usual, others in spellings.items():
         found = next((each for each in (usual, *others) if each in bare.values()), None)
-        names.update({title: usual for title, name in bare.items() if name == found})
+        fits = [title for title, name in bare.items() if name == found]
+        # Of a strike and the same in percent, the first is taken.
+        names.update(dict.fromkeys([it for it in fits if names[it] == found] or fits, usual))
     return names
 
 

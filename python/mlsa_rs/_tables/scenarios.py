@@ -1,78 +1,53 @@
 """Given scenarios, made ready for a model: whole, finite, and with nothing else among them."""
 
-import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import narwhals as nw
 import numpy as np
 
 from mlsa_rs import _checks
-from mlsa_rs._errors import import_extra, warn_of_input
-from mlsa_rs._tables import cells, files
+from mlsa_rs._errors import warn_of_input
+from mlsa_rs._tables import cells, figures, files, keys
 from mlsa_rs._tables.rows import frame_of
 
-_WEIGHTS = re.compile(r"(scenario_)?(probabilit(y|ies)|probs?|weights?|likelihood(_ratio)?)")
-_LABELS = re.compile(
-    r"(scenario|scen|sim|simulation|trial|path|run|row|index|id|name|label)(_?(id|no|number|name))?"
-)
 
-
-def _numbers(column: Any, marks: set[str]) -> Any:
-    """A column of a file as numbers if most of it is, and otherwise as it is."""
-    some = column.dropna()
-    if column.dtype.kind in "fiubmM" or not len(some):
-        return column
-    sample = some.iloc[:: len(some) // 50 + 1]
-    if (
-        sum(not isinstance(cell, str) or bool(cells.readings(cell)) for cell in sample)
-        <= len(sample) / 2
-    ):
-        return column
-    pandas = import_extra("pandas", "tables")
-    plain = some if marks == {"."} else some.where(~some.astype(str).str.contains(".", regex=False))
-    values = pandas.to_numeric(plain, errors="coerce").astype(np.float64)
-    values[values.notna()] = [float(cell) for cell in plain[values.notna()]]
-    rest = []
-    for row, cell in some[values.isna()].items():
-        try:
-            rest.append(cells.number(cell, marks) if isinstance(cell, str) else float(cell))
-        except (ValueError, TypeError) as error:
-            raise ValueError(f"outer, row {row}: {column.name} {error}") from None
-    values[values.isna()] = rest
-    return values.reindex(column.index)
-
-
-def _from_file(path: Any) -> Any:
+def of_sheet(what: str, sheet: files.Sheet) -> Any:
     """A pandas frame, labelled by its first column if that names the scenarios, or else by row."""
-    sheet = files.read("outer", path, typed=True)
     frame = sheet.frame
-    if not sheet.has_header:
-        warn_of_input(f"outer: {path} has no header, so its first row is taken for a scenario.")
     if frame.columns.has_duplicates:
         raise ValueError(
-            f"outer: two columns are named {frame.columns[frame.columns.duplicated()][0]}."
+            f"{what}: two columns are named {frame.columns[frame.columns.duplicated()][0]}."
         )
-    texts = [name for name in frame.columns if frame[name].dtype.kind not in "fiubmM"]
-    while len(frame) and texts:
+    while len(frame) and any(kind.kind == "O" for kind in frame.dtypes):
         last = frame.iloc[-1].dropna()
         is_note = len(last) == 1 < frame.shape[1] - 1 and not cells.readings(str(last.iloc[0]))
         if not is_note and not any(map(cells.is_total, last)):
             break
-        warn_of_input(f"outer: row {last.name}, {last.iloc[0]!r}, is no scenario, and is left out.")
+        warn_of_input(
+            f"{what}: row {last.name}, {last.iloc[0]!r}, is no scenario, and is left out."
+        )
         frame = frame.iloc[:-1]
-    marks = cells.decimal_marks(cell for name in texts for cell in frame[name].iloc[:5000])
-    frame = frame.assign(**{name: _numbers(frame[name], marks or sheet.marks) for name in texts})
+    frame = figures.with_numbers(what, frame, sheet.marks)
     if frame.shape[1] > 1:
         first = frame.iloc[:, 0]
-        named = _LABELS.fullmatch(cells.tidy(first.name)) or (
-            sheet.has_header and first.name == "column 1"
-        )
-        if first.is_unique and first.notna().all() and (named or first.dtype.kind not in "fiub"):
-            labels = first.map(cells.label)
-            counted = first.dtype.kind in "fi" and labels.str.isdigit().all()
-            frame.index = (labels.astype(int) if counted else labels).rename(None)
+        named = cells.names_scenarios(first.name) or (sheet.has_header and first.name == "column 1")
+        first = sheet.written.get(first.name, first).loc[frame.index]
+        is_text = frame.iloc[:, 0].dtype.kind not in "fiub"
+        if (named or is_text) and first.notna().all() and (labels := keys.of(first)).is_unique:
+            frame.index = labels
     return frame
+
+
+def warn_of_no_header(what: str, source: object) -> None:
+    warn_of_input(f"{what}: {source} has no header, so its first row is taken for a scenario.")
+
+
+def _from_file(path: Any) -> Any:
+    sheet = files.read("outer", path, typed=True)
+    if not sheet.has_header:
+        warn_of_no_header("outer", path)
+    return of_sheet("outer", sheet)
 
 
 def _without_totals(frame: nw.DataFrame[Any]) -> nw.DataFrame[Any]:
@@ -96,15 +71,16 @@ def _without_totals(frame: nw.DataFrame[Any]) -> nw.DataFrame[Any]:
     return frame[:-1]
 
 
-def _tidied(frame: nw.DataFrame[Any]) -> Any:
+def tidied(frame: nw.DataFrame[Any], what: str = "outer") -> Any:
+    """The frame without empty rows and columns, and without a total. A gap in it is refused."""
     gaps = {name: _gaps(frame.get_column(name)) for name in frame.columns}
     used = [name for name, gap in gaps.items() if not gap.all()]
     if not used:
-        raise ValueError("outer has no scenarios in it.")
+        raise ValueError(f"{what} has no scenarios in it.")
     empty = np.logical_and.reduce([gaps[name] for name in used])
     # A row with a name, or a gap in the only column, is a scenario whose number is missing.
     if (labels := nw.maybe_get_index(frame)) is not None and empty.any():
-        empty[empty] = [not isinstance(label, str) for label in labels[empty]]
+        empty[empty] = [not isinstance(it, str) and labels.name is None for it in labels[empty]]
     empty &= len(gaps) > 1
     tidy = (
         frame[:, [at for at, name in enumerate(gaps) if name in used]]
@@ -119,19 +95,9 @@ def _tidied(frame: nw.DataFrame[Any]) -> Any:
         ):
             row = rows[0] if index is None else index[rows[0]]
             raise ValueError(
-                f"outer has a missing or infinite number in row {row}, column {name!r}."
+                f"{what} has a missing or infinite number in row {row}, column {name!r}."
             )
     return tidy.to_native()
-
-
-def doubt_weights(names: Iterable[str]) -> None:
-    """Warn of columns that look like probabilities, in scenarios that were given no weights."""
-    for name in names:
-        if _WEIGHTS.fullmatch(cells.tidy(name)):
-            warn_of_input(
-                f"outer has a column {name!r}, which is taken for a risk factor: all scenarios "
-                f"count alike. If it holds probabilities, pass weights={name!r}."
-            )
 
 
 def _floats(column: nw.Series[Any]) -> Any:
@@ -181,7 +147,7 @@ def read(outer: Any) -> tuple[Any, Any]:
     if isinstance(outer, Mapping):
         return _from_columns(outer), None
     if nw.dependencies.is_pandas_like_series(outer):
-        series = _tidied(nw.from_native(outer.to_frame("outer")))["outer"]
+        series = tidied(nw.from_native(outer.to_frame("outer")))["outer"]
         return series.to_numpy(), series.index
     frame = frame_of(outer)
-    return (_array(outer) if frame is None else _tidied(frame)), None
+    return (_array(outer) if frame is None else tidied(frame)), None

@@ -4,6 +4,7 @@ import dataclasses
 import hashlib
 import json
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -40,6 +41,10 @@ class BaseModel(ABC):
     def _ignored(self) -> list[str]:
         """The inputs that were given, and are not used."""
         return []
+
+    def _warnings(self) -> Sequence[str]:
+        """What each `InputWarning` said when the inputs were read."""
+        return ()
 
     def _samples(self) -> dict[str, Array]:
         """Numbers by which a checkpoint knows the model's data, to within rounding."""

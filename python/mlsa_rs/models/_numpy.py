@@ -13,10 +13,11 @@ import cloudpickle
 import numpy as np
 
 from mlsa_rs import _checks, _core
+from mlsa_rs._errors import input_notes
 from mlsa_rs._execution.engine import Engine
 from mlsa_rs._measures import order
 from mlsa_rs._scenarios import batches, columns
-from mlsa_rs._tables import scenarios
+from mlsa_rs._tables import doubts, scenarios
 from mlsa_rs._types import Array, Indices, Json
 from mlsa_rs.models._adapter import Adapter, Drawn
 from mlsa_rs.models._base import BaseModel, function_name, wants_all
@@ -41,8 +42,8 @@ class Model(BaseModel):
     ----------
     outer
         `outer(rng, n)` draws n scenarios, as an array of shape (n, ...) or a frame. Or give the
-        scenarios themselves, one in each row of an array, a frame, a dict of columns, or a CSV or
-        Excel file, which `inner` gets as a pandas frame.
+        scenarios themselves, one in each row of an array, a frame, a dict of columns, or a file,
+        which `inner` gets as a pandas frame. `read_scenarios` reads other layouts.
     inner
         `inner(rng, y, k)` draws k losses for each of the scenarios y, as shape (len(y), k).
     exact
@@ -59,6 +60,9 @@ class Model(BaseModel):
     weights
         For given scenarios: their probabilities, as an array or the name of one of their columns.
         They need not sum to one. The column stays in the scenarios that `inner` gets.
+    paths
+        The k of every call, for an engine that always runs that many paths, or whose means are
+        biased at fewer. A deeper valuation is then several rows of one scenario.
 
     Examples
     --------
@@ -76,6 +80,7 @@ class Model(BaseModel):
     batch_size: int | None = None
     parts: Sequence[str] | None = None
     weights: Any = None
+    paths: int | None = None
 
     def __post_init__(self) -> None:
         for name in ("inner", "inner_mean", "exact"):
@@ -88,20 +93,35 @@ class Model(BaseModel):
         if self.batch_size is not None:
             size = _checks.whole("batch_size", self.batch_size, least=2, most=_MOST_BATCH)
             object.__setattr__(self, "batch_size", size)
+        if self.paths is not None:
+            self._check_paths()
         if self.parts is not None:
             object.__setattr__(self, "parts", _names(self.parts))
         if not callable(self.outer):
-            self._read_table()
+            with input_notes() as notes:
+                self._read_table()
+            vars(self).update(_notes=tuple(notes))
         elif self.weights is not None:
             raise ValueError("weights are for given scenarios. Those that outer draws count alike.")
+
+    def _check_paths(self) -> None:
+        paths = _checks.whole("paths", self.paths, most=_MOST_BATCH)
+        object.__setattr__(self, "paths", paths)
+        if self.inner is None and self.inner_mean is None:
+            raise ValueError("paths is for inner or inner_mean. A model with only exact has none.")
+        if paths > (self.batch_size or paths):
+            raise ValueError(
+                f"batch_size is {self.batch_size}, so a call cannot hold a mean over {paths} paths."
+            )
 
     def _read_table(self) -> None:
         table, labels = scenarios.read(self.outer)
         vars(self).update(outer=table, _own_labels=labels)
         if isinstance(table, np.ndarray):
             self._check_finite(table)
+        doubts.long_table(table)
         if self.weights is None:
-            return scenarios.doubt_weights(batches.numeric_names(table, ()) or ())
+            return doubts.weights(dict(batches.columns(table)))
         masses, title = columns.weights(self.weights, table, self._labels)
         return vars(self).update(_own_masses=masses if np.ptp(masses) else None, _title=title)
 
@@ -167,6 +187,8 @@ class Model(BaseModel):
         payoffs = min(max(_BATCH_NUMBERS // max(width, len(self.parts or ())), 64), _BATCH)
         if self.batch_size:
             payoffs = self.batch_size // 2 * 2
+        if self.paths:
+            payoffs = max(self.batch_size or payoffs, self.paths)
         return Engine(
             _core.Model.interpreted(adapter, payoffs),
             width=width,
@@ -180,6 +202,7 @@ class Model(BaseModel):
             interpreter=adapter,
             call_size=payoffs,
             fill_calls=self.batch_size is not None,
+            paths=self.paths or 0,
             uses_polars=type(batch).__module__.startswith("polars"),
         )
 
@@ -194,6 +217,9 @@ class Model(BaseModel):
         return dataclasses.replace(
             engine, parts=(*(self.parts or ()),), splitter=partial(_split, engine)
         )
+
+    def _warnings(self) -> Sequence[str]:
+        return tuple(vars(self).get("_notes", ()))
 
     def _identity(self) -> str:
         if self._masses is not None:
@@ -231,6 +257,7 @@ class Model(BaseModel):
             "exact": function_name(self.exact),
             "inner_mean": function_name(self.inner_mean),
             "batch_size": self.batch_size,
+            "paths": self.paths,
             "parts": self.parts,
             "weights": None if self._masses is None else {"sha256": batches.digest(self._masses)},
         }

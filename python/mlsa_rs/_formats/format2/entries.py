@@ -103,6 +103,7 @@ def _state(old: Any, request: Any = None) -> State:
             Split(it.slopes, it.rest, it.variance, it.allowance, it.freedom, it.payoffs)
             for it in old.retired_splits
         ),
+        noise_seen=old.picks is not None and bool(old.picks.first_noise.max(initial=0) > 1e-18),
         strikes=old.strikes,
         depths=old.depths,
         history=old.history,
@@ -147,5 +148,11 @@ def entries_of(stored: Json) -> Json:
     if (job := entries.get("job")) and job["version"] == 1:
         state, request = job["state"], job["request"]
         job.update(state=_state(state, request), request=_request(request, state))
+        start = (100 + job["mark"] % 900) * 10**6 + 1
+        job["numbers"], job["first line"] = (
+            start + np.arange(len(job["past"])),
+            start + len(job["past"]),
+        )
+        job["last line"] = job["first line"] + len(job["means"]) - 1
         job.update(version=2, result=None, released=stored["job"]["state"] if job["done"] else None)
     return entries

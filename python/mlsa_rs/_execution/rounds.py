@@ -1,0 +1,44 @@
+"""A job's round: the order of its lines, whether it agrees with the first, and its stored state."""
+
+import dataclasses
+from collections.abc import Sequence
+
+import numpy as np
+
+from mlsa_rs._design.request import Request
+from mlsa_rs._estimator.state import State
+from mlsa_rs._inference import agreement
+from mlsa_rs._types import Array, Indices
+
+
+def order(request: Request) -> Indices:
+    """The anchors stand evenly among the other lines, so that each part of a file has some."""
+    others = request.own + request.probes
+    anchors = len(request.ids) - others
+    places = np.append(np.arange(others), (np.arange(anchors) + 0.5) * others / max(anchors, 1))
+    return np.argsort(places, kind="stable")
+
+
+def slip(request: Request, means: Array, groups: Sequence[Indices]) -> str:
+    """How the `means` differ from the first round's, if they do in any of the `groups` of lines."""
+    if (anchors := request.anchors) is None:
+        return ""
+    start = request.own + request.probes
+    distinct = {tuple(np.unique(group[group >= start]).tolist()): None for group in groups}
+    for group in (np.array(each, np.intp) for each in distinct):
+        some = anchors.part(group - start)
+        if agreement.chance(some, means[group]) < agreement.FALSE_ALARM / len(distinct):
+            return agreement.described(some, means[group])
+    return ""
+
+
+def with_factors(state: State, factors: Array) -> State:
+    """The state whose picks have these `factors` of a given set."""
+    if (sample := state.sample) is None:
+        return state
+    return state.but(sample=dataclasses.replace(sample, factors=factors[sample.ids]))
+
+
+def without_factors(state: State) -> State:
+    """A state that is kept only for `undo` need not hold what the scenarios do."""
+    return with_factors(state, np.empty((state.sample.ids.max() + 1 if state.sample else 0, 0)))

@@ -1,0 +1,67 @@
+"""The test of whether a round agrees with the first one, in level, sign and scale (equation 28).
+
+A round values some scenarios of the first round again, with as many paths. The new mean and the two
+old ones are then exchangeable, whatever the law of the payoffs, so the test is exact.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mlsa_rs._types import Array
+
+#: A bound on the chance that one side of one statistic refuses right means. The true chance is
+#: some ten times smaller.
+FALSE_ALARM = 1e-4
+#: A new mean this close to an old one, in units of their spread, is that one with fewer digits.
+_ROUNDING = 0.01
+_TILTS = np.geomspace(0.05, 100, 40)
+
+
+class Anchors(NamedTuple):
+    """Scenarios of the first round: their two `means`, and +1 or -1 for a high or a low proxy."""
+
+    means: Array
+    sides: Array
+
+    def part(self, rows: Any) -> "Anchors":
+        return Anchors(self.means[rows], self.sides[rows])
+
+
+def _chance(values: Array) -> float:
+    """Chernoff's bound on the chance that a random one of each row sums as far out as the first."""
+    gaps = values - values.mean(axis=1, keepdims=True)
+    sizes = gaps.std(axis=1)
+    if not (varies := sizes > 1e-12 * np.abs(values).max(axis=1)).any():
+        return 1.0
+    # No row counts for much more than a typical one, so a rare payoff cannot hide a slip.
+    gaps = gaps[varies] / (sizes[varies] + np.median(sizes[varies]))[:, None]
+    gaps = (gaps - gaps[:, :1]) * np.sign(gaps[:, 0].sum())
+    logs = np.log(np.exp(_TILTS[:, None, None] * gaps).mean(axis=2)).sum(axis=1)
+    return float(np.exp(min(logs.min(), 0)))
+
+
+def chance(anchors: Anchors, new: Array) -> float:
+    """The least of the bounds for the means' level, their slope along the proxy, and their size."""
+    if not len(new):
+        return 1.0
+    old = anchors.means
+    nearest = old[np.arange(len(new)), np.abs(old - new[:, None]).argmin(axis=1)]
+    rounding = _ROUNDING * np.abs(old - np.median(old)).mean() + 1e-6 * np.abs(nearest)
+    values = np.column_stack([np.where(np.abs(new - nearest) <= rounding, nearest, new), old])
+    return min(map(_chance, (values, values * anchors.sides[:, None], np.abs(values))))
+
+
+def described(anchors: Anchors, new: Array) -> str:
+    """How the new means differ from the old ones."""
+    old, sides = anchors
+    groups = [
+        f"{new[rows].mean():.4g} in place of {old[rows].mean():.4g} on the {name} scenarios"
+        for name, rows in (("bad", sides > 0), ("good", sides < 0))
+        if rows.any()
+    ]
+    return (
+        f"{len(new)} lines repeat scenarios of the first request. Their means average "
+        f"{', and '.join(groups)}. Their standard deviation is {new.std():.3g} in place of "
+        f"{old.std():.3g}."
+    )

@@ -1,0 +1,151 @@
+"""Tests for habits of an engine that would bias the answer. Each reads the lines as they came."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import pdtrc, stdtr
+
+from mlsa_rs._sample import Looks, sums
+from mlsa_rs._types import Array, Indices, Mask
+
+#: A short line has exactly the first number of paths, and a long line at least the second.
+SHORT, LONG = 2, 12
+#: The chance that one test blames a sound engine.
+_FALSE_ALARM = 4e-4
+#: Differences below this share of the losses' size may be the rounding of 32-bit sums.
+_ROUNDING = 1e-6
+#: The fewest degrees of freedom on which two spreads are compared, and how alike they must be.
+_LEAST_FREEDOM, _ALIKE = 15, 1.6
+
+
+class Lines(NamedTuple):
+    """Each line's scenario, paths and mean."""
+
+    ids: Indices
+    paths: Indices
+    means: Array
+
+    def part(self, rows: Any) -> "Lines":
+        return Lines(*(column[rows] for column in self))
+
+    def looks(self, count: int) -> Looks:
+        return Looks.of_lines(self.means, self.paths).pooled(self.ids, count)
+
+    def numbered(self) -> tuple["Lines", int]:
+        """The lines that came back, with their scenarios counted from zero, and that count."""
+        done = self.part(~np.isnan(self.means))
+        names, ids = np.unique(done.ids, return_inverse=True)
+        return done._replace(ids=ids), len(names)
+
+    def by_length(self) -> tuple["Lines", "Lines", int]:
+        """The short and the long lines of the scenarios that have two or more of each."""
+        lines, count = self.numbered()
+        kinds = lines.paths == SHORT, lines.paths >= LONG
+        both = np.minimum(*(np.bincount(lines.ids[kind], minlength=count) for kind in kinds)) > 1
+        return lines.part(kinds[0] & both[lines.ids]), lines.part(kinds[1] & both[lines.ids]), count
+
+
+class PathGap(NamedTuple):
+    """Sums over scenarios that compare their short lines with their long ones (equation 26).
+
+    Each scenario has the weight w, which is one payoff's variance over that of its gap.
+    """
+
+    weight: float = 0.0
+    #: Of w times: the gap, the difference in 1 / paths, and a payoff's variance by each kind.
+    gap: float = 0.0
+    contrast: float = 0.0
+    short_var: float = 0.0
+    long_var: float = 0.0
+    freedom: float = 0.0
+
+    def plus(self, lines: Lines) -> "PathGap":
+        *kinds, count = lines.by_length()
+        short, long = (looks.part(looks.paths > 0) for looks in (it.looks(count) for it in kinds))
+        weights = 1 / (1 / short.paths + 1 / long.paths)
+        rounding = (_ROUNDING * long.mean) ** 2 * weights.sum()
+        columns = short.mean - long.mean, 1 / SHORT - long.lines / long.paths
+        found = np.array([*columns, short.payoff_var + rounding, long.payoff_var]) @ weights
+        more = weights.sum(), *found, max(short.freedom.sum(), long.freedom.sum())
+        return PathGap(*np.add(self, more).tolist())
+
+    @property
+    def score(self) -> float:
+        """The gap in standard errors. A rare payoff may show in only one kind of line."""
+        return self.gap / math.sqrt(max(self.short_var, self.long_var, 1e-300))
+
+    @property
+    def shows(self) -> bool:
+        return bool(self.freedom and 2 * stdtr(self.freedom, -abs(self.score)) < _FALSE_ALARM)
+
+    @property
+    def bias(self) -> float:
+        """The c of a bias c / paths."""
+        return self.gap / self.contrast
+
+
+def shows_noise(lines: Lines) -> bool:
+    """Whether two neighbouring lines differ that have the same scenario and paths."""
+    twins = (np.diff(lines.ids) == 0) & (np.diff(lines.paths) == 0)
+    return bool((np.abs(np.diff(lines.means)) > 1e-11 * np.abs(lines.means[1:]))[twins].any())
+
+
+def ignores_paths(lines: Lines) -> bool:
+    """Whether long lines scatter as much as short ones, both in the median and in the mean square.
+
+    Rare payoffs can make either measure alike by chance, but hardly both.
+    """
+    spreads = []
+    for kind in lines.by_length()[:2]:
+        gaps = np.abs(np.diff(kind.means))[np.diff(kind.ids) == 0]
+        if len(gaps) < _LEAST_FREEDOM or np.median(gaps) <= _ROUNDING * np.abs(kind.means).max():
+            return False
+        spreads.append(np.array([np.median(gaps), math.sqrt(np.mean(gaps**2))]))
+    return bool((np.abs(np.log(spreads[0] / spreads[1])) < math.log(_ALIKE)).all())
+
+
+def placeholder(lines: Lines, probes: Lines) -> float | None:
+    """The value that stands in for failed lines, if one comes back more often than it could.
+
+    A mean of k paths is that value only if every path is, unless it moves in steps. Its moments
+    bound the chance of that, and so do the short lines among the `probes` (equation 27).
+    """
+    names = np.unique(lines.ids[~np.isnan(lines.means)])
+    lines, count = lines.numbered()
+    lines = lines.part(np.bincount(lines.ids, minlength=count)[lines.ids] > 4)
+    values, counts = np.unique(lines.means, return_counts=True)
+    if len(values) < 2:
+        return None
+    value, second = float(values[counts.argmax()]), np.sort(counts)[-2]
+    every, others = lines.looks(count), lines.part(lines.means != value).looks(count)
+    paths, told = np.maximum(every.paths / np.maximum(every.lines, 1), 1), others.lines > 3
+    # The few other lines may well show too little noise.
+    ratios = (others.mean - value) ** 2 / (3 * others.payoff_var + 1e-200)
+    short = probes.part(
+        (probes.paths == SHORT) & np.isin(probes.ids, names) & ~np.isnan(probes.means)
+    )
+    tries, hits = (
+        sums(names.searchsorted(short.ids), each, count) + 4
+        for each in (np.ones(len(short.ids)), 1.0 * (short.means == value))
+    )
+    chances = np.minimum(1 / (1 + ratios), (hits / tries) ** (1 / SHORT)) ** paths
+    expected = np.minimum(every.lines * chances, 1)[told].sum() + 0.3 + (second - 1)
+    seen = np.count_nonzero((every.lines > others.lines)[told])
+    return value if seen and pdtrc(seen - 1, expected) < _FALSE_ALARM else None
+
+
+def is_white(factors: Array, residuals: Array, rows: Mask) -> bool:
+    """Whether the `residuals` among `rows` have nothing in common with their close neighbours'.
+
+    What a proxy misses of a true loss is alike in neighbours. A stored error is not.
+    """
+    z = (factors - factors.mean(axis=0))[:, spread := factors.std(axis=0) > 0]
+    z /= factors.std(axis=0)[spread]
+    sizes = (z * z).sum(axis=1)
+    distances = sizes[rows, None] + sizes - 2 * z[rows] @ z.T
+    distances[np.arange(len(distances)), np.flatnonzero(rows)] = np.inf
+    close = np.median(distances.min(axis=1)) < 0.6 * z.shape[1]
+    signs = np.sign(residuals - np.median(residuals[rows]))
+    alike = float(np.mean(signs[rows] * signs[distances.argmin(axis=1)]))
+    return bool(close and alike < min(3.5 / math.sqrt(len(distances)), 0.3))

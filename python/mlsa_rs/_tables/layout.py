@@ -1,0 +1,145 @@
+"""Which trial, step and variable each row of a generator's table is for."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mlsa_rs._errors import import_extra
+from mlsa_rs._tables import cells, keys, steps
+from mlsa_rs._tables.grid import Grid
+from mlsa_rs._types import Indices
+
+
+class Axis(NamedTuple):
+    """A column's title, its distinct labels, and each row's place among them."""
+
+    title: str
+    labels: Sequence[Any]
+    codes: Indices
+
+    def named(self, code: int) -> str:
+        label = self.labels[code]
+        return f"{self.title} {label.name if isinstance(label, steps.Step) else label}"
+
+
+def _distinct(column: Any) -> tuple[list[Any], Indices]:
+    """The distinct cells, and each row's place among them. A cell that is no label has -1."""
+    codes, found = import_extra("pandas", "tables").factorize(column)
+    return list(found), codes
+
+
+def _is_label(cell: Any, title: str) -> bool:
+    if not isinstance(cell, str) or cell.isdigit():
+        return True
+    other = cells.is_blank(cell) or cell.startswith("#") or cells.is_total(cell)
+    return not other and cells.clean(cell) != title
+
+
+def _merged(title: str, labels: Sequence[Any], order: Sequence[Any], codes: Indices) -> Axis:
+    """Cells that give the same label become one, and the labels come in this `order`."""
+    places = {label: at for at, label in enumerate(order)}
+    return Axis(title, order, np.array([places.get(it, -1) for it in labels], np.intp)[codes])
+
+
+def _used(found: list[Any], codes: Indices) -> tuple[list[Any], Indices]:
+    used = np.bincount(codes, minlength=len(found)) > 0
+    return [cell for cell, kept in zip(found, used, strict=True) if kept], (used.cumsum() - 1)[
+        codes
+    ]
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    #: The numbers of the rows that have all their labels, and of the others.
+    rows: Indices
+    others: Indices
+    key: Axis
+    step: Axis | None
+    variable: Axis | None
+
+    @classmethod
+    def of(
+        cls, grid: Grid, titles: list[str], key: int, step: int | None, variables: list[int]
+    ) -> "Layout":
+        pandas, places = (
+            import_extra("pandas", "tables"),
+            [key, *[step][: step is not None], *variables],
+        )
+        frame = grid.labels([at for at in places if at is not None])
+        found = {at: _distinct(frame[at]) for at in frame.columns}
+        whole = np.ones(len(frame), bool)
+        for at, (labels, codes) in found.items():
+            fits = [_is_label(cell, titles[at]) for cell in labels]
+            if at == step:
+                timed = [each.value is not None for each in steps.read(labels, grid.marks)]
+                fits = timed if sum(timed) > len(timed) / 2 else fits
+            # Of several columns that name a variable, only the first must be filled.
+            whole &= np.array([*fits, at in variables[1:]])[codes]
+        if not whole.any():
+            raise ValueError(f"no row has its {' and '.join(titles[at] for at in found)}")
+        found = {
+            at: _used([*it, ""], codes[whole] % (len(it) + 1)) for at, (it, codes) in found.items()
+        }
+        names = keys.of(pandas.Series(found[key][0], dtype=object))
+        # The rows of a long table may come in any order.
+        order = (
+            names.unique().sort_values()
+            if len(found) > 1 and names.dtype.kind == "i"
+            else names.unique()
+        )
+        axes = [_merged(titles[key], names, order, found[key][1]), None, None]
+        if step is not None:
+            times = steps.read(found[step][0], grid.marks)
+            axes[1] = _merged(titles[step], times, steps.in_order(times), found[step][1])
+        if variables:
+            axes[2] = _variables(
+                " and ".join(titles[at] for at in variables), [found[at] for at in variables]
+            )
+        numbers = frame.index.to_numpy()
+        return cls(numbers[whole], numbers[~whole], *axes)  # type: ignore[arg-type]
+
+    def slots(self) -> tuple[Indices, Indices]:
+        """Each row's pair of variable and step as one number, and the pairs that there are."""
+        step, variable = self.step, self.variable
+        slots = np.zeros(len(self.rows), np.intp) if step is None else step.codes
+        if variable is not None:
+            slots = slots + variable.codes * (1 if step is None else len(step.labels))
+        return slots, np.flatnonzero(np.bincount(slots))
+
+    def _place(self, key: int, slot: int) -> str:
+        variable, step = divmod(slot, len(self.step.labels) if self.step else 1)
+        axes = (self.key, key), (self.step, step), (self.variable, variable)
+        return ", ".join(axis.named(code) for axis, code in axes if axis)
+
+    def check(self) -> None:
+        """Refuse a table in which a trial lacks a row that others have, or has it twice."""
+        slots, pairs = self.slots()
+        places = self.key.codes * len(pairs) + pairs.searchsorted(slots)
+        size, ordered = len(self.key.labels) * len(pairs), np.sort(places)
+        if len(twice := np.flatnonzero(ordered[1:] == ordered[:-1])):
+            key, pair = divmod(place := int(ordered[twice[0]]), len(pairs))
+            first, second = self.rows[places == place][:2]
+            hint = "step= or variable=" if self.step is None else "variable="
+            raise ValueError(
+                f"{self._place(key, pairs[pair])} comes twice, in rows {first} and {second}. If a "
+                f"further column tells such rows apart, name it in {hint}"
+            )
+        if len(ordered) < size:
+            place = int(np.searchsorted(ordered - np.arange(len(ordered)), 1))
+            key, pair = divmod(place, len(pairs))
+            raise ValueError(
+                f"there is no row for {self._place(key, pairs[pair])}, which other trials have "
+                f"({size - len(ordered):,} such rows are missing)"
+            )
+
+
+def _variables(title: str, columns: list[tuple[list[Any], Indices]]) -> Axis:
+    sizes = [len(labels) for labels, _ in columns]
+    every = np.ravel_multi_index([codes for _, codes in columns], sizes)
+    codes, distinct = import_extra("pandas", "tables").factorize(every)
+    parts = zip(columns, np.unravel_index(distinct, sizes), strict=True)
+    words = [[cells.label(labels[at]) for at in places] for (labels, _), places in parts]
+    names = [" ".join(filter(None, each)) for each in zip(*words, strict=True)]
+    return _merged(title, names, list(dict.fromkeys(names)), codes)
