@@ -127,13 +127,13 @@ def test_a_date_that_can_be_read_two_ways_needs_the_rest_of_its_column():
     assert book(unclear, clear, today="2027-01-01")._positions[0].maturity == 31 / 365
 
 
-def test_columns_that_might_matter_are_named_once_and_labels_never():
+def test_every_unused_column_is_listed_and_those_that_might_matter_are_warned_of():
     extras = {"desk": "rates", "trade": "T-1", "fx": 1.1, "ccy": "EUR", "way": "sell", "old": 3}
     with pytest.warns(mlsa.InputWarning, match="fx; positions: ccy; positions: way") as caught:
         result = estimate(book({**CALLS, **extras}, ignore=["OLD"]))
     assert len(caught) == 1
-    assert result.to_dict()["ignored_inputs"] == [f"positions: {n}" for n in ("fx", "ccy", "way")]
-    assert "Not used: positions: fx" in str(result)
+    assert result.to_dict()["ignored_inputs"] == [f"positions: {name}" for name in [*extras][:-1]]
+    assert "Not used: positions: desk" in str(result)
 
 
 def test_a_padded_column_is_warned_of():

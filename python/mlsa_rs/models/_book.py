@@ -7,15 +7,16 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from mlsa_rs import _checks
-from mlsa_rs._errors import warn_of_input
+from mlsa_rs._errors import input_notes, warn_of_input
 from mlsa_rs._execution.engine import Engine
 from mlsa_rs._tables import cells, rows
 from mlsa_rs._types import Array, Json
-from mlsa_rs.models import _correlation, _positions
+from mlsa_rs.models import _correlation, _exports, _positions, _unused
 from mlsa_rs.models._base import BuiltIn
 from mlsa_rs.models._claims import Layout
+from mlsa_rs.models._kinds import OPTIONS
 from mlsa_rs.models._labels import Labels
-from mlsa_rs.models._positions import ASSET_COLUMNS, OPTIONS, POSITION_COLUMNS, Asset, Position
+from mlsa_rs.models._positions import ASSET_COLUMNS, POSITION_COLUMNS, Asset, Position
 
 
 def _today(today: object) -> dt.date | None:
@@ -55,13 +56,13 @@ class OptionBook(BuiltIn):
     Parameters
     ----------
     positions
-        A table, or the path of a CSV or Excel file, with the columns asset, kind, strike, maturity
+        A table, or the path of a file, with the columns asset, kind, strike, maturity
         (in years, or a date) and quantity (negative if short). It may have side, multiplier, and
         a volatility that prices the position; barrier and fixings go with the kinds that have them.
         The kinds are call, put, digital_call, digital_put (which pay 1), asian_call, asian_put (on
         the mean price at `fixings` evenly spaced dates, the last at maturity),
-        {up,down}_and_{in,out}_{call,put} (watched continuously from today), stock, forward, bond
-        (which pays 1 at maturity) and cash.
+        {up,down}_and_{in,out}_{call,put} (watched continuously from today), stock, forward, future,
+        bond (which pays 1 at maturity) and cash. A broker's export is read as it is.
     assets
         A table with the columns asset, spot, volatility and drift (of the price), and perhaps
         dividend_yield.
@@ -73,8 +74,8 @@ class OptionBook(BuiltIn):
     today
         The date from which dates of maturity are counted, at 365 days a year.
     ignore
-        Columns to leave alone. Any other that is not used, and is not plain text, is named in an
-        `InputWarning` and in the result.
+        Columns to leave alone. Any other that is not used is listed in the result, and is named in
+        an `InputWarning` if it might bear on the loss.
     """
 
     rate: float
@@ -84,6 +85,7 @@ class OptionBook(BuiltIn):
     _correlation_digest: str
     _root: Array = field(compare=False)
     _unused: list[str] = field(compare=False)
+    _notes: list[str] = field(compare=False)
     _labels: Labels = field(compare=False)
 
     def __init__(
@@ -97,32 +99,49 @@ class OptionBook(BuiltIn):
         today: Any = None,
         ignore: Iterable[str] = (),
     ) -> None:
-        left_alone = _left_alone(ignore)
-        market = rows.read("assets", assets, ASSET_COLUMNS, left_alone)
-        known = _positions.read_assets(market)
-        held = rows.read("positions", positions, POSITION_COLUMNS, left_alone)
-        items, padded = _positions.read_positions(held, known, _today(today))
-        matrix, root = _correlation.read(correlation, list(known))
-        unused = [
-            f"positions: {name}" for name in _positions.unused(held, POSITION_COLUMNS) + padded
-        ]
-        unused += [f"assets: {name}" for name in _positions.unused(market, ASSET_COLUMNS)]
         vars(self).update(
             rate=_checks.real("rate", rate, above=-1, below=1),
             horizon=_checks.real("horizon", horizon, least=1e-6, most=100),
+        )
+        with input_notes() as notes:
+            doubtful = self._read(positions, assets, _today(today), _left_alone(ignore))
+            matrix, root = _correlation.read(correlation, [each.asset for each in self._assets])
+            self._doubt_units()
+        digest = hashlib.sha256(matrix.astype("<f8").tobytes()).hexdigest()
+        vars(self).update(_correlation_digest=digest, _root=root, _notes=notes)
+        if doubtful:
+            notes.append(
+                f"These columns are not used, but might bear on the loss: {'; '.join(doubtful)}. "
+                "Rename one that should count, and list the others in ignore=."
+            )
+            warn_of_input(notes[-1])
+
+    def _read(
+        self, positions: Any, assets: Any, today: dt.date | None, aside: set[str]
+    ) -> list[str]:
+        """Keep the two tables' items, and give the unused columns that might bear on the loss."""
+        market = rows.read("assets", assets, ASSET_COLUMNS, aside)
+        known = _positions.read_assets(market)
+        held = rows.read("positions", positions, POSITION_COLUMNS, aside)
+        left_out = _exports.translate(held, known)
+        items, padded = _positions.read_positions(held, known, today, self.rate)
+        signed = _positions.items(held, "kind"), [each.quantity for each in items]
+        unused, doubtful = [], []
+        for table, names, own in (
+            (held, POSITION_COLUMNS, signed),
+            (market, ASSET_COLUMNS, ([], [])),
+        ):
+            for name, title in _unused.unused(table, names).items():
+                unused.append(f"{table.name}: {title}")
+                doubtful += unused[-1:] * _unused.might_matter(table, name, *own)
+        unused += [f"positions: {each}" for each in (*padded, *left_out)]
+        vars(self).update(
             _positions=items,
             _assets=tuple(known.values()),
-            _correlation_digest=hashlib.sha256(matrix.astype("<f8").tobytes()).hexdigest(),
-            _root=root,
             _unused=unused,
             _labels=Labels.of(held, items),
         )
-        if unused:
-            warn_of_input(
-                f"These columns are not used, but might bear on the loss: {'; '.join(unused)}. "
-                "Rename one that should count, and list the others in ignore=."
-            )
-        self._doubt_units()
+        return [*doubtful, *(f"positions: {each}" for each in padded)]
 
     def _doubt_units(self) -> None:
         options = [each for each in self._positions if each.kind in OPTIONS]
@@ -147,6 +166,9 @@ class OptionBook(BuiltIn):
 
     def _ignored(self) -> list[str]:
         return self._unused
+
+    def _warnings(self) -> Sequence[str]:
+        return self._notes
 
     def __repr__(self) -> str:
         return (

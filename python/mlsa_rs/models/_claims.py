@@ -14,7 +14,8 @@ from mlsa_rs._core import SAME_DATE
 from mlsa_rs._errors import ModelError
 from mlsa_rs._execution.engine import Engine, native_engine
 from mlsa_rs._types import Array, Indices, Json
-from mlsa_rs.models._positions import OPTIONS, Asset, Position
+from mlsa_rs.models._kinds import OPTIONS
+from mlsa_rs.models._positions import Asset, Position
 
 #: Steps up to the horizon when there are barriers. One asset's one barrier is exact with any
 #: number; the steps make the chance of touching two barriers together close to exact.

@@ -11,7 +11,7 @@ from mlsa_rs._errors import warn_of_input
 from mlsa_rs._tables import cells, files
 from mlsa_rs._tables.cells import is_blank, label
 from mlsa_rs._types import Array
-from mlsa_rs.models._positions import find
+from mlsa_rs.models._kinds import find
 
 #: Differences and negative eigenvalues below this are rounding.
 _ROUNDING = 1e-9

@@ -1,38 +1,32 @@
-"""Reads a book's two tables, and notes whatever in them it does not use."""
+"""Reads a book's two tables."""
 
 import datetime as dt
 import math
-import numbers
 import re
 from collections.abc import Collection
 from typing import NamedTuple
 
 from mlsa_rs import _checks
+from mlsa_rs._errors import warn_of_input
 from mlsa_rs._tables import cells
 from mlsa_rs._tables.rows import Row, Table
+from mlsa_rs.models._exports.sides import side_of
+from mlsa_rs.models._kinds import KINDS, OPTIONS, find, kind_of
 
-_STYLES = ("", "digital_", "asian_", "up_and_in_", "up_and_out_", "down_and_in_", "down_and_out_")
-OPTIONS = tuple(style + right for style in _STYLES for right in ("call", "put"))
-_KINDS = (*OPTIONS, "stock", "forward", "bond", "cash")
-_OTHER_KINDS = {
-    **{"c": "call", "p": "put", "european_call": "call", "european_put": "put", "fwd": "forward"},
-    **dict.fromkeys(("equity", "share", "shares", "stocks", "underlying", "spot"), "stock"),
-    **dict.fromkeys(("zero_coupon_bond", "zero_coupon", "zero_bond", "zero", "zcb"), "bond"),
-}
-_SIDES = {
-    **dict.fromkeys(("long", "buy", "bought", "b", "l", "purchase", "purchased"), 1),
-    **dict.fromkeys(("short", "sell", "sold", "s", "written", "write", "sale"), -1),
-}
-_CURRENCY = re.compile(
-    "usd|eur|gbp|gbx|jpy|chf|cad|aud|nzd|sek|nok|dkk|hkd|sgd|cny|cnh|inr|krw|brl|mxn|zar|pln|czk|"
-    "huf|try|rub|twd|ils|[$\u20ac\u00a3\u00a5]"
-)
-#: Words in a text column that speak of terms which are not valued.
-_TERMS = {"american", "bermudan"}
 #: Columns that speak of an average's past.
 _PAST = re.compile("past|fixed|fixing|reali[sz]ed|accrued|so_far|average|averaging|observed")
 _SHARED = {
-    "asset": ("underlying", "underlier", "ticker", "symbol", "asset_name", "asset_id"),
+    "asset": (
+        "underlying",
+        "underlier",
+        "underlying_symbol",
+        "underlyingsymbol",
+        "root",
+        "ticker",
+        "symbol",
+        "asset_name",
+        "asset_id",
+    ),
     "volatility": ("vol", "implied_volatility", "implied_vol", "pricing_volatility", "iv", "sigma"),
     "multiplier": ("contract_multiplier", "contract_size", "lot_size", "point_value", "mult"),
 }
@@ -44,7 +38,16 @@ ASSET_COLUMNS = {
 }
 POSITION_COLUMNS = {
     **_SHARED,
-    "kind": ("option_type", "call_put", "put_call", "type", "instrument_type", "instrument"),
+    "kind": (
+        "option_type",
+        "call_put",
+        "put_call",
+        "putcall",
+        "callput",
+        "type",
+        "instrument_type",
+        "instrument",
+    ),
     "strike": ("strike_price", "exercise_price"),
     "maturity": ("maturity_date", "expiry", "expiry_date", "expiration", "expiration_date"),
     "quantity": ("qty", "contracts", "units"),
@@ -68,7 +71,7 @@ class Asset(NamedTuple):
     drift: float
     dividend_yield: float
     #: The multiplier of its options and forwards, unless they have their own.
-    multiplier: float
+    multiplier: float | None
 
 
 class Position(NamedTuple):
@@ -116,19 +119,11 @@ def read_assets(table: Table) -> dict[str, Asset]:
             row.fraction("volatility", _MOST_VOLATILITY, least=0),
             row.fraction("drift", 1),
             row.fraction("dividend_yield", 0.5, 0.0),
-            row.number("multiplier", 1.0, above=0, most=_HUGE),
+            row.number("multiplier", above=0, most=_HUGE) if "multiplier" in row.cells else None,
         )
     if not assets:
         raise ValueError("assets has no asset in it.")
     return assets
-
-
-def find(name: str, names: Collection[str]) -> str | None:
-    """`name` among `names`, in another letter case if only one fits."""
-    alike = (
-        [name] if name in names else [each for each in names if each.casefold() == name.casefold()]
-    )
-    return alike[0] if len(alike) == 1 else None
 
 
 def _maturity(row: Row, today: dt.date | None) -> float:
@@ -153,10 +148,7 @@ def _quantity(row: Row, multiplier: float, *, signed: bool) -> float:
     quantity = row.number("quantity", least=-_HUGE, most=_HUGE)
     if "side" in row.cells:
         text = cells.clean(row.cells["side"])
-        side = {"1": 1, "+1": 1, "1.0": 1, "-1": -1, "-1.0": -1}.get(text) or _SIDES.get(
-            cells.tidy(text)
-        )
-        if side is None:
+        if (side := side_of(text)) is None:
             raise row.error(f"side must be long, short, buy or sell, got {text!r}.")
         if (quantity < 0 < side) or (signed and side < 0 < quantity):
             raise row.error(
@@ -167,18 +159,49 @@ def _quantity(row: Row, multiplier: float, *, signed: bool) -> float:
     return quantity * row.number("multiplier", multiplier, above=0, most=_HUGE)
 
 
+def _level(row: Row, column: str, asset: Asset, least: float) -> float:
+    """A strike or a barrier. One in percent is in percent of the spot."""
+    value = row.number(column, least=least, most=_HUGE)
+    if not row.in_percent(column):
+        return value
+    if 0 < value < 0.03 and "%" not in str(row.cells[column]):
+        raise row.error(
+            f"{row.table.titles[column]} is {100 * value:g}, which would be {value:.2%} of the "
+            f"spot. For {100 * value:.0%}, write {1e4 * value:g}."
+        )
+    return value * asset.spot
+
+
+def _doubt_multipliers(
+    rows: list[Row], positions: tuple[Position, ...], assets: dict[str, Asset]
+) -> None:
+    """Warn of contracts whose size no table gives."""
+    for row, position in zip(rows, positions, strict=True):
+        if position.kind not in (*OPTIONS, "forward") or "multiplier" in row.cells:
+            continue
+        counted = re.search("contracts|lots", cells.tidy(row.table.titles["quantity"]))
+        listed = counted or row.defaults or kind_of(row.cells["kind"]) == "future"
+        if listed and assets[position.asset or ""].multiplier is None:
+            return warn_of_input(
+                f"positions, row {row.label}: the quantity counts contracts, and no table has "
+                f"their multiplier. It is taken to be {row.defaults.get('multiplier', 1):g}. Add a "
+                "column multiplier to the positions or to the assets."
+            )
+    return None
+
+
 def _position(
     row: Row,
     assets: dict[str, Asset],
     today: dt.date | None,
+    rate: float,
     fillers: Collection[str],
     *,
     signed: bool,
 ) -> Position:
-    kind = cells.tidy(row.cell("kind"))
-    kind = _OTHER_KINDS.get(kind, kind)
-    if kind not in _KINDS:
-        raise row.error(f"the kind {row.cell('kind')!r} is not one of {', '.join(_KINDS)}.")
+    kind = kind_of(row.cell("kind"))
+    if kind not in KINDS:
+        raise row.error(f"the kind {row.cell('kind')!r} is not one of {', '.join(KINDS)}.")
     name = None
     if kind not in ("bond", "cash"):
         written = cells.label(row.cell("asset"))
@@ -187,7 +210,7 @@ def _position(
                 f"the asset {written!r} is not among the assets {_checks.shown(list(assets))}."
             )
     has = {
-        "strike": kind in (*OPTIONS, "forward"),
+        "strike": kind in (*OPTIONS, "forward", "future"),
         "barrier": "_and_" in kind,
         "fixings": kind.startswith("asian"),
     }
@@ -203,20 +226,31 @@ def _position(
         if cells.label(row.cells[column]) != "0":
             raise row.error(f"{column}: an average that has begun cannot be valued.")
     own = kind in OPTIONS and "volatility" in row.cells
+    maturity = 0.0 if kind in ("stock", "cash") else _maturity(row, today)
+    strike, barrier, multiplier = 0.0, None, 1.0
+    if name and has["strike"]:
+        asset = assets[name]
+        multiplier = asset.multiplier or row.defaults.get("multiplier", 1.0)
+        barrier = _level(row, "barrier", asset, 1 / _HUGE) if has["barrier"] else None
+        if kind == "future" and not row.number("strike", 0.0):
+            # A future is settled each day, so it is a forward that is worth nothing today.
+            strike = asset.spot * math.exp((rate - asset.dividend_yield) * maturity)
+        else:
+            strike = _level(row, "strike", asset, 0)
     return Position(
         name,
-        kind,
-        row.number("strike", least=0, most=_HUGE) if has["strike"] else 0.0,
-        0.0 if kind in ("stock", "cash") else _maturity(row, today),
-        _quantity(row, assets[name].multiplier if name and has["strike"] else 1.0, signed=signed),
-        row.number("barrier", least=1 / _HUGE, most=_HUGE) if has["barrier"] else None,
+        "forward" if kind == "future" else kind,
+        strike,
+        maturity,
+        _quantity(row, multiplier, signed=signed),
+        barrier,
         int(fixings) if fixings else None,
         row.fraction("volatility", _MOST_VOLATILITY, least=0) if own else None,
     )
 
 
 def read_positions(
-    table: Table, assets: dict[str, Asset], today: dt.date | None
+    table: Table, assets: dict[str, Asset], today: dt.date | None, rate: float
 ) -> tuple[tuple[Position, ...], list[str]]:
     """The positions, and the columns that were left out for some of them."""
     rows = items(table, "kind")
@@ -230,26 +264,7 @@ def read_positions(
         for column, word in (("barrier", "_and_"), ("fixings", "asian"))
         if all(column in row.cells for row in rows) and any(word in kind for kind in kinds)
     ]
-    positions = tuple(_position(row, assets, today, fillers, signed=signed) for row in rows)
+    positions = tuple(_position(row, assets, today, rate, fillers, signed=signed) for row in rows)
+    _doubt_multipliers(rows, positions, assets)
     padded = [name for name in fillers if any(getattr(each, name) is None for each in positions)]
     return positions, [f"{table.titles[name]} (where the kind has none)" for name in padded]
-
-
-def _is_label(values: list[object]) -> bool:
-    """Whether a column is plain text, which says nothing of a side, a currency or the terms."""
-    texts = {cells.clean(value).casefold() for value in values if isinstance(value, str)}
-    if any(not isinstance(value, str | numbers.Number) for value in values) or len(texts) == 0:
-        return not values
-    figures = sum(bool(cells.readings(text) or cells.dates(text)) for text in texts)
-    sides = texts <= _SIDES.keys() and not texts <= {"b"}
-    terms = texts & {*_TERMS, *OPTIONS} or all(map(_CURRENCY.fullmatch, texts))
-    return not (figures > len(texts) / 2 or sides or terms)
-
-
-def unused(table: Table, known: Collection[str]) -> list[str]:
-    """The titles of the columns that are not read, and might bear on the loss."""
-    return [
-        title
-        for name, title in table.titles.items()
-        if name not in known and not _is_label(table.values(name))
-    ]
