@@ -44,7 +44,9 @@ def _sampled(session: Session) -> Sampled:
             "randomness from the rng that it is given, not from np.random or a state of its own."
         )
     engine, key = session.engine, partial(session.key, Purpose.SCENARIOS)
-    return Sampled(session.run, key, engine.width, stratified=engine.from_normals is not None)
+    return Sampled(
+        session.run, key, engine.width, engine.titles, stratified=bool(engine.from_normals)
+    )
 
 
 def _with_history(session: Session, settings: Json) -> Json:
@@ -195,7 +197,18 @@ def estimate(  # type: ignore[misc]
         earlier = inherited.read(session, goal, scenarios)
         if not earlier.finished:
             settings = _with_history(session, settings)
-        audit = Audit("estimate", settings, model._describe(), model._ignored(), model._warnings())
+        audit = Audit(
+            "estimate",
+            settings,
+            model._describe(),
+            model._ignored(),
+            [
+                *model._warnings(),
+                *inputs.width_notes(
+                    engine.width, table.factors.shape[1] - goal.guided if table else engine.factors
+                ),
+            ],
+        )
         cheap = engine.cheap and max_payoffs is None
         estimator = Estimator(
             scenarios,
@@ -222,7 +235,13 @@ def estimate(  # type: ignore[misc]
             start = State(n_outer=given or engine.probed, earlier=inherited.answer(earlier))
             stored = entries.get("result")
             watch(start)
-            driver = Driver(session, estimator, scenarios, watch)
+            driver = Driver(
+                session,
+                estimator,
+                scenarios,
+                watch,
+                len(table.factors.T) if table else engine.factors + (guide is not None),
+            )
             state, late = driver.run(start)
             result = outcome.result(state, late=late, defect=PROBLEMS.get(driver.drawing, ""))
             result = outcome.as_stored(result, None if late else stored)

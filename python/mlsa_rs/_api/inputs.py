@@ -7,9 +7,11 @@ import numpy as np
 
 from mlsa_rs import _checks
 from mlsa_rs._execution.engine import Engine
+from mlsa_rs._proxy.columns import MOST_CODES
 from mlsa_rs._scenarios import batches, columns
 from mlsa_rs._scenarios.given import Given
 from mlsa_rs._scenarios.guide import Guide, Reader
+from mlsa_rs._tables import cells
 from mlsa_rs._types import Array
 from mlsa_rs.models._base import BaseModel, function_name
 from mlsa_rs.models._numpy import Model
@@ -47,12 +49,33 @@ def proxy_name(proxy: object) -> str | None:
     return f"column {proxy}" if isinstance(proxy, str) else "an array of values"
 
 
+def width_notes(width: int, factors: int) -> list[str]:
+    """What a result says of scenarios of `width` numbers, of which the proxy reads so many."""
+    note = (
+        f"A scenario has {width:,} numbers, and the proxy reads at most {batches.MOST_FACTORS:,}. "
+        "So none was fitted to them, and the intervals are far wider than they could be. Pass "
+        "fewer columns, or a proxy of your own."
+    )
+    return [note] * (width > batches.MOST_FACTORS and not factors)
+
+
+def _is_identifier(title: str, values: Any) -> bool:
+    named = cells.names_scenarios(title) or cells.tidy(title).endswith(("_id", "_no", "_number"))
+    return (
+        named
+        and values is not None
+        and len(np.unique(values)) == len(values)
+        and not np.any(values % 1)
+    )
+
+
 class Table(NamedTuple):
     """A model's given scenarios, with the factors of each."""
 
     model: Model
     reader: Reader
     factors: Array
+    titles: list[str]
 
     @classmethod
     def of(cls, model: Model, proxy: Any) -> "Table":
@@ -64,12 +87,27 @@ class Table(NamedTuple):
             column, title = columns.read("proxy", proxy, model.outer, model._labels)
             values, guide = [column], title or ""
         names = batches.numeric_names(model.outer, without=(title, model._weights_column))
-        reader = Reader(names, guide)
+        titles, columns_ = batches.titles(model.outer, names), dict(batches.columns(model.outer))
+        texts = tuple(
+            it
+            for it in batches.text_names(model.outer)
+            if len(set(columns_[it].tolist())) <= MOST_CODES
+        )
+        keys = tuple(at for at, it in enumerate(titles) if _is_identifier(it, columns_.get(it)))
+        reader = Reader(names, guide, texts, keys if len(keys) < len(titles) else ())
         plain = reader.plain(model.outer)
-        return cls(model, reader, np.column_stack([plain, *values]) if values else plain)
+        factors = np.column_stack([plain, *values]) if values else plain
+        return cls(model, reader, factors, [*titles, *texts] if titles else [])
 
     def given(self, seed: int) -> Given:
-        return Given(self.model.outer, self.factors, self.model._labels, self.model._masses, seed)
+        return Given(
+            self.model.outer,
+            self.factors,
+            self.model._labels,
+            self.model._masses,
+            seed,
+            self.titles,
+        )
 
     def samples(self) -> dict[str, Array]:
         """Numbers by which a checkpoint knows the proxy."""

@@ -20,6 +20,7 @@ from mlsa_rs._api.goals import read_goal, read_levels, settings_of
 from mlsa_rs._api.outcome import Outcome
 from mlsa_rs._design.settings import Settings
 from mlsa_rs._errors import ConvergenceWarning, MlsaError
+from mlsa_rs._estimator.adoption import adopted
 from mlsa_rs._estimator.estimator import Estimator
 from mlsa_rs._estimator.state import State
 from mlsa_rs._execution.blas import one_blas_thread
@@ -33,10 +34,12 @@ from mlsa_rs._results.report import plain
 from mlsa_rs._results.result import Result
 from mlsa_rs._scenarios import batches
 from mlsa_rs._tables.rows import frame_of
-from mlsa_rs._types import Indices, Json, Rng
+from mlsa_rs._types import Array, Indices, Json, Rng
 from mlsa_rs.models._numpy import Model
 
 _MOST_ROUNDS = 1000
+#: A job of version 1 read no wider scenario than this.
+_RELEASED_FACTORS = 1024
 _AGREE = "rounds agree"
 
 
@@ -150,10 +153,11 @@ class Job:
         self._estimator = Estimator(
             self._given, goal, seed, True, design, foreign=True, by_hand=True
         )
+        wide = inputs.width_notes(batches.width(model.outer), self._given.width - goal.guided)
         described = {name: model._describe()[name] for name in ("outer", "parts", "weights")}
         settings["proxy"] = inputs.proxy_name(proxy)
         self._audit = Audit(
-            "estimate", settings, {"kind": "Job", **described}, (), model._warnings()
+            "estimate", settings, {"kind": "Job", **described}, (), [*model._warnings(), *wide]
         )
         name = json.dumps([self._call, batches.digest(model.outer)]).encode()
         mark = int.from_bytes(hashlib.sha256(name).digest()[:8], "little")
@@ -170,7 +174,9 @@ class Job:
             if journal.on_disk:
                 journal.claim(self._call, lambda _: self._samples)
                 if "job" in journal.entries:
-                    stored = self._ledger = Ledger.from_entry(journal.entries["job"])
+                    it, given = Ledger.from_entry(journal.entries["job"]), self._given
+                    state, request = adopted(it.state, it.request, given, given.width)
+                    stored = self._ledger = replace(it, state=state, request=request)
             self._ledger = self._ledger.asked(self._estimator)
             yield self._ledger
             if self._ledger is not stored:
@@ -229,13 +235,23 @@ class Job:
         with self._open() as ledger:
             self._ledger = ledger.undone(self._given.factors)
 
+    @property
+    def _released_factors(self) -> Array:
+        """The factors that a job of version 1 had: the identifiers too, and no text."""
+        old, factors = (
+            batches.numbers(self._given.scenarios, self._reader.names),
+            self._given.factors,
+        )
+        old = old if old.shape[1] <= _RELEASED_FACTORS else old[:, :0]
+        return np.column_stack([old, factors[:, -1]]) if self._estimator.goal.guided else old
+
     def _final(self, outcome: Outcome, fresh: Result | Profile) -> Json:
         """The figures of a job that is done, which its checkpoint keeps from the first time on."""
         if (stored := self._ledger.result) is None:
             stored = fresh.to_dict()
             if old := self._ledger.released:
                 as_released(old, stored)
-                losses = losses_of(old, self._given.factors)
+                losses = losses_of(old, self._released_factors)
                 for level in stored.get("results", [stored]):
                     level.update(plain(outcome.of_the_set(losses, level["alpha"])))
             self._ledger = replace(self._ledger, result=stored, released=None)

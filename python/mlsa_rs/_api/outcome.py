@@ -3,7 +3,7 @@
 import dataclasses
 import math
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -18,8 +18,10 @@ from mlsa_rs._estimator.estimator import Estimator
 from mlsa_rs._estimator.state import State
 from mlsa_rs._execution.migration import Reading
 from mlsa_rs._inference import curve
+from mlsa_rs._inference.weights import pick_weights
 from mlsa_rs._inference.working import forecast
 from mlsa_rs._measures import order
+from mlsa_rs._proxy.drivers import largest_drivers
 from mlsa_rs._results.diagnostics import Check
 from mlsa_rs._results.intervals import Uncertainty, Value
 from mlsa_rs._results.parts import Audit, Level, Once, Record, Trace
@@ -33,6 +35,8 @@ from mlsa_rs._types import Array, Indices, Json
 
 #: The valuations, and the worst scenarios, that a result keeps for its report.
 _VALUATIONS, _WORST = 300, 10
+#: The numbers of the picks that it keeps, to tell what drives the tail.
+_DRIVER_NUMBERS = 2**19
 
 
 @dataclass(frozen=True)
@@ -123,6 +127,21 @@ class Outcome:
         levels = [dataclasses.replace(each, sample=slim) for each in levels]
         return Once(partial(curve.of_sample, levels, answer, goal.confidence_level))
 
+    def _drivers(self, state: State) -> Callable[[], list[tuple[str, float]]]:
+        """From some of the picks, for the highest level. They are worked out only for a report."""
+        found = self.estimator.analysis(state)
+        if found is None or found.sample.factors.shape[1] < 2:
+            return list
+        sample, rows = found.sample, np.flatnonzero(found.sample.intensity)
+        weights = pick_weights(sample, rows, np.zeros(len(rows)))
+        kept = slice(None, None, sample.factors.size // _DRIVER_NUMBERS + 1)
+        rows, weights = rows[kept], weights[kept]
+        tail = weights * (found.guess[rows] >= found.models[-1].law.quantile(found.models[-1].tail))
+        if not tail.any():
+            return list
+        change = tail / tail.sum() - weights / weights.sum()
+        return partial(largest_drivers, found.proxy, found.labels, sample.factors[rows], change)
+
     def _ending(self, state: State, *, late: bool) -> messages.Ending:
         estimator, noise = self.estimator, 0.0
         if found := estimator.analysis(state):
@@ -179,6 +198,7 @@ class Outcome:
         owns, splits = self._benchmarks(state), estimator.splits(state)
         history = np.reshape(state.history, (-1, 2 + 4 * count))
         valuations, tail = self._valuations(state), self._tail(state)
+        drivers = self._drivers(state)
 
         def result(at: int) -> Result:
             level, known, alpha = answer.levels[at] if answer else None, knowns[at], goal.alphas[at]
@@ -204,7 +224,9 @@ class Outcome:
                 _traces=(
                     Trace("estimate so far", np.column_stack([history[:, 1], rounds[:, 1:3]])),
                 ),
-                _evidence=Record(rounds, valuations, worst, Once(type(None)) if defect else tail),
+                _evidence=Record(
+                    rounds, valuations, worst, Once(type(None)) if defect else tail, drivers
+                ),
                 **shared,
                 **self.of_the_set(losses, alpha),
             )

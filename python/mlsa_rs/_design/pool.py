@@ -38,7 +38,8 @@ def size(plan: Plan | None, goal: Goal, slot: Slot, held: float, limit: float) -
     if plan and slot.follows_up:
         wanted = _for_answer(plan, held)
     if slot.last:
-        most = max(most, min(FREE, _FREE_NUMBERS / (plan.sample.factors.shape[1] if plan else 1)))
+        width = plan.sample.factors.shape[1] if plan else 1
+        most = max(most, min(FREE, _FREE_NUMBERS / max(width, 1)))
         # What `max_cost` keeps for scenarios is of no other use now.
         wanted = limit if limit < most else wanted
     return max(int(min(max(min(wanted, most), least), limit)), 1)

@@ -1,7 +1,7 @@
 """What the estimator needs of scenarios, whether they are sampled or given."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
@@ -34,7 +34,8 @@ class Intensity:
         return math.ceil(float(self.table.max()))
 
     def __call__(self, guesses: Array) -> Array:
-        ridge = [(0, 1 / self.step)], -self.low / self.step, np.require(self.table, None, ["A"])
+        table = np.require(self.table, None, ["A"])
+        ridge = [(0, 1 / self.step)], False, 1.0, -self.low / self.step, table
         return _core.Proxy([ridge], [(1.0, [0])]).predict(guesses.reshape(-1, 1))
 
 
@@ -98,6 +99,13 @@ class Source(Protocol):
     @property
     def width(self) -> int:
         """The numbers that it takes to hold one."""
+
+    @property
+    def titles(self) -> Sequence[str]:
+        """The user's names for the factors, if they have any."""
+
+    def factors_at(self, ids: Indices, drawn: Mapping[int, int]) -> Array:
+        """The factors of these ascending `ids`, given how many each request has `drawn`."""
 
     def law(self, proxy: Folded, known: Guesses, focus: Focus, count: int, number: int) -> Law:
         """The proxy's law, on the whole set or on pool `number`."""

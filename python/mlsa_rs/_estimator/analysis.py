@@ -1,5 +1,7 @@
 """From the sample to the proxy, its law, and the working model at each level."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -15,11 +17,14 @@ from mlsa_rs._inference.working import Working, excess_variance, fit_working
 from mlsa_rs._measures.law import Law
 from mlsa_rs._proxy.fit import Data, Fit, fit
 from mlsa_rs._proxy.proxy import Axes, Folded
-from mlsa_rs._sample import Sample
+from mlsa_rs._proxy.structure import Structure, structure_of
+from mlsa_rs._sample import Looks, Sample
 from mlsa_rs._types import Array
 
 #: The folds of a proxy that an interval rests on.
 FOLDS = 3
+#: The fewest and the most scenarios in which the factors' structure is sought.
+_LEAST_PLAIN, _MOST_PLAIN = 60, 1000
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +36,8 @@ class Analysis:
     models: list[Working]
     #: The bandwidths that the latest follow-ups were sized for.
     bandwidths: Array | None
+    #: What a reader is told of each of the proxy's axes, but for its fitted directions.
+    labels: list[str]
 
     @property
     def known(self) -> Guesses:
@@ -53,17 +60,32 @@ def rough_law(sample: Sample, values: Array) -> Law:
     return Law.of_points(values[rows], pick_weights(sample, rows, np.zeros(len(rows))))
 
 
-def _fit(sample: Sample, axes: Axes, folds: int, *, guided: bool) -> Fit:
-    """A plain fit shows the noise and the misfit, which weigh the scenarios in the full one."""
-    row, _, looks = sample.scenarios
-    data = Data(axes, sample.ids[row], sample.factors[row], looks.mean, guided)
-    plain = np.minimum(looks.paths, 4 * np.median(looks.paths))
-    guess = fit(data, plain, 1, searches=0).left_out
-    noise = fit_noise(guess, looks)
-    misfit = max(excess_variance(guess, looks, noise, plain, 0.0)[0], 0)
+def _structure(sample: Sample, axes: Axes, titles: Sequence[str], *, guided: bool) -> Structure:
+    """That of the first round, whose picks ignore the loss."""
+    first = sample.round == sample.round.min()
+    plain = sample.factors[first] if first.sum() > _LEAST_PLAIN else sample.factors
+    return structure_of(plain[:_MOST_PLAIN], axes, titles, guided=guided)
+
+
+def _weights(guess: Array, looks: Looks) -> tuple[Array, bool]:
+    """Each mean's precision about a fit, and whether the misfit holds a deep one's well down."""
+    noise, plain = fit_noise(guess, looks), np.minimum(looks.paths, 4 * np.median(looks.paths))
+    misfit, variance = excess_variance(guess, looks, noise, plain, 0.0)
     # A quiet region counts no more than the tail does, which is where the fit matters.
     variances = np.maximum(noise(guess), noise(np.quantile(guess, 0.8))) / looks.paths
-    return fit(data, 1 / (misfit + variances + 1e-30), folds)
+    held_down = misfit > max(variances.min(), 2 * math.sqrt(variance))
+    return 1 / (max(misfit, 0) + variances + 1e-30), bool(held_down)
+
+
+def _fit(sample: Sample, axes: Axes, structure: Structure, folds: int, *, guided: bool) -> Fit:
+    """A plain fit shows the noise and the misfit, which weigh the scenarios in the full one."""
+    row, _, looks = sample.scenarios
+    data = Data(axes, sample.ids[row], sample.factors[row], looks.mean, guided, structure)
+    plain = np.minimum(looks.paths, 4 * np.median(looks.paths))
+    weights, held_down = _weights(fit(data, plain, 1, searches=0).left_out, looks)
+    if folds > 1 and held_down and structure.nodes:
+        weights = _weights(fit(data, weights, 1).left_out, looks)[0]
+    return fit(data, weights, folds)
 
 
 def crossed_guesses(sample: Sample, axes: Axes, *, guided: bool) -> Array:
@@ -72,8 +94,9 @@ def crossed_guesses(sample: Sample, axes: Axes, *, guided: bool) -> Array:
     A guess that only leaves its own pick out still ranks the picks of a flat fit by their noise.
     """
     guess, halves = np.zeros(len(sample)), (sample.part(slice(at, None, 2)) for at in (1, 0))
+    structure = _structure(sample, axes, (), guided=guided)
     for at, other in enumerate(halves if len(sample) > 1 else ()):
-        data = Data(axes, other.ids, other.factors, other.first.mean, guided)
+        data = Data(axes, other.ids, other.factors, other.first.mean, guided, structure)
         found = fit(data, other.first.paths, 1, searches=0).proxy(sample.factors[at::2])
         guess[at::2] = found - found.mean()
     return guess
@@ -85,11 +108,13 @@ def analyse(state: State, source: Source, goal: Goal) -> Analysis:
     assert sample is not None
     assert axes is not None
     folds = 1 if len(sample.waiting) else FOLDS
-    found, (row, place, looks) = _fit(sample, axes, folds, guided=goal.guided), sample.scenarios
+    structure = _structure(sample, axes, source.titles, guided=goal.guided)
+    found = _fit(sample, axes, structure, folds, guided=goal.guided)
+    row, place, looks = sample.scenarios
     guess, number = found.left_out[place], int(max(sample.round.max(), sample.batch.max()))
     focus = Focus.of(rough_law(sample, guess), goal.alphas)
     law = source.law(found.proxy, Guesses(sample.ids, guess), focus, pool, number)
     noise = fit_noise(guess[row], looks)
     fit_vars = found.variances[place]
     models = [fit_working(sample, guess, fit_vars, law, noise, 1 - alpha) for alpha in goal.alphas]
-    return Analysis(sample, found.proxy, guess, models, state.bandwidths)
+    return Analysis(sample, found.proxy, guess, models, state.bandwidths, structure.labels)

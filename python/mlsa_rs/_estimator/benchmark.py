@@ -27,7 +27,7 @@ def of_pool(state: State, source: Source, goal: Goal, count: int) -> tuple[Uncer
     assert sample is not None
     assert axes is not None
     alone: list[Product] = [(Shape(len(axes.centre) - 1, 1),)]
-    own = Folded((Proxy(*axes, np.zeros(len(axes.centre)), alone, np.ones(1)),))
+    own = Folded((Proxy(*axes, [], alone, np.ones(1)),))
     focus = Focus.of(rough_law(sample, own(sample.factors)), goal.alphas)
     law = source.law(own, Guesses.none(), focus, count, state.requests + 1)
     return tuple(

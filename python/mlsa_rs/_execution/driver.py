@@ -11,6 +11,7 @@ import numpy as np
 
 from mlsa_rs._design.request import Request
 from mlsa_rs._errors import ModelError
+from mlsa_rs._estimator.adoption import adopted
 from mlsa_rs._estimator.estimator import Estimator
 from mlsa_rs._estimator.state import State
 from mlsa_rs._execution import paths as drawing
@@ -100,6 +101,8 @@ class Driver:
     scenarios: Fetcher
     #: Is shown each new state.
     watch: Callable[[State], None]
+    #: The factors of a scenario.
+    width: int
 
     @property
     def drawing(self) -> str:
@@ -258,6 +261,7 @@ class Driver:
         examined = session.engine.foreign
         try:
             self._check_witnesses()
+            state, request = adopted(state, request, estimator.source, self.width)
             while request is not None or not session.late:
                 if request is None and (request := estimator.ask(state)) is None:
                     return estimator.finish(state), False

@@ -57,6 +57,8 @@ class Engine:
     call_size: int | None = None
     #: Whether the user asked for calls to be filled up to that.
     fill_calls: bool = False
+    #: The user's names for the factors, if they have any.
+    titles: tuple[str, ...] = ()
     #: The paths of every mean, if the model has a fixed number of them.
     paths: int = 0
     uses_polars: bool = False

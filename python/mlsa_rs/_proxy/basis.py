@@ -1,17 +1,18 @@
 """The functions that a proxy is made of.
 
-An axis is a standardised factor, or the index: the direction in which the loss rises most. A shape
-is a function of one axis, a product multiplies shapes, and a term adds products.
+An axis is a standardised factor, or a node that derives from others. A shape is a function of one
+axis, a product multiplies shapes, and a term adds products.
 """
 
 import itertools
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from mlsa_rs._types import Array
+from mlsa_rs._types import Array, Mask
 
 #: Polynomials go on as straight lines past this many standard deviations.
 _STRAIGHT = 4.0
@@ -21,6 +22,8 @@ CELLS = 256
 #: With up to this many factors, the basis has every product up to this degree.
 FEW = 3
 _DEGREE = 5
+#: Knots on an axis at which the proxy may always have a kink.
+HINGES = 12
 
 
 class Shape(NamedTuple):
@@ -42,11 +45,33 @@ class Shape(NamedTuple):
 Product: TypeAlias = tuple[Shape, ...]
 
 
+@dataclass(frozen=True, eq=False)
+class Sum:
+    """A weighted sum of one shape over many axes, each times its partner if there are any."""
+
+    shape: Shape
+    axes: Sequence[int]
+    weights: Array
+    partners: Sequence[Shape]
+    #: At every scenario of the fit.
+    values: Array
+
+
 class Term(NamedTuple):
     """A column of the regression. Terms of one `group` share a prior variance."""
 
     products: tuple[Product, ...]
     group: str
+    summed: Sum | None = None
+
+    def parts(self) -> list[tuple[float, Product]]:
+        """Its products, each with a weight."""
+        if (it := self.summed) is None:
+            return [(1.0, product) for product in self.products]
+        return [
+            (weight, (*it.partners[at : at + 1], Shape(axis, *it.shape[1:])))
+            for at, (axis, weight) in enumerate(zip(it.axes, it.weights.tolist(), strict=True))
+        ]
 
 
 def hermite(z: Array, degree: int) -> Array:
@@ -110,11 +135,13 @@ def polynomials(live: Sequence[int], curved: Sequence[int], index: int | None) -
     return terms
 
 
-def columns(terms: Sequence[Term], axes: Array) -> Array:
-    """Each term's values in a row, given each axis's in a row."""
+def columns(terms: Sequence[Term], axes: Array, rows: Mask | None = None) -> Array:
+    """Each term's values in a row, given each axis's in a row, at these `rows` of the fit."""
     known: dict[Shape, Array] = {}
     values = np.zeros((len(terms), axes.shape[1]))
     for row, each in zip(values, terms, strict=True):
+        if each.summed:
+            row += each.summed.values if rows is None else each.summed.values[rows]
         for product in each.products:
             for shape in product:
                 if shape not in known:

@@ -1,116 +1,210 @@
 """Chooses the terms of a proxy, and their penalties, from noisy means."""
 
+import itertools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from mlsa_rs._proxy import basis, ridge, search
-from mlsa_rs._types import Array
+from mlsa_rs._proxy import basis, directions, families, ridge, search
+from mlsa_rs._proxy.basis import Term
+from mlsa_rs._proxy.families import Family
+from mlsa_rs._proxy.nodes import Node, extended
+from mlsa_rs._proxy.offers import Offers
+from mlsa_rs._proxy.structure import Structure
+from mlsa_rs._types import Array, Mask
 
 #: A term is left out if its prior, and not the data, has set all but this share of it.
 IDLE = 0.01
-#: Knots on an axis at which the proxy may always have a kink.
-_HINGES = 12
-#: With more factors than this, only this many get curves of their own.
-_CURVED = 24
+#: Only this many factors get curves of their own. Beside a wide plane, only so many get lines.
+_CURVED, _LINES = 24, 100
 #: Searches in a fit, the terms that one may add, and the most terms in all.
 SEARCHES, _TERMS_A_SEARCH, _MOST_TERMS = 6, 40, 400
+#: A family is taken if it raises the logarithm of the evidence by this much. So many at a time.
+_GAIN, _FAMILIES_A_SEARCH = 5.0, 5
 #: No search takes terms times picks past this, which bounds a fit's memory and time.
 _MOST_ENTRIES = 2**23
 #: Nothing is searched for once the fit leaves only this share of the valuations' variance.
 _GOOD_FIT = 1e-5
 
 
+class Space(NamedTuple):
+    """What all folds choose from. `z` has every axis, of every scenario."""
+
+    structure: Structure
+    z: Array
+    offers: list[Family]
+    #: The axis of the user's proxy, and that of a plane through more factors than a fit can hold.
+    guide: int | None
+    wide: int | None
+
+
 class Choice(NamedTuple):
-    #: The weights of the standardised factors in the index.
-    index_weights: Array
+    #: The axes that this choice adds to those of the space.
+    nodes: list[Node]
     #: The variance that noise gives the index's plane, over that of a mean of weight 1.
     index_variance: float
-    terms: list[basis.Term]
+    terms: list[Term]
     #: The prior variance of each term's coefficient, over the variance of a mean of weight 1.
     priors: Array
 
 
-def _regress(terms: list[basis.Term], design: Array, target: Array, priors: Array) -> ridge.Ridge:
-    groups = np.unique([each.group for each in terms], return_inverse=True)[1]
-    return ridge.by_evidence(design, target, groups, priors)
-
-
-def _index(
-    z: Array, live: list[int], target: Array, root: Array, start: float
-) -> tuple[Array, float]:
-    """The slopes of the best plane, scaled to give a spread of 1, and its degrees of freedom."""
-    terms = basis.plane(live)
-    found = _regress(terms, basis.columns(terms, z) * root, target, np.full(len(terms), start))
-    slopes = np.zeros(len(z))
-    slopes[live] = found.coefficients[1:-1] + found.coefficients[-1]
-    slopes[np.abs(slopes) < 0.01 * np.abs(slopes).max()] = 0
-    spread = float(np.sqrt(np.cov(slopes @ z, aweights=root**2, ddof=0)))
-    return slopes / spread if spread > 1e-9 else 0 * slopes, float(found.determined.sum())
-
-
-def _curved(z: Array, live: list[int], losses: Array, weights: Array) -> list[int]:
-    """The factors that the loss follows most, as a line or as a parabola."""
-    if len(live) <= _CURVED:
-        return live
+def _ranked(z: Array, live: list[int], losses: Array, weights: Array) -> list[int]:
+    """The factors by how far the loss follows them, as a line or as a parabola."""
     gaps, matter = weights * (losses - np.average(losses, weights=weights)), np.zeros(len(live))
-    for values in (z[live], z[live] ** 2):
-        centred = values - np.average(values, axis=1, weights=weights)[:, None]
-        matter += (centred @ gaps) ** 2 / np.maximum(centred**2 @ weights, 1e-300)
-    return sorted(live[at] for at in np.argsort(-matter, kind="stable")[:_CURVED])
+    shares = weights / weights.sum()
+    for values in (rows := z[live], rows * rows):
+        variances = (values * values) @ shares - (values @ shares) ** 2
+        matter += (values @ gaps) ** 2 / np.maximum(variances, 1e-12)
+    return [live[at] for at in np.argsort(-matter, kind="stable")]
 
 
-def _with_children(new: list[basis.Term], terms: list[basis.Term]) -> list[basis.Term]:
+def _with_children(new: list[Term], terms: list[Term]) -> list[Term]:
     """Terms to add, with finer tents under each tent: where the loss bends, it may bend again."""
     known = {each.products for each in (*terms, *new)}
     finer = [child for each in new for child in basis.children(each.products[0][0])]
     return [*new, *(child for child in dict.fromkeys(finer) if child.products not in known)]
 
 
-def choose(z: Array, losses: Array, weights: Array, *, guided: bool, searches: int) -> Choice:
-    """The terms for these `losses`, whose standardised factors are the columns of `z`.
+class _Chooser:
+    """The fit to some `rows` of a space, which grows while the residuals call for more terms."""
 
-    If `guided`, the last factor is the user's own proxy. It adds terms, and displaces none.
-    """
-    live, own = np.flatnonzero(np.ptp(z, axis=1) > 1e-9).tolist(), len(z) - guided
-    live, guide = [axis for axis in live if axis < own], [axis for axis in live if axis >= own]
-    root = np.sqrt(weights)
-    target = (losses - np.average(losses, weights=weights)) * root
-    start = max(float(target @ target) / len(target), 1e-100)
-    index, freedom = (
-        _index(z, live, target, root, start) if len(live) > 1 else (np.zeros(len(z)), 0)
-    )
-    axes, curved = np.vstack([z, index @ z]), _curved(z, live, losses, weights)
-    searched = [*curved, len(z)] if np.count_nonzero(index) > 1 else curved
-    terms = basis.polynomials(live, curved, len(z) if searched != curved else None)
-    for axis in searched if len(live) <= basis.FEW else searched[len(curved) :] or curved[:1]:
-        terms += basis.hinges(axis, axes[axis], weights, _HINGES)
-    for axis in guide:
-        terms += [basis.term(f"guide {power}", basis.Shape(axis, power)) for power in (1, 2)]
-        terms += basis.hinges(axis, axes[axis], weights, _HINGES)
+    def __init__(self, space: Space, rows: Mask, losses: Array, weights: Array) -> None:
+        self.space, self.rows, self.weights, self.root = space, rows, weights, np.sqrt(weights)
+        self.z, self.nodes = space.z if rows.all() else space.z[:, rows], list[Node]()
+        self.target = (losses - np.average(losses, weights=weights)) * self.root
+        self.start = max(float(self.target @ self.target) / len(losses), 1e-100)
+        live = [at for at in space.structure.live if np.ptp(self.z[at]) > 1e-9]
+        ranked = _ranked(self.z, live, losses, weights)
+        self.live, self.ranked = live, ranked[:_CURVED]
+        self.index, self.freedom = space.wide, 0.0
+        if space.wide is None and len(live) > 1:
+            node, self.freedom = directions.plane(self.z, live, self.target, self.root, self.start)
+            self.index = self._add(node) if len(node.inputs) > 1 else None
+        self.searched = [*sorted(self.ranked), *([] if self.index is None else [self.index])]
+        self.terms = self._first_terms(live if space.wide is None else sorted(ranked[:_LINES]))
+        self.design, self.priors = self._columns(self.terms), np.full(len(self.terms), self.start)
+        self.offers: list[Offers] = []
 
-    design, priors = basis.columns(terms, axes) * root, np.full(len(terms), start)
-    most = _MOST_ENTRIES // len(losses)
-    for attempt in range(searches + 1):
-        found = _regress(terms, design, target, priors)
-        residuals = target - found.coefficients @ design
-        kept = np.flatnonzero(found.determined > IDLE**2)
-        room = min(_MOST_TERMS, len(losses) // 4) - int(found.determined.sum())
-        room, noise = min(room, most - len(kept)), float(residuals @ residuals) / len(target)
-        if attempt == searches or room <= 0 or not searched or noise <= _GOOD_FIT * start:
-            break
-        sums = np.array([residuals * root, noise * weights, residuals**2 * weights])
-        scored = search.tents(axes[searched], searched, sums)
-        if len(live) > basis.FEW:
-            scored += search.pairs(z[curved], curved, sums)
-        known = set(terms)
+    def _add(self, node: Node) -> int:
+        self.nodes.append(node)
+        self.z = extended(self.z, [node])
+        return len(self.z) - 1
+
+    def _columns(self, terms: Sequence[Term]) -> Array:
+        return basis.columns(terms, self.z, self.rows) * self.root
+
+    def _first_terms(self, lines: list[int]) -> list[Term]:
+        space, curved = self.space, sorted(self.ranked)
+        terms = basis.polynomials(lines, curved, self.index)
+        if space.wide is not None:
+            terms.append(basis.term("wide plane", basis.Shape(space.wide, 1)))
+        for axis in (
+            self.searched if len(lines) <= basis.FEW else self.searched[len(curved) :] or curved[:1]
+        ):
+            terms += basis.hinges(axis, self.z[axis], self.weights, basis.HINGES)
+        if (guide := space.guide) is not None and np.ptp(self.z[guide]) > 1e-9:
+            terms += [basis.term(f"guide {power}", basis.Shape(guide, power)) for power in (1, 2)]
+            terms += basis.hinges(guide, self.z[guide], self.weights, basis.HINGES)
+        return terms
+
+    def _offer(self, offers: Sequence[Family]) -> None:
+        if offers := [family for family in offers if family]:
+            columns = self._columns([each for family in offers for each in family])
+            self.offers.append(Offers(offers, columns, self.design))
+
+    def _first_offers(self) -> None:
+        space, structure = self.space, self.space.structure
+        offers = [*space.offers, *families.of_codes(structure.codes, self.ranked, self.index)]
+        for axis in structure.summaries:
+            offers += families.curves_of(axis, self.z, self.weights)
+        if len(self.live) > basis.FEW:
+            offers += families.products(self.ranked, self.index)
+        if len(self.live) > basis.FEW and self.nodes:
+            offers += families.shared_curves(
+                space.z, self.nodes[0].inputs, np.array([self.nodes[0].weights])
+            )
+        self._offer(offers)
+
+    def _offer_directions(self, fitted: Array) -> None:
+        """Once the fit has bends or summaries, it may point along better directions."""
+        summaries = [at for at in self.space.structure.summaries if at in self.searched]
+        axes = [*summaries, *(self.ranked if len(self.live) <= _CURVED or not summaries else [])]
+        if len(axes) < 2:
+            return
+        found = [self._add(node) for node in directions.of_fit(self.z, axes, fitted, self.weights)]
+        offers = [
+            family for axis in found for family in families.curves_of(axis, self.z, self.weights)
+        ]
+        self._offer(
+            [*offers, *(families.surface(*pair) for pair in itertools.combinations(found, 2))]
+        )
+
+    def _best_offers(
+        self, found: ridge.Ridge, residuals: Array, room: int
+    ) -> tuple[list[Term], list[float]]:
+        """The terms of the families that raise the evidence most, and their prior variances."""
+        gains = [
+            (*each, offers) for offers in self.offers for each in offers.gains(found, residuals)
+        ]
+        known, terms, priors = {each.products for each in self.terms}, list[Term](), list[float]()
+        for gain, prior, key, offers in sorted(gains, key=lambda it: -it[0])[:_FAMILIES_A_SEARCH]:
+            family = [it for it in offers.open[key] if it.summed or it.products not in known]
+            if gain > _GAIN and len(terms) + len(family) <= room:
+                del offers.open[key]
+                terms += family
+                priors += [prior] * len(family)
+        summaries = {it.products[0][0].axis for it in terms if it.products} & {
+            *self.space.structure.summaries
+        }
+        self.searched += sorted(summaries - {*self.searched})
+        return terms, priors
+
+    def _searched_for(self, residuals: Array, noise: float, count: int) -> list[Term]:
+        weights, curved = self.weights, sorted(self.ranked)
+        sums = np.array([residuals * self.root, noise * weights, residuals**2 * weights])
+        scored = search.tents(self.z[self.searched], self.searched, sums) if self.searched else []
+        if len(self.live) > basis.FEW:
+            scored += search.pairs(self.z[curved], curved, sums)
+        known = set(self.terms)
         new = [each for _, each in sorted(scored, reverse=True) if each not in known]
-        if not (new := new[: min(room, _TERMS_A_SEARCH * (attempt + 1))]):
-            break
-        new = _with_children(new, terms)[: most - len(kept)]
-        terms = [*(terms[at] for at in kept), *new]
-        design = np.vstack([design[kept], basis.columns(new, axes) * root])
-        priors = np.append(found.priors[kept], np.full(len(new), start))
-    return Choice(
-        index, freedom / weights.sum(), [terms[at] for at in kept], found.priors[kept] / found.noise
-    )
+        return _with_children(new[:count], self.terms)
+
+    def choose(self, searches: int) -> Choice:
+        count, target = len(self.target), self.target
+        for attempt in range(searches + 1):
+            groups = np.unique([each.group for each in self.terms], return_inverse=True)[1]
+            found = ridge.by_evidence(self.design, target, groups, self.priors)
+            residuals = target - found.coefficients @ self.design
+            kept, noise = (
+                np.flatnonzero(found.determined > IDLE**2),
+                float(residuals @ residuals) / count,
+            )
+            most = _MOST_ENTRIES // count - len(kept)
+            room = min(min(_MOST_TERMS, count // 4) - int(found.determined.sum()), most)
+            if attempt == searches or room <= 0 or noise <= _GOOD_FIT * self.start:
+                break
+            if not attempt:
+                self._first_offers()
+            elif attempt == 2:
+                self._offer_directions((target - residuals) / self.root)
+            new, priors = self._best_offers(found, residuals, min(2 * room, most))
+            if not new:
+                new = self._searched_for(
+                    residuals, noise, min(room, _TERMS_A_SEARCH * (attempt + 1))
+                )[:most]
+                priors = [self.start] * len(new)
+            if not new and (attempt != 1 or len(self.live) < 2):
+                break
+            self.terms = [*(self.terms[at] for at in kept), *new]
+            self.design = np.vstack([self.design[kept], columns := self._columns(new)])
+            for offers in self.offers:
+                offers.follow(kept, columns)
+            self.priors = np.append(found.priors[kept], priors)
+        terms, index_variance = [self.terms[at] for at in kept], self.freedom / self.weights.sum()
+        return Choice(self.nodes, index_variance, terms, found.priors[kept] / found.noise)
+
+
+def choose(space: Space, rows: Mask, losses: Array, weights: Array, searches: int) -> Choice:
+    """The terms for these `rows` of a space. The user's proxy adds terms, and displaces none."""
+    return _Chooser(space, rows, losses[rows], weights[rows]).choose(searches)

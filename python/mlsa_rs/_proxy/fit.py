@@ -1,19 +1,26 @@
 """Fits a proxy to noisy means, and predicts each scenario without its own mean."""
 
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from mlsa_rs._proxy import basis, ridge
-from mlsa_rs._proxy.choice import IDLE, SEARCHES, Choice, choose
+from mlsa_rs._proxy import basis, directions, families, ridge
+from mlsa_rs._proxy.choice import IDLE, SEARCHES, Choice, Space, choose
+from mlsa_rs._proxy.nodes import Node, extended
 from mlsa_rs._proxy.proxy import Axes, Folded, Proxy
+from mlsa_rs._proxy.structure import Structure, structure_of
 from mlsa_rs._types import Array, Indices
 
 #: Standardised factors are held to this size in the fit, so that their powers stay finite.
 _LARGEST = 1e30
+#: With more factors than this, one plane through them all stands in for their single lines.
+_MOST_LINES = 300
 
 
-class Data(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Data:
     """Scenarios with their mean losses. If `guided`, the last factor is the user's own proxy."""
 
     axes: Axes
@@ -21,6 +28,31 @@ class Data(NamedTuple):
     factors: Array
     losses: Array
     guided: bool
+    #: What a plain sample shows of the factors. Without it, these scenarios are taken for one.
+    known: Structure | None = None
+
+    @cached_property
+    def structure(self) -> Structure:
+        return self.known or structure_of(self.factors, self.axes, (), guided=self.guided)
+
+    @cached_property
+    def z(self) -> Array:
+        centre, spread = self.axes
+        z = np.clip((self.factors - centre) / spread, -_LARGEST, _LARGEST).T
+        return extended(z, self.structure.nodes)
+
+    @cached_property
+    def offers(self) -> list[families.Family]:
+        return families.of_structure(self.structure, self.z)
+
+    @cached_property
+    def wide(self) -> tuple[Node, Array] | None:
+        live = self.structure.live
+        return (
+            directions.wide_plane(self.z, live, self.losses, np.ones(len(self.ids)))
+            if len(live) > _MOST_LINES
+            else None
+        )
 
 
 class Fit(NamedTuple):
@@ -30,43 +62,56 @@ class Fit(NamedTuple):
     variances: Array
 
 
-def _solve(choice: Choice, data: Data, z: Array, weights: Array) -> tuple[Proxy, Array, Array]:
-    """Weighted ridge regression on the chosen terms. With it, how far each row draws its own fit,
-    and the variance of the fit without that row.
+def _solve(
+    choice: Choice, data: Data, space: Space, weights: Array
+) -> tuple[Proxy, Array, Array, Array]:
+    """Weighted ridge regression on the chosen terms. With it, the fit at each row, the same
+    without that row, and the variance of the latter.
     """
     level, root = float(np.average(data.losses, weights=weights)), np.sqrt(weights)
-    design = basis.columns(choice.terms, np.vstack([z, choice.index_weights @ z])) * root
+    design = basis.columns(choice.terms, extended(space.z, choice.nodes)) * root
     target = (data.losses - level) * root
     found = ridge.solve(design @ design.T, design @ target, choice.priors, 1.0)
     sizes: dict[basis.Product, float] = {(): level}
-    for each, size, used in zip(choice.terms, found.coefficients, found.determined, strict=True):
-        for product in each.products if used > IDLE else ():
-            sizes[product] = sizes.get(product, 0.0) + size
+    used = found.coefficients * (found.determined > IDLE)
+    for at in np.flatnonzero(used).tolist():
+        for weight, product in choice.terms[at].parts():
+            sizes[product] = sizes.get(product, 0.0) + weight * used[at]
     whitened = found.root @ design
     leverage = np.minimum(np.einsum("ij,ij->j", whitened, whitened), 0.99)
     residuals, odds = target - found.coefficients @ design, leverage / (1 - leverage)
     noise = float(residuals @ residuals / np.sum(1 - leverage))
-    proxy = Proxy(*data.axes, choice.index_weights, list(sizes), np.array([*sizes.values()]))
-    return proxy, residuals / root * odds, noise * np.maximum(odds / weights, choice.index_variance)
+    nodes = [*data.structure.nodes, *(data.wide or ())[:1], *choice.nodes]
+    proxy = Proxy(*data.axes, nodes, list(sizes), np.array([*sizes.values()]))
+    fitted = level + used @ design / root
+    return (
+        proxy,
+        fitted,
+        fitted - residuals / root * odds,
+        noise * np.maximum(odds / weights, choice.index_variance),
+    )
 
 
 def fit(data: Data, weights: Array, folds: int, searches: int = SEARCHES) -> Fit:
     """A proxy for each of the `folds` (method, equation 3).
 
-    The index, knots, terms and penalties of a fold's proxy are chosen on the other folds. Its
+    The directions, knots, terms and penalties of a fold's proxy are chosen on the other folds. Its
     coefficients are then fitted to all scenarios, and a scenario's own mean is taken out of its
     prediction exactly. One fold is enough to steer a run, but not for an interval.
     """
-    centre, spread = data.axes
-    z = np.clip((data.factors - centre) / spread, -_LARGEST, _LARGEST).T.copy()
+    z = np.vstack([data.z, data.wide[1]]) if data.wide else data.z
+    guide = data.factors.shape[1] - 1 if data.guided else None
+    space = Space(
+        data.structure, z, data.offers if searches else [], guide, len(z) - 1 if data.wide else None
+    )
     weights, (left_out, variances), proxies = weights / weights.mean(), np.empty((2, len(z.T))), []
     for fold in range(folds):
         own = data.ids % folds == fold
-        rest = own if own.all() else ~own
-        choice = choose(
-            z[:, rest], data.losses[rest], weights[rest], guided=data.guided, searches=searches
-        )
-        proxy, pull, spread_of_fit = _solve(choice, data, z, weights)
-        left_out[own], variances[own] = proxy(data.factors[own]) - pull[own], spread_of_fit[own]
+        choice = choose(space, own if own.all() else ~own, data.losses, weights, searches)
+        proxy, fitted, guess, spread_of_fit = _solve(choice, data, space, weights)
+        left_out[own], variances[own] = guess[own], spread_of_fit[own]
+        if folds > 1 and not data.wide:
+            # The pool sees the proxy through tables, and the picks must see just the same.
+            left_out[own] += proxy(data.factors[own]) - fitted[own]
         proxies.append(proxy)
     return Fit(Folded(tuple(proxies)), left_out, variances)

@@ -150,6 +150,7 @@ def write(results: Sequence["Result"], path: str | os.PathLike[str]) -> None:
         tail=first._tail and chart(partial(draw_tail, results=results), "", height=3.4),
         proxies=proxies,
         worst=worst,
+        drivers=[(name, f"{share:.0%}") for name, share in evidence.drivers()] if evidence else [],
         audit=audit,
         settings=_facts(audit.settings),
         model=_facts(audit.model),

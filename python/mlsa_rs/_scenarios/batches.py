@@ -1,18 +1,21 @@
 """Batches of scenarios as users hold them: arrays, or any library's frames."""
 
+import functools
 import hashlib
 import re
+import zlib
 from collections.abc import Collection, Sequence
 from typing import Any
 
 import narwhals as nw
 import numpy as np
 
+from mlsa_rs._proxy.columns import NAMES
 from mlsa_rs._tables.rows import frame_of
 from mlsa_rs._types import Array, Indices
 
 #: Wider scenarios are kept from the proxy, whose fit would cost more than it saves.
-MOST_FACTORS = 1024
+MOST_FACTORS = 10_000
 #: Where an object lies in memory is no part of its value.
 _ADDRESS = re.compile(" at 0x[0-9a-fA-F]+")
 
@@ -85,10 +88,42 @@ def numbers(batch: Any, names: Sequence[str] | None = None) -> Array:
     return np.ascontiguousarray(joined, dtype=np.float64)
 
 
-def factors(batch: Any, names: Sequence[str] | None) -> Array:
-    """The numbers that a proxy may read."""
+def text_names(batch: Any) -> tuple[str, ...]:
+    """The names of the columns of text."""
+    return tuple(name for name, values in columns(batch) if _is_text(values))
+
+
+def _is_text(values: Any) -> bool:
+    if values.ndim > 1 or values.dtype.kind not in "OU":
+        return False
+    return any(isinstance(cell, str) for cell in values[:200].tolist())
+
+
+def _codes(values: Any) -> Array:
+    """A number for each text, which is the same in any batch. The proxy takes it for a name."""
+    code = functools.cache(lambda cell: NAMES + zlib.crc32(cell.encode(errors="replace")))
+    return np.array([code(cell if isinstance(cell, str) else "") for cell in values.tolist()])
+
+
+def factors(
+    batch: Any, names: Sequence[str] | None = None, texts: Sequence[str] | None = None
+) -> Array:
+    """What a proxy may read: the numbers with these `names`, then a code for each of `texts`."""
     every = numbers(batch, names)
-    return every[:, :0] if every.shape[1] > MOST_FACTORS else every
+    if every.shape[1] > MOST_FACTORS:
+        return every[:, :0]
+    if texts == () or (isinstance(batch, np.ndarray) and batch.dtype.kind in "biuf"):
+        return every
+    found, wanted = dict(columns(batch)), text_names(batch) if texts is None else texts
+    codes = [_codes(found[it]) if it in found else np.full(len(every), NAMES) for it in wanted]
+    return np.column_stack([every, *codes]) if codes else every
+
+
+def titles(batch: Any, names: Sequence[str] | None = None) -> list[str]:
+    """A name for each of the `numbers`, or none if the scenarios are a plain array."""
+    kept = [(it, each[:1].size) for it, each in columns(batch) if it and each.dtype.kind in "biuf"]
+    kept = [each for each in kept if names is None or each[0] in names]
+    return [name if size == 1 else f"{name}[{at}]" for name, size in kept for at in range(size)]
 
 
 def first_bad_row(values: Array) -> int | None:

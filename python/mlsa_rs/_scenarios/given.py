@@ -1,8 +1,8 @@
 """A given set of scenarios, whose own VaR and ES are wanted."""
 
 import dataclasses
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -27,6 +27,8 @@ class Given:
     #: Their probabilities, unless they count alike.
     weights: Array | None
     seed: int
+    titles: Sequence[str] = ()
+    _latest: dict[Folded, Array] = field(default_factory=dict, repr=False)
 
     @cached_property
     def masses(self) -> Array:
@@ -44,7 +46,10 @@ class Given:
         return list((rows if self.labels is None else self.labels[rows]).tolist())
 
     def guesses(self, proxy: Folded | None, known: Guesses) -> Array:
-        values = proxy(self.factors) if proxy else np.zeros(self.size)
+        if proxy and proxy not in self._latest:
+            self._latest.clear()
+            self._latest[proxy] = proxy(self.factors)
+        values = self._latest[proxy].copy() if proxy else np.zeros(self.size)
         values[known.ids] = known.values
         return values
 
@@ -69,6 +74,9 @@ class Given:
         rows = rng.permutation(np.flatnonzero(rng.random(self.size) < wanted * self.masses))
         least = min(float(intensity.table.min()), self.size)
         return Picked(rows, self.factors[rows], wanted[rows], self.masses[rows], least, 0)
+
+    def factors_at(self, ids: Indices, drawn: Mapping[int, int]) -> Array:
+        return self.factors[ids]
 
     def fetch(self, ids: Indices, drawn: Mapping[int, int]) -> Any:
         return batches.take(self.scenarios, ids)

@@ -61,10 +61,17 @@ class Reader:
     names: tuple[str, ...] | None = None
     #: The user's proxy: a function, or a column's title. Of an array of values, an empty title.
     guide: Guide | str | None = None
+    #: Its columns of text that are factors, and the places of the numbers that are identifiers.
+    texts: tuple[str, ...] | None = None
+    identifiers: tuple[int, ...] = ()
 
     def plain(self, batch: Any) -> Array:
         """The factors, but for the user's proxy."""
-        return batches.factors(batch, self.names)
+        factors = batches.factors(batch, self.names, self.texts)
+        if self.identifiers and factors.shape[1]:
+            factors = factors.copy()
+            factors[:, list(self.identifiers)] = 0
+        return factors
 
     def __call__(self, batch: Any) -> Array:
         if self.guide is None:

@@ -100,8 +100,8 @@ def _thin(
     return kept
 
 
-def _again(key: list[int], block: tuple[int, int], rows: Indices, engine: Drawer) -> Any:
-    return batches.take(engine.draw(key, *block)[0], rows)
+def _again(key: list[int], block: tuple[int, int], rows: Indices, part: int, engine: Drawer) -> Any:
+    return batches.take(engine.draw(key, *block)[part], rows)
 
 
 class Sampled:
@@ -110,9 +110,16 @@ class Sampled:
     size, masses = None, np.empty(0)
 
     def __init__(
-        self, run: Run, key: Callable[[int, int], list[int]], width: int, *, stratified: bool
+        self,
+        run: Run,
+        key: Callable[[int, int], list[int]],
+        width: int,
+        titles: Sequence[str],
+        *,
+        stratified: bool,
     ) -> None:
         self._run, self._key, self.width, self._stratified = run, key, width, stratified
+        self.titles = titles
         self._block = max(min(_BLOCK, 2**19 // max(width, 1)), 1)
         #: The ids and scenarios of the picks that wait, by their request's number.
         self._held: dict[int, tuple[Indices, Any]] = {}
@@ -154,19 +161,24 @@ class Sampled:
         columns = ids, np.concatenate(factors), np.concatenate(intensities), np.zeros(len(ids))
         return Picked(*columns, float(intensity.table.min()), drawn)
 
-    def fetch(self, ids: Indices, drawn: Mapping[int, int]) -> Any:
+    def factors_at(self, ids: Indices, drawn: Mapping[int, int]) -> Array:
+        return np.asarray(self.fetch(ids, drawn, factors=True))
+
+    def fetch(self, ids: Indices, drawn: Mapping[int, int], *, factors: bool = False) -> Any:
         """The scenarios with these ascending `ids`, given how many each request has `drawn`."""
         parts = []
         for wanted in np.split(ids, np.flatnonzero(np.diff(ids >> _SHIFT)) + 1):
             number = int(wanted[0] >> _SHIFT)
-            if number in self._held:
+            if number in self._held and not factors:
                 held, scenarios = self._held[number]
                 parts.append(batches.take(scenarios, held.searchsorted(wanted)))
                 continue
             blocks, rows = np.divmod(wanted - (number << _SHIFT), self._block)
             key = self._key(number, 1)
             parts += self._run(
-                partial(_again, key, self._block_at(at, drawn[number]), rows[blocks == at])
+                partial(
+                    _again, key, self._block_at(at, drawn[number]), rows[blocks == at], int(factors)
+                )
                 for at in np.unique(blocks).tolist()
             )
         return batches.concatenate(parts)

@@ -74,6 +74,9 @@ class Adapter:
         self._busy: set[int] = set()
         #: The shape of one scenario, once it is known.
         self._shape: tuple[int, ...] | None = None
+        #: Its columns of text, and the name of each of its factors.
+        self._texts: tuple[str, ...] | None = None
+        self.titles: list[str] = []
 
     def _call(self, function: Callable[..., Any], *arguments: object) -> Any:
         thread = threading.get_ident()
@@ -113,8 +116,11 @@ class Adapter:
             raise ModelError(
                 f"outer returned NaN or infinity in the scenario {batches.show(batch, row)}"
             )
-        too_wide = numbers.shape[1] > batches.MOST_FACTORS
-        return Drawn(batch), np.empty((count, 0)) if too_wide else numbers
+        if self._texts is None:
+            self._texts, self.titles = batches.text_names(batch), batches.titles(batch)
+            self.titles += self._texts
+        plain = not self._texts and numbers.shape[1] <= batches.MOST_FACTORS
+        return Drawn(batch), numbers if plain else batches.factors(batch, None, self._texts)
 
     def hold(self, batch: Any, *, watch: bool = False) -> Drawn:
         """Scenarios that were drawn earlier, ready for `inner`."""

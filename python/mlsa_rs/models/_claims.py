@@ -138,7 +138,10 @@ class Layout:
     def _engine(self, text: str, width: int, **traits: Any) -> Engine:
         work = 4 * len(self.assets) + sum(2 * (each.fixings or 1) for each in self.positions)
         native = _core.Model.builtin("OptionBook", text)
-        return native_engine(native, width, len(self.assets) + 1, work, mirrored=True, **traits)
+        titles = *(each.asset for each in self.assets), "what the paths have fixed by the horizon"
+        return native_engine(
+            native, width, len(titles), work, mirrored=True, titles=titles, **traits
+        )
 
     def nested(self) -> Engine:
         """The engine whose every payoff is a simulated one."""

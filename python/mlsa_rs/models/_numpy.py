@@ -203,6 +203,7 @@ class Model(BaseModel):
             call_size=payoffs,
             fill_calls=self.batch_size is not None,
             paths=self.paths or 0,
+            titles=tuple(adapter.titles),
             uses_polars=type(batch).__module__.startswith("polars"),
         )
 

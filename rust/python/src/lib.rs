@@ -29,6 +29,7 @@ fn _core(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add_class::<proxy::Proxy>()?;
     module.add_function(wrap_pyfunction!(proxy::histogram, module)?)?;
     module.add_function(wrap_pyfunction!(proxy::interpolate, module)?)?;
+    module.add_function(wrap_pyfunction!(proxy::spread_sums, module)?)?;
     module.add_class::<work::Pool>()?;
     module.add_class::<work::Task>()?;
     module.add_function(wrap_pyfunction!(work::compute, module)?)?;

@@ -1,11 +1,11 @@
 //! Loops over many scenarios. Those over a pool run with the GIL released.
 
 use mlsa_core::histogram::BINS;
-use mlsa_core::proxy::{Ridge, polyline};
-use numpy::{PyArray1, PyArray2, PyArrayMethods, PyReadonlyArray1, PyReadonlyArray2};
+use mlsa_core::proxy::{Grid, Ridge, polyline};
+use numpy::{PyArray1, PyArray2, PyArray3, PyArrayMethods, PyReadonlyArray1, PyReadonlyArray2};
 use pyo3::prelude::*;
 
-type RidgeParts<'py> = (Vec<(usize, f64)>, f64, PyReadonlyArray1<'py, f64>);
+type RidgeParts<'py> = (Vec<(usize, f64)>, bool, f64, f64, PyReadonlyArray1<'py, f64>);
 
 #[pyclass(frozen, module = "mlsa_rs._core")]
 pub struct Proxy(mlsa_core::proxy::Proxy);
@@ -14,8 +14,10 @@ pub struct Proxy(mlsa_core::proxy::Proxy);
 impl Proxy {
     #[new]
     fn new(ridges: Vec<RidgeParts<'_>>, terms: Vec<(f64, Vec<usize>)>) -> Self {
-        let ridge = |(weights, offset, table): RidgeParts<'_>| Ridge {
+        let ridge = |(weights, largest, gain, offset, table): RidgeParts<'_>| Ridge {
             weights,
+            largest,
+            gain,
             offset,
             table: table.as_array().to_vec(),
         };
@@ -40,6 +42,38 @@ pub fn interpolate<'py>(
     let mut out = vec![0.0; points.as_array().len()];
     polyline(points.as_slice()?, knots.as_slice()?, values.as_slice()?, &mut out);
     Ok(PyArray1::from_vec(points.py(), out))
+}
+
+/// Scenarios whose sums stay in the cache while all the axes go by.
+const SCENARIOS: usize = 256;
+
+/// For each row of `weights` and each scenario, the weighted shares that its `axes` have of a grid.
+#[pyfunction]
+pub fn spread_sums<'py>(
+    z: PyReadonlyArray2<'py, f64>,
+    axes: PyReadonlyArray1<'py, isize>,
+    scales: PyReadonlyArray2<'py, f64>,
+    weights: PyReadonlyArray2<'py, f64>,
+    low: f64,
+    step: f64,
+    points: usize,
+) -> PyResult<Bound<'py, PyArray3<f64>>> {
+    let (py, count, kinds) = (z.py(), z.as_array().ncols(), weights.as_array().nrows());
+    let (z, axes, scales) = (z.as_slice()?, axes.as_slice()?, scales.as_slice()?);
+    let (weights, grid) = (weights.as_slice()?, Grid { low, step, points });
+    let mut sums = vec![0.0; kinds * count * points];
+    py.detach(|| {
+        for (weights, sums) in weights.chunks(axes.len()).zip(sums.chunks_mut(count * points)) {
+            for (block, sums) in sums.chunks_mut(SCENARIOS * points).enumerate() {
+                for (at, (&axis, &weight)) in axes.iter().zip(weights).enumerate() {
+                    let start = block * SCENARIOS;
+                    let scales = scales.get(at * count + start..).filter(|rest| !rest.is_empty());
+                    grid.spread(&z[axis as usize * count + start..], scales, weight, sums);
+                }
+            }
+        }
+    });
+    PyArray1::from_vec(py, sums).reshape([kinds, count, points])
 }
 
 #[pyfunction]

@@ -12,6 +12,7 @@ from mlsa_rs._inference import contributions
 from mlsa_rs._inference.contributions import Split
 from mlsa_rs._inference.working import forecast
 from mlsa_rs._proxy.basis import Shape
+from mlsa_rs._proxy.nodes import Node
 from mlsa_rs._proxy.proxy import Proxy
 from mlsa_rs._results.intervals import Uncertainty, half_widths
 from mlsa_rs._results.report import plain
@@ -29,7 +30,9 @@ def losses_of(stored: Json, factors: Array) -> Array | None:
         return None
     old, picks, paths = state.proxy, state.picks, first_paths(state)
     products = [tuple(Shape(**vars(shape)) for shape in product) for product in old.products]
-    values = Proxy(old.centre, old.spread, old.index, products, old.coefficients)(factors)
+    values = Proxy(old.centre, old.spread, [Node.along(old.index)], products, old.coefficients)(
+        factors
+    )
     ids, row, place = np.unique(picks.ids, return_index=True, return_inverse=True)
     total = sums(place, paths * picks.first + picks.second_paths * picks.second)
     paths, guess = sums(place, paths + picks.second_paths), picks.guess[row]

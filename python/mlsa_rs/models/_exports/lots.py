@@ -57,8 +57,8 @@ def _repeats(summary: Row, lots: list[Row]) -> list[Row]:
         abs(sum(it.number("quantity", 0.0) for it in alike)), abs(own)
     ):
         warn_of_input(
-            f"positions, row {summary.label}: the summary's quantity is {own:g}, and the lots beside "
-            f"it add up to {total:g}. The summary counts, and so does any lot with other terms."
+            f"positions, row {summary.label}: the summary's quantity is {own:g}, and the lots "
+            f"beside it add up to {total:g}. The summary counts, as does any lot with other terms."
         )
     return lots if adds_up else alike
 

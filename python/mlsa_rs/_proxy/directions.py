@@ -1,0 +1,77 @@
+"""Directions among the axes along which the loss rises, or bends."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.linalg import lapack, solve_triangular
+
+from mlsa_rs._proxy import ridge
+from mlsa_rs._proxy.nodes import Node
+from mlsa_rs._types import Array
+
+#: The directions of a bend that are tried.
+_BENDS = 3
+#: The shares of the losses' variance that a wide plane is tried with.
+_SHARES = (0.02, 0.2, 0.9)
+
+
+def _node(axes: Sequence[int], slopes: Array, z: Array, weights: Array) -> Node:
+    """The direction with these `slopes`, scaled to a spread of 1. It is zero if it has none."""
+    slopes = np.where(np.abs(slopes) < 0.01 * np.abs(slopes).max(initial=0), 0, slopes)
+    spread = math.sqrt(np.cov(slopes @ z[list(axes)], aweights=weights, ddof=0))
+    kept = np.flatnonzero(slopes * (spread > 1e-9))
+    return Node(tuple(axes[at] for at in kept.tolist()), tuple((slopes[kept] / spread).tolist()))
+
+
+def plane(
+    z: Array, axes: Sequence[int], target: Array, root: Array, start: float
+) -> tuple[Node, float]:
+    """The direction of the best plane, and that plane's degrees of freedom."""
+    rows = z[list(axes)]
+    design = np.vstack([np.ones(z.shape[1]), rows, rows.sum(axis=0)]) * root
+    groups = np.array([0, *[1] * len(axes), 2])
+    found = ridge.by_evidence(design, target, groups, np.full(len(design), start))
+    slopes = found.coefficients[1:-1] + found.coefficients[-1]
+    return _node(axes, slopes, z, root**2), float(found.determined.sum())
+
+
+def of_fit(z: Array, axes: Sequence[int], fitted: Array, weights: Array) -> list[Node]:
+    """The plane of a fit, and its principal Hessian directions (Li, 1992)."""
+    shares = weights / weights.sum()
+    centred = z[list(axes)] - (z[list(axes)] @ shares)[:, None]
+    sizes, vectors = np.linalg.eigh((centred * shares) @ centred.T)
+    kept = sizes > 1e-4 * sizes[-1]
+    whitener = vectors[:, kept] / np.sqrt(sizes[kept])
+    white, gaps = whitener.T @ centred, fitted - fitted @ shares
+    slopes = white @ (shares * gaps)
+    bends, turns = np.linalg.eigh((white * shares * (gaps - slopes @ white)) @ white.T)
+    found = [slopes, *turns.T[np.argsort(-np.abs(bends), kind="stable")[:_BENDS]]]
+    signed = (
+        each * np.sign(each[np.abs(each).argmax()]) for each in (whitener @ it for it in found)
+    )
+    return [node for each in signed if (node := _node(axes, each, z, weights)).inputs]
+
+
+def wide_plane(z: Array, axes: Sequence[int], losses: Array, weights: Array) -> tuple[Node, Array]:
+    """A ridge regression on very many factors, and each row's value without its own loss."""
+    root, centre = np.sqrt(weights), z[list(axes)] @ weights / weights.sum()
+    design = (z[list(axes)] - centre[:, None]) * root
+    target, dual = (losses - np.average(losses, weights=weights)) * root, len(axes) > len(losses)
+    gram, along = (design.T @ design, target) if dual else (design @ design.T, design @ target)
+    tried = []
+    for share in _SHARES:
+        penalty = np.trace(gram) / len(target) * (1 - share) / share + 1e-100
+        lower = lapack.dpotrf(gram + penalty * np.eye(len(gram)), lower=1)[0]
+        half = solve_triangular(lower, along, lower=True, check_finite=False)
+        left = penalty * half @ half if dual else target @ target - half @ half
+        size = 2 * np.log(np.diag(lower)).sum() - len(gram) * math.log(penalty)
+        tried.append((len(target) * math.log(max(left, 1e-300)) + size, penalty, lower, half))
+    _, penalty, lower, half = min(tried, key=lambda each: each[0])
+    inverse = lapack.dtrtri(lower, lower=1)[0]
+    slopes = design @ (inverse.T @ half) if dual else inverse.T @ half
+    free = penalty * (inverse**2).sum(axis=0) if dual else 1 - ((inverse @ design) ** 2).sum(axis=0)
+    left_out = (target - (target - slopes @ design) / np.maximum(free, 1e-6)) / root
+    spread = math.sqrt(np.average(left_out**2, weights=weights)) or 1.0
+    node = Node(tuple(axes), tuple(slopes.tolist())).standardised(float(slopes @ centre), spread)
+    return node, left_out / spread

@@ -1,0 +1,195 @@
+"""The axes that the scenarios' own structure suggests: summaries, a path's steps, and codes."""
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from mlsa_rs._proxy import columns
+from mlsa_rs._proxy.nodes import Node
+from mlsa_rs._proxy.proxy import Axes
+from mlsa_rs._types import Array
+
+#: The most paths, groups of like columns and codes that get axes of their own.
+_MOST_PATHS, _MOST_GROUPS, _MOST_CODED = 6, 4, 6
+#: The most steps of a path of returns whose columns have no names to say so, and of a drawdown.
+_LONGEST_GUESS, _LONGEST_DRAWDOWN = 130, 130
+#: Principal components count if they have this many times the variance of one column.
+_COMPONENTS, _COMPONENT_SIZE = 3, 2.5
+
+
+class Path(NamedTuple):
+    """Axes in order of time: the levels on one scale, and the steps between them."""
+
+    levels: list[int]
+    steps: list[int]
+
+
+@dataclass
+class Structure:
+    """Axes are numbered through the factors, and then through the `nodes`."""
+
+    #: The factors that are numbers of their own, and the relative spread of each.
+    live: list[int]
+    spreads: Array
+    nodes: list[Node] = field(default_factory=list)
+    #: What a reader is told of each axis.
+    labels: list[str] = field(default_factory=list)
+    #: Axes that may matter as a factor does, and pairs of them that may matter together.
+    summaries: list[int] = field(default_factory=list)
+    pairs: list[tuple[int, int]] = field(default_factory=list)
+    paths: list[Path] = field(default_factory=list)
+    #: For each code, an axis for each of its values. It is 0 there, and at least 1 away elsewhere.
+    codes: list[list[int]] = field(default_factory=list)
+
+
+class _Builder:
+    def __init__(self, found: Structure, z: Array, axes: Axes) -> None:
+        self.found, self.rows, self.axes = found, list(z), axes
+
+    def add(self, node: Node, label: str) -> int:
+        inputs = np.array([self.rows[at] for at in node.inputs])
+        self.rows.append(node._replace(inputs=tuple(range(len(inputs)))).of(inputs))
+        self.found.nodes.append(node)
+        self.found.labels.append(label)
+        return len(self.rows) - 1
+
+    def summary(self, node: Node, label: str) -> int:
+        values = self.rows[at := self.add(node, label)]
+        centre, spread = float(values.mean()), float(values.std()) or 1.0
+        self.rows[at], self.found.nodes[-1] = (
+            (values - centre) / spread,
+            node.standardised(centre, spread),
+        )
+        self.found.summaries.append(at)
+        return at
+
+    def name(self, group: Sequence[int]) -> str:
+        first, last = (self.found.labels[group[at]] for at in (0, -1))
+        return f"{first} and {last}" if len(group) == 2 else f"{first} to {last}"
+
+    def on_one_scale(self, group: Sequence[int], label: str) -> list[int]:
+        """The columns in the unit of the last one."""
+        centre, spread = (each[list(group)] for each in self.axes)
+        sizes = zip(
+            group,
+            (spread / spread[-1]).tolist(),
+            ((centre - centre[-1]) / spread[-1]).tolist(),
+            strict=True,
+        )
+        return [self.add(Node((at,), (gain,), offset=shift), label) for at, gain, shift in sizes]
+
+    def extreme(self, group: Sequence[int], sign: float) -> Node:
+        return Node(tuple(group), (sign,) * len(group), largest=True, gain=sign)
+
+    def extremes(self, group: Sequence[int], name: str) -> list[int]:
+        return [
+            self.summary(self.extreme(group, sign), f"the {word} of {name}")
+            for sign, word in ((1.0, "largest"), (-1.0, "least"))
+        ]
+
+    def path(self, levels: list[int], name: str) -> None:
+        label, count = f"the path of {name}", len(levels)
+        size = float(np.diff([self.rows[at] for at in levels], axis=0).std(axis=1).mean()) or 1.0
+        steps = [
+            self.add(Node(pair, (-1 / size, 1 / size)), label)
+            for pair in itertools.pairwise(levels)
+        ]
+        self.found.paths.append(Path(levels, steps))
+        last = self.summary(Node((levels[-1],), (1.0,)), f"the last of {name}")
+        mean = self.summary(Node(tuple(levels), (1 / count,) * count), f"the mean of {name}")
+        self.found.pairs += [(last, each) for each in (mean, *self.extremes(levels, name))]
+        for sign, words in ((1.0, "fall from the peak"), (-1.0, "rise from the trough")):
+            peak = self.add(self.extreme(levels, sign), label)
+            self.summary(Node((peak, levels[-1]), (sign, -sign)), f"the last {words} of {name}")
+        if count <= _LONGEST_DRAWDOWN:
+            peak, falls = levels[0], []
+            for level in levels[1:]:
+                peak = self.add(self.extreme([peak, level], 1.0), label)
+                falls.append(self.add(Node((peak, level), (1.0, -1.0)), label))
+            self.summary(self.extreme(falls, 1.0), f"the largest drawdown of {name}")
+
+    def path_of_returns(self, group: list[int], name: str) -> None:
+        spread, label = self.axes.spread[group], f"the path of {name}"
+        gains = (spread / np.linalg.norm(spread)).tolist()
+        levels = [self.add(Node((group[0],), (gains[0],)), label)]
+        for at, gain in zip(group[1:], gains[1:], strict=True):
+            levels.append(self.add(Node((levels[-1], at), (1.0, gain)), label))
+        self.path(levels, f"the running sum of {name}")
+
+    def code(self, column: int) -> None:
+        values = np.unique(self.rows[column])
+        gaps = np.minimum(np.diff(values, prepend=-np.inf), np.diff(values, append=np.inf)) / 2
+        nodes = (
+            Node((column,), (1.0,)).standardised(*it)
+            for it in zip(values.tolist(), gaps.tolist(), strict=True)
+        )
+        self.found.codes.append([self.add(node, self.found.labels[column]) for node in nodes])
+
+    def components(self, live: list[int]) -> None:
+        z = np.array([self.rows[at][:300] for at in live])
+        z -= z.mean(axis=1, keepdims=True)
+        sizes, vectors = np.linalg.eigh(z @ z.T if len(z) <= z.shape[1] else z.T @ z)
+        chance = (1 + (len(z) / z.shape[1]) ** 0.5) ** 2
+        for rank in range(1, min(_COMPONENTS, len(sizes)) + 1):
+            if sizes[-rank] / z.shape[1] > max(_COMPONENT_SIZE, 1.5 * chance):
+                weights = vectors[:, -rank] if len(z) <= z.shape[1] else z @ vectors[:, -rank]
+                weights *= np.sign(weights[np.abs(weights).argmax()])
+                label = f"principal component {rank} of {self.name(live)}"
+                self.summary(Node(tuple(live), tuple(weights.tolist())), label)
+
+
+def _paths(build: _Builder, z: Array, numbers: list[int], titles: Sequence[str]) -> list[int]:
+    """Add the paths among the columns of `numbers`, and give the columns that are not levels."""
+    (centre, spread), named = build.axes, columns.by_name(titles, numbers)
+    walks = [it for it in named if np.corrcoef(z[it[-2]], z[it[-1]])[0, 1] > 0.5]
+    free = sorted({*numbers} - {at for path in named for at in path})
+    walks += [[free[at] for at in it] for it in columns.chains(z[free], centre[free], spread[free])]
+    for path in sorted(walks, key=len, reverse=True)[:_MOST_PATHS]:
+        build.path(build.on_one_scale(path, f"the path of {build.name(path)}"), build.name(path))
+    free = sorted({*free} - {at for path in walks for at in path})
+    groups = ([free[at] for at in group] for group in columns.alike(centre[free], spread[free]))
+    guessed = [
+        it
+        for it in groups
+        if columns.LEAST_STEPS <= len(it) <= _LONGEST_GUESS
+        and np.mean(z[it[1:]] * z[it[:-1]]) < 0.1
+    ]
+    for path in [*(it for it in named if it not in walks), *guessed][
+        : max(_MOST_PATHS - len(walks), 0)
+    ]:
+        build.path_of_returns(path, build.name(path))
+    return free
+
+
+def structure_of(factors: Array, axes: Axes, titles: Sequence[str], *, guided: bool) -> Structure:
+    """From the `factors` of a plain sample. If `guided`, the last is the user's proxy."""
+    z, count = (
+        ((np.clip(factors, -1e30, 1e30) - axes.centre) / axes.spread).T,
+        factors.shape[1] - guided,
+    )
+    varying = np.flatnonzero(np.ptp(z[:count], axis=1) > 1e-9).tolist()
+    named = {at for at in varying if columns.are_names(factors[:, at])}
+    coded = [at for at in varying if columns.is_code(z[at])] if count > 1 or named else []
+    live = [at for at in range(count) if at not in named]
+    labels = [titles[at] if at < len(titles) else f"factor {at}" for at in range(count)]
+    found = Structure(live, axes.spread, labels=[*labels, *["your proxy"] * guided])
+    build, numbers = _Builder(found, z, axes), sorted({*varying} - named - {*coded})
+    for column in sorted(coded, key=lambda at: (at not in named, -len(np.unique(z[at]))))[
+        :_MOST_CODED
+    ]:
+        build.code(column)
+    if len(numbers) < 2:
+        return found
+    free = _paths(build, z, numbers, titles)
+    groups = [[free[at] for at in it] for it in columns.alike(axes.centre[free], axes.spread[free])]
+    for group in groups[:_MOST_GROUPS]:
+        found.pairs.append((*build.extremes(build.on_one_scale(group, ""), build.name(group)),))  # type: ignore[arg-type]
+    if len(free) > 1 and groups != [free]:
+        build.extremes(free, f"{build.name(free)}, each standardised")
+        if np.ptp(axes.centre[free]) < 2 * axes.spread[free].max():
+            build.extremes(build.on_one_scale(free, ""), build.name(free))
+    build.components(numbers)
+    return found
