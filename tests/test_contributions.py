@@ -92,7 +92,7 @@ def tail_means(table, alpha):
 def assert_es_holds(found, truth):
     low, high = found.confidence_interval(SURELY).es
     assert ((low <= truth + 1e-12) & (truth - 1e-12 <= high)).all()
-    assert (high - low).max() < 1.5
+    assert np.ptp(found.confidence_interval().es, axis=0).max() < 0.75
 
 
 @pytest.mark.parametrize(

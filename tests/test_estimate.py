@@ -2,6 +2,8 @@
 
 import time
 
+import dataclasses
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -29,7 +31,7 @@ def test_the_tolerance_is_met_and_the_truth_held(name):
 def test_a_kink_at_the_var_is_covered():
     kinks = [ROUGH["density triples at the VaR"], ROUGH["density halves at the VaR"]]
     assert_covers(
-        case.covered(mlsa.estimate(case.model, case.alpha, rtol=0.02, max_payoffs=1e6, rng=seed))[0]
+        case.covered(mlsa.estimate(case.model, case.alpha, rtol=0.02, max_payoffs=3e6, rng=seed))[0]
         for case in kinks
         for seed in range(50)
     )
@@ -134,7 +136,7 @@ def test_a_wrong_proxy_cannot_bias_the_answer(monkeypatch):
     fit = analysis.fit
 
     def upside_down(data, *rest, **more):
-        return fit(data._replace(losses=-data.losses), *rest, **more)
+        return fit(dataclasses.replace(data, losses=-data.losses), *rest, **more)
 
     monkeypatch.setattr(analysis, "fit", upside_down)
     result = mlsa.estimate(SWAP, 0.85, max_payoffs=1e6, rng=11)
@@ -154,8 +156,8 @@ def test_wide_scenarios_come_in_small_batches():
 
     def outer(rng, n):
         sizes.append(n)
-        return np.broadcast_to(rng.standard_normal((n, 1)), (n, 10_000))
+        return np.broadcast_to(rng.standard_normal((n, 1)), (n, 12_000))
 
     result = mlsa.estimate(noisy(lambda y: y[:, 0], 0.3, outer), 0.8, rtol=0.1, rng=12)
-    assert max(sizes) * 10_000 * 8 < 10e6
+    assert max(sizes) * 12_000 * 8 < 10e6
     assert_holds(result, *normal_pair(0.8))

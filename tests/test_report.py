@@ -70,6 +70,7 @@ def test_a_report_stands_alone_and_fits_the_window(browser, profile, width, tmp_
         "The proxy against fresh valuations",
         "Contributions at 90%",
         "Contributions at 99%",
+        "What drives the tail",
         "The worst scenarios",
         "The error budget",
         "The checks",

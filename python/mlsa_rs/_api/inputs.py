@@ -91,7 +91,7 @@ class Table(NamedTuple):
         texts = tuple(
             it
             for it in batches.text_names(model.outer)
-            if len(set(columns_[it].tolist())) <= MOST_CODES
+            if 1 < len(set(columns_[it].tolist())) <= MOST_CODES
         )
         keys = tuple(at for at, it in enumerate(titles) if _is_identifier(it, columns_.get(it)))
         reader = Reader(names, guide, texts, keys if len(keys) < len(titles) else ())

@@ -53,9 +53,11 @@ def _ranked(z: Array, live: list[int], losses: Array, weights: Array) -> list[in
     """The factors by how far the loss follows them, as a line or as a parabola."""
     gaps, matter = weights * (losses - np.average(losses, weights=weights)), np.zeros(len(live))
     shares = weights / weights.sum()
-    for values in (rows := z[live], rows * rows):
-        variances = (values * values) @ shares - (values @ shares) ** 2
-        matter += (values @ gaps) ** 2 / np.maximum(variances, 1e-12)
+    # A few rows at a time stay in the cache.
+    for start in range(0, len(live), 16):
+        for values in (rows := z[live[start : start + 16]], rows * rows):
+            variances = (values * values) @ shares - (values @ shares) ** 2
+            matter[start : start + 16] += (values @ gaps) ** 2 / np.maximum(variances, 1e-12)
     return [live[at] for at in np.argsort(-matter, kind="stable")]
 
 

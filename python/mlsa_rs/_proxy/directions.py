@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.linalg import lapack, solve_triangular
+from scipy.linalg import blas, lapack, solve_triangular
 
 from mlsa_rs._proxy import ridge
 from mlsa_rs._proxy.nodes import Node
@@ -14,6 +14,8 @@ from mlsa_rs._types import Array
 _BENDS = 3
 #: The shares of the losses' variance that a wide plane is tried with.
 _SHARES = (0.02, 0.2, 0.9)
+#: The most products in its gram, which take some seconds.
+_MOST_WORK = 6e10
 
 
 def _node(axes: Sequence[int], slopes: Array, z: Array, weights: Array) -> Node:
@@ -53,12 +55,8 @@ def of_fit(z: Array, axes: Sequence[int], fitted: Array, weights: Array) -> list
     return [node for each in signed if (node := _node(axes, each, z, weights)).inputs]
 
 
-def wide_plane(z: Array, axes: Sequence[int], losses: Array, weights: Array) -> tuple[Node, Array]:
-    """A ridge regression on very many factors, and each row's value without its own loss."""
-    root, centre = np.sqrt(weights), z[list(axes)] @ weights / weights.sum()
-    design = (z[list(axes)] - centre[:, None]) * root
-    target, dual = (losses - np.average(losses, weights=weights)) * root, len(axes) > len(losses)
-    gram, along = (design.T @ design, target) if dual else (design @ design.T, design @ target)
+def _penalised(gram: Array, along: Array, target: Array, *, dual: bool) -> tuple[float, Array]:
+    """The penalty with the greatest evidence, and the inverse of the root of the gram with that."""
     tried = []
     for share in _SHARES:
         penalty = np.trace(gram) / len(target) * (1 - share) / share + 1e-100
@@ -66,12 +64,33 @@ def wide_plane(z: Array, axes: Sequence[int], losses: Array, weights: Array) -> 
         half = solve_triangular(lower, along, lower=True, check_finite=False)
         left = penalty * half @ half if dual else target @ target - half @ half
         size = 2 * np.log(np.diag(lower)).sum() - len(gram) * math.log(penalty)
-        tried.append((len(target) * math.log(max(left, 1e-300)) + size, penalty, lower, half))
-    _, penalty, lower, half = min(tried, key=lambda each: each[0])
-    inverse = lapack.dtrtri(lower, lower=1)[0]
-    slopes = design @ (inverse.T @ half) if dual else inverse.T @ half
-    free = penalty * (inverse**2).sum(axis=0) if dual else 1 - ((inverse @ design) ** 2).sum(axis=0)
-    left_out = (target - (target - slopes @ design) / np.maximum(free, 1e-6)) / root
-    spread = math.sqrt(np.average(left_out**2, weights=weights)) or 1.0
+        tried.append((len(target) * math.log(max(left, 1e-300)) + size, penalty, lower))
+    _, penalty, lower = min(tried, key=lambda each: each[0])
+    return penalty, lapack.dtrtri(lower, lower=1)[0]
+
+
+def wide_plane(z: Array, axes: Sequence[int], losses: Array) -> tuple[Node, Array]:
+    """A ridge regression on very many factors, and each row's value without its own loss.
+
+    The rows that it has no time for are only predicted.
+    """
+    every = z[list(axes)]
+    count = int(max(_MOST_WORK / len(axes) ** 2, math.sqrt(_MOST_WORK / len(axes))))
+    used = slice(None, None, math.ceil(len(losses) / count))
+    every -= (centre := every[:, used].mean(axis=1))[:, None]
+    design, target = np.ascontiguousarray(every[:, used]), losses[used] - losses[used].mean()
+    dual = len(axes) > len(target)
+    gram, along = (design.T @ design, target) if dual else (design @ design.T, design @ target)
+    penalty, inverse = _penalised(gram, along, target, dual=dual)
+    solved = inverse.T @ (inverse @ along)
+    slopes = design @ solved if dual else solved
+    if dual:
+        free = penalty * (inverse**2).sum(axis=0)
+    else:
+        whitened = blas.dtrmm(1.0, inverse, design.T, side=1, lower=1, trans_a=1)
+        free = 1 - np.einsum("ij,ij->i", whitened, whitened)
+    left_out = slopes @ every
+    left_out[used] = target - (target - left_out[used]) / np.maximum(free, 1e-6)
+    spread = float(left_out.std()) or 1.0
     node = Node(tuple(axes), tuple(slopes.tolist())).standardised(float(slopes @ centre), spread)
     return node, left_out / spread

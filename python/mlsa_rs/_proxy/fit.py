@@ -48,11 +48,7 @@ class Data:
     @cached_property
     def wide(self) -> tuple[Node, Array] | None:
         live = self.structure.live
-        return (
-            directions.wide_plane(self.z, live, self.losses, np.ones(len(self.ids)))
-            if len(live) > _MOST_LINES
-            else None
-        )
+        return directions.wide_plane(self.z, live, self.losses) if len(live) > _MOST_LINES else None
 
 
 class Fit(NamedTuple):

@@ -151,7 +151,7 @@ def label(labels: Any, row: int) -> Any:
 
 def digest(batch: Any) -> str:
     """The SHA-256 of the scenarios' numbers, for an audit."""
-    return hashlib.sha256(numbers(batch).astype("<f8").tobytes()).hexdigest()
+    return hashlib.sha256(numbers(batch).astype("<f8", copy=False).reshape(-1).data).hexdigest()
 
 
 def signature(batch: Any) -> Array:
