@@ -1,8 +1,7 @@
 """`estimate` toward a tolerance."""
 
-import time
-
 import dataclasses
+import time
 
 import numpy as np
 import pytest

@@ -138,6 +138,13 @@ def test_an_option_by_its_symbol(symbol):
         assert book(*rows) == book(SOLD, STOCK)
 
 
+def test_a_title_in_two_spellings_and_a_balance_with_no_quantity():
+    stock = {"Symbol": "ACME", "Qty (Quantity)": 300, "Security Type": "Equity"}
+    model = book(stock, {"Symbol": "Cash & Cash Investments", "Qty (Quantity)": "--"})
+    assert model == book(STOCK)
+    assert model._ignored() == ["positions: row 1, which has no quantity"]
+
+
 def test_cash_as_the_type_of_an_account():
     row = {"Symbol": "ACME", "Quantity": 300, "Type": "Cash"}
     assert book({**row, "Security Type": "Equity"}) == book(STOCK)

@@ -27,6 +27,7 @@ SLIPS = {
     "shifted": lambda means: means + 2,
     "zeros": lambda means: 0 * means,
     "sorted": np.sort,
+    "a row down": lambda means: np.roll(means, 1),
 }
 
 
@@ -63,7 +64,7 @@ def test_28_exchangeable_means_of_any_law_agree(name):
         [agreement.chance(agreement.Anchors(it[:, 1:], sides), it[:, 0]) for it in means]
     )
     assert (chances >= agreement.FALSE_ALARM).all()
-    assert 0.001 < np.mean(chances < 0.1) < 0.6, "six sides, each of which has that bound"
+    assert 0.001 < np.mean(chances < 0.1) < 0.8, "eight sides, each of which has that bound"
 
 
 def test_accept_takes_a_slip_and_the_result_says_so():

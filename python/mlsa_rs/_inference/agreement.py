@@ -42,14 +42,17 @@ def _chance(values: Array) -> float:
 
 
 def chance(anchors: Anchors, new: Array) -> float:
-    """The least of the bounds for the means' level, their slope along the proxy, and their size."""
+    """The least of the bounds for the means' level, their slope along the proxy, their size, and
+    their distance from the other two, which shows results in the wrong rows.
+    """
     if not len(new):
         return 1.0
     old = anchors.means
     nearest = old[np.arange(len(new)), np.abs(old - new[:, None]).argmin(axis=1)]
     rounding = _ROUNDING * np.abs(old - np.median(old)).mean() + 1e-6 * np.abs(nearest)
     values = np.column_stack([np.where(np.abs(new - nearest) <= rounding, nearest, new), old])
-    return min(map(_chance, (values, values * anchors.sides[:, None], np.abs(values))))
+    apart = np.abs(values - values.mean(axis=1, keepdims=True))
+    return min(map(_chance, (values, values * anchors.sides[:, None], np.abs(values), apart)))
 
 
 def described(anchors: Anchors, new: Array) -> str:

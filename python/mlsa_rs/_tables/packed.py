@@ -7,6 +7,7 @@ import lzma
 import os
 import zipfile
 from collections.abc import Callable
+from contextlib import ExitStack
 from functools import partial
 from pathlib import Path, PurePosixPath
 from typing import IO, Any, NamedTuple
@@ -24,6 +25,21 @@ _WORKBOOK_PARTS = {"[Content_Types].xml", "content.xml", "xl/workbook.xml"}
 _MOST_LAYERS = 3
 
 
+class _Unpacked(io.RawIOBase):
+    def __init__(self, stream: Any, opened: ExitStack) -> None:
+        self._stream, self._opened = stream, opened
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        return int(self._stream.readinto(buffer))
+
+    def close(self) -> None:
+        self._opened.close()
+        super().close()
+
+
 class Content(NamedTuple):
     """A file that is not packed any further."""
 
@@ -37,7 +53,7 @@ class Content(NamedTuple):
 
     def seekable(self) -> IO[bytes]:
         """Seeking in a packed stream would unpack it again each time."""
-        if isinstance(file := self.open(), io.BufferedReader):
+        if (file := self.open()).seekable():
             return file
         with file:
             return io.BytesIO(file.read())
@@ -59,9 +75,16 @@ def _measured(opener: Callable[[], IO[bytes]]) -> int:
     return size
 
 
-def _member(archive: Callable[[], IO[bytes]], name: str) -> IO[bytes]:
-    with zipfile.ZipFile(archive()) as opened:
-        return opened.open(name)
+def _within(outer: Callable[[], IO[bytes]], unpack: Callable[[IO[bytes]], Any]) -> IO[bytes]:
+    """A stream in a file. Closing it closes the file too."""
+    with ExitStack() as stack:
+        stream = stack.enter_context(unpack(stack.enter_context(outer())))
+        return io.BufferedReader(_Unpacked(stream, stack.pop_all()), BLOCK // 64)
+
+
+def _member(name: str, file: IO[bytes]) -> IO[bytes]:
+    with zipfile.ZipFile(file) as archive:
+        return archive.open(name)
 
 
 def _is_data(entry: zipfile.ZipInfo) -> bool:
@@ -79,7 +102,7 @@ def _contents(name: str, opener: Callable[[], IO[bytes]], size: float, left: int
     if not left:
         raise ValueError("it is packed too many times over")
     if stream:
-        inner = lambda: stream[1](opener())  # noqa: E731
+        inner = partial(_within, opener, stream[1])
         size = size * stream[2] if size * stream[2] <= MOST_BYTES else _measured(inner)
         return _contents(name.rpartition(".")[0] or name, inner, size, left - 1)
     try:
@@ -95,7 +118,7 @@ def _contents(name: str, opener: Callable[[], IO[bytes]], size: float, left: int
     return [
         each
         for entry in filter(_is_data, entries)
-        for member in [partial(_member, content.seekable, entry.filename)]
+        for member in [partial(_within, content.seekable, partial(_member, entry.filename))]
         for each in _contents(PurePosixPath(entry.filename).name, member, entry.file_size, left - 1)
     ]
 

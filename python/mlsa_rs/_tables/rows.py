@@ -160,6 +160,9 @@ def _usual_names(titles: Iterable[Any], spellings: Mapping[str, Collection[str]]
         for title, name in names.items()
     }
     for usual, others in spellings.items():
+        # A title may spell one name twice, as Qty (Quantity) does.
+        twice = {f"{one}_{two}" for one in (usual, *others) for two in (usual, *others)}
+        bare |= {title: usual for title, name in bare.items() if name in twice}
         found = next((each for each in (usual, *others) if each in bare.values()), None)
         fits = [title for title, name in bare.items() if name == found]
         # Of a strike and the same in percent, the first is taken.

@@ -256,6 +256,9 @@ def read_positions(
     rows = items(table, "kind")
     if not rows:
         raise ValueError("positions has no position in it.")
+    if "quantity" not in table.columns:
+        # Without it no row's kind was worked out, so this is the cause to name.
+        rows[0].cell("quantity")
     signed = any(row.number("quantity") < 0 for row in rows if "side" in row.cells)
     # A column with no empty cell, which some kinds do use, is padded where the others stand.
     kinds = {cells.tidy(row.cell("kind")) for row in rows}
