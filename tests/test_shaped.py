@@ -5,7 +5,7 @@ import pytest
 
 import mlsa_rs as mlsa
 from judges import assert_covers, assert_holds
-from shaped import DISGUISED, SHAPED
+from shaped import DISGUISED, GIVEN, SHAPED
 from stored_calls import job_means
 
 
@@ -34,3 +34,10 @@ def test_a_job_on_a_small_set_with_little_noise_is_trusted():
         job.tell(request, job_means(request))
     assert job.result().trusted
     assert_holds(job.result(), np.sort(losses)[-11], np.sort(losses)[-10:].mean())
+
+
+def test_the_interval_spans_a_step_of_a_rounded_loss_on_a_given_set():
+    case = GIVEN["given, rounded"]
+    runs = [mlsa.estimate(case.model, case.alpha, max_payoffs=1e5, rng=seed) for seed in range(25)]
+    assert sum(result.trusted for result in runs) >= 20
+    assert_covers(case.covered(result) for result in runs if result.trusted)
