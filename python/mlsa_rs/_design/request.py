@@ -63,9 +63,14 @@ class Request:
         return self.picked.drawn if self.picked else 0
 
     @property
+    def first_anchor(self) -> int:
+        """The place at which the anchors start, and so the number of all other lines."""
+        return len(self.ids) - (len(self.anchors.sides) if self.anchors else 0)
+
+    @property
     def own(self) -> int:
         """The number of lines that enter the estimate."""
-        return len(self.ids) - self.probes - (len(self.anchors.sides) if self.anchors else 0)
+        return self.first_anchor - self.probes
 
     @property
     def first_new(self) -> int:

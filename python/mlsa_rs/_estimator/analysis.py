@@ -67,9 +67,14 @@ def _structure(sample: Sample, axes: Axes, titles: Sequence[str], *, guided: boo
     return structure_of(plain[:_MOST_PLAIN], axes, titles, guided=guided)
 
 
+def _plain_weights(looks: Looks) -> Array:
+    """Each mean's paths, capped so that a few deep ones do not decide a fit."""
+    return np.asarray(np.minimum(looks.paths, 4 * np.median(looks.paths)))
+
+
 def _weights(guess: Array, looks: Looks) -> tuple[Array, bool]:
     """Each mean's precision about a fit, and whether the misfit holds a deep one's well down."""
-    noise, plain = fit_noise(guess, looks), np.minimum(looks.paths, 4 * np.median(looks.paths))
+    noise, plain = fit_noise(guess, looks), _plain_weights(looks)
     misfit, variance = excess_variance(guess, looks, noise, plain, 0.0)
     # A quiet region counts no more than the tail does, which is where the fit matters.
     variances = np.maximum(noise(guess), noise(np.quantile(guess, 0.8))) / looks.paths
@@ -81,7 +86,7 @@ def _fit(sample: Sample, axes: Axes, structure: Structure, folds: int, *, guided
     """A plain fit shows the noise and the misfit, which weigh the scenarios in the full one."""
     row, _, looks = sample.scenarios
     data = Data(axes, sample.ids[row], sample.factors[row], looks.mean, guided, structure)
-    plain = np.minimum(looks.paths, 4 * np.median(looks.paths))
+    plain = _plain_weights(looks)
     weights, held_down = _weights(fit(data, plain, 1, searches=0).left_out, looks)
     if folds > 1 and held_down and structure.nodes:
         weights = _weights(fit(data, weights, 1).left_out, looks)[0]

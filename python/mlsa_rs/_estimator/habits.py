@@ -8,7 +8,7 @@ from mlsa_rs._types import Array
 
 def record(state: State, request: Request, means: Array) -> State:
     """A habit that has shown once is never forgotten."""
-    lines, end = habits.Lines(request.ids, request.paths, means), request.own + request.probes
+    lines, end = habits.Lines(request.ids, request.paths, means), request.first_anchor
     if not state.noise_seen:
         state = state.but(noise_seen=habits.shows_noise(lines))
     deep, probes = (lines.part(it) for it in (slice(request.first_new), slice(request.own, end)))

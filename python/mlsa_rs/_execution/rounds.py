@@ -13,7 +13,7 @@ from mlsa_rs._types import Array, Indices
 
 def order(request: Request) -> Indices:
     """The anchors stand evenly among the other lines, so that each part of a file has some."""
-    others = request.own + request.probes
+    others = request.first_anchor
     anchors = len(request.ids) - others
     places = np.append(np.arange(others), (np.arange(anchors) + 0.5) * others / max(anchors, 1))
     return np.argsort(places, kind="stable")
@@ -23,7 +23,7 @@ def slip(request: Request, means: Array, groups: Sequence[Indices]) -> str:
     """How the `means` differ from the first round's, if they do in any of the `groups` of lines."""
     if (anchors := request.anchors) is None:
         return ""
-    start = request.own + request.probes
+    start = request.first_anchor
     distinct = {tuple(np.unique(group[group >= start]).tolist()): None for group in groups}
     for group in (np.array(each, np.intp) for each in distinct):
         some = anchors.part(group - start)

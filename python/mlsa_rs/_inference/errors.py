@@ -173,12 +173,12 @@ def detail(model: Working, bandwidth: float) -> Array:
     reaches = np.maximum(bandwidth, _KINK_REACHES * min(model.scale, spread / 2, 4 * bandwidth))
     # Any law of so many scenarios is this uneven.
     uneven = math.sqrt(pool_variance(model.law, model.tail, model.misfit_sd)[0] / model.scale)
+    bends = {reach: _bend(model, reach) for reach in {bandwidth, *reaches}}
     kink = max(
-        max(_bend(model, reach)[0] - uneven * math.sqrt(reach), 0) * bandwidth / reach
-        for reach in reaches
+        max(bends[reach][0] - uneven * math.sqrt(reach), 0) * bandwidth / reach for reach in reaches
     )
     jump = max(_jump(model, bandwidth) - 3 * uneven * math.sqrt(bandwidth), 0)
-    return np.array([max(_KINK * kink, _JUMP * jump), _KINK / 2 * _bend(model, bandwidth)[1]])
+    return np.array([max(_KINK * kink, _JUMP * jump), _KINK / 2 * bends[bandwidth][1]])
 
 
 def detail_bias(evidence: Evidence) -> ErrorTerm:

@@ -140,8 +140,8 @@ def is_white(factors: Array, residuals: Array, rows: Mask) -> bool:
 
     What a proxy misses of a true loss is alike in neighbours. A stored error is not.
     """
-    z = (factors - factors.mean(axis=0))[:, spread := factors.std(axis=0) > 0]
-    z /= factors.std(axis=0)[spread]
+    spread = factors.std(axis=0)
+    z = (factors - factors.mean(axis=0))[:, spread > 0] / spread[spread > 0]
     sizes = (z * z).sum(axis=1)
     distances = sizes[rows, None] + sizes - 2 * z[rows] @ z.T
     distances[np.arange(len(distances)), np.flatnonzero(rows)] = np.inf

@@ -66,6 +66,11 @@ def is_total(value: object) -> bool:
     return isinstance(value, str) and bool(_TOTAL.fullmatch(tidy(value)))
 
 
+def words(value: object) -> list[str]:
+    """The tidied words of a cell. A capital letter starts one too, as in SellToOpen."""
+    return tidy(re.sub("(?<=[a-z])(?=[A-Z])", " ", str(value))).split("_")
+
+
 def is_comment(value: object) -> bool:
     return isinstance(value, str) and value.startswith("# ")
 

@@ -30,7 +30,7 @@ _LEAST_TRIALS = 30
 def weights(columns: Mapping[str, Any]) -> None:
     """Warn of columns that look like probabilities, in scenarios that were given no weights."""
     for name, values in columns.items():
-        words = cells.tidy(re.sub("(?<=[a-z])(?=[A-Z])", " ", name)).split("_")
+        words = cells.words(name)
         if any(map(_WEIGHTS.fullmatch, words)) and values.dtype.kind in "iuf" and values.min() >= 0:
             warn_of_input(
                 f"outer has a column {name!r}, which is taken for a risk factor: all scenarios "

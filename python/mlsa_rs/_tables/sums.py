@@ -34,7 +34,8 @@ class Results(NamedTuple):
 
 def _item_columns(lines: Indices, rest: Any) -> list[str]:
     """The one or two columns that tell a line's rows apart, with much the same items in each."""
-    count, most = len(np.unique(lines)), int(np.unique(lines, return_counts=True)[1].max())
+    repeats = np.unique(lines, return_counts=True)[1]
+    count, most = len(repeats), int(repeats.max())
     titles = [title for title in rest.columns if 1 < rest[title].nunique() <= most]
     pairs = [[one, two] for at, one in enumerate(titles) for two in titles[at + 1 :]]
     # A name tells more than a number that goes with it.

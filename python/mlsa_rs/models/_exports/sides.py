@@ -24,7 +24,7 @@ def side_of(cell: object) -> int | None:
     """1 for bought and -1 for sold. A verb counts before a state, as in Sell Long."""
     if alone := _ALONE.get(cells.clean(cell).casefold()):
         return alone
-    words = cells.tidy(re.sub("(?<=[a-z])(?=[A-Z])", " ", str(cell))).split("_")
+    words = cells.words(cell)
     words[0] = re.sub("(?<=.)(to)?(open|close|short|cover)$", "", words[0])
     found = (kind[word] for kind in (_VERBS, _STATES) for word in words[:2] if word in kind)
     return next(found, None)
