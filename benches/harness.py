@@ -88,10 +88,10 @@ def _quiet():
     threadpool_limits(1)
 
 
-def over_seeds(function, count):
-    """`function(seed)` for the seeds 0 to count - 1, in processes that show no warnings."""
+def over_seeds(function, count, start=0):
+    """`function(seed)` for the seeds `start` to count - 1, in processes that show no warnings."""
     with ProcessPoolExecutor(usable_cores(), initializer=_quiet) as pool:
-        return list(pool.map(function, range(count), chunksize=1 + count // 50))
+        return list(pool.map(function, range(start, count), chunksize=1 + count // 50))
 
 
 def estimate_case(name, rtol, seed):

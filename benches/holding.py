@@ -75,11 +75,14 @@ def switched(name, goal, seed):
 
 
 def kept(function, name, goal, seeds):
-    path = RUNS / f"holding {function.__name__} {name} {goal:g} {seeds}.npy"
-    if not path.exists():
+    """The runs of so many seeds. Only those that have not been kept are made."""
+    path = RUNS / f"{function.__name__} {name} {goal:g}.npy"
+    runs = list(np.load(path)) if path.exists() else []
+    if len(runs) < seeds:
+        runs += over_seeds(partial(function, name, goal), seeds, len(runs))
         RUNS.mkdir(exist_ok=True)
-        np.save(path, over_seeds(partial(function, name, goal), seeds))
-    return np.load(path)
+        np.save(path, runs)
+    return np.array(runs[:seeds])
 
 
 class Runs:
