@@ -161,11 +161,13 @@ class Plan:
         """The bandwidth h, and the variance of a follow-up's mean."""
         scales, thin = self.scales, np.minimum(self.tails, 1 - self.tails)
         widths = self._unbiased(self._bandwidths_for(self.errors))
+        usual, unordered = widths, np.zeros(len(widths))
         if self.size:
             # The order of single scenarios adds half the variance at this blur or misfit. A finer
             # blur wastes so many picks that it pays only where the misfit is far larger.
             ordering = self.errors**2 * self.models[0].law.count * thin / scales
             most = np.maximum(ordering, 1.5 * self.errors)
+            unordered = 4 * np.sqrt(self.misfits) * self.models[0].law.count * thin / scales
             widths = np.minimum(widths, np.where(self.misfits > (4 * ordering) ** 2, most, np.inf))
         share = min((self.slot.horizon - self.slot.start) / (self.slot.horizon - self.retired), 1)
         # Heavy-tailed noise can pass for misfit, and deep follow-ups are the safe side.
@@ -175,6 +177,10 @@ class Plan:
         ample = np.maximum(_SHARP * misfits + 2 * self.missed * scales**2, _AMPLE_FOLLOWED * each)
         fewest = min(_LEAST_FOLLOWED, 2 * (self.size or math.inf) * self.tails.max())
         variances = np.maximum(np.minimum(_NOISE_SHARE * widths**2, ample), fewest * each)
+        # The order is worth knowing only if all scenarios that may be out of it are followed up.
+        variances = np.maximum(
+            variances, np.minimum(unordered * each, _NOISE_SHARE * usual**2) * (widths < usual)
+        )
         widths = np.maximum(np.sqrt(variances / _NOISE_SHARE), widths)
         return np.maximum(widths, FINEST), variances + 1e-200
 

@@ -81,7 +81,9 @@ class Evidence:
         """Whether the follow-ups show that the loss takes separate values."""
         found = self.correction
         variances = np.maximum(found.second_var, found.second.mean_var)
-        return is_lattice(found.second.mean, variances, self.pair[0], self.bandwidth)
+        # Steps that the proxy has smoothed away are as wide as the misfit, however fine the blur.
+        widths = {self.bandwidth, max(self.bandwidth, self.model.misfit_sd)}
+        return any(is_lattice(found.second.mean, variances, self.pair[0], it) for it in widths)
 
     @cached_property
     def grain(self) -> float:
