@@ -29,7 +29,7 @@ _FINEST = 2.5
 #: The share of the squared bandwidth that a follow-up's noise may take.
 _NOISE_SHARE = 0.5
 #: Follow-ups wanted: at the least, and where fewer and deeper ones would cost no variance.
-_LEAST_FOLLOWED, _AMPLE_FOLLOWED = 16, 40
+_LEAST_FOLLOWED, _AMPLE_FOLLOWED = 16, 80
 #: Levels that lie this many scales apart share no follow-ups.
 _SHARED = 1.5
 #: A lagging level is favoured by its lag to this power, times the share of payoffs already spent.
@@ -40,6 +40,9 @@ _LARGER, _LARGER_CHANCE = 4.0, 0.06
 _DOUBT = 0.02
 #: A follow-up's variance is at most this share of the misfit's, so that the misfit's shape shows.
 _SHARP = 0.4
+#: A valuation this many standard errors above its guess gets a follow-up. Skewed noise often goes
+#: that far, so it takes the second number to send picks after it.
+_FAR, _SURE = 4.0, 6.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,10 +102,11 @@ class Plan:
         apart = np.minimum(-np.diff(np.log(self.tails)) / _SHARED, 1).sum()
         return max(self.slot.horizon - self.retired, 1) / (1 + float(apart))
 
-    def contradicts(self, guess: Array, looks: Looks) -> Array:
+    def contradicts(self, guess: Array, looks: Looks, *, surely: bool = False) -> Array:
         """1 for each valuation whose lines agree that it is in the tail, far above its `guess`."""
         var, usual = self.pairs[0, 0], self.models[0].noise(guess) / looks.paths
-        far = (looks.mean - guess) ** 2 > 16 * (self.misfits[0] + usual)
+        errors_, noise = (_SURE, np.maximum(usual, looks.mean_var)) if surely else (_FAR, usual)
+        far = (looks.mean - guess) ** 2 > errors_**2 * (self.misfits[0] + noise)
         return np.where(
             far & (guess < var) & (looks.mean - np.sqrt(looks.mean_var) > var), 1.0, 0.0
         )
@@ -112,7 +116,7 @@ class Plan:
         """The share of the tail that has been found where the proxy sees no risk."""
         sample, rows = self.sample, np.flatnonzero(self.sample.intensity)
         _, place, looks = sample.scenarios
-        found = self.contradicts(self.guess[rows], looks.part(place[rows]))
+        found = self.contradicts(self.guess[rows], looks.part(place[rows]), surely=True)
         weights = pick_weights(sample, rows, np.full(len(rows), -np.inf))
         return min(float(weights @ found) / self.tails[0], 1.0)
 
