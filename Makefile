@@ -35,6 +35,7 @@ wheel: .venv/tools
 	$(BIN)/maturin build --release --sdist --out dist --compatibility pypi
 
 bench: .venv/built .venv/tools
+	$(BIN)/pip install -q --group bench
 	-$(BIN)/pip install -q mkl_random
 	$(BIN)/python benches/budget.py
 	$(BIN)/python benches/evidence.py

@@ -1,7 +1,8 @@
-"""`estimate` against least-squares Monte Carlo, on the same payoffs.
+"""`estimate` against the best of its peers, on the same payoffs.
 
-Arguments are GROUP:PAYOFFS:SEEDS, where GROUP is BUDGET or VARIED of tests/cases.py, or
-"figure:SEEDS". Runs are kept in benches/runs/. Delete those of `estimate` after a change to it.
+Arguments are GROUP:PAYOFFS:SEEDS:PEER_SEEDS, where GROUP is a dict of tests/cases.py or
+tests/shaped.py, or "figure:SEEDS". Runs are kept in benches/runs/. Delete those of `estimate` after
+a change to it.
 """
 
 import sys
@@ -10,20 +11,42 @@ import matplotlib
 import numpy as np
 from matplotlib import pyplot
 
+import learners
 import lsmc
-from harness import CASES, FIGURES, both, cases, heading, row
+from harness import CASES, FIGURES, both, cases, heading, row, shaped
 from holding import SLOW, kept, plain
 
 BUDGETS = (10**4, 10**5, 10**6)
-DEFAULT = (*(f"BUDGET:{payoffs}:200" for payoffs in BUDGETS), "VARIED:1e5:40", "figure:200")
+GROUPS = ("BUDGET", "SMOOTH", "SHAPED")
+DEFAULT = (*(f"{it}:{size}:200:100" for size in BUDGETS[:2] for it in GROUPS), "figure:200")
+#: Every peer runs so many seeds. Those within this factor of the best one go on.
+TRIAL, CLOSE = 5, 1.5
+#: With more factors, the polynomial of least squares has too many terms.
+MOST_FACTORS = 20
 
 
 def least_squares(name, payoffs, seed):
-    return lsmc.least_squares(CASES[name], payoffs, seed)
+    return lsmc.least_squares(CASES[name], int(payoffs), seed)
 
 
 def nested(name, payoffs, seed):
     return lsmc.nested(CASES[name], payoffs, seed)
+
+
+def stepwise(*run):
+    return learners.risk("stepwise", *run)
+
+
+def net(*run):
+    return learners.risk("net", *run)
+
+
+def trees(*run):
+    return learners.risk("trees", *run)
+
+
+def process(*run):
+    return learners.risk("process", *run)
 
 
 def rmse(pairs, name):
@@ -32,15 +55,28 @@ def rmse(pairs, name):
     return errors.reshape(-1, 2).min(axis=0)
 
 
-def table(group, payoffs, seeds):
-    heading(f"{payoffs:,} payoffs, {seeds} seeds", "RMSE over LSMC's")
+def best_peer(name, payoffs, seeds):
+    """The least RMSE of any peer, for the VaR and for the ES, and the peers that have them."""
+    few = CASES[name].model._engine().factors <= MOST_FACTORS
+    peers = [stepwise, net, trees, process, *[least_squares] * few]
+    trial = np.array([rmse(kept(it, name, payoffs, TRIAL), name) for it in peers])
+    close = (trial <= CLOSE * trial.min(axis=0)).any(axis=1)
+    peers = [it for it, goes_on in zip(peers, close, strict=True) if goes_on]
+    errors = np.array([rmse(kept(it, name, payoffs, seeds), name) for it in peers])
+    return errors.min(axis=0), [peers[at].__name__ for at in errors.argmin(axis=0)]
+
+
+def table(group, payoffs, seeds, peer_seeds):
+    heading(f"{payoffs:,} payoffs", "Best peer", "Its RMSE, %", "Our RMSE over its")
     ratios = []
-    for name in getattr(cases, group):
-        count = seeds // 4 if name in SLOW else seeds
-        ours, peer = (kept(method, name, payoffs, count) for method in (plain, least_squares))
-        ratios.append(rmse(ours[:, 0], name) / rmse(peer, name))
-        row(name, both(ratios[-1], ".2f"))
-    row("**all**", f"mean {np.exp(np.log(ratios).mean()):.2f}, worst {np.max(ratios):.2f}")
+    for name in getattr(cases, group, None) or getattr(shaped, group):
+        ours = kept(plain, name, payoffs, seeds // 4 if name in SLOW else seeds)
+        errors, peers = best_peer(name, payoffs, peer_seeds)
+        ratios.append(rmse(ours[:, 0], name) / errors)
+        named = " / ".join(dict.fromkeys(peers)).replace("_", " ")
+        row(name, named, both(100 * errors / CASES[name].truth, ".2f"), both(ratios[-1], ".2f"))
+    mean = np.exp(np.log(ratios).mean())
+    row("**all**", "", "", f"mean {mean:.2f}, worst {np.max(ratios):.2f}")
 
 
 def figure(count, names=("swap 99.5%", "life"), budgets=BUDGETS):
@@ -69,5 +105,5 @@ if __name__ == "__main__":
         if argument.startswith("figure:"):
             figure(int(argument.split(":")[1]))
         else:
-            group, payoffs, seeds = argument.split(":")
-            table(group, int(float(payoffs)), int(seeds))
+            group, *sizes = argument.split(":")
+            table(group, *(int(float(each)) for each in sizes))

@@ -23,7 +23,7 @@ from mlsa_rs._errors import ConvergenceWarning, MlsaError
 from mlsa_rs._estimator.adoption import adopted
 from mlsa_rs._estimator.estimator import Estimator
 from mlsa_rs._estimator.state import State
-from mlsa_rs._execution.blas import one_blas_thread
+from mlsa_rs._execution.blas import own_threads
 from mlsa_rs._execution.journal import Journal
 from mlsa_rs._execution.ledger import Ledger, Told
 from mlsa_rs._execution.migration import ESTIMATOR, Reading, as_released, losses_of
@@ -169,7 +169,7 @@ class Job:
     @contextmanager
     def _open(self, *, must_save: bool = True) -> Iterator[Ledger]:
         """The checkpoint's ledger, with its next request. A change is saved if all goes well."""
-        with Journal.open(self._path, brief=True) as journal, one_blas_thread():
+        with Journal.open(self._path, brief=True) as journal, own_threads():
             stored = None
             if journal.on_disk:
                 journal.claim(self._call, lambda _: self._samples)

@@ -1,16 +1,20 @@
-"""Holds BLAS to one thread while work runs.
+"""Holds BLAS to one thread while work runs, and gives the fit threads of its own.
 
-Its threads would compete with the workers, and their number can change the last bit of a sum.
+BLAS's threads would compete with the workers, and their number can change the last bit of a sum.
 """
 
 import os
 import threading
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
 from threadpoolctl import ThreadpoolController
+
+from mlsa_rs._blocks import shared_map
+from mlsa_rs._execution.cores import usable_cores
 
 
 @cache
@@ -71,3 +75,15 @@ class _Limit:
 one_blas_thread = _Limit()
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=one_blas_thread.reset)
+
+
+@contextmanager
+def own_threads(workers: int | None = None) -> Iterator[None]:
+    """Share the blocks of heavy loops among so many threads, and at most one for each core."""
+    count = min(workers or usable_cores(), usable_cores())
+    with one_blas_thread(), ThreadPoolExecutor(count, "mlsa-fit", _limited) as threads:
+        token = shared_map.set(threads.map if count > 1 else map)
+        try:
+            yield
+        finally:
+            shared_map.reset(token)

@@ -17,7 +17,7 @@ import numpy as np
 
 from mlsa_rs import _checks
 from mlsa_rs._execution.backends import Backend, Batch, Poll, Task, Threads
-from mlsa_rs._execution.blas import one_blas_thread
+from mlsa_rs._execution.blas import own_threads
 from mlsa_rs._execution.engine import Engine, Work
 from mlsa_rs._execution.journal import Journal
 from mlsa_rs._execution.progress import Progress
@@ -219,7 +219,7 @@ def open_session(
         seed = _checks.seed(journal.stored_seed if execution.rng is None else execution.rng)
         progress = Progress(execution.progress, call["call"])
         stack.callback(progress.close)
-        stack.enter_context(one_blas_thread())
+        stack.enter_context(own_threads(workers))
         engine = recipe()
         backend: Backend
         if execution.executor is None:

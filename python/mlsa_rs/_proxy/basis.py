@@ -12,7 +12,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from mlsa_rs._types import Array, Mask
+from mlsa_rs._types import Array, Indices, Mask
 
 #: Polynomials go on as straight lines past this many standard deviations.
 _STRAIGHT = 4.0
@@ -133,6 +133,11 @@ def polynomials(live: Sequence[int], curved: Sequence[int], index: int | None) -
     if index is not None:
         terms += [term(f"index {degree}", Shape(index, degree)) for degree in (2, 3, 4)]
     return terms
+
+
+def groups(terms: Sequence[Term]) -> Indices:
+    """The number of each term's group."""
+    return np.unique([each.group for each in terms], return_inverse=True)[1]
 
 
 def columns(terms: Sequence[Term], axes: Array, rows: Mask | None = None) -> Array:

@@ -175,8 +175,7 @@ class _Chooser:
     def choose(self, searches: int) -> Choice:
         count, target = len(self.target), self.target
         for attempt in range(searches + 1):
-            groups = np.unique([each.group for each in self.terms], return_inverse=True)[1]
-            found = ridge.by_evidence(self.design, target, groups, self.priors)
+            found = ridge.by_evidence(self.design, target, basis.groups(self.terms), self.priors)
             residuals = target - found.coefficients @ self.design
             kept, noise = (
                 np.flatnonzero(found.determined > IDLE**2),

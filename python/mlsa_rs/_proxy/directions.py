@@ -4,9 +4,10 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.linalg import blas, lapack, solve_triangular
+from scipy.linalg import lapack, solve_triangular
 
-from mlsa_rs._proxy import ridge
+from mlsa_rs._blocks import products
+from mlsa_rs._proxy import basis, ridge
 from mlsa_rs._proxy.nodes import Node
 from mlsa_rs._types import Array
 
@@ -30,9 +31,8 @@ def plane(
     z: Array, axes: Sequence[int], target: Array, root: Array, start: float
 ) -> tuple[Node, float]:
     """The direction of the best plane, and that plane's degrees of freedom."""
-    rows = z[list(axes)]
-    design = np.vstack([np.ones(z.shape[1]), rows, rows.sum(axis=0)]) * root
-    groups = np.array([0, *[1] * len(axes), 2])
+    terms = basis.plane(axes)
+    design, groups = basis.columns(terms, z) * root, basis.groups(terms)
     found = ridge.by_evidence(design, target, groups, np.full(len(design), start))
     slopes = found.coefficients[1:-1] + found.coefficients[-1]
     return _node(axes, slopes, z, root**2), float(found.determined.sum())
@@ -80,15 +80,15 @@ def wide_plane(z: Array, axes: Sequence[int], losses: Array) -> tuple[Node, Arra
     every -= (centre := every[:, used].mean(axis=1))[:, None]
     design, target = np.ascontiguousarray(every[:, used]), losses[used] - losses[used].mean()
     dual = len(axes) > len(target)
-    gram, along = (design.T @ design, target) if dual else (design @ design.T, design @ target)
+    gram = products(design.T, design.T) if dual else products(design, design)
+    along = target if dual else design @ target
     penalty, inverse = _penalised(gram, along, target, dual=dual)
     solved = inverse.T @ (inverse @ along)
     slopes = design @ solved if dual else solved
     if dual:
         free = penalty * (inverse**2).sum(axis=0)
     else:
-        whitened = blas.dtrmm(1.0, inverse, design.T, side=1, lower=1, trans_a=1)
-        free = 1 - np.einsum("ij,ij->i", whitened, whitened)
+        free = 1 - ridge.leverages(inverse, design)
     left_out = slopes @ every
     left_out[used] = target - (target - left_out[used]) / np.maximum(free, 1e-6)
     spread = float(left_out.std()) or 1.0

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mlsa_rs._blocks import each, products
 from mlsa_rs._proxy import basis, directions, families, ridge
 from mlsa_rs._proxy.choice import IDLE, SEARCHES, Choice, Space, choose
 from mlsa_rs._proxy.nodes import Node, extended
@@ -17,6 +18,8 @@ from mlsa_rs._types import Array, Indices
 _LARGEST = 1e30
 #: With more factors than this, one plane through them all stands in for their single lines.
 _MOST_LINES = 300
+#: The multiplications of a fit, for each number in its scenarios.
+_WORK_A_NUMBER = 2000
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,14 +70,13 @@ def _solve(
     level, root = float(np.average(data.losses, weights=weights)), np.sqrt(weights)
     design = basis.columns(choice.terms, extended(space.z, choice.nodes)) * root
     target = (data.losses - level) * root
-    found = ridge.solve(design @ design.T, design @ target, choice.priors, 1.0)
+    found = ridge.solve(products(design, design), design @ target, choice.priors, 1.0)
     sizes: dict[basis.Product, float] = {(): level}
     used = found.coefficients * (found.determined > IDLE)
     for at in np.flatnonzero(used).tolist():
         for weight, product in choice.terms[at].parts():
             sizes[product] = sizes.get(product, 0.0) + weight * used[at]
-    whitened = found.root @ design
-    leverage = np.minimum(np.einsum("ij,ij->j", whitened, whitened), 0.99)
+    leverage = np.minimum(ridge.leverages(found.root, design), 0.99)
     residuals, odds = target - found.coefficients @ design, leverage / (1 - leverage)
     noise = float(residuals @ residuals / np.sum(1 - leverage))
     nodes = [*data.structure.nodes, *(data.wide or ())[:1], *choice.nodes]
@@ -100,8 +102,9 @@ def fit(data: Data, weights: Array, folds: int, searches: int = SEARCHES) -> Fit
     space = Space(
         data.structure, z, data.offers if searches else [], guide, len(z) - 1 if data.wide else None
     )
-    weights, (left_out, variances), proxies = weights / weights.mean(), np.empty((2, len(z.T))), []
-    for fold in range(folds):
+    weights, (left_out, variances) = weights / weights.mean(), np.empty((2, len(z.T)))
+
+    def of_fold(fold: int) -> Proxy:
         own = data.ids % folds == fold
         choice = choose(space, own if own.all() else ~own, data.losses, weights, searches)
         proxy, fitted, guess, spread_of_fit = _solve(choice, data, space, weights)
@@ -109,5 +112,7 @@ def fit(data: Data, weights: Array, folds: int, searches: int = SEARCHES) -> Fit
         if folds > 1 and not data.wide:
             # The pool sees the proxy through tables, and the picks must see just the same.
             left_out[own] += proxy(data.factors[own]) - fitted[own]
-        proxies.append(proxy)
+        return proxy
+
+    proxies = each(of_fold, range(folds), _WORK_A_NUMBER * z.size)
     return Fit(Folded(tuple(proxies)), left_out, variances)

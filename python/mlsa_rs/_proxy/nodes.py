@@ -35,6 +35,8 @@ class Node(NamedTuple):
 
 def extended(axes: Array, nodes: Sequence[Node]) -> Array:
     """The `axes`, one in each row, and below them the `nodes`."""
+    if not nodes and axes.flags.c_contiguous:
+        return axes
     every = np.empty((len(axes) + len(nodes), axes.shape[1]))
     every[: len(axes)] = axes
     for at, node in enumerate(nodes, len(axes)):

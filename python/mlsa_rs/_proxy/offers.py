@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from mlsa_rs._blocks import products
 from mlsa_rs._proxy.families import Family
 from mlsa_rs._proxy.ridge import Ridge
 from mlsa_rs._types import Array, Indices
@@ -21,12 +22,12 @@ class Offers:
             slice(end - len(it), end).indices(end): it
             for it, end in zip(families, ends, strict=True)
         }
-        self._columns, self._cross = columns, columns @ design.T
+        self._columns, self._cross = columns, products(columns, design)
         self._grams = {key: (own := columns[slice(*key)]) @ own.T for key in self.open}
 
     def follow(self, kept: Indices, new: Array) -> None:
         """The design has kept some of its rows, and has these `new` ones."""
-        self._cross = np.hstack([self._cross[:, kept], self._columns @ new.T])
+        self._cross = np.hstack([self._cross[:, kept], products(self._columns, new)])
 
     def gains(
         self, fit: Ridge, residuals: Array

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mlsa_rs import _core
+from mlsa_rs._blocks import in_blocks
 from mlsa_rs._proxy.basis import Product
 from mlsa_rs._proxy.nodes import Node
 from mlsa_rs._proxy.program import translated
@@ -51,7 +52,13 @@ class Proxy:
 
     def __call__(self, factors: Array) -> Array:
         """The proxy's loss for each row of `factors`."""
-        return self._native.predict(np.require(factors, np.float64, ["C", "A"]))
+        native, work = self._native, len(factors) * (factors.shape[1] + len(self.products)) * 30
+
+        def of(block: slice) -> Array:
+            return native.predict(np.require(factors[block], np.float64, ["C", "A"]))
+
+        found = in_blocks(of, len(factors), work)
+        return found[0] if len(found) == 1 else np.concatenate(found)
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
+from mlsa_rs._blocks import in_blocks, products
 from mlsa_rs._types import Array, Indices
 
 #: Prior precisions stay within this factor of the data's, so that the system can be solved.
@@ -36,12 +37,22 @@ def solve(gram: Array, along: Array, priors: Array, noise: float) -> Ridge:
     return Ridge(root.T @ (root @ along), root, priors, noise, np.clip(determined, 1e-12, 1))
 
 
+def leverages(root: Array, design: Array) -> Array:
+    """The squared length of each column of root @ design."""
+
+    def of(block: slice) -> Array:
+        whitened = root @ design[:, block]
+        return np.asarray(np.einsum("ij,ij->j", whitened, whitened))
+
+    return np.concatenate(in_blocks(of, design.shape[1], design.size * len(root) / 2))
+
+
 def by_evidence(design: Array, target: Array, groups: Indices, priors: Array) -> Ridge:
     """MacKay's fixed point for each group's variance, about which a term's own may stray.
 
     `design` has a row for each term. The first is the constant, and has a flat prior.
     """
-    gram, along, total = design @ design.T, design @ target, float(target @ target)
+    gram, along, total = products(design, design), design @ target, float(target @ target)
     noise, freedom = max(total / len(target), 1e-100), _PRIOR_FREEDOM
     shared = np.exp(np.bincount(groups, np.log(priors)) / np.bincount(groups))
     for _ in range(_STEPS):
