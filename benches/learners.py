@@ -1,6 +1,6 @@
 """The stronger peers of `estimate`. Each learns the loss from the same number of payoffs.
 
-Each then gives the VaR and ES of what it has learned. Every mean is over an even number of paths, so
+Each gives the VaR and ES of what it has learned. Every mean is over an even number of paths, so
 a peer has antithetic pairs wherever `estimate` has them.
 """
 

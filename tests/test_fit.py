@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 
 from laws import SCORES
+from mlsa_rs._estimator.fitting import Setting
 from mlsa_rs._proxy import basis, ridge
-from mlsa_rs._proxy.fit import Data, fit
+from mlsa_rs._proxy.fit import fit
 from mlsa_rs._proxy.proxy import Axes
 
 
@@ -31,7 +32,11 @@ def fitted(loss, width, noise, count=4000, folds=3, seed=1):
     rng = np.random.default_rng(seed)
     y, fresh = 5 + 2 * rng.standard_normal((2, count, width))
     losses = loss(y) + noise * rng.standard_normal(count)
-    found = fit(Data(Axes.of(y), np.arange(count), y, losses, False), np.ones(count), folds)
+    found = fit(
+        Setting.of(y, Axes.of(y), (), False).data(np.arange(count), y, losses),
+        np.ones(count),
+        folds,
+    )
     return found, losses, np.sqrt(np.mean((found.proxy(fresh) - loss(fresh)) ** 2)), loss(y)
 
 

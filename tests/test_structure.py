@@ -7,8 +7,9 @@ import pytest
 import mlsa_rs as mlsa
 from cases import noisy
 from judges import assert_holds, half_widths
+from mlsa_rs._estimator.fitting import Setting
 from mlsa_rs._proxy import columns
-from mlsa_rs._proxy.fit import Data, fit
+from mlsa_rs._proxy.fit import fit
 from mlsa_rs._proxy.proxy import Axes
 from mlsa_rs._scenarios import batches
 from test_given import set_pair
@@ -56,7 +57,9 @@ def error_of_a_fit(outer, loss, count=3000):
     rng = np.random.default_rng(2)
     y, fresh = outer(rng, count), outer(rng, count)
     means = loss(y) + 0.7 * rng.standard_normal(count)
-    found = fit(Data(Axes.of(y), np.arange(count), y, means, False), np.ones(count), 3)
+    found = fit(
+        Setting.of(y, Axes.of(y), (), False).data(np.arange(count), y, means), np.ones(count), 3
+    )
     gaps = found.proxy(fresh) - loss(fresh), found.left_out - loss(y)
     return 1.25 * np.abs(gaps).mean(axis=1) / loss(fresh).std()
 

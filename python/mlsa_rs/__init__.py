@@ -1,11 +1,13 @@
 """Value-at-Risk and Expected Shortfall of a loss that needs nested simulation."""
 
 from mlsa_rs import limits, models
+from mlsa_rs._api.assess import assess
 from mlsa_rs._api.check import ModelCheck, check
 from mlsa_rs._api.estimate import estimate
 from mlsa_rs._api.job import Job
 from mlsa_rs._api.reading import read_scenarios
 from mlsa_rs._api.schemes import replicate, run
+from mlsa_rs._api.valuations import Valuations
 from mlsa_rs._core import __version__
 from mlsa_rs._errors import ConvergenceWarning, InputWarning, MlsaError, ModelError
 from mlsa_rs._results.profile import Profile
@@ -27,7 +29,9 @@ __all__ = [
     "Profile",
     "Result",
     "Study",
+    "Valuations",
     "__version__",
+    "assess",
     "check",
     "estimate",
     "jit",

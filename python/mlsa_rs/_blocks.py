@@ -11,7 +11,8 @@ import numpy as np
 
 from mlsa_rs._types import Array
 
-Item, Output = TypeVar("Item"), TypeVar("Output")
+Item = TypeVar("Item")
+Output = TypeVar("Output")
 
 #: The `map` of the call's threads. Those threads see the default, so a loop in a loop is serial.
 shared_map: ContextVar[Callable[..., Iterable[Any]]] = ContextVar("shared_map", default=map)

@@ -52,6 +52,15 @@ class Looks(NamedTuple):
     def mean_var(self) -> Array:
         return self.payoff_var / np.maximum(self.paths, 1)
 
+    def in_units(self, origin: float, unit: float) -> "Looks":
+        """The same valuations of (loss - origin) / unit."""
+        return self._replace(mean=(self.mean - origin) / unit, squares=self.squares / unit**2)
+
+    def scattered_about(self, guess: Array) -> "Looks":
+        """The same means, if all their scatter about a `guess` is noise."""
+        squares = self.paths * (self.mean - guess) ** 2
+        return self._replace(squares=squares, lines=np.full(len(guess), 2.0))
+
     def part(self, rows: Any) -> "Looks":
         return Looks(*(column[rows] for column in self))
 

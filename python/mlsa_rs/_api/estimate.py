@@ -4,7 +4,7 @@ import dataclasses
 import math
 import os
 import warnings
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Collection, Iterable, Sequence
 from functools import partial
 from typing import Any, overload
 
@@ -12,8 +12,10 @@ import numpy as np
 
 from mlsa_rs import _checks
 from mlsa_rs._api import inherited, inputs
+from mlsa_rs._api.earlier import PLAIN, Earlier
 from mlsa_rs._api.goals import read_goal, read_levels, settings_of
 from mlsa_rs._api.outcome import Outcome
+from mlsa_rs._api.valuations import Valuations
 from mlsa_rs._design.goal import DEFAULT_MAX_COST
 from mlsa_rs._design.settings import CHEAP_PAYOFFS, Settings
 from mlsa_rs._errors import ConvergenceWarning, ModelError
@@ -44,9 +46,16 @@ def _sampled(session: Session) -> Sampled:
             "randomness from the rng that it is given, not from np.random or a state of its own."
         )
     engine, key = session.engine, partial(session.key, Purpose.SCENARIOS)
-    return Sampled(
-        session.run, key, engine.width, engine.titles, stratified=bool(engine.from_normals)
-    )
+    shape = engine.shape if engine.interpreter else (engine.factors,)
+    stratified = bool(engine.from_normals)
+    return Sampled(session.run, key, engine.width, engine.titles, shape, stratified=stratified)
+
+
+def _plain(session: Session, table: inputs.Table | None) -> Array:
+    """The factors of some of today's scenarios."""
+    if table:
+        return table.factors
+    return session.engine.draw(session.key(Purpose.FINGERPRINT, 2), 0, PLAIN)[1]
 
 
 def _with_history(session: Session, settings: Json) -> Json:
@@ -79,6 +88,7 @@ def estimate(  # type: ignore[misc]
     max_payoffs: float | None = None,
     contributions: bool | str = False,
     proxy: Callable[[Any], Any] | str | Array | None = None,
+    earlier: Valuations | Sequence[Valuations] | None = None,
     rtol: float | None = None,
     atol: float | None = None,
     target: str = "both",
@@ -112,6 +122,9 @@ def estimate(  # type: ignore[misc]
         Your own function from scenarios to approximate losses, to be tested: see
         `Diagnostics.proxy_error`. It steers the run, and the intervals hold however wrong it is.
         For given scenarios it may be its values, or the name of their column.
+    earlier
+        `Valuations` of scenarios with the same columns, or a list of them: last quarter's
+        `result.valuations`, or a fitting set. They only teach the proxy, so stale ones cannot bias.
     rtol, atol
         Each interval's half-width is to be at most max(atol, rtol * |value|). Without
         `max_payoffs`, `rtol` is 0.01 by default.
@@ -163,13 +176,19 @@ def estimate(  # type: ignore[misc]
         max_time = _checks.real("max_time", max_time, above=0, most=math.inf)
     goal = read_goal(levels, max_payoffs, rtol, atol, target, confidence_level, max_cost)
     goal = dataclasses.replace(goal, persistent=goal.persistent or max_time is not None)
+    past = Earlier.of(earlier)
     check_model(model)._check_level(goal.alphas[-1])
     table = inputs.Table.of(model, proxy) if isinstance(model, Model) and model._given else None
     given, guide = table and len(table.factors), None if table else inputs.guide_of(proxy)
 
     def samples(session: Session, names: Collection[str] | None) -> dict[str, Array]:
         own = table.samples() if table else {"proxy": _guide_sample(session)} if guide else {}
-        return fingerprint(session, names or (), goal.alphas[0], given) | model._samples() | own
+        return (
+            fingerprint(session, names or (), goal.alphas[0], given)
+            | model._samples()
+            | own
+            | past.samples()
+        )
 
     recipe = partial(inputs.engine_of, model, wanted, guide)
     call = {
@@ -179,6 +198,7 @@ def estimate(  # type: ignore[misc]
         "alpha": levels,
         "contributions": wanted or None,
         "proxy": proxy is not None or None,
+        "earlier": past.sizes,
         "paths": model.paths if isinstance(model, Model) else None,
     }
     execution = Execution(rng, workers, executor, checkpoint, progress)
@@ -193,17 +213,20 @@ def estimate(  # type: ignore[misc]
             goal, parts=len(parts), guided=proxy is not None, paths=engine.paths
         )
         asked = {"max_time": max_time, "contributions": wanted, "proxy": inputs.proxy_name(proxy)}
-        settings = settings_of(levels, goal) | asked
-        earlier = inherited.read(session, goal, scenarios)
-        if not earlier.finished:
+        settings = settings_of(levels, goal) | asked | past.settings
+        before = inherited.read(session, goal, scenarios)
+        if not before.finished:
             settings = _with_history(session, settings)
+        lessons, unused = past.taught(partial(_plain, session, table), scenarios.titles, goal)
+        session.salt = past.salt
         audit = Audit(
             "estimate",
             settings,
             model._describe(),
-            model._ignored(),
+            [*model._ignored(), *unused],
             [
                 *model._warnings(),
+                *past.warnings(),
                 *inputs.width_notes(
                     engine.width, table.factors.shape[1] - goal.guided if table else engine.factors
                 ),
@@ -212,14 +235,15 @@ def estimate(  # type: ignore[misc]
         cheap = engine.cheap and max_payoffs is None
         estimator = Estimator(
             scenarios,
-            inherited.rest(goal, earlier),
+            inherited.rest(goal, before),
             session.seed,
             engine.has_inner,
             CHEAP_PAYOFFS if cheap else Settings().for_lines_of(engine.paths),
             foreign=engine.foreign,
+            lessons=lessons,
         )
         reader = table.reader if table else Reader(guide=guide)
-        outcome = Outcome(estimator, scenarios, reader, audit, parts, earlier, session.began)
+        outcome = Outcome(estimator, scenarios, reader, audit, parts, before, session.began)
 
         def watch(state: State) -> None:
             session.progress.expect(
@@ -229,10 +253,13 @@ def estimate(  # type: ignore[misc]
                 entries["result"] = outcome.result(state).to_dict()
 
         result: Result | Profile
-        if earlier.finished:
+        if before.finished:
             result = inherited.result(outcome)
         else:
-            start = State(n_outer=given or engine.probed, earlier=inherited.answer(earlier))
+            start = State(
+                n_outer=given or engine.probed + PLAIN * bool(lessons),
+                earlier=inherited.answer(before),
+            )
             stored = entries.get("result")
             watch(start)
             driver = Driver(

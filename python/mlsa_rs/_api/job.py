@@ -16,8 +16,10 @@ import numpy as np
 
 from mlsa_rs import _checks
 from mlsa_rs._api import inputs
+from mlsa_rs._api.earlier import Earlier
 from mlsa_rs._api.goals import read_goal, read_levels, settings_of
 from mlsa_rs._api.outcome import Outcome
+from mlsa_rs._api.valuations import Valuations
 from mlsa_rs._design.settings import Settings
 from mlsa_rs._errors import ConvergenceWarning, MlsaError
 from mlsa_rs._estimator.adoption import adopted
@@ -90,7 +92,8 @@ class Job:
     max_payoffs
         The most inner paths to ask for, over all lines.
     max_rounds
-        The most requests, and at least 2. More rounds give a closer answer.
+        The most requests. More rounds give a closer answer. One is enough only with `earlier` or
+        `proxy`, which then say where to look.
     checkpoint
         A file that keeps the job. The same call, in any process or on any machine, goes on from it.
     parts
@@ -98,7 +101,7 @@ class Job:
         has their contributions.
     weights, paths
         As for `Model`. With `paths`, a job has at most `max_payoffs / paths` lines.
-    alpha, rtol, atol, target, confidence_level, proxy, rng
+    alpha, rtol, atol, target, confidence_level, proxy, earlier, rng
         As for `estimate`. A `proxy` is usually the name of a column of its values.
 
     Examples
@@ -124,6 +127,7 @@ class Job:
         target: str = "both",
         confidence_level: float = 0.95,
         proxy: Any = None,
+        earlier: Valuations | Sequence[Valuations] | None = None,
         parts: Sequence[str] | None = None,
         weights: Any = None,
         paths: int | None = None,
@@ -131,38 +135,54 @@ class Job:
         checkpoint: str | os.PathLike[str] | None = None,
     ) -> None:
         levels, budget = read_levels(alpha), _checks.whole("max_payoffs", max_payoffs)
-        rounds = _checks.whole("max_rounds", max_rounds, least=2, most=_MOST_ROUNDS)
+        rounds, past = (
+            _checks.whole("max_rounds", max_rounds, most=_MOST_ROUNDS),
+            Earlier.of(earlier),
+        )
+        if rounds < 2 and proxy is None and not past.sets:
+            raise ValueError(
+                "max_rounds must be at least 2, unless earlier or proxy says where the tail lies."
+            )
         goal = read_goal(levels, budget, rtol, atol, target, confidence_level, math.inf)
         if callable(scenarios):
             raise TypeError("scenarios must be a table, an array or a file, not a function.")
         model = Model(scenarios, inner_mean=max, parts=parts, weights=weights, paths=paths)
         model._check_level(goal.alphas[-1])
         table, self._parts = inputs.Table.of(model, proxy), tuple(model.parts or ())
-        self._path, self._samples = checkpoint, model._samples() | table.samples()
+        self._path, self._samples = checkpoint, model._samples() | table.samples() | past.samples()
         with Journal.open(checkpoint, brief=True) as journal:
             seed = _checks.seed(journal.stored_seed if rng is None else rng)
         settings = {**settings_of(levels, goal), "max_cost": None, "max_rounds": rounds}
         if model.paths:
             settings["paths"] = model.paths
+        marked = {"earlier": [past.sizes, past.salt]} if past.sets else {}
         kinds = {"parts": list(self._parts), "proxy": proxy is not None, "model": model._identity()}
-        self._call = {"call": "job", "estimator": ESTIMATOR, **settings, **kinds, "seed": seed}
+        self._call = {
+            "call": "job",
+            "estimator": ESTIMATOR,
+            **settings,
+            **kinds,
+            "seed": seed,
+        } | marked
         self._given, self._reader = table.given(seed), table.reader
         goal = replace(goal, max_requests=rounds, parts=len(self._parts), guided=proxy is not None)
         goal = replace(goal, paths=model.paths or 0)
         design = Settings().for_lines_of(goal.paths)
+        with own_threads():
+            lessons, unused = past.taught(lambda: table.factors, table.titles, goal)
         self._estimator = Estimator(
-            self._given, goal, seed, True, design, foreign=True, by_hand=True
+            self._given, goal, seed, True, design, foreign=True, by_hand=True, lessons=lessons
         )
         wide = inputs.width_notes(batches.width(model.outer), self._given.width - goal.guided)
         described = {name: model._describe()[name] for name in ("outer", "parts", "weights")}
         settings["proxy"] = inputs.proxy_name(proxy)
-        self._audit = Audit(
-            "estimate", settings, {"kind": "Job", **described}, (), [*model._warnings(), *wide]
-        )
+        notes = [*model._warnings(), *past.warnings(), *wide]
+        described = {"kind": "Job", **described}
+        self._audit = Audit("estimate", settings | past.settings, described, unused, notes)
         name = json.dumps([self._call, batches.digest(model.outer)]).encode()
         mark = int.from_bytes(hashlib.sha256(name).digest()[:8], "little")
         self._ledger = Ledger.new(State(n_outer=self._given.size), mark)
-        self._call.setdefault("paths", None)
+        self._call = {"paths": None, "earlier": None} | self._call
         with self._open():
             pass
 
@@ -265,7 +285,10 @@ class Job:
         with self._open(must_save=False) as ledger:
             if ledger.request is not None and not ledger.state.requests:
                 raise MlsaError("The job has no result until its first request has been told.")
-            audit = replace(self._audit, ignored=[f"results: {name}" for name in ledger.unused])
+            audit = replace(
+                self._audit,
+                ignored=[*self._audit.ignored, *(f"results: {it}" for it in ledger.unused)],
+            )
             known = self._estimator, self._given, self._reader, audit, self._parts
             outcome = Outcome(*known, Reading(0, 0), time.monotonic())
             result = outcome.result(self._estimator.finish(ledger.state), more=_agreement(ledger))

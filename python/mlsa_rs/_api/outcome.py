@@ -3,7 +3,8 @@
 import dataclasses
 import math
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -11,13 +12,16 @@ from typing import Any
 import numpy as np
 
 from mlsa_rs import _normal
-from mlsa_rs._api import findings, habits, messages
+from mlsa_rs._api import earlier, findings, habits, messages
+from mlsa_rs._api.valuations import Valuations
 from mlsa_rs._design.stopping import excess
 from mlsa_rs._estimator import benchmark
 from mlsa_rs._estimator.estimator import Estimator
 from mlsa_rs._estimator.state import State
 from mlsa_rs._execution.migration import Reading
+from mlsa_rs._execution.session import OutOfTime
 from mlsa_rs._inference import curve
+from mlsa_rs._inference.answer import Estimate, estimate_of
 from mlsa_rs._inference.weights import pick_weights
 from mlsa_rs._inference.working import forecast
 from mlsa_rs._measures import order
@@ -28,6 +32,7 @@ from mlsa_rs._results.parts import Audit, Level, Once, Record, Trace
 from mlsa_rs._results.profile import Profile
 from mlsa_rs._results.restored import restored
 from mlsa_rs._results.result import Result
+from mlsa_rs._sample import Looks, Sample
 from mlsa_rs._scenarios.given import Given
 from mlsa_rs._scenarios.guide import FittedProxy, Reader
 from mlsa_rs._scenarios.sampled import Sampled
@@ -104,13 +109,26 @@ class Outcome:
         values[sample.ids[row]] = forecast(guess, model.likely_misfit_var, looks.mean, noise)[0]
         return sample.origin + sample.unit * values
 
-    def _valuations(self, state: State) -> Array:
-        """Some follow-ups: their means, errors and guesses, and the user's proxy's losses."""
+    def _shown(self, sample: Sample, guess: Array) -> tuple[Indices, Looks]:
+        """The picks that a report draws, which are some follow-ups."""
+        rows = np.flatnonzero(sample.second.paths)
+        rows = rows[:: len(rows) // _VALUATIONS + 1]
+        return rows, sample.second.part(rows)
+
+    def _valued(self, state: State) -> Valuations | None:
+        with suppress(OutOfTime):
+            return earlier.of_run(state, self.scenarios)
+        return None
+
+    def _finished(self, result: Result) -> Result:
+        return result
+
+    def _drawn(self, state: State) -> Array:
+        """Those picks' means, errors and guesses, and the user's proxy's losses."""
         if (found := self.estimator.analysis(state)) is None:
             return np.empty((3, 0))
-        sample, rows = found.sample, np.flatnonzero(found.sample.second.paths)
-        rows = rows[:: len(rows) // _VALUATIONS + 1]
-        looks, own = sample.second.part(rows), sample.factors[rows, -1:].T
+        sample, (rows, looks) = found.sample, self._shown(found.sample, found.guess)
+        own = sample.factors[rows, -1:].T
         valued, guess = sample.origin + sample.unit * np.array([looks.mean, found.guess[rows]])
         errors = sample.unit * np.sqrt(looks.mean_var)
         return np.array([valued, errors, guess, *(own if self.estimator.goal.guided else [])])
@@ -125,7 +143,7 @@ class Outcome:
         # A result may be kept for long, and the factors are most of a sample's size.
         slim = dataclasses.replace(levels[0].sample, factors=np.empty((len(levels[0].sample), 0)))
         levels = [dataclasses.replace(each, sample=slim) for each in levels]
-        return Once(partial(curve.of_sample, levels, answer, goal.confidence_level))
+        return Once(partial(curve.of_sample, levels, answer, goal.confidence_level, estimate_of))
 
     def _drivers(self, state: State) -> Callable[[], list[tuple[str, float]]]:
         """From some of the picks, for the highest level. They are worked out only for a report."""
@@ -142,14 +160,15 @@ class Outcome:
         change = tail / tail.sum() - weights / weights.sum()
         return partial(largest_drivers, found.proxy, found.labels, sample.factors[rows], change)
 
-    def _ending(self, state: State, *, late: bool) -> messages.Ending:
+    def _messages(self, state: State, levels: Iterable[Estimate | None], late: bool) -> list[str]:
         estimator, noise = self.estimator, 0.0
         if found := estimator.analysis(state):
             noise = found.sample.unit**2 * float(found.models[-1].noise(found.models[-1].pair[0]))
         seconds, gave_up = time.monotonic() - self.began, estimator.gave_up(state)
-        return messages.Ending(
+        ending = messages.Ending(
             state, estimator.goal, self.audit.settings, noise, seconds, late, gave_up
         )
+        return list(map(ending.message, levels))
 
     def _benchmarks(self, state: State) -> list[Uncertainty | None]:
         goal, given = self.estimator.goal, self.scenarios
@@ -159,7 +178,8 @@ class Outcome:
 
     def _shared(self, state: State) -> dict[str, Any]:
         """The fields that all levels have alike."""
-        estimator, answer, earlier = self.estimator, state.answer, self.earlier
+        estimator, answer, inherited = self.estimator, state.answer, self.earlier
+        fits = earlier.described(estimator.lessons, state.sample)
         found = estimator.analysis(state)
         mean, (samples, costs) = Value.about(math.nan, math.inf), state.depths
         if answer:
@@ -167,25 +187,23 @@ class Outcome:
             mean = Value.about(answer.mean, z * math.sqrt(answer.mean_variance))
         return {
             "mean": mean,
-            "n_outer": state.n_outer + earlier.n_outer * (self.scenarios.size is None),
-            "n_inner": state.n_inner + earlier.n_inner,
+            "n_outer": state.n_outer + inherited.n_outer * (self.scenarios.size is None),
+            "n_inner": state.n_inner + inherited.n_inner,
             "levels": tuple(
                 Level(2 ** int(k), int(samples[k]), int(costs[k])) for k in samples.nonzero()[0]
             ),
             "seed": estimator.seed,
             "proxy": found
             and FittedProxy(found.proxy, found.sample.origin, found.sample.unit, self.reader),
-            "_audit": self.audit,
+            "valuations": self._valued(state),
+            "_audit": dataclasses.replace(self.audit, remarks=[*self.audit.remarks, *fits]),
         }
 
     def _results(self, state: State, *, late: bool, vetted: list[Check]) -> tuple[Result, ...]:
         defect = next((check.detail for check in vetted if not check.passed), "")
         estimator, answer, shared = self.estimator, state.answer, self._shared(state)
-        goal, count, ending = (
-            estimator.goal,
-            len(estimator.goal.alphas),
-            self._ending(state, late=late),
-        )
+        goal, count = estimator.goal, len(estimator.goal.alphas)
+        endings = self._messages(state, answer.levels if answer else [None] * count, late)
         knowns, losses = [findings.UNKNOWN] * count, self._losses(state)
         if answer:
             knowns = [findings.reported(each, answer.mean) for each in answer.levels]
@@ -197,7 +215,7 @@ class Outcome:
         ]
         owns, splits = self._benchmarks(state), estimator.splits(state)
         history = np.reshape(state.history, (-1, 2 + 4 * count))
-        valuations, tail = self._valuations(state), self._tail(state)
+        valuations, tail = self._drawn(state), self._tail(state)
         drivers = self._drivers(state)
 
         def result(at: int) -> Result:
@@ -216,9 +234,7 @@ class Outcome:
                 known,
                 alpha=alpha,
                 trusted=trusted,
-                message=f"The intervals cannot be trusted. {defect}"
-                if defect
-                else ending.message(level),
+                message=f"The intervals cannot be trusted. {defect}" if defect else endings[at],
                 contributions=parts,
                 diagnostics=evidence,
                 _traces=(
@@ -231,7 +247,7 @@ class Outcome:
                 **self.of_the_set(losses, alpha),
             )
 
-        return tuple(map(result, range(count)))
+        return tuple(self._finished(result(at)) for at in range(count))
 
     def result(
         self, state: State, *, late: bool = False, defect: str = "", more: Sequence[Check] = ()
@@ -240,7 +256,10 @@ class Outcome:
 
         `more` holds further checks of the engine's means.
         """
-        vetted = [*more, *habits.checks(state, self.estimator, defect)]
+        return self.vetted(state, [*more, *habits.checks(state, self.estimator, defect)], late=late)
+
+    def vetted(self, state: State, vetted: list[Check], *, late: bool = False) -> Result | Profile:
+        """The result, after these checks of the engine."""
         results = self._results(state, late=late, vetted=vetted)
         return Profile(results) if isinstance(self.audit.settings["alpha"], list) else results[0]
 

@@ -2,6 +2,7 @@
 
 import numbers
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import narwhals as nw
@@ -109,18 +110,38 @@ def _refuse_unused(wanted: Wanted, grid: Grid) -> None:
             )
 
 
+def _own_key(wanted: Wanted, grid: Grid) -> Wanted:
+    """One of several tables may have its own title for the key, as Scenario and Stress are."""
+    if wanted.key is None or wanted.place(grid, wanted.key) is not None:
+        return wanted
+    return replace(wanted, key=0) if cells.names_scenarios(files.titles_of(grid)[0]) else wanted
+
+
 def read(source: Any, *arguments: Any) -> joins.Joined:
     """`read_scenarios`, with the columns that may be names as they were written."""
     wanted = _wanted(*arguments)
     grids, named = _grids(source, wanted)
-    tables = [generators.read(*each, wanted, alone=len(grids) == 1 and not named) for each in grids]
+    alone = len(grids) == 1 and not named
+    keyed = any(wanted.place(grid, wanted.key) is not None for *_, grid in grids)
+    tables = [
+        generators.read(*each, _own_key(wanted, each[2]) if keyed else wanted, alone=alone)
+        for each in grids
+    ]
     _refuse_unused(wanted, grids[0][2])
     found = joins.joined(tables, named=named, single=wanted.single)
     if (key := wanted.place(grids[0][2], wanted.key)) is not None:
         found.frame.index.name = files.titles_of(grids[0][2])[key]
     frame = scenarios.tidied(nw.from_native(found.frame, eager_only=True), "source")
     kept = found.frame.index.isin(frame.index)
-    return joins.Joined(frame, {name: values[kept] for name, values in found.written.items()})
+    return joins.Joined(
+        frame, {name: values[kept] for name, values in found.written.items()}, found.origins
+    )
+
+
+def titles(source: Any) -> set[str]:
+    """The tidied titles of a file's tables."""
+    grids = _grids(source, _wanted(None, None, None, None, None))[0]
+    return {cells.tidy(title) for *_, grid in grids for title in files.titles_of(grid)}
 
 
 def read_scenarios(

@@ -27,7 +27,7 @@ _BANDWIDTH = 1.5
 #: It is never below this times the square of that cube root, for the inner noise alone.
 _FINEST = 2.5
 #: The share of the squared bandwidth that a follow-up's noise may take.
-_NOISE_SHARE = 0.5
+NOISE_SHARE = 0.5
 #: Follow-ups wanted: at the least, and where fewer and deeper ones would cost no variance.
 _LEAST_FOLLOWED, _AMPLE_FOLLOWED = 16, 80
 #: Levels that lie this many scales apart share no follow-ups.
@@ -43,6 +43,11 @@ _SHARP = 0.4
 #: A valuation this many standard errors above its guess gets a follow-up. Skewed noise often goes
 #: that far, so it takes the second number to send picks after it.
 _FAR, _SURE = 4.0, 6.0
+
+
+def bandwidths_for(errors_: Array, scales: Array) -> Array:
+    """The bandwidths that suit these standard errors of the VaRs."""
+    return np.asarray(scales * np.minimum(_BANDWIDTH * np.cbrt(errors_ / scales), 1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,19 +125,16 @@ class Plan:
         weights = pick_weights(sample, rows, np.full(len(rows), -np.inf))
         return min(float(weights @ found) / self.tails[0], 1.0)
 
-    def _bandwidths_for(self, errors_: Array) -> Array:
-        return np.asarray(self.scales * np.minimum(_BANDWIDTH * np.cbrt(errors_ / self.scales), 1))
-
     @cached_property
     def errors(self) -> Array:
         """The standard error that each VaR is likely to have at the slot's horizon."""
         thin, widths = np.minimum(self.tails, 1 - self.tails), self.scales
         pool = 0 if self.size else self.scales**2 / thin / POOL_A_PAYOFF
         for _ in range(3):
-            paths = self.goal.least_pick + self.noise / (_NOISE_SHARE * widths**2 + 1e-200)
+            paths = self.goal.least_pick + self.noise / (NOISE_SHARE * widths**2 + 1e-200)
             variances = (4 * self.noise + 2 * self.misfits * paths + pool) / self.payoffs
             found = np.sqrt(variances) + FINEST * self.scales
-            widths = self._bandwidths_for(found)
+            widths = bandwidths_for(found, self.scales)
         return np.asarray(found)
 
     @cached_property
@@ -140,7 +142,7 @@ class Plan:
         """The distance over which the fit rounds a kink off. A finer blur would not mend that."""
         inner = np.sqrt(4 * self.noise / self.payoffs) / self.scales
         finest = _FINEST * self.scales * inner ** (2 / 3)
-        return np.asarray(np.minimum(finest, self._bandwidths_for(self.errors)))
+        return np.asarray(np.minimum(finest, bandwidths_for(self.errors, self.scales)))
 
     def _unbiased(self, widths: Array) -> Array:
         """The `widths`, made smaller where the blur would hide more than half the error."""
@@ -164,7 +166,7 @@ class Plan:
     def depths(self) -> tuple[Array, Array]:
         """The bandwidth h, and the variance of a follow-up's mean."""
         scales, thin = self.scales, np.minimum(self.tails, 1 - self.tails)
-        widths = self._unbiased(self._bandwidths_for(self.errors))
+        widths = self._unbiased(bandwidths_for(self.errors, self.scales))
         usual, unordered = widths, np.zeros(len(widths))
         if self.size:
             # The order of single scenarios adds half the variance at this blur or misfit. A finer
@@ -180,12 +182,12 @@ class Plan:
         each = self.noise / (schedule.FOLLOW_UP_SHARE * share * self.payoffs)
         ample = np.maximum(_SHARP * misfits + 2 * self.missed * scales**2, _AMPLE_FOLLOWED * each)
         fewest = min(_LEAST_FOLLOWED, 2 * (self.size or math.inf) * self.tails.max())
-        variances = np.maximum(np.minimum(_NOISE_SHARE * widths**2, ample), fewest * each)
+        variances = np.maximum(np.minimum(NOISE_SHARE * widths**2, ample), fewest * each)
         # The order is worth knowing only if all scenarios that may be out of it are followed up.
         variances = np.maximum(
-            variances, np.minimum(unordered * each, _NOISE_SHARE * usual**2) * (widths < usual)
+            variances, np.minimum(unordered * each, NOISE_SHARE * usual**2) * (widths < usual)
         )
-        widths = np.maximum(np.sqrt(variances / _NOISE_SHARE), widths)
+        widths = np.maximum(np.sqrt(variances / NOISE_SHARE), widths)
         return np.maximum(widths, FINEST), variances + 1e-200
 
     @cached_property

@@ -83,6 +83,19 @@ class Request:
     def extended(self, ids: Indices, paths: Indices, **fields: Any) -> "Request":
         return self.but(ids=np.append(self.ids, ids), paths=np.append(self.paths, paths), **fields)
 
+    def with_picks(self, picks: "Request", scales: Array) -> "Request":
+        """These follow-ups in one request with the `picks` that they follow up.
+
+        The sample has no unit yet, so the bandwidths are given in the plan's `scales`.
+        """
+        assert self.follow_ups is not None
+        ids, paths = (
+            np.concatenate([own[: self.own], theirs, own[self.own :]])
+            for own, theirs in ((self.ids, picks.ids), (self.paths, picks.paths))
+        )
+        asked = self.follow_ups._replace(bandwidths=self.follow_ups.bandwidths / scales)
+        return picks.but(ids=ids, paths=paths, follow_ups=asked, probes=self.probes)
+
     def without_trials(self) -> "Request":
         own = slice(self.own)
         return self.but(ids=self.ids[own], paths=self.paths[own], probes=0, anchors=None)

@@ -107,10 +107,12 @@ class Source(Protocol):
     def factors_at(self, ids: Indices, drawn: Mapping[int, int]) -> Array:
         """The factors of these ascending `ids`, given how many each request has `drawn`."""
 
-    def law(self, proxy: Folded, known: Guesses, focus: Focus, count: int, number: int) -> Law:
+    def law(
+        self, proxy: Folded | None, known: Guesses, focus: Focus, count: int, number: int
+    ) -> Law:
         """The proxy's law, on the whole set or on pool `number`."""
 
     def pick(
         self, proxy: Folded | None, known: Guesses, intensity: Intensity, number: int, since: int
     ) -> Picked:
-        """A Poisson sample, for request `number`. No pick from before request `since` waits."""
+        """A Poisson sample, for request `number`. No pick from before request `since` counts."""

@@ -11,14 +11,16 @@ from mlsa_rs._design.plan import Plan
 from mlsa_rs._design.request import Request
 from mlsa_rs._design.settings import Settings
 from mlsa_rs._design.source import Guesses, Source
-from mlsa_rs._estimator import benchmark, census, habits, parts
+from mlsa_rs._estimator import benchmark, census, habits, opening, parts
 from mlsa_rs._estimator.analysis import Analysis, analyse, crossed_guesses
+from mlsa_rs._estimator.lessons import Lesson
 from mlsa_rs._estimator.record import record
 from mlsa_rs._estimator.state import State
 from mlsa_rs._inference import answer as answers
 from mlsa_rs._inference import contributions
 from mlsa_rs._inference.contributions import Split
 from mlsa_rs._inference.evidence import Evidence
+from mlsa_rs._proxy.proxy import Folded
 from mlsa_rs._sample import Looks
 from mlsa_rs._types import Array
 
@@ -44,6 +46,7 @@ class Estimator:
     foreign: bool = False
     #: Whether a person passes the means on, so that one round may not agree with another.
     by_hand: bool = False
+    lessons: tuple[Lesson, ...] = ()
     _latest: dict[bytes, Analysis] = field(default_factory=dict, repr=False, compare=False)
 
     def analysis(self, state: State) -> Analysis | None:
@@ -53,8 +56,14 @@ class Estimator:
         key = np.concatenate([sample.first.mean, sample.second.mean, [state.pool]]).tobytes()
         if key not in self._latest:
             self._latest.clear()
-            self._latest[key] = analyse(state, self.source, self.goal)
+            self._latest[key] = analyse(state, self.source, self.goal, self._teachers)
+        if not np.array_equal(self._latest[key].bandwidths, state.bandwidths):  # type: ignore[arg-type]
+            self._latest[key] = dataclasses.replace(self._latest[key], bandwidths=state.bandwidths)
         return self._latest[key]
+
+    @property
+    def _teachers(self) -> tuple[Folded, ...]:
+        return tuple(lesson.proxy for lesson in self.lessons)
 
     def evidence(self, state: State) -> list[Evidence]:
         """The sample's evidence at each level, or nothing if the answer does not rest on it."""
@@ -104,11 +113,13 @@ class Estimator:
         if not self.by_hand or sample is None or axes is None or sample.round.min():
             return None
         pilot = sample.part(sample.round == 0)
-        guess = crossed_guesses(pilot, axes, guided=goal.guided)
+        guess = crossed_guesses(pilot, axes, goal, self._teachers)
         return trials.repeats(pilot, guess, goal, goal.max_payoffs - state.n_inner)
 
     def ask(self, state: State) -> Request | None:
         """What to value next, or None if the goal is met, or cannot be."""
+        if self._stops(state) or state.requests >= self.goal.max_requests:
+            return None
         goal, repeats = self.goal, self._repeats(state)
         if (request := self._lines(state, repeats.payoffs if repeats else 0)) is None:
             return None
@@ -159,8 +170,8 @@ class Estimator:
     def _lines(self, state: State, kept: int = 0) -> Request | None:
         """The next request, which leaves room for `kept` more payoffs."""
         goal, size, progress = self.goal, self.source.size, state.progress
-        if self._stops(state):
-            return None
+        if not state.requests and goal.max_requests < 2 + bool(self.lessons):
+            return self._opening(state)
         if size and self._counts_all:
             return Request(state.requests, np.arange(size), np.ones(size, np.intp))
         if state.census:
@@ -181,21 +192,50 @@ class Estimator:
         if plan and slot.follows_up:
             request = self._follow_ups(state, plan, probes)
         else:
-            request = self._picks(state, slot, plan)
+            found = self.analysis(state)
+            guesses = (found.proxy, found.known) if found else (None, Guesses.none())
+            request = self._picks(state, slot, plan, *guesses)
         held = state.n_inner + slot.payoffs - (plan.retired if plan else 0)
         count = 0 if size else pool.size(plan, goal, slot, held, slot.scenarios - request.drawn)
         return request.but(pool=count, aimed=slot.aimed) if len(request.ids) else None
 
-    def _picks(self, state: State, slot: schedule.Slot, plan: Plan | None) -> Request:
-        size, number, found = self.source.size, state.requests, self.analysis(state)
+    def _opening(self, state: State) -> Request | None:
+        """Picks along a guess. A job of one request has their follow-ups in it too."""
+        goal, progress = dataclasses.replace(self.goal, max_requests=2), state.progress
+        guessed = opening.Opening(self.source, goal, self.settings, self.lessons)
+        if (slot := schedule.next_slot(progress, goal, self.settings, finite=True)) is None:
+            return None
+        picks = self._picks(state, slot, guessed.plan(slot), None, guessed.known)
+        looked = int(picks.paths.sum())
+        progress = progress._replace(requests=1, n_inner=looked, rounds=1, looked=looked)
+        slot = schedule.next_slot(progress, goal, self.settings, finite=True)
+        if self.goal.max_requests > 1 or slot is None or not looked:
+            return picks if looked else None
+        probes = min(self._probe_payoffs(goal.max_payoffs), slot.payoffs // 4)
+        plan = guessed.plan(slot._replace(payoffs=slot.payoffs - probes), picks.picked)
+        deep = self._follow_ups(state, plan, probes)
+        deep = deep.in_lines_of(goal.paths) if goal.paths else deep
+        return deep.with_picks(picks, plan.scales)
+
+    def _picks(
+        self,
+        state: State,
+        slot: schedule.Slot,
+        plan: Plan | None,
+        proxy: Folded | None,
+        known: Guesses,
+    ) -> Request:
+        size, number, sample = self.source.size, state.requests, state.sample
         most = self._capacity() / (2 if self.goal.has_tolerance else 3)
         if plan:
             intensity, each = picking.along_proxy(plan, most)
         else:
             most = min(size or slot.scenarios / 2, most, self.settings.pilot_picks)
             intensity, each = picking.pilot(slot.payoffs, most, self.goal)
-        proxy, known = (found.proxy, found.known) if found else (None, Guesses.none())
-        picked = self.source.pick(proxy, known, intensity, number, number - state.progress.rounds)
+        held = sample.round[sample.intensity > 0] if sample and not self._full(state) else [number]
+        picked = self.source.pick(
+            proxy, known, intensity, number, int(np.min(held, initial=number))
+        )
         deepens = size and (plan or not self.goal.paths)
         if deepens and 0 < 2 * each * len(picked.ids) < slot.payoffs:
             # Where a few scenarios carry most of the weight there are no more to pick.
@@ -251,6 +291,9 @@ class Estimator:
         told = record(before := self._with_room(state), request, means)
         if told.sample is None or told.sample is before.sample:
             return state
+        if before.sample is None and request.follow_ups and (found := self.analysis(told)):
+            planned = request.follow_ups.bandwidths
+            told = told.but(bandwidths=opening.bandwidths(planned, told.sample, found.models))
         if split is not None:
             told = parts.record(before, told, request, means, split)
         count = int(max(min(request.pool, self.goal.max_cost - told.n_inner - told.n_outer), 1))

@@ -27,7 +27,8 @@ def wanted(request: Request, parts: int) -> Indices:
     most = request.own if request.of_census else max(most // each, 1) * each
     if request.follow_ups:
         ends = np.cumsum(np.append(0, request.follow_ups.lines))
-        most = ends[ends.searchsorted(most, "right") - 1]
+        deep = ends[ends.searchsorted(most, "right") - 1]
+        most = deep + (most - deep) // each * each * (deep == ends[-1])
     return np.arange(min(most, request.own))
 
 

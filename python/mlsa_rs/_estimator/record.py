@@ -22,6 +22,33 @@ def looks_of(means: Array, paths: Indices, lines: Indices) -> Looks:
     )
 
 
+def units_for(means: Array) -> tuple[float, float]:
+    """An origin and a unit that bring these `means` near to zero and one."""
+    origin = float(np.median(means))
+    return origin, float(np.abs(means - origin).mean()) or abs(origin) or 1.0
+
+
+def whole_set(factors: Array, masses: Array, looks: Looks) -> Sample:
+    """Every scenario was sure to be picked, and none had a chance of a follow-up."""
+    (origin, unit), count = units_for(looks.mean), len(masses)
+    zeros = np.zeros(count, np.intp)
+    return Sample(
+        origin,
+        unit,
+        ids=np.arange(count),
+        factors=factors,
+        mass=masses,
+        round=zeros,
+        drawn=zeros,
+        intensity=np.where(masses > 0, 1 / np.maximum(masses, 1e-100), 0),
+        least_intensity=np.full(count, float(count)),
+        first=looks.in_units(origin, unit),
+        batch=zeros,
+        follow_up_chance=np.zeros(count),
+        second=Looks.none(count),
+    )
+
+
 def counted(depths: Array, paths: Array) -> Array:
     """`State.depths` after valuations with these `paths`."""
     powers = np.ceil(np.log2(paths)).astype(np.intp)
@@ -64,11 +91,7 @@ def _add(state: State, number: int, picked: Picked, means: Array, paths: Indices
         return state
     picked, kept = picked.thinned(done), done.repeat(lines)
     means, paths = means[kept], paths[kept]
-    if (old := state.sample) is None:
-        origin = float(np.median(means))
-        unit = float(np.abs(means - origin).mean()) or abs(origin) or 1.0
-    else:
-        origin, unit = old.origin, old.unit
+    origin, unit = (old.origin, old.unit) if (old := state.sample) else units_for(means)
     count = len(picked.ids)
     new = Sample(
         origin,
@@ -95,8 +118,10 @@ def _add(state: State, number: int, picked: Picked, means: Array, paths: Indices
 def record(state: State, request: Request, means: Array) -> State:
     """The state with these `means`, one a line. NaN stands for a line that was not valued."""
     cut, number, paths = request.first_new, request.number, request.paths
-    if request.follow_ups:
-        state = _follow_up(state, number, request.follow_ups, means[:cut], paths[:cut])
-    if request.picked:
-        state = _add(state, number, request.picked, means[cut:], paths[cut:])
-    return state
+    picked, asked = request.picked, request.follow_ups
+    if picked and state.sample is None:
+        # The follow-ups of a first request are of its own picks.
+        state, picked = _add(state, number, picked, means[cut:], paths[cut:]), None
+    if asked:
+        state = _follow_up(state, number, asked, means[:cut], paths[:cut])
+    return _add(state, number, picked, means[cut:], paths[cut:]) if picked else state

@@ -121,7 +121,7 @@ class Driver:
     ) -> Any:
         how = how or (_value_apart if self.drawing == drawing.SHARED else _value)
         wanted, rows = np.unique(rows, return_inverse=True)
-        key = self.session.key(Purpose.PATHS, number)
+        key = self.session.key(Purpose.PATHS, number, self.session.salt)
         return partial(how, key, index, batches.take(batch, wanted), rows, paths, split)
 
     def _check_witnesses(self) -> None:

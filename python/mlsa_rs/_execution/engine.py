@@ -59,6 +59,8 @@ class Engine:
     fill_calls: bool = False
     #: The user's names for the factors, if they have any.
     titles: tuple[str, ...] = ()
+    #: The shape of a user's scenario, if it is an array of floats that are all factors.
+    shape: tuple[int, ...] | None = None
     #: The paths of every mean, if the model has a fixed number of them.
     paths: int = 0
     uses_polars: bool = False

@@ -17,6 +17,7 @@ _SAVE_EVERY = 0.5
 _SAVING_SHARE = 0.03
 #: What it means if the samples of each name differ.
 DIFFERENCES = {
+    "earlier": "its earlier valuations differ",
     "inner": "the same draws give other losses",
     "exact": "the same scenarios have other exact losses",
     "table": "its scenarios are not these",

@@ -93,6 +93,8 @@ class Session:
         self.engine, self.seed, self.journal, self.progress = engine, seed, journal, progress
         self.words: list[int] = np.random.SeedSequence(seed).generate_state(2, np.uint64).tolist()
         self.began, self.deadline = time.monotonic(), math.inf
+        #: Changes the streams of the inner paths.
+        self.salt = 0
         self._backend = backend
 
     def key(self, purpose: Purpose, number: int, visit: int = 0, part: int = 0) -> list[int]:

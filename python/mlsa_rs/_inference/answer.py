@@ -4,6 +4,7 @@ import dataclasses
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -75,38 +76,44 @@ def clearing_paths(model: Working) -> float:
     return _CLEARANCE**2 * noise / max(var - median, 2 * model.scale, FINEST) ** 2
 
 
+def clearing_share(paths: Any, model: Working) -> Any:
+    """How far a first look of so many `paths` counts as a screening."""
+    return np.minimum(paths / max(clearing_paths(model), 1), 1) ** 2
+
+
 def screened(evidence: Evidence) -> float:
     """The count n of equation 20. A first look with too few paths counts in part."""
     sample = evidence.sample
     rows = sample.closed[np.unique(sample.round[sample.closed], return_index=True)[1]]
-    depth = sample.first.paths[rows] / max(clearing_paths(evidence.model), 1)
-    return float(sample.least_intensity[rows] @ np.minimum(depth, 1) ** 2)
+    shares = clearing_share(sample.first.paths[rows], evidence.model)
+    return float(sample.least_intensity[rows] @ shares)
 
 
-def uncertainty(evidence: Evidence, terms: dict[str, ErrorTerm]) -> Uncertainty:
-    """The terms added up, with the skew and the degrees of freedom of the picks (equation 18)."""
+def summed(centre: Array, terms: dict[str, ErrorTerm], effects: Array) -> Uncertainty:
+    """The terms added up, with the skew and the degrees of freedom of the picks' `effects`."""
     variance = np.sum([term.variance for term in terms.values()], axis=0)
     bias = np.sqrt(np.sum([term.bias**2 for term in terms.values()], axis=0))
-    found, left = evidence.correction, evidence.units.unfollowed
-    scores = found.influence * np.sqrt(left / np.maximum(variance[:, None], 1e-300))
+    scores = effects / np.sqrt(np.maximum(variance[:, None], 1e-300))
     products = scores @ scores.T
     correlation = products[0, 1] / max(math.sqrt(products[0, 0] * products[1, 1]), 1e-300)
     errors_, squares = np.sqrt(variance), scores * scores
     covariance = np.outer(errors_, errors_) * np.array([[1, correlation], [correlation, 1]])
     freedom = np.clip(3 / np.maximum((squares * squares).sum(axis=1), 1e-9), 3, None)
-    skew = (squares * scores).sum(axis=1)
-    if "unseen skew" not in evidence.without:
+    return Uncertainty(centre, covariance, bias, freedom, np.clip((squares * scores).sum(1), -1, 1))
+
+
+def uncertainty(evidence: Evidence, terms: dict[str, ErrorTerm]) -> Uncertainty:
+    """The estimate with its error terms (equation 18)."""
+    found, without = evidence.correction, evidence.without
+    known = summed(evidence.pair, terms, found.influence * np.sqrt(evidence.units.unfollowed))
+    skew, freedom = known.skew, np.full(2, np.inf) if "Student" in without else known.freedom
+    if "unseen skew" not in without:
         # A sample that has met none of the large misfits shows no skew, and is too low.
         misfit = terms["sampling"].variance + terms["shape"].variance - errors.noise_variance(found)
-        share = np.maximum(misfit, 0) / np.maximum(variance, 1e-300)
-        unseen = _SQUARE_SKEW * share**2 / np.sqrt(np.maximum(found.counts, 1))
+        share = np.maximum(misfit, 0) / np.maximum(np.diag(known.covariance), 1e-300)
+        unseen = np.minimum(_SQUARE_SKEW * share**2 / np.sqrt(np.maximum(found.counts, 1)), 1)
         skew = np.where(skew < -unseen, skew, np.maximum(skew, unseen))
-    skew = np.clip(skew, -1, 1)
-    if "Student" in evidence.without:
-        freedom = np.full(2, np.inf)
-    return Uncertainty(
-        evidence.pair, covariance, bias, freedom, skew * ("skew" not in evidence.without)
-    )
+    return dataclasses.replace(known, freedom=freedom, skew=skew * ("skew" not in without))
 
 
 def estimate_of(evidence: Evidence) -> Estimate:

@@ -6,6 +6,7 @@ import numpy as np
 
 from mlsa_rs._inference import errors
 from mlsa_rs._inference.evidence import Evidence
+from mlsa_rs._inference.noise import Noise
 from mlsa_rs._measures.law import Law
 from mlsa_rs._measures.tails import hill
 from mlsa_rs._results.diagnostics import Check
@@ -46,23 +47,25 @@ def varying_loss(evidence: Evidence) -> Check:
     )
 
 
-def scenarios_at_the_var(evidence: Evidence) -> Check:
-    if not len(evidence.units.followed):
-        return Check(SAMPLE, False, "No scenario has been valued in depth yet.", assessed=False)
-    count = float(evidence.correction.counts.min())
+def enough_near(count: float, valued: str) -> Check:
     passed = count >= _LEAST_NEAR
     return Check(
         SAMPLE,
         passed,
-        f"In effect {count:,.0f} scenarios near the VaR were valued in depth"
+        f"In effect {count:,.0f} scenarios near the VaR were {valued}"
         + ("." if passed else f", and it takes {_LEAST_NEAR:g}."),
     )
 
 
-def rare_payoffs(evidence: Evidence) -> Check:
-    noise = evidence.model.noise
+def scenarios_at_the_var(evidence: Evidence) -> Check:
+    if not len(evidence.units.followed):
+        return Check(SAMPLE, False, "No scenario has been valued in depth yet.", assessed=False)
+    return enough_near(float(evidence.correction.counts.min()), "valued in depth")
+
+
+def rare_payoffs(noise: Noise, count: int) -> Check:
     if not noise.variances.any():
-        return Check(EVENTS, True, f"None of the {len(evidence.sample):,} valuations showed noise.")
+        return Check(EVENTS, True, f"None of the {count:,} valuations showed noise.")
     passed = noise.events >= _LEAST_EVENTS
     return Check(
         EVENTS,
@@ -173,7 +176,8 @@ def light_tail(evidence: Evidence, *, resolved: bool) -> Check:
 def run(evidence: Evidence, var_error: float) -> tuple[Check, ...]:
     """Every check of one level. A given set may be constant, and needs no density."""
     resolution = inner_noise(evidence)
-    common = resolution, scenarios_at_the_var(evidence), rare_payoffs(evidence)
+    events = rare_payoffs(evidence.model.noise, len(evidence.sample))
+    common = resolution, scenarios_at_the_var(evidence), events
     light = light_tail(evidence, resolved=resolution.passed)
     if evidence.grain:
         return light, *common

@@ -3,18 +3,22 @@
 import dataclasses
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import TypeVar
 
 import numpy as np
 
 from mlsa_rs._inference import census
-from mlsa_rs._inference.answer import Answer, estimate_of
+from mlsa_rs._inference.answer import Answer, Estimate
 from mlsa_rs._inference.evidence import Evidence
+from mlsa_rs._inference.finished import Finished
 from mlsa_rs._inference.working import cut_of
 from mlsa_rs._measures.law import Law
 from mlsa_rs._results.tail import Tail
 from mlsa_rs._sample import Looks
 from mlsa_rs._types import Array
+
+Level = TypeVar("Level", Evidence, Finished)
 
 #: The curve goes past the outer levels by this factor in probability. It is estimated afresh at
 #: most this factor apart, and between those points its shape is the working model's.
@@ -53,7 +57,12 @@ def _grid(tails: list[float], widest: float) -> list[float]:
     return grid
 
 
-def of_sample(levels: Sequence[Evidence], answer: Answer, confidence_level: float) -> Tail:
+def of_sample(
+    levels: Sequence[Level],
+    answer: Answer,
+    confidence_level: float,
+    estimate_of: Callable[[Level], Estimate],
+) -> Tail:
     """The curve through the `answer`, from the evidence at each of its levels."""
     tails, sample = [each.model.tail for each in levels], levels[0].sample
     law, width = levels[0].model.law, levels[0].model.misfit_sd

@@ -12,7 +12,7 @@ from mlsa_rs._inference.evidence import Evidence
 from mlsa_rs._inference.lattice import sawtooth_step
 from mlsa_rs._inference.working import Working, cut_of, risk
 from mlsa_rs._measures.law import Law, curves
-from mlsa_rs._sample import FINEST
+from mlsa_rs._sample import FINEST, Sample
 from mlsa_rs._types import Array
 
 #: A difference within this many standard errors of zero is taken for chance.
@@ -197,16 +197,27 @@ def blur_bias(evidence: Evidence) -> ErrorTerm:
     return ErrorTerm.of(bias=_DOUBLED * np.sqrt(squares))
 
 
-def lattice_bias(evidence: Evidence) -> ErrorTerm:
-    """The largest rounding error, if the losses take separate values (equations 19 and 19a)."""
-    model, (row, _, looks) = evidence.model, evidence.sample.scenarios
-    guess, window = evidence.guess[row], _WINDOW * model.scale
+def sawtooth(sample: Sample, guess: Array, model: Working) -> float:
+    """The step of a rounding that shows in the residuals near the VaR, or zero (equation 19a)."""
+    row, _, looks = sample.scenarios
+    guess, window = guess[row], _WINDOW * model.scale
     precisions = 1 / (model.misfit_var + model.noise(guess) / looks.paths + FINEST**2)
     gaps, residuals = (guess - model.pair[0]) / window, (looks.mean - guess) / window
-    step = window * sawtooth_step(gaps, residuals, precisions)
+    return window * sawtooth_step(gaps, residuals, precisions)
+
+
+def rounding(step: float, scale: float) -> Array:
+    """The most that rounding to this `step` moves the VaR and the ES."""
+    return np.array([step / 2, step * min(step / scale / 8, 1 / 2)])
+
+
+def lattice_bias(evidence: Evidence) -> ErrorTerm:
+    """The largest rounding error, if the losses take separate values (equations 19 and 19a)."""
+    model = evidence.model
+    step = sawtooth(evidence.sample, evidence.guess, model)
     if evidence.on_lattice:
         step = max(step, math.sqrt(12 * model.likely_misfit_var))
-    return ErrorTerm.of(bias=step * np.array([1 / 2, min(step / model.scale / 8, 1 / 2)]))
+    return ErrorTerm.of(bias=rounding(step, model.scale))
 
 
 TERMS: dict[str, Callable[[Evidence], ErrorTerm]] = {

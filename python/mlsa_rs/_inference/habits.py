@@ -12,7 +12,7 @@ from mlsa_rs._types import Array, Indices, Mask
 #: A short line has exactly the first number of paths, and a long line at least the second.
 SHORT, LONG = 2, 12
 #: The chance that one test blames a sound engine.
-_FALSE_ALARM = 4e-4
+FALSE_ALARM = 4e-4
 #: Differences below this share of the losses' size may be the rounding of 32-bit sums.
 _ROUNDING = 1e-6
 #: The fewest degrees of freedom on which two spreads are compared, and how alike they must be.
@@ -77,7 +77,7 @@ class PathGap(NamedTuple):
 
     @property
     def shows(self) -> bool:
-        return bool(self.freedom and 2 * stdtr(self.freedom, -abs(self.score)) < _FALSE_ALARM)
+        return bool(self.freedom and 2 * stdtr(self.freedom, -abs(self.score)) < FALSE_ALARM)
 
     @property
     def bias(self) -> float:
@@ -132,7 +132,7 @@ def placeholder(lines: Lines, probes: Lines) -> float | None:
     chances = np.minimum(1 / (1 + ratios), (hits / tries) ** (1 / SHORT)) ** paths
     expected = np.minimum(every.lines * chances, 1)[told].sum() + 0.3 + (second - 1)
     seen = np.count_nonzero((every.lines > others.lines)[told])
-    return value if seen and pdtrc(seen - 1, expected) < _FALSE_ALARM else None
+    return value if seen and pdtrc(seen - 1, expected) < FALSE_ALARM else None
 
 
 def is_white(factors: Array, residuals: Array, rows: Mask) -> bool:

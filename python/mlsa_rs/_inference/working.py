@@ -17,7 +17,7 @@ from mlsa_rs._sample import FINEST, Looks, Sample
 from mlsa_rs._types import Array
 
 #: A misfit of variance 1, skewness 2 and excess kurtosis 7, as means, variances and chances.
-_SKEWED = np.array([[-1 / 6, 1.5], [5 / 9, 2.5], [0.9, 0.1]])
+SKEWED = np.array([[-1 / 6, 1.5], [5 / 9, 2.5], [0.9, 0.1]])
 
 
 def cut_of(law: Law, tail: float) -> float:
@@ -68,7 +68,7 @@ class Working:
 
         Each is a law, plus a normal of some variance.
         """
-        found, (means, variances, chances) = [(self.law, size)], _SKEWED
+        found, (means, variances, chances) = [(self.law, size)], SKEWED
         for shifts in (math.sqrt(size) * means, -math.sqrt(size) * means):
             law = self.law.plus(shifts, size * (variances - variances[0]), chances)
             found.append((law, size * variances[0]))

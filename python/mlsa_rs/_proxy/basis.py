@@ -23,7 +23,7 @@ CELLS = 256
 FEW = 3
 _DEGREE = 5
 #: Knots on an axis at which the proxy may always have a kink.
-HINGES = 12
+_HINGES = 12
 
 
 class Shape(NamedTuple):
@@ -88,11 +88,15 @@ def term(group: str, *shapes: Shape) -> Term:
     return Term((shapes,), group)
 
 
-def hinges(axis: int, z: Array, weights: Array, count: int) -> list[Term]:
-    """Hinges at even steps of the picks' `weights` along `z`, so that most lie near the tail."""
+def hinges(axis: int, z: Array, weights: Array, tails: Sequence[float] = ()) -> list[Term]:
+    """Hinges at even steps of the picks' `weights` along `z`, so that most lie near the tail.
+
+    A plain sample has few picks there, and so gets more hinges at these `tails`, on both sides.
+    """
     order = np.argsort(z, kind="stable")
     shares = np.cumsum(weights[order]) / weights.sum()
-    knots = z[order][shares.searchsorted((np.arange(count) + 0.5) / count)]
+    levels = [*(np.arange(_HINGES) + 0.5) / _HINGES, *tails, *(1 - it for it in tails)]
+    knots = z[order][shares.searchsorted(levels)]
     knots = np.unique(np.rint(np.clip(knots, -REACH, REACH) * CELLS) / CELLS)
     return [term(f"hinges on {axis}", Shape(axis, 0, knot)) for knot in knots.tolist()]
 

@@ -34,8 +34,7 @@ class Space(NamedTuple):
     structure: Structure
     z: Array
     offers: list[Family]
-    #: The axis of the user's proxy, and that of a plane through more factors than a fit can hold.
-    guide: int | None
+    #: The axis of a plane through more factors than a fit can hold.
     wide: int | None
 
 
@@ -104,10 +103,10 @@ class _Chooser:
         for axis in (
             self.searched if len(lines) <= basis.FEW else self.searched[len(curved) :] or curved[:1]
         ):
-            terms += basis.hinges(axis, self.z[axis], self.weights, basis.HINGES)
-        if (guide := space.guide) is not None and np.ptp(self.z[guide]) > 1e-9:
-            terms += [basis.term(f"guide {power}", basis.Shape(guide, power)) for power in (1, 2)]
-            terms += basis.hinges(guide, self.z[guide], self.weights, basis.HINGES)
+            terms += basis.hinges(axis, self.z[axis], self.weights, space.structure.tails)
+        for guide in (at for at in space.structure.guides if np.ptp(self.z[at]) > 1e-9):
+            terms += [basis.term(f"guide {guide} {it}", basis.Shape(guide, it)) for it in (1, 2)]
+            terms += basis.hinges(guide, self.z[guide], self.weights, space.structure.tails)
         return terms
 
     def _offer(self, offers: Sequence[Family]) -> None:
@@ -207,5 +206,5 @@ class _Chooser:
 
 
 def choose(space: Space, rows: Mask, losses: Array, weights: Array, searches: int) -> Choice:
-    """The terms for these `rows` of a space. The user's proxy adds terms, and displaces none."""
+    """The terms for these `rows` of a space. A guide adds terms, and displaces none."""
     return _Chooser(space, rows, losses[rows], weights[rows]).choose(searches)

@@ -85,10 +85,7 @@ def wide_plane(z: Array, axes: Sequence[int], losses: Array) -> tuple[Node, Arra
     penalty, inverse = _penalised(gram, along, target, dual=dual)
     solved = inverse.T @ (inverse @ along)
     slopes = design @ solved if dual else solved
-    if dual:
-        free = penalty * (inverse**2).sum(axis=0)
-    else:
-        free = 1 - ridge.leverages(inverse, design)
+    free = penalty * (inverse**2).sum(axis=0) if dual else 1 - ridge.leverages(inverse, design)
     left_out = slopes @ every
     left_out[used] = target - (target - left_out[used]) / np.maximum(free, 1e-6)
     spread = float(left_out.std()) or 1.0

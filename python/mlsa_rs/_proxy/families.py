@@ -73,7 +73,7 @@ def _along(z: Array, path: Path) -> Iterator[Family]:
 
 def curves_of(axis: int, z: Array, weights: Array) -> Iterator[Family]:
     yield [term(f"curve on {axis}", Shape(axis, degree)) for degree in (1, 2, 3)]
-    yield basis.hinges(axis, z[axis], weights, basis.HINGES)
+    yield basis.hinges(axis, z[axis], weights)
 
 
 def surface(one: int, two: int) -> Family:

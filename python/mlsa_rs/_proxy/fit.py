@@ -11,7 +11,7 @@ from mlsa_rs._proxy import basis, directions, families, ridge
 from mlsa_rs._proxy.choice import IDLE, SEARCHES, Choice, Space, choose
 from mlsa_rs._proxy.nodes import Node, extended
 from mlsa_rs._proxy.proxy import Axes, Folded, Proxy
-from mlsa_rs._proxy.structure import Structure, structure_of
+from mlsa_rs._proxy.structure import Structure
 from mlsa_rs._types import Array, Indices
 
 #: Standardised factors are held to this size in the fit, so that their powers stay finite.
@@ -24,19 +24,13 @@ _WORK_A_NUMBER = 2000
 
 @dataclass(frozen=True, eq=False)
 class Data:
-    """Scenarios with their mean losses. If `guided`, the last factor is the user's own proxy."""
+    """Scenarios with their mean losses."""
 
     axes: Axes
     ids: Indices
     factors: Array
     losses: Array
-    guided: bool
-    #: What a plain sample shows of the factors. Without it, these scenarios are taken for one.
-    known: Structure | None = None
-
-    @cached_property
-    def structure(self) -> Structure:
-        return self.known or structure_of(self.factors, self.axes, (), guided=self.guided)
+    structure: Structure
 
     @cached_property
     def z(self) -> Array:
@@ -98,9 +92,8 @@ def fit(data: Data, weights: Array, folds: int, searches: int = SEARCHES) -> Fit
     prediction exactly. One fold is enough to steer a run, but not for an interval.
     """
     z = np.vstack([data.z, data.wide[1]]) if data.wide else data.z
-    guide = data.factors.shape[1] - 1 if data.guided else None
     space = Space(
-        data.structure, z, data.offers if searches else [], guide, len(z) - 1 if data.wide else None
+        data.structure, z, data.offers if searches else [], len(z) - 1 if data.wide else None
     )
     weights, (left_out, variances) = weights / weights.mean(), np.empty((2, len(z.T)))
 

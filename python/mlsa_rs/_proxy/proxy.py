@@ -66,12 +66,27 @@ class Folded:
     """One proxy for each fold. A scenario's fold is its row's number, modulo the count of folds."""
 
     proxies: tuple[Proxy, ...]
+    #: Proxies whose losses it reads as further factors.
+    teachers: tuple["Folded", ...] = ()
+
+    @property
+    def width(self) -> int:
+        """The factors of a scenario."""
+        return len(self.proxies[0].centre) - len(self.teachers)
 
     def __call__(self, factors: Array) -> Array:
+        factors = with_teachers(factors, self.teachers)
         losses, count = np.empty(len(factors)), len(self.proxies)
         for fold, proxy in enumerate(self.proxies):
             losses[fold::count] = proxy(factors[fold::count])
         return losses
 
     def mean(self, factors: Array) -> Array:
+        factors = with_teachers(factors, self.teachers)
         return np.asarray(np.mean([proxy(factors) for proxy in self.proxies], axis=0))
+
+
+def with_teachers(factors: Array, teachers: Sequence[Folded]) -> Array:
+    """The `factors`, and each teacher's loss. A teacher does not read the user's own proxy."""
+    losses = [teacher(factors[:, : teacher.width]) for teacher in teachers]
+    return np.column_stack([factors, *losses]) if losses else factors

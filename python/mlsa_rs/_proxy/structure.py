@@ -34,6 +34,8 @@ class Structure:
     #: The factors that are numbers of their own, and the relative spread of each.
     live: list[int]
     spreads: Array
+    #: The factors that are proxies of the loss already.
+    guides: Sequence[int]
     nodes: list[Node] = field(default_factory=list)
     #: What a reader is told of each axis.
     labels: list[str] = field(default_factory=list)
@@ -43,6 +45,8 @@ class Structure:
     paths: list[Path] = field(default_factory=list)
     #: For each code, an axis for each of its values. It is 0 there, and at least 1 away elsewhere.
     codes: list[list[int]] = field(default_factory=list)
+    #: For a fit to a plain sample, the probabilities of the tails at which it needs knots.
+    tails: Sequence[float] = ()
 
 
 class _Builder:
@@ -164,18 +168,20 @@ def _paths(build: _Builder, z: Array, numbers: list[int], titles: Sequence[str])
     return free
 
 
-def structure_of(factors: Array, axes: Axes, titles: Sequence[str], *, guided: bool) -> Structure:
-    """From the `factors` of a plain sample. If `guided`, the last is the user's proxy."""
+def structure_of(
+    factors: Array, axes: Axes, titles: Sequence[str], guides: Sequence[str] = ()
+) -> Structure:
+    """From the `factors` of a plain sample. The last ones are proxies, named in `guides`."""
     z, count = (
         ((np.clip(factors, -1e30, 1e30) - axes.centre) / axes.spread).T,
-        factors.shape[1] - guided,
+        factors.shape[1] - len(guides),
     )
     varying = np.flatnonzero(np.ptp(z[:count], axis=1) > 1e-9).tolist()
     named = {at for at in varying if columns.are_names(factors[:, at])}
     coded = [at for at in varying if columns.is_code(z[at])] if count > 1 or named else []
     live = [at for at in range(count) if at not in named]
     labels = [titles[at] if at < len(titles) else f"factor {at}" for at in range(count)]
-    found = Structure(live, axes.spread, labels=[*labels, *["your proxy"] * guided])
+    found = Structure(live, axes.spread, range(count, factors.shape[1]), labels=[*labels, *guides])
     build, numbers = _Builder(found, z, axes), sorted({*varying} - named - {*coded})
     for column in sorted(coded, key=lambda at: (at not in named, -len(np.unique(z[at]))))[
         :_MOST_CODED

@@ -58,7 +58,7 @@ class ErrorBudget:
 
 @dataclass(frozen=True)
 class ProxyError:
-    """The `var` and `es` that the user's proxy gives, less the true ones, each a `Value`."""
+    """The `var` and `es` of a proxy, or of sorted means, less the true ones, each a `Value`."""
 
     var: Value
     es: Value
@@ -79,6 +79,8 @@ class Diagnostics:
         the VaR, and could have gone unseen, at the call's confidence level.
     proxy_error
         If the call had a `proxy`: by how much that proxy's own figures are too high.
+    nested_error
+        From `assess`: by how much the figures of the sorted means are too high.
     """
 
     checks: tuple[Check, ...]
@@ -88,6 +90,7 @@ class Diagnostics:
     #: The payoffs at which the wider relative half-width would be one, and the least of any run.
     _unit_payoffs: float
     _least_payoffs: float
+    nested_error: ProxyError | None = None
 
     def payoffs_for(self, rtol: float) -> float:
         """The payoffs that a run to this tolerance is likely to take, in all.
@@ -100,7 +103,13 @@ class Diagnostics:
         return math.ceil(payoffs) if math.isfinite(payoffs) else math.inf
 
     def _dict(self) -> Json:
-        return {name: it for name, it in dataclasses.asdict(self).items() if name[0] != "_"}
+        found = {name: it for name, it in dataclasses.asdict(self).items() if name[0] != "_"}
+        return {name: it for name, it in found.items() if it or name != "nested_error"}
+
+    def _errors(self) -> list[tuple[str, ProxyError]]:
+        """The figures that were put to the test, each with its name."""
+        named = ("The sorted means", self.nested_error), ("Your proxy", self.proxy_error)
+        return [(name, error) for name, error in named if error]
 
     def _blind_spot_text(self) -> str:
         if not self.blind_spot:

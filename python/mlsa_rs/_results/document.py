@@ -83,7 +83,7 @@ def _level(result: "Result", chart: _Studio) -> dict[str, Any]:
         "var": _worded(with_interval(result.var, *intervals.var)),
         "es": _worded(with_interval(result.es, *intervals.es)),
     }
-    if result._evidence and len(result._evidence.rounds):
+    if result._evidence and len(result._evidence.rounds) and result._audit.method != "assess":
         draw = partial(charts.progress, rounds=result._evidence.rounds)
         found["progress"] = chart(draw, f"At {name}, after each round.", result.trusted)
     if parts is not None:
@@ -95,11 +95,13 @@ def _level(result: "Result", chart: _Studio) -> dict[str, Any]:
             chart(partial(parts._draw, measure=each), f"To the {title} at {name}.", height=height)
             for each, title in (("var", "VaR"), ("es", "ES"))
         ]
-    if result.diagnostics and (error := result.diagnostics.proxy_error):
-        found["proxy_error"] = [
+    found["errors"] = {
+        tested: [
             (title, *_worded(with_interval(it.value, it.low, it.high)), it.low > 0, it.high < 0)
             for title, it in (("VaR", error.var), ("ES", error.es))
         ]
+        for tested, error in (result.diagnostics._errors() if result.diagnostics else ())
+    }
     return found
 
 

@@ -75,10 +75,12 @@ class Audit:
     #: What each `InputWarning` said when the inputs were read.
     warnings: Sequence[str] = ()
     version: str = _core.__version__
+    #: What a reader should know beside the figures.
+    remarks: Sequence[str] = ()
 
     def notes(self) -> list[str]:
         unused = [f"Not used: {'; '.join(self.ignored)}."] if self.ignored else []
-        return [*unused, *(f"Warning: {each}" for each in self.warnings)]
+        return [*self.remarks, *unused, *(f"Warning: {each}" for each in self.warnings)]
 
     def header(self, kind: str) -> Json:
         return {
@@ -90,4 +92,5 @@ class Audit:
             "settings": self.settings,
             "ignored_inputs": self.ignored,
             "input_warnings": self.warnings,
+            **({"remarks": self.remarks} if self.remarks else {}),
         }

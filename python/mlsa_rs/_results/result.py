@@ -67,6 +67,9 @@ class Result:
     proxy
         The fitted regression, as a function from scenarios to approximate losses. None if the run
         needed none.
+    valuations
+        What the run valued, as `Valuations` for a later run's `earlier`. Of more than 65,536
+        scenarios, or 4 million numbers, it has those with the most paths.
     """
 
     var: float
@@ -88,6 +91,7 @@ class Result:
     contributions: Contributions | None = None
     diagnostics: Diagnostics | None = None
     proxy: Callable[[Any], Array] | None = None
+    valuations: Any = None
     _evidence: Record | None = None
     _uncertainty: Uncertainty
     _traces: tuple[Trace, ...]
@@ -137,7 +141,7 @@ class Result:
         public["mean"] = self.mean and vars(self.mean)
         public["contributions"] = self.contributions and self.contributions._dict()
         public["diagnostics"] = self.diagnostics and self.diagnostics._dict()
-        del public["proxy"]
+        del public["proxy"], public["valuations"]
         public["degrees_of_freedom"] = self._uncertainty.freedom
         public["skewness"] = self._uncertainty.skew
         public["confidence_interval"] = vars(self.confidence_interval())
@@ -145,7 +149,7 @@ class Result:
 
     def plot(self) -> "Figure":
         """Draw the path of the estimates, the levels and the region. Needs the extra `plot`."""
-        work = "Cost" if self._audit.method == "estimate" else "Iteration"
+        work = "Cost" if self.diagnostics or self._audit.method == "estimate" else "Iteration"
         title = f"VaR and ES at {percent(self.alpha)}, by {self._audit.method}"
         region, pair = self.confidence_region(), (self.var, self.es)
         return plots.result_figure(
@@ -161,6 +165,8 @@ class Result:
         if not converged:
             state += ", but trusted" if trusted else ", NOT TRUSTED"
         work = f"{amount(self.n_outer)} scenarios, {amount(self.n_inner)} payoffs"
+        if self._audit.method == "assess":
+            return f"{'trusted' if trusted else 'NOT TRUSTED'}: {work}"
         return f"{state}: {work}, seed {self.seed}"
 
     def _notes(self) -> list[str]:
@@ -188,12 +194,12 @@ class Result:
         return Report(rows, [*notes, self.message] if self.message else notes)
 
     def _more_reports(self) -> list[Report]:
-        """The error of the user's proxy, and the largest contributions."""
+        """The errors of the figures under test, and the largest contributions."""
         reports, at = [], f"at {percent(self.alpha)}"
-        if self.diagnostics and (error := self.diagnostics.proxy_error):
+        for tested, error in self.diagnostics._errors() if self.diagnostics else ():
             rows = [
                 [
-                    f"Your proxy less the truth, {at}",
+                    f"{tested} less the truth, {at}",
                     "estimate",
                     f"{percent(self._level(None))} interval",
                 ]

@@ -9,6 +9,7 @@ from typing import Any
 
 import narwhals as nw
 import numpy as np
+from numpy.lib import recfunctions
 
 from mlsa_rs._proxy.columns import NAMES
 from mlsa_rs._tables.rows import frame_of
@@ -36,6 +37,17 @@ def take(batch: Any, rows: Indices) -> Any:
     if isinstance(batch, np.ndarray):
         return batch.take(rows, axis=0)
     return _frame(batch)[rows].clone().to_native()
+
+
+def without(batch: Any, names: Collection[str]) -> Any:
+    """The scenarios without some of their columns."""
+    if not names:
+        return batch
+    if not (kept := [at for at, (name, _) in enumerate(columns(batch)) if name not in names]):
+        return np.zeros(len(batch))
+    if isinstance(batch, np.ndarray):
+        return recfunctions.drop_fields(batch, list(names), usemask=False, asrecarray=True)
+    return _frame(batch)[:, kept].to_native()
 
 
 def concatenate(parts: Sequence[Any]) -> Any:

@@ -53,7 +53,9 @@ class Given:
         values[known.ids] = known.values
         return values
 
-    def law(self, proxy: Folded, known: Guesses, focus: Focus, count: int, number: int) -> Law:
+    def law(
+        self, proxy: Folded | None, known: Guesses, focus: Focus, count: int, number: int
+    ) -> Law:
         guesses, (centre, scale, tail) = self.guesses(proxy, known), focus
         if self.weights is None:
             law = Law.of_histogram(_core.histogram(guesses, centre, scale), centre, scale)
@@ -80,3 +82,6 @@ class Given:
 
     def fetch(self, ids: Indices, drawn: Mapping[int, int]) -> Any:
         return batches.take(self.scenarios, ids)
+
+    def valued(self, ids: Indices, drawn: Mapping[int, int], factors: Array | None) -> Any:
+        return self.fetch(ids, drawn)

@@ -100,7 +100,7 @@ class FittedProxy:
     def __call__(self, scenarios: Any) -> Array:
         """The approximate loss in each of some scenarios, laid out as the model's are."""
         factors = self._reader(tables.read(scenarios)[0])
-        if factors.shape[1] != (width := len(self._proxy.proxies[0].centre)):
+        if factors.shape[1] != (width := self._proxy.width):
             guided = self._reader.guide is not None
             raise ValueError(
                 f"The proxy reads {width - guided} numbers a scenario, but these "

@@ -105,7 +105,10 @@ def _again(key: list[int], block: tuple[int, int], rows: Indices, part: int, eng
 
 
 class Sampled:
-    """`run` does tasks on the model's engine, and `key` names the streams of a pool or of picks."""
+    """`run` does tasks on the model's engine, and `key` names the streams of a pool or of picks.
+
+    A scenario has a `shape` if it is an array of its factors, and nothing else.
+    """
 
     size, masses = None, np.empty(0)
 
@@ -115,13 +118,14 @@ class Sampled:
         key: Callable[[int, int], list[int]],
         width: int,
         titles: Sequence[str],
+        shape: tuple[int, ...] | None,
         *,
         stratified: bool,
     ) -> None:
         self._run, self._key, self.width, self._stratified = run, key, width, stratified
-        self.titles = titles
+        self.titles, self._shape = titles, shape
         self._block = max(min(_BLOCK, 2**19 // max(width, 1)), 1)
-        #: The ids and scenarios of the picks that wait, by their request's number.
+        #: The ids and scenarios of the picks, by their request's number.
         self._held: dict[int, tuple[Indices, Any]] = {}
 
     def _block_at(self, index: int, count: int) -> tuple[int, int]:
@@ -134,7 +138,10 @@ class Sampled:
             indices = range(first, min(first + each, blocks))
             yield [self._block_at(at, count) for at in indices]
 
-    def law(self, proxy: Folded, known: Guesses, focus: Focus, count: int, number: int) -> Law:
+    def law(
+        self, proxy: Folded | None, known: Guesses, focus: Focus, count: int, number: int
+    ) -> Law:
+        assert proxy is not None
         key = self._key(number, 0)
         if not self._stratified or count < _REPLICATES**2:
             tasks = (partial(_histogram, key, part, proxy, focus) for part in self._tasks(count))
@@ -160,6 +167,12 @@ class Sampled:
         self._held[number] = ids, batches.concatenate(scenarios)
         columns = ids, np.concatenate(factors), np.concatenate(intensities), np.zeros(len(ids))
         return Picked(*columns, float(intensity.table.min()), drawn)
+
+    def valued(self, ids: Indices, drawn: Mapping[int, int], factors: Array | None) -> Any:
+        """The scenarios of some picks that have these `factors`, as the user knows them."""
+        if self._shape is None or factors is None:
+            return self.fetch(ids, drawn)
+        return factors[:, : math.prod(self._shape)].reshape(len(ids), *self._shape).copy()
 
     def factors_at(self, ids: Indices, drawn: Mapping[int, int]) -> Array:
         return np.asarray(self.fetch(ids, drawn, factors=True))

@@ -25,7 +25,8 @@ _TIME = re.compile(r"[T ,]+\d{1,2}:\d{2}.*$")
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _TOTAL = re.compile(r"(grand_?|sub_?)?(totals?|totale|sum|summe|gesamt|gesamtergebnis|totaal)")
 _LABELS = re.compile(
-    r"(scenario|scen|sim|simulation|trial|path|run|row|index|id|name|label)(_?(id|no|number|name))?"
+    r"(scenario|scen|szenario|sim|simulation|trial|path|pfad|run|iteration|iter|sample|stress|row"
+    r"|index|id|name|label)(_?(id|no|nr|num|number|name|index))?"
 )
 
 

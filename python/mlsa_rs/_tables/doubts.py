@@ -13,10 +13,6 @@ from mlsa_rs._tables import cells
 from mlsa_rs._tables.rows import frame_of
 
 _WEIGHTS = re.compile(r"probabilit(y|ies)|pro?bs?|weights?|weighting|wgts?|wts?|likelihood|gewicht")
-_KEYS = re.compile(
-    r"(scenario|scen|szenario|sim|simulation|trial|path|pfad|run|iteration|iter|sample|id)s?"
-    r"(_?(id|no|nr|num|number|name|index))?"
-)
 _STEPS = re.compile(
     r"(time|proj|projection|calendar)?_?(t|time|step|month|year|quarter|week|day|date|period|jahr)s?"
     r"(_?(id|no|index))?"
@@ -50,7 +46,7 @@ def _labels(table: Any) -> dict[str, Any]:
     if index is not None:
         found = {str(it): index.get_level_values(it).to_numpy() for it in index.names if it}
     for at, name in enumerate(names):
-        if at < _FIRST_COLUMNS or _KEYS.fullmatch(name) or _STEPS.fullmatch(name):
+        if at < _FIRST_COLUMNS or cells.names_scenarios(name) or _STEPS.fullmatch(name):
             column = frame[:, at]
             column = column.cast(nw.Float64) if column.dtype.is_numeric() else column
             found[str(frame.columns[at])] = column.to_numpy()
@@ -71,7 +67,9 @@ def _is_key(name: str, values: Any, codes: Any) -> bool:
     if _STEPS.fullmatch(tidy := cells.tidy(name)):
         return False
     counts = values.dtype.kind in "iuf" and values.min() in (0, 1) and np.ptp(values) == codes.max()
-    return bool(_KEYS.fullmatch(tidy) or (counts and codes.max() >= _LEAST_TRIALS))
+    return bool(
+        cells.names_scenarios(tidy.removesuffix("s")) or (counts and codes.max() >= _LEAST_TRIALS)
+    )
 
 
 def _call(key: str, others: tuple[str, ...], columns: Mapping[str, Any]) -> str:
@@ -88,7 +86,7 @@ def long_table(table: Any) -> None:
     """Warn if a trial's rows repeat, and one or two more columns tell them apart."""
     columns = _labels(table)
     codes = {name: found for name, it in columns.items() if (found := _codes(it)) is not None}
-    named = sorted(codes, key=lambda name: not _KEYS.fullmatch(cells.tidy(name)))
+    named = sorted(codes, key=lambda name: not cells.names_scenarios(name))
     for key in (name for name in named if _is_key(name, columns[name], codes[name])):
         rest = sorted(
             codes.keys() - {key}, key=lambda it: (not _STEPS.fullmatch(cells.tidy(it)), it)

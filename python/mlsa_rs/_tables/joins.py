@@ -1,7 +1,7 @@
 """Several tables of the same scenarios as one."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,6 +18,8 @@ class Joined(NamedTuple):
     frame: Any
     #: The columns that may be names, as they were written.
     written: dict[str, Any]
+    #: For each column, the name of its table and its title there.
+    origins: Mapping[str, tuple[str, str]] = {}
 
 
 def _are_parts(tables: Sequence[Table]) -> bool:
@@ -114,6 +116,7 @@ def joined(tables: Sequence[Table], *, named: bool, single: bool) -> Joined:
     counts = Counter(name for table in tables for name in {it.variable for it in table.columns})
     shared, columns = {name for name, count in counts.items() if count > 1}, {}
     written: dict[str, Any] = {}
+    origins = {}
     for table in tables:
         names = _variables(table, shared, named=named, alone=len(tables) == 1)
         written |= {names[name]: it for name, it in table.written.items() if name in names}
@@ -122,6 +125,6 @@ def joined(tables: Sequence[Table], *, named: bool, single: bool) -> Joined:
                 raise ValueError(
                     f"Two columns would be named {title}. Pass the tables in a dict, by name."
                 )
-            columns[title] = column.values
+            columns[title], origins[title] = column.values, (table.name, column.variable)
     frame = import_extra("pandas", "tables").DataFrame(columns, first.index)
-    return Joined(frame, written)
+    return Joined(frame, written, origins)

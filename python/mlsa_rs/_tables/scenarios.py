@@ -43,14 +43,14 @@ def warn_of_no_header(what: str, source: object) -> None:
     warn_of_input(f"{what}: {source} has no header, so its first row is taken for a scenario.")
 
 
-def _from_file(path: Any) -> Any:
-    sheet = files.read("outer", path, typed=True)
+def _from_file(what: str, path: Any) -> Any:
+    sheet = files.read(what, path, typed=True)
     if not sheet.has_header:
-        warn_of_no_header("outer", path)
-    return of_sheet("outer", sheet)
+        warn_of_no_header(what, path)
+    return of_sheet(what, sheet)
 
 
-def _without_totals(frame: nw.DataFrame[Any]) -> nw.DataFrame[Any]:
+def _without_totals(what: str, frame: nw.DataFrame[Any]) -> nw.DataFrame[Any]:
     """A last row that is labelled as a total, or that is the sum of many others, is left out."""
     index, last = nw.maybe_get_index(frame), frame.row(-1)
     labelled = any(map(cells.is_total, [*last, *([] if index is None else [index[-1]])]))
@@ -67,7 +67,7 @@ def _without_totals(frame: nw.DataFrame[Any]) -> nw.DataFrame[Any]:
     ]
     if not labelled and not (summed and all(summed)):
         return frame
-    warn_of_input("outer: the last row is a total, not a scenario, and is left out.")
+    warn_of_input(f"{what}: the last row is a total, not a scenario, and is left out.")
     return frame[:-1]
 
 
@@ -87,7 +87,7 @@ def tidied(frame: nw.DataFrame[Any], what: str = "outer") -> Any:
         if len(used) < len(gaps)
         else frame
     )
-    tidy = _without_totals(tidy[np.flatnonzero(~empty).tolist()] if empty.any() else tidy)
+    tidy = _without_totals(what, tidy[np.flatnonzero(~empty).tolist()] if empty.any() else tidy)
     index = nw.maybe_get_index(tidy)
     for name, kind in tidy.schema.items():
         if kind.is_numeric() and len(
@@ -108,14 +108,15 @@ def _gaps(column: nw.Series[Any]) -> Any:
     return np.isnan(_floats(column)) if column.dtype.is_numeric() else column.is_null().to_numpy()
 
 
-def _array(outer: Any) -> Any:
+def _array(what: str, outer: Any) -> Any:
     problem = (
-        f"outer must be a function, or a table or array of scenarios, got {_checks.shown(outer)}."
+        f"{what} must be {'a function, or ' * (what == 'outer')}a table or array of scenarios, "
+        f"got {_checks.shown(outer)}."
     )
     if isinstance(outer, np.ma.MaskedArray) and np.ma.is_masked(outer):
         row = np.argwhere(np.ma.getmaskarray(outer))[0][0]
         raise ValueError(
-            f"outer has a masked value in row {row}. Leave out or fill such rows first."
+            f"{what} has a masked value in row {row}. Leave out or fill such rows first."
         )
     try:
         scenarios = np.asarray(outer)
@@ -124,15 +125,15 @@ def _array(outer: Any) -> Any:
     if not scenarios.shape:
         raise TypeError(problem)
     if 0 in scenarios.shape:
-        raise ValueError("outer has no scenarios in it.")
+        raise ValueError(f"{what} has no scenarios in it.")
     return scenarios
 
 
-def _from_columns(columns: Mapping[Any, Any]) -> Any:
+def _from_columns(what: str, columns: Mapping[Any, Any]) -> Any:
     """A dict of columns as a record array, whose columns are had by name as a frame's are."""
-    arrays = [_array(column) for column in columns.values()]
+    arrays = [_array(what, column) for column in columns.values()]
     if len({len(array) for array in arrays}) != 1:
-        raise ValueError("The columns of outer must be equally long, and at least one.")
+        raise ValueError(f"The columns of {what} must be equally long, and at least one.")
     kinds = [
         (str(name), array.dtype, array.shape[1:])
         for name, array in zip(columns, arrays, strict=True)
@@ -140,14 +141,14 @@ def _from_columns(columns: Mapping[Any, Any]) -> Any:
     return np.rec.fromarrays(arrays, dtype=kinds)
 
 
-def read(outer: Any) -> tuple[Any, Any]:
+def read(outer: Any, what: str = "outer") -> tuple[Any, Any]:
     """The scenarios as an array or a frame, and their labels if those are not a frame's index."""
     if files.is_path(outer):
-        outer = _from_file(outer)
+        outer = _from_file(what, outer)
     if isinstance(outer, Mapping):
-        return _from_columns(outer), None
+        return _from_columns(what, outer), None
     if nw.dependencies.is_pandas_like_series(outer):
-        series = tidied(nw.from_native(outer.to_frame("outer")))["outer"]
+        series = tidied(nw.from_native(outer.to_frame(what)), what)[what]
         return series.to_numpy(), series.index
     frame = frame_of(outer)
-    return (_array(outer) if frame is None else tidied(frame)), None
+    return (_array(what, outer) if frame is None else tidied(frame, what)), None

@@ -184,6 +184,7 @@ class Model(BaseModel):
         (first, factors), (second, _) = (adapter.outer((0, 0, 0), _PROBE) for _ in range(2))
         batch, again = first.batch, second.batch
         width = batches.width(batch)
+        is_plain = isinstance(batch, np.ndarray) and batch.dtype == np.float64
         payoffs = min(max(_BATCH_NUMBERS // max(width, len(self.parts or ())), 64), _BATCH)
         if self.batch_size:
             payoffs = self.batch_size // 2 * 2
@@ -204,6 +205,7 @@ class Model(BaseModel):
             fill_calls=self.batch_size is not None,
             paths=self.paths or 0,
             titles=tuple(adapter.titles),
+            shape=batch.shape[1:] if is_plain and batch[0].size == factors.shape[1] else None,
             uses_polars=type(batch).__module__.startswith("polars"),
         )
 

@@ -1,0 +1,195 @@
+"""`assess`: the true VaR and ES of a nested run that is over."""
+
+import dataclasses
+import math
+import time
+import warnings
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, overload
+
+import numpy as np
+
+from mlsa_rs import _checks
+from mlsa_rs._api import inputs
+from mlsa_rs._api.goals import read_levels
+from mlsa_rs._api.outcome import Outcome
+from mlsa_rs._api.valuations import Valuations
+from mlsa_rs._design.goal import Goal
+from mlsa_rs._errors import ConvergenceWarning, input_notes
+from mlsa_rs._estimator.analysis import Analysis
+from mlsa_rs._estimator.review import Reviewer, review
+from mlsa_rs._estimator.state import State
+from mlsa_rs._execution.blas import own_threads
+from mlsa_rs._execution.migration import Reading
+from mlsa_rs._inference import curve, finished, sharing
+from mlsa_rs._inference.answer import Estimate
+from mlsa_rs._measures.law import Law
+from mlsa_rs._results.diagnostics import Check, ProxyError
+from mlsa_rs._results.intervals import Value
+from mlsa_rs._results.parts import Audit, Once
+from mlsa_rs._results.profile import Profile
+from mlsa_rs._results.result import Result
+from mlsa_rs._sample import Looks, Sample
+from mlsa_rs._scenarios import batches
+from mlsa_rs._tables import valued
+from mlsa_rs._types import Array, Indices
+from mlsa_rs.models._numpy import Model
+
+_OWN_PATHS, _SAMPLED = "independent paths", "a sample of scenarios"
+_ASSUMED = "The inner paths are taken to be independent from one scenario to the next."
+_RERUN = "Run the engine with another seed for each scenario, or top the run up with a job."
+_ALONE = (
+    "The means came without standard errors, so noise cannot be told from true scatter. The "
+    "intervals span both readings: that the means are exact, and that all their scatter about the "
+    "proxy is noise. For narrow ones, get each mean's standard error from the engine, or a second "
+    "run with other seeds. If the means are exact, pass errors=0."
+)
+_SHOWN = 300
+
+
+def _own_paths(run: Valuations, found: Analysis | None) -> Check:
+    shared = "Their error moves all the means together, and cannot be seen in them."
+    if run.shared_paths:
+        return Check(
+            _OWN_PATHS, False, f"All scenarios used the same inner paths. {shared} {_RERUN}"
+        )
+    if run.means.ndim > 1 and sharing.move_together(run.means):
+        detail = (
+            "A replicate is high or low in all scenarios at once, so they seem to share their "
+            f"inner paths. {shared} {_RERUN}"
+        )
+        return Check(_OWN_PATHS, False, detail)
+    if found is None or run._alone:
+        return Check(_OWN_PATHS, True, f"{_ASSUMED} The data cannot show that they are not.")
+    ratio, short = sharing.scatter_ratio(found.sample.first, found.guess)
+    scatter = (
+        f"The means scatter about the proxy by {math.sqrt(ratio):.2g} of their standard errors"
+    )
+    if not short:
+        return Check(_OWN_PATHS, True, f"{_ASSUMED} {scatter}, which agrees with that.")
+    detail = (
+        f"{scatter}, and independent noise cannot give less than 1. Either the scenarios share "
+        "their inner paths, or a column of the scenarios is a result of the same paths, or the "
+        "errors are too large: they may be standard deviations, or ignore antithetic pairs. Get "
+        "the errors from independent replicates, with another seed for each scenario."
+    )
+    return Check(_OWN_PATHS, False, detail)
+
+
+def _sampled(run: Valuations) -> list[Check]:
+    detail = (
+        "These valuations are a run's own picks, which lie mostly in the tail. They are no sample "
+        "of the scenarios, so their VaR and ES mean nothing. Pass them to a run as earlier."
+    )
+    return [Check(_SAMPLED, False, detail)] * run._chosen
+
+
+@dataclass(frozen=True)
+class _Review(Outcome):
+    estimator: Reviewer
+    run: Valuations = dataclasses.field(kw_only=True)
+
+    def _messages(self, state: State, levels: Iterable[Estimate | None], late: bool) -> list[str]:
+        advice = "It takes more scenarios, or more paths in each."
+        unmet = (level.unmet("both") if level else [] for level in levels)
+        return [
+            f"The intervals cannot be trusted. {it[0].detail} {advice}"
+            if it
+            else _ALONE * self.run._alone
+            for it in unmet
+        ]
+
+    def _tail(self, state: State) -> Once:
+        if state.counted:
+            return super()._tail(state)
+        if self.run._alone or state.answer is None:
+            return Once(type(None))
+        level = self.estimator.goal.confidence_level
+        runs = self.estimator.runs()
+        return Once(partial(curve.of_sample, runs, state.answer, level, finished.estimate_of))
+
+    def _shown(self, sample: Sample, guess: Array) -> tuple[Indices, Looks]:
+        rows = np.sort(np.argsort(guess, kind="stable")[-_SHOWN:])
+        return rows, sample.first.part(rows)
+
+    def _valued(self, state: State) -> Valuations:
+        return self.run
+
+    def _finished(self, result: Result) -> Result:
+        assert result.diagnostics is not None
+        naive = Law.of_points(self.run._looks.mean, self.estimator.source.masses)
+        known = result._uncertainty.values(self.estimator.goal.confidence_level)
+        gaps = (
+            Value(own - it.value, own - it.high, own - it.low)
+            for own, it in zip(naive.measures(1 - result.alpha).tolist(), known, strict=True)
+        )
+        diagnostics = dataclasses.replace(result.diagnostics, nested_error=ProxyError(*gaps))
+        return dataclasses.replace(result, diagnostics=diagnostics)
+
+
+@overload
+def assess(valuations: Valuations, alpha: float, **options: Any) -> Result: ...
+
+
+@overload
+def assess(valuations: Valuations, alpha: Iterable[float], **options: Any) -> Profile: ...
+
+
+def assess(  # type: ignore[misc]
+    valuations: Valuations,
+    alpha: float | Iterable[float],
+    *,
+    proxy: Any = None,
+    confidence_level: float = 0.95,
+) -> Result | Profile:
+    """The true VaR and ES of the scenarios of a nested run that is over, with no new payoff.
+
+    `result.diagnostics.nested_error` says by how much the figures of the sorted means are too high.
+
+    Parameters
+    ----------
+    valuations
+        One valuation of each of a sample of scenarios. A fitting set or a validation set is no such
+        sample: pass it to `estimate` or `Job` as `earlier`.
+    alpha, proxy, confidence_level
+        As for `estimate`.
+
+    Examples
+    --------
+    >>> rng = np.random.default_rng(0)
+    >>> y = rng.standard_normal(10_000)
+    >>> run = Valuations(y, y + rng.standard_normal(10_000), paths=10, errors=1.0)
+    >>> result = assess(run, 0.99)
+    >>> round(result.var), round(result.diagnostics.nested_error.var.value)
+    (2, 1)
+    """
+    if not isinstance(run := valuations, Valuations):
+        raise TypeError(
+            f"valuations must be Valuations(scenarios, means, ...), got {_checks.shown(run)}."
+        )
+    levels, began = read_levels(alpha), time.monotonic()
+    confidence = _checks.probability("confidence_level", confidence_level)
+    alphas = tuple(levels) if isinstance(levels, list) else (levels,)
+    goal = Goal(alphas, confidence_level=confidence, guided=proxy is not None)
+    with input_notes() as notes:
+        model = Model(run.scenarios, inner_mean=max, weights=run.weights)
+        model._check_level(alphas[-1])
+        table = inputs.Table.of(model, proxy)
+        valued.doubt_factors(table.titles)
+    given = dataclasses.replace(table.given(0), labels=run._labels)
+    described = {name: model._describe()[name] for name in ("outer", "weights")}
+    described = {"kind": "Valuations", **described, "means": {"sha256": batches.digest(run.means)}}
+    settings = {"alpha": levels, "confidence_level": confidence, "proxy": inputs.proxy_name(proxy)}
+    notes = [*run._notes, *notes, *inputs.width_notes(batches.width(run.scenarios), given.width)]
+    audit = Audit(
+        "assess", settings, described, (), notes, remarks=[_ASSUMED] * (not run.shared_paths)
+    )
+    with own_threads():
+        reviewer, state = review(given, table.factors, run._looks, goal, alone=run._alone)
+        outcome = _Review(reviewer, given, table.reader, audit, (), Reading(0, 0), began, run=run)
+        result = outcome.vetted(state, [*_sampled(run), _own_paths(run, reviewer.found)])
+    if result._message:
+        warnings.warn(result._message, ConvergenceWarning, stacklevel=2)
+    return result

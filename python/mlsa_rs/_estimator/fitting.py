@@ -1,0 +1,110 @@
+"""Weighs valuations by their precision, and fits a proxy to them."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from mlsa_rs._inference.noise import fit_noise
+from mlsa_rs._inference.working import excess_variance
+from mlsa_rs._proxy.fit import Data, Fit, fit
+from mlsa_rs._proxy.proxy import Axes, Folded, with_teachers
+from mlsa_rs._proxy.structure import Structure, structure_of
+from mlsa_rs._sample import Looks
+from mlsa_rs._types import Array, Indices
+
+#: The most scenarios in which the factors' structure is sought.
+MOST_PLAIN = 1000
+#: Of very many valuations, a proxy learns from so many anywhere, and so many near the tail.
+_ANYWHERE, _NEAR = 10_000, 25_000
+
+
+class Setting(NamedTuple):
+    """What a fit knows beside the losses."""
+
+    axes: Axes
+    structure: Structure
+    #: Proxies of earlier valuations. Their losses are further factors, and come last.
+    teachers: tuple[Folded, ...] = ()
+
+    @classmethod
+    def of(
+        cls,
+        plain: Array,
+        axes: Axes,
+        titles: Sequence[str],
+        guided: bool,
+        teachers: tuple[Folded, ...] = (),
+    ) -> "Setting":
+        """From the factors of a `plain` sample. If `guided`, the last is the user's proxy."""
+        plain = with_teachers(plain[:: len(plain) // (MOST_PLAIN + 1) + 1], teachers)
+        own = Axes.of(plain[:, len(axes.centre) :])
+        axes = Axes(*map(np.append, axes, own)) if teachers else axes
+        guides = ["your proxy"] * guided + ["the earlier valuations"] * len(teachers)
+        return cls(axes, structure_of(plain, axes, titles, guides), teachers)
+
+    def data(self, ids: Indices, factors: Array, losses: Array) -> Data:
+        return Data(self.axes, ids, with_teachers(factors, self.teachers), losses, self.structure)
+
+
+def plain_weights(looks: Looks) -> Array:
+    """Each mean's paths, capped so that a few deep ones do not decide a fit."""
+    return np.asarray(np.minimum(looks.paths, 4 * np.median(looks.paths)))
+
+
+def _weights(guess: Array, looks: Looks) -> tuple[Array, bool]:
+    """Each mean's precision about a fit, and whether the misfit holds a deep one's well down."""
+    noise, plain = fit_noise(guess, looks), plain_weights(looks)
+    misfit, variance = excess_variance(guess, looks, noise, plain, 0.0)
+    # A quiet region counts no more than the tail does, which is where the fit matters.
+    variances = np.maximum(noise(guess), noise(np.quantile(guess, 0.8))) / looks.paths
+    held_down = misfit > max(variances.min(), 2 * math.sqrt(variance))
+    return 1 / (max(misfit, 0) + variances + 1e-30), bool(held_down)
+
+
+def fitted(
+    setting: Setting,
+    ids: Indices,
+    factors: Array,
+    looks: Looks,
+    folds: int,
+    emphasis: Array | float = 1.0,
+) -> Fit:
+    """A plain fit shows the noise and the misfit, which weigh the scenarios in the full one."""
+    data = setting.data(ids, factors, looks.mean)
+    rough = fit(data, plain_weights(looks) * emphasis, 1, searches=0)
+    weights, held_down = _weights(rough.left_out, looks)
+    if folds > 1 and held_down and setting.structure.nodes:
+        weights = _weights(fit(data, weights, 1).left_out, looks)[0]
+    found = fit(data, weights * emphasis, folds)
+    return found._replace(proxy=Folded(found.proxy.proxies, setting.teachers))
+
+
+def fitted_to_many(
+    setting: Setting,
+    factors: Array,
+    looks: Looks,
+    folds: int,
+    tail: float,
+    emphasis: Array | None = None,
+) -> tuple[Fit, int]:
+    """The fit to any number of valuations, and how many it has learned from.
+
+    Of very many, it takes some anywhere and more near the `tail`, and simply predicts the others.
+    """
+    count = len(factors)
+
+    def of(rows: Indices, folds: int) -> Fit:
+        some = 1.0 if emphasis is None else emphasis[rows]
+        return fitted(setting, rows, factors[rows], looks.part(rows), folds, some)
+
+    if count <= _ANYWHERE + _NEAR:
+        return of(np.arange(count), folds), count
+    rows, others = np.split(np.random.default_rng(0).permutation(count), [_ANYWHERE])
+    guess = of(rows, 1).proxy(factors)[others]
+    top = guess >= np.quantile(guess, 1 - min(max(4 * tail, _NEAR / len(others)), 1))
+    found = of(rows := np.sort(np.append(rows, others[top][:_NEAR])), folds)
+    guess, variances = found.proxy(factors), np.full(count, found.variances.mean())
+    guess[rows], variances[rows] = found.left_out, found.variances
+    return Fit(found.proxy, guess, variances), len(rows)

@@ -1,0 +1,141 @@
+"""The columns of a table of valuations: those that we write, and those that firms have.
+
+The titles that `saved_columns` gives are version 1 of a format, and so are never changed.
+"""
+
+import re
+from collections.abc import Collection, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mlsa_rs._errors import warn_of_input
+from mlsa_rs._tables import cells
+from mlsa_rs._tables.joins import Joined
+from mlsa_rs._types import Array
+
+_SAVED = {
+    "means": "mean_loss",
+    "paths": "paths",
+    "errors": "standard_error",
+    "weights": "weight",
+    "shared_paths": "shared_paths",
+    "chosen": "chosen_by_a_run",
+}
+#: Ours start with this if the scenarios have one of those titles themselves.
+_PREFIX = "mlsa_"
+_ERRORS = r"s_?e|(std?|standard)_?(err|errors?)|standardfehler"
+_USUAL = {
+    "means": re.compile(r"(mean_)?loss(es)?|means?|verlust"),
+    "paths": re.compile(r"(n_?|num_|number_of_|inner_)?paths|n_inner"),
+    "errors": re.compile(rf"(.*_)?({_ERRORS})(_.*)?|errors?"),
+}
+#: A short name such as se may be a country's, so alone it has to be the whole title.
+_PART = re.compile(r"(.*_)?s_?e(_.*)?")
+
+
+class Roles(NamedTuple):
+    frame: Any
+    #: For each argument of `Valuations`: a title, a list of them, or a number.
+    columns: dict[str, Any]
+    #: Whether we wrote the table.
+    saved: bool
+    shared_paths: bool
+    chosen: bool
+
+
+def saved_columns(
+    means: Array,
+    numbers: Mapping[str, Array | None],
+    flags: Mapping[str, bool],
+    taken: Collection[str],
+) -> dict[str, Any]:
+    """Our own columns, beside the scenarios' whose titles are `taken`."""
+    clash = any(it.startswith(_SAVED["means"]) or it in _SAVED.values() for it in taken)
+    titles = {role: _PREFIX * clash + title for role, title in _SAVED.items()}
+    found = {titles["means"]: means}
+    if means.ndim > 1:
+        found = {f"{titles['means']}_{at + 1}": it for at, it in enumerate(means.T)}
+    found |= {titles[role]: it for role, it in numbers.items() if it is not None}
+    return found | {titles[role]: np.ones(len(means), int) for role, it in flags.items() if it}
+
+
+def _saved_titles(titles: list[str]) -> dict[str, Any]:
+    for prefix in (_PREFIX, ""):
+        means = [it for it in titles if re.fullmatch(rf"{prefix}{_SAVED['means']}(_\d+)?", it)]
+        if means:
+            found = {role: prefix + it for role, it in _SAVED.items() if prefix + it in titles}
+            return found | {"means": means}
+    return {}
+
+
+def looks_like(role: str, title: str) -> bool:
+    """Whether a column with this title is likely to hold the means, the paths or the errors."""
+    tidy = "_".join(cells.words(title))
+    if role == "errors" and _PART.fullmatch(tidy):
+        return bool(re.fullmatch(r"((loss|mean)_)?s_?e(_(loss|mean))?", tidy))
+    return bool(_USUAL[role].fullmatch(tidy))
+
+
+def _named(role: str, asked: Any, table: Joined) -> Any:
+    """Where several files have a title, each one's column has its file's name too."""
+    frame, _, origins = table
+    if not isinstance(asked, str) or asked in frame.columns:
+        return asked
+    found = [title for title, (_, own) in origins.items() if cells.tidy(own) == cells.tidy(asked)]
+    if len(found) > 1:
+        found = [it for it in found if looks_like("errors", origins[it][0]) == (role == "errors")]
+    return found[0] if len(found) == 1 else asked
+
+
+def _usual(role: str, table: Joined, used: list[Any]) -> str | None:
+    """The one column that has a usual name, or that is alone in a file with such a name."""
+    frame, _, origins = table
+    files = [file for file, _ in origins.values()]
+    found = [it for it in frame.columns if looks_like(role, it)] or [
+        title
+        for title, (file, _) in origins.items()
+        if files.count(file) == 1
+        and (looks_like(role, file) or (role == "means" and "result" in cells.tidy(file)))
+    ]
+    found = [
+        it for it in found if it not in used and (role == "errors" or not looks_like("errors", it))
+    ]
+    return found[0] if len(found) == 1 else None
+
+
+def roles(table: Joined, asked: Mapping[str, Any]) -> Roles:
+    """Which columns hold what. `asked` has what the user has said, and None for the rest."""
+    frame = table.frame
+    saved = _saved_titles(list(frame.columns))
+    flags = {role: saved.pop(role, None) for role in ("shared_paths", "chosen")}
+    said = {role: _named(role, it, table) for role, it in asked.items() if it is not None}
+    if saved and isinstance(said.get("means"), str) and said["means"] not in frame.columns:
+        said = {role: it for role, it in said.items() if role not in saved}
+    replaced = [
+        it for role, it in saved.items() if role in said and not isinstance(said[role], str)
+    ]
+    columns = saved | said
+    for role in () if saved else ("errors", "paths", "means"):
+        used = [it for it in columns.values() if isinstance(it, str)]
+        replicated = role == "errors" and not isinstance(columns.get("means", ""), str)
+        if role not in columns and not replicated and (title := _usual(role, table, used)):
+            columns[role] = title
+    if "means" not in columns:
+        raise ValueError(
+            "No column is plainly the mean loss. Name it, with means= or --result. The columns are "
+            f"{', '.join(map(repr, frame.columns[-12:]))}."
+        )
+    dropped = [it for it in (*flags.values(), *replaced) if isinstance(it, str)]
+    shared, chosen = (bool(it and frame[it].any()) for it in flags.values())
+    return Roles(frame.drop(columns=dropped), columns, bool(saved), shared, chosen)
+
+
+def doubt_factors(titles: Collection[str]) -> None:
+    """Warn of a factor that seems to be a result."""
+    for title in titles:
+        for role in (it for it in _USUAL if looks_like(it, title)):
+            warn_of_input(
+                f"The column {title!r} is taken for a risk factor. If it holds the {role}, say so. "
+                "If it is another result of the same paths, leave it out."
+            )
