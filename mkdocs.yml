@@ -35,6 +35,7 @@ plugins:
 nav:
   - index.md
   - Tutorials:
+      - tutorials/nested-run.md
       - tutorials/first-figure.md
       - tutorials/insurer.md
       - tutorials/trading-book.md
@@ -42,6 +43,7 @@ nav:
       - models.md
       - engines.md
       - jobs.md
+      - valuations.md
       - scenarios.md
       - tables.md
       - estimate.md

@@ -126,7 +126,7 @@ class _Review(Outcome):
             for own, it in zip(naive.measures(1 - result.alpha).tolist(), known, strict=True)
         )
         diagnostics = dataclasses.replace(result.diagnostics, nested_error=ProxyError(*gaps))
-        return dataclasses.replace(result, diagnostics=diagnostics)
+        return dataclasses.replace(result, diagnostics=diagnostics, n_inner=0)
 
 
 @overload
@@ -181,6 +181,7 @@ def assess(  # type: ignore[misc]
     given = dataclasses.replace(table.given(0), labels=run._labels)
     described = {name: model._describe()[name] for name in ("outer", "weights")}
     described = {"kind": "Valuations", **described, "means": {"sha256": batches.digest(run.means)}}
+    described["payoffs"] = None if run.paths is None else int(run._looks.paths.sum())
     settings = {"alpha": levels, "confidence_level": confidence, "proxy": inputs.proxy_name(proxy)}
     notes = [*run._notes, *notes, *inputs.width_notes(batches.width(run.scenarios), given.width)]
     audit = Audit(

@@ -86,7 +86,9 @@ class Earlier:
             found.append(
                 lessons.learned(factors, each._looks, plain, titles, tail, paths_known=known)
             )
-            unused += [f"earlier: {name}" for name in extra]
+            unused += [
+                f"earlier: {name}" for name in extra + ["weights"] * (each.weights is not None)
+            ]
         return tuple(found), unused
 
 

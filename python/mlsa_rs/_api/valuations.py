@@ -1,7 +1,5 @@
 """`Valuations`: mean losses that exist already."""
 
-import csv
-import io
 import os
 from collections.abc import Iterable
 from typing import Any
@@ -170,11 +168,8 @@ class Valuations:
         return found | valued.saved_columns(self.means, numbers, flags, found)
 
     def _csv(self) -> bytes:
-        table, writer = self._table(), csv.writer(file := io.StringIO())
-        writer.writerow(map(requests.as_text, table))
-        cells = (map(requests.as_text, values.tolist()) for values in table.values())
-        writer.writerows(zip(*cells, strict=True))
-        return file.getvalue().encode()
+        table = self._table()
+        return requests.as_csv([*table], [*map(requests.whole, table.values())])
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a CSV file with one row a scenario, which `Valuations.read` reads back."""

@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Sequence
 
 from mlsa_rs import _core
-from mlsa_rs._cli import book, check, estimate, job, paper, run
+from mlsa_rs._cli import assess, book, check, estimate, job, paper, run
 from mlsa_rs._errors import ConvergenceWarning, MlsaError
 
 _REFUSED, _INTERRUPTED = 2, 130
@@ -20,7 +20,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=_core.__version__)
     commands = parser.add_subparsers(metavar="COMMAND", required=True)
-    for command in (estimate, book, job, check, run, paper):
+    for command in (assess, estimate, book, job, check, run, paper):
         command.add(commands)
     return parser
 

@@ -4,16 +4,10 @@ from typing import Any
 
 from mlsa_rs._cli import common, estimate
 from mlsa_rs._cli.common import Flags, number
+from mlsa_rs._cli.valuations import number_or_name
 from mlsa_rs.models import OptionBook
 
 _BOOK_FLAGS = ("positions", "assets", "rate", "horizon", "correlation", "today", "ignore")
-
-
-def _number_or_file(text: str) -> float | str:
-    try:
-        return number(text)
-    except ValueError:
-        return text
 
 
 def add(commands: Any) -> None:
@@ -24,7 +18,7 @@ def add(commands: Any) -> None:
     parser.add_argument("--horizon", type=number, required=True, help="in years, such as 10/250")
     parser.add_argument(
         "--correlation",
-        type=_number_or_file,
+        type=number_or_name,
         metavar="X|FILE",
         help="a number or a matrix (default: 0)",
     )

@@ -4,7 +4,7 @@ import argparse
 from typing import Any
 
 from mlsa_rs._api.estimate import estimate
-from mlsa_rs._cli import common
+from mlsa_rs._cli import common, valuations
 from mlsa_rs._cli.common import Flags, number
 from mlsa_rs._design.goal import TARGETS
 from mlsa_rs.models._base import BaseModel
@@ -36,6 +36,9 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
         metavar="COLUMN",
         help="split the risk by part, by position, or by a column of the positions",
     )
+    valuations.add_earlier(parser)
+    parser.add_argument("--result", metavar="COLUMN", help="the earlier valuations' results")
+    parser.add_argument("--base", metavar="VALUE", type=number, help="if those are values")
     common.add_report(parser)
     common.add_limits(parser)
     parser.add_argument("--max-time", type=number, help="the most seconds")
@@ -51,7 +54,8 @@ def add(commands: Any) -> None:
 
 def measure(model: BaseModel, usual: float, flags: Flags) -> int:
     as_json, report = flags.pop("json", False), common.report_path(flags)
-    result = estimate(model, levels(flags, usual), **flags)
+    earlier = valuations.earlier(flags, flags.pop("result", None), flags.pop("base", None))
+    result = estimate(model, levels(flags, usual), earlier=earlier, **flags)
     return common.show(result, model, as_json=as_json, report=report)
 
 

@@ -6,7 +6,7 @@ import json
 import os
 import warnings
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -18,6 +18,7 @@ import numpy as np
 
 from mlsa_rs import _files
 from mlsa_rs._api.job import Job
+from mlsa_rs._api.valuations import Valuations
 from mlsa_rs._errors import InputWarning, import_extra
 from mlsa_rs._tables import cells, requests
 from mlsa_rs._tables.joins import Joined
@@ -81,13 +82,22 @@ class Folder:
     manifest: Json
 
     @classmethod
-    def made(cls, path: Path, scenarios: tuple[bytes, Json], manifest: Json) -> "Folder":
+    def made(
+        cls,
+        path: Path,
+        scenarios: tuple[bytes, Json],
+        manifest: Json,
+        earlier: Sequence[Valuations],
+    ) -> "Folder":
         head = {"format": _FORMAT, "version": _VERSION, "scenarios": _SCENARIOS}
         try:
             path.mkdir(parents=True, exist_ok=True)
         except OSError as error:
             raise ValueError(f"{path} cannot be written to: {error.strerror}.") from None
         _files.write(path / _SCENARIOS, scenarios[0])
+        for at, each in enumerate(earlier):
+            _files.write(path / (name := f"job-earlier-{at + 1}.csv"), each._csv())
+            manifest = manifest | {"earlier": [*manifest.get("earlier", ()), name]}
         _files.write(path / MANIFEST, json.dumps(head | manifest | scenarios[1], indent=2).encode())
         return cls.at(path)
 
@@ -121,7 +131,12 @@ class Folder:
             # They were shown at the start, and the result carries them.
             warnings.simplefilter("ignore", InputWarning)
             settings = self.manifest["settings"]
-            job = Job(self._scenarios.frame, **settings, checkpoint=self.path / _CHECKPOINT)
+            files = (self.path / Path(name).name for name in self.manifest.get("earlier", ()))
+            stored: Json = {
+                "earlier": [*map(Valuations.read, files)],
+                "checkpoint": self.path / _CHECKPOINT,
+            }
+            job = Job(self._scenarios.frame, **settings, **stored)
         job._audit = replace(
             job._audit, warnings=self.manifest.get("warnings", job._audit.warnings)
         )
@@ -134,12 +149,7 @@ class Folder:
         found |= {str(title): frame[title].to_numpy() for title in frame.columns}
         if as_written and new:
             # A workbook holds every number as a float.
-            whole = [
-                it
-                for it, values in found.items()
-                if values.dtype.kind == "f" and _are_codes(values)
-            ]
-            found |= {title: found[title].astype(np.int64) for title in whole}
+            found = {title: requests.whole(values) for title, values in found.items()}
             found |= self._scenarios.written
         found = requests.titled(found)
         return found | ({requests.row_title(found): np.arange(1, len(frame) + 1)} if new else {})
@@ -181,7 +191,3 @@ class Folder:
         for file in self.path.glob(pattern):
             if self._is_ours(file.name):
                 file.unlink()
-
-
-def _are_codes(values: Any) -> bool:
-    return bool((np.abs(values) < 2**53).all() and (values == np.rint(values)).all())

@@ -13,7 +13,8 @@ import numpy as np
 from mlsa_rs import _checks
 from mlsa_rs._api import reading
 from mlsa_rs._api.job import Job, JobRequest
-from mlsa_rs._cli import common, estimate
+from mlsa_rs._api.valuations import Valuations
+from mlsa_rs._cli import common, estimate, valuations
 from mlsa_rs._cli import folder as folders
 from mlsa_rs._cli.common import Flags
 from mlsa_rs._cli.folder import Folder
@@ -22,6 +23,7 @@ from mlsa_rs._execution.ledger import Told
 from mlsa_rs._results.profile import Profile
 from mlsa_rs._results.result import Result
 from mlsa_rs._tables import requests, results, sums
+from mlsa_rs._tables.joins import Joined
 
 
 def _add_form(parser: Any) -> None:
@@ -52,12 +54,17 @@ def add(commands: Any) -> None:
         "--scenarios", metavar="FILE", action="append", required=True, help="may be repeated"
     )
     common.add_layout(first)
-    first.add_argument("--max-rounds", type=int, help="the most requests (default: 6)")
+    first.add_argument(
+        "--max-rounds",
+        type=int,
+        help="the most requests (default: 6; one needs --earlier or --proxy)",
+    )
     first.add_argument("--paths", metavar="K", type=int, help="the paths of every line")
     estimate.add_goal(first)
     first.add_argument("--weights", metavar="COLUMN", help="the scenarios' probabilities")
     first.add_argument("--proxy", metavar="COLUMN", help="your own proxy's losses, to be tested")
     first.add_argument("--parts", metavar="NAME", nargs="+", help="the parts that results have")
+    valuations.add_earlier(first)
     common.add_seed(first)
     second.add_argument("files", metavar="FILE", nargs="+", help="with the columns line and loss")
     second.add_argument(
@@ -87,6 +94,9 @@ def _bases(given: Sequence[float], parts: Sequence[str]) -> list[float]:
 def _write_result(folder: Folder, result: Result | Profile) -> None:
     if not (folder.path / "result.json").exists():
         folder.publish("result.json", json.dumps(result.to_dict(), indent=2).encode())
+    valued = (next(iter(result.values())) if isinstance(result, Profile) else result).valuations
+    if valued is not None and not (folder.path / "valuations.csv").exists():
+        folder.publish("valuations.csv", valued._csv())
     if not (folder.path / "report.html").exists():
         try:
             with tempfile.TemporaryDirectory() as scratch:
@@ -151,6 +161,16 @@ def _show(folder: Folder, flags: Flags, report: Path | None) -> int:
     return 0
 
 
+def _without_results(scenarios: Joined, earlier: Sequence[Valuations]) -> Joined:
+    """One file may hold both the scenarios and the results of an earlier run."""
+    taken = [it for it in scenarios.frame if any(it in each._titles for each in earlier)]
+    if taken:
+        _say(
+            f"These columns hold the earlier results, and are no risk factors: {', '.join(taken)}."
+        )
+    return scenarios._replace(frame=scenarios.frame.drop(columns=taken))
+
+
 def start(flags: Flags) -> int:
     path, sources = flags.pop("folder"), flags.pop("scenarios")
     if "max_payoffs" not in flags:
@@ -159,15 +179,18 @@ def start(flags: Flags) -> int:
         raise ValueError(f"{path} holds a job already. See: mlsa-rs job status {path}")
     layout = common.layout(flags)
     form = {"result": flags.pop("result", None), "base": flags.pop("base", [])}
-    _bases(form["base"], flags.get("parts", ()))
+    bases = _bases(form["base"], flags.get("parts", ()))
+    earlier = valuations.earlier(flags, form["result"], sum(bases) if bases else None, layout[0])
     settings = {"alpha": estimate.levels(flags, common.USERS_ALPHA)}
     settings |= {**flags, "rng": _checks.seed(flags.get("rng"))}
     # Whatever is wrong with the arguments shows before anything is written.
     with input_notes() as notes:
-        scenarios = folders.packed(reading.read(sources, *layout, None))
-        results.part_titles(Job(folders.unpacked(*scenarios).frame, **settings)._parts)
+        scenarios = folders.packed(_without_results(reading.read(sources, *layout, None), earlier))
+        job = Job(folders.unpacked(*scenarios).frame, earlier=earlier, **settings)
+        results.part_titles(job._parts)
+    notes += [note for each in earlier for note in each._notes]
     manifest = {"sources": sources, "settings": settings, **form, "warnings": notes}
-    return _show(Folder.made(path, scenarios, manifest), {}, None)
+    return _show(Folder.made(path, scenarios, manifest, earlier), {}, None)
 
 
 def _form(folder: Folder, flags: Flags) -> results.Form:
@@ -211,6 +234,7 @@ def undo(flags: Flags) -> int:
             f"request-{later}-*.csv",
             "result.json",
             "report.html",
+            "valuations.csv",
         ):
             folder.withdraw(pattern)
         _say("The last tell was taken back.")

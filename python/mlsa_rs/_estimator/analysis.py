@@ -85,7 +85,13 @@ def crossed_guesses(sample: Sample, axes: Axes, goal: Goal, teachers: tuple[Fold
 
 
 def with_models(
-    sample: Sample, found: Fit, setting: Setting, source: Source, goal: Goal, pool: int
+    sample: Sample,
+    found: Fit,
+    setting: Setting,
+    source: Source,
+    goal: Goal,
+    pool: int,
+    emphasis: Array | None = None,
 ) -> Analysis:
     """The law of a fitted proxy, and the working model at each level."""
     row, place, looks = sample.scenarios
@@ -94,7 +100,10 @@ def with_models(
     law = source.law(found.proxy, Guesses(sample.ids, guess), focus, pool, number)
     noise = fit_noise(guess[row], looks)
     fit_vars = found.variances[place]
-    models = [fit_working(sample, guess, fit_vars, law, noise, 1 - alpha) for alpha in goal.alphas]
+    models = [
+        fit_working(sample, guess, fit_vars, law, noise, 1 - alpha, emphasis)
+        for alpha in goal.alphas
+    ]
     return Analysis(sample, found.proxy, guess, models, None, setting.structure.labels)
 
 

@@ -41,7 +41,7 @@ class Setting(NamedTuple):
         plain = with_teachers(plain[:: len(plain) // (MOST_PLAIN + 1) + 1], teachers)
         own = Axes.of(plain[:, len(axes.centre) :])
         axes = Axes(*map(np.append, axes, own)) if teachers else axes
-        guides = ["your proxy"] * guided + ["the earlier valuations"] * len(teachers)
+        guides = ["your proxy"] * guided + [f"earlier proxy {at}" for at in range(len(teachers))]
         return cls(axes, structure_of(plain, axes, titles, guides), teachers)
 
     def data(self, ids: Indices, factors: Array, losses: Array) -> Data:

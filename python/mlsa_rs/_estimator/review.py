@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 
@@ -59,10 +60,13 @@ def review(
     found = fitting.fitted_to_many(setting, factors, sample.first, FOLDS, tails[0])[0]
     if alone:
         sample = dataclasses.replace(sample, first=sample.first.scattered_about(found.left_out))
-    reviewer = Reviewer(source, goal, 0, found=with_models(sample, found, setting, source, goal, 0))
+    # A squared residual's precision goes with the square of its paths.
+    emphasis = fitting.plain_weights(looks) ** 2
+    analysis = with_models(sample, found, setting, source, goal, 0, emphasis)
+    reviewer = Reviewer(source, goal, 0, found=analysis)
     answer = finished.infer(reviewer.runs())
     if alone:
         sorted_ = map(Law.of_points(looks.mean, masses).measures, tails)
-        levels = map(finished.spanning, answer.levels, sorted_)
+        levels = map(partial(finished.spanning, count=len(sample)), answer.levels, sorted_)
         answer = dataclasses.replace(answer, levels=tuple(levels))
     return reviewer, state.but(sample=sample).answered(answer, level)

@@ -246,12 +246,12 @@ def infer(levels: Sequence[Finished]) -> Answer:
     return Answer(tuple(map(estimate_of, levels)), mean, variance, float(sample.first.paths.sum()))
 
 
-def spanning(noisy: Estimate, exact: Array) -> Estimate:
-    """For means alone: from the `exact` reading, with no noise, to one where all scatter is."""
+def spanning(noisy: Estimate, exact: Array, count: int) -> Estimate:
+    """For `count` means alone: from their `exact` reading to the one where all scatter is noise."""
     known = noisy.known
     gap = np.abs(exact - known.centre) / 2
     both = dataclasses.replace(
         known, centre=(exact + known.centre) / 2, allowance=known.allowance + gap
     )
     terms = {**noisy.terms, "readings": ErrorTerm.of(bias=gap)}
-    return dataclasses.replace(noisy, known=both, terms=terms)
+    return dataclasses.replace(noisy, known=both, terms=terms, screened=count)

@@ -21,7 +21,9 @@ def scatter_ratio(looks: Looks, guess: Array) -> tuple[float, bool]:
     """
     stated, squares = looks.paths * looks.mean_var, looks.paths * (looks.mean - guess) ** 2
     ratio = float(squares.sum() / max(stated.sum(), 1e-300))
-    error = math.sqrt(float(np.sum((squares - ratio * stated) ** 2))) / max(stated.sum(), 1e-300)
+    # One large payoff makes both a residual and an error, and so shows too little variance.
+    variance = max(np.sum((squares - ratio * stated) ** 2), 2 * ratio**2 * np.sum(stated**2))
+    error = math.sqrt(variance) / max(stated.sum(), 1e-300)
     return ratio, ratio < 1 - max(_SHORTFALL, _ERRORS * error)
 
 

@@ -119,12 +119,19 @@ def _measured(units: Units, noise: Noise, near: Array, before: float) -> tuple[f
 
 
 def fit_working(
-    sample: Sample, guess: Array, fit_vars: Array, law: Law, noise: Noise, tail: float
+    sample: Sample,
+    guess: Array,
+    fit_vars: Array,
+    law: Law,
+    noise: Noise,
+    tail: float,
+    emphasis: Array | None = None,
 ) -> Working:
     """t^2 from the residuals near the VaR (equation 5).
 
     It starts from the `fit_vars` of the guesses, and follows the residuals as far as they are
-    significant. What is near depends on t, so the estimate is made twice.
+    significant. What is near depends on t, so the estimate is made twice. Some picks may have
+    more `emphasis` than their weights give them.
     """
     rows = np.flatnonzero(sample.intensity)
     units = units_of(sample, rows, guess, pick_weights(sample, rows, np.full(len(rows), -np.inf)))
@@ -136,6 +143,7 @@ def fit_working(
         units = units_of(sample, rows, guess, pick_weights(sample, rows, scores[rows]))
         # Far above the VaR a misfit moves the ES by its mean alone, so its size is of no account.
         near = np.exp(-np.minimum((scores[units.row] - 0.3) ** 2, 400) / 2)
+        near = near if emphasis is None else near * emphasis[units.row]
         raw, error = _measured(units, noise, near, model.misfit_var)
         start = float(np.average(fit_vars[units.row], weights=near * units.weight + 1e-300))
         misfit_var = start + (gap := raw - start) * gap**2 / (gap**2 + error**2)

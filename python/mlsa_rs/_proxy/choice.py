@@ -79,12 +79,18 @@ class _Chooser:
         ranked = _ranked(self.z, live, losses, weights)
         self.live, self.ranked = live, ranked[:_CURVED]
         self.index, self.freedom = space.wide, 0.0
+        self.guides = [at for at in space.structure.guides if np.ptp(self.z[at]) > 1e-9]
         if space.wide is None and len(live) > 1:
-            node, self.freedom = directions.plane(self.z, live, self.target, self.root, self.start)
+            node, self.freedom = directions.plane(
+                self.z, live, self.guides, self.target, self.root, self.start
+            )
             self.index = self._add(node) if len(node.inputs) > 1 else None
         self.searched = [*sorted(self.ranked), *([] if self.index is None else [self.index])]
         self.terms = self._first_terms(live if space.wide is None else sorted(ranked[:_LINES]))
-        self.design, self.priors = self._columns(self.terms), np.full(len(self.terms), self.start)
+        self.design, self.priors = (
+            self._columns(self.terms),
+            basis.first_priors(self.terms, self.start),
+        )
         self.offers: list[Offers] = []
 
     def _add(self, node: Node) -> int:
@@ -104,7 +110,7 @@ class _Chooser:
             self.searched if len(lines) <= basis.FEW else self.searched[len(curved) :] or curved[:1]
         ):
             terms += basis.hinges(axis, self.z[axis], self.weights, space.structure.tails)
-        for guide in (at for at in space.structure.guides if np.ptp(self.z[at]) > 1e-9):
+        for guide in self.guides:
             terms += [basis.term(f"guide {guide} {it}", basis.Shape(guide, it)) for it in (1, 2)]
             terms += basis.hinges(guide, self.z[guide], self.weights, space.structure.tails)
         return terms
@@ -206,5 +212,5 @@ class _Chooser:
 
 
 def choose(space: Space, rows: Mask, losses: Array, weights: Array, searches: int) -> Choice:
-    """The terms for these `rows` of a space. A guide adds terms, and displaces none."""
+    """The terms for these `rows` of a space."""
     return _Chooser(space, rows, losses[rows], weights[rows]).choose(searches)

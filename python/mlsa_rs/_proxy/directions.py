@@ -28,14 +28,19 @@ def _node(axes: Sequence[int], slopes: Array, z: Array, weights: Array) -> Node:
 
 
 def plane(
-    z: Array, axes: Sequence[int], target: Array, root: Array, start: float
+    z: Array, axes: Sequence[int], guides: Sequence[int], target: Array, root: Array, start: float
 ) -> tuple[Node, float]:
-    """The direction of the best plane, and that plane's degrees of freedom."""
-    terms = basis.plane(axes)
+    """The direction of the best plane, and that plane's degrees of freedom.
+
+    It takes in the `guides`, so that what they know already is not learned again from noise.
+    """
+    terms = [*basis.plane(axes), *(basis.term(f"guide {at}", basis.Shape(at, 1)) for at in guides)]
     design, groups = basis.columns(terms, z) * root, basis.groups(terms)
-    found = ridge.by_evidence(design, target, groups, np.full(len(design), start))
-    slopes = found.coefficients[1:-1] + found.coefficients[-1]
-    return _node(axes, slopes, z, root**2), float(found.determined.sum())
+    found = ridge.by_evidence(design, target, groups, basis.first_priors(terms, start))
+    own, shared, guided = np.split(found.coefficients[1:], [len(axes), len(axes) + 1])
+    return _node([*axes, *guides], np.append(own + shared, guided), z, root**2), float(
+        found.determined.sum()
+    )
 
 
 def of_fit(z: Array, axes: Sequence[int], fitted: Array, weights: Array) -> list[Node]:

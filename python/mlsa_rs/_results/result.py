@@ -48,7 +48,7 @@ class Result:
     message
         Why the run did not converge, and what to change. Empty if it did.
     n_outer, n_inner
-        Scenarios drawn and payoffs evaluated, pilot included.
+        Scenarios drawn and payoffs evaluated, pilot included. `assess` evaluates none.
     levels
         A table of where the inner draws went, with a `Level` for each row.
     seed
@@ -166,7 +166,7 @@ class Result:
             state += ", but trusted" if trusted else ", NOT TRUSTED"
         work = f"{amount(self.n_outer)} scenarios, {amount(self.n_inner)} payoffs"
         if self._audit.method == "assess":
-            return f"{'trusted' if trusted else 'NOT TRUSTED'}: {work}"
+            return f"{'trusted' if trusted else 'NOT TRUSTED'}: {amount(self.n_outer)} scenarios"
         return f"{state}: {work}, seed {self.seed}"
 
     def _notes(self) -> list[str]:

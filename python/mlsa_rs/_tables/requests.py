@@ -2,8 +2,10 @@
 
 import csv
 import io
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
+
+import numpy as np
 
 from mlsa_rs._tables import cells
 from mlsa_rs._types import Indices
@@ -15,6 +17,18 @@ def as_text(cell: Any) -> Any:
     """A spreadsheet runs text that starts like a formula, unless an apostrophe comes first."""
     risky = isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@"))
     return f"'{cell}" if risky else "" if cells.is_blank(cell) else cell
+
+
+def as_written(cell: Any) -> Any:
+    """Undoes `as_text`."""
+    return cell[1:] if isinstance(cell, str) and as_text(cell[1:]) == cell else cell
+
+
+def whole(values: Any) -> Any:
+    """A column of floats as integers, if it holds only those."""
+    if values.dtype.kind != "f" or (np.abs(values) >= 2**53).any() or (values % 1).any():
+        return values
+    return values.astype(np.int64)
 
 
 def titled(columns: Mapping[str, Any]) -> dict[str, Any]:
@@ -34,13 +48,12 @@ def row_title(columns: Mapping[str, Any]) -> str:
 
 def text(own: tuple[Indices, Indices, Indices], columns: Mapping[str, Any], rows: Indices) -> bytes:
     """A CSV file with our `own` columns, and then these `rows` of the scenarios' `columns`."""
+    return as_csv([*OWN, *columns], [*own, *(values[rows] for values in columns.values())])
+
+
+def as_csv(titles: Sequence[str], columns: Sequence[Any]) -> bytes:
     writer = csv.writer(file := io.StringIO())
-    writer.writerow([*OWN, *map(as_text, columns)])
-    theirs = (
-        list(map(as_text, values[rows].tolist()))
-        if values.dtype.kind in "OU"
-        else values[rows].tolist()
-        for values in columns.values()
-    )
-    writer.writerows(zip(*(column.tolist() for column in own), *theirs, strict=True))
+    writer.writerow(map(as_text, titles))
+    lists = (map(as_text, it.tolist()) if it.dtype.kind in "OU" else it.tolist() for it in columns)
+    writer.writerows(zip(*lists, strict=True))
     return file.getvalue().encode()

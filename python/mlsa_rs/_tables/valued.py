@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mlsa_rs._errors import warn_of_input
-from mlsa_rs._tables import cells
+from mlsa_rs._tables import cells, requests
 from mlsa_rs._tables.joins import Joined
 from mlsa_rs._types import Array
 
@@ -91,11 +91,12 @@ def _named(role: str, asked: Any, table: Joined) -> Any:
 def _usual(role: str, table: Joined, used: list[Any]) -> str | None:
     """The one column that has a usual name, or that is alone in a file with such a name."""
     frame, _, origins = table
-    files = [file for file, _ in origins.values()]
+    files = [file for file, title in origins.values() if not cells.names_scenarios(title)]
     found = [it for it in frame.columns if looks_like(role, it)] or [
         title
-        for title, (file, _) in origins.items()
+        for title, (file, own) in origins.items()
         if files.count(file) == 1
+        and not cells.names_scenarios(own)
         and (looks_like(role, file) or (role == "means" and "result" in cells.tidy(file)))
     ]
     found = [
@@ -128,7 +129,12 @@ def roles(table: Joined, asked: Mapping[str, Any]) -> Roles:
         )
     dropped = [it for it in (*flags.values(), *replaced) if isinstance(it, str)]
     shared, chosen = (bool(it and frame[it].any()) for it in flags.values())
-    return Roles(frame.drop(columns=dropped), columns, bool(saved), shared, chosen)
+    frame = frame.drop(columns=dropped)
+    if saved:
+        texts = [it for it in frame if frame[it].dtype.kind not in "fiub"]
+        frame = frame.assign(**{it: frame[it].map(requests.as_written) for it in texts})
+        frame = frame.rename(columns=requests.as_written)
+    return Roles(frame, columns, bool(saved), shared, chosen)
 
 
 def doubt_factors(titles: Collection[str]) -> None:
