@@ -38,6 +38,7 @@ nav:
       - tutorials/nested-run.md
       - tutorials/first-figure.md
       - tutorials/insurer.md
+      - tutorials/hedge.md
       - tutorials/trading-book.md
   - Guides:
       - models.md
@@ -48,6 +49,7 @@ nav:
       - tables.md
       - estimate.md
       - picture.md
+      - differences.md
       - evidence.md
       - operations.md
       - choosing.md

@@ -3,6 +3,7 @@
 from mlsa_rs import limits, models
 from mlsa_rs._api.assess import assess
 from mlsa_rs._api.check import ModelCheck, check
+from mlsa_rs._api.compare import compare
 from mlsa_rs._api.estimate import estimate
 from mlsa_rs._api.job import Job
 from mlsa_rs._api.reading import read_scenarios
@@ -10,6 +11,7 @@ from mlsa_rs._api.schemes import replicate, run
 from mlsa_rs._api.valuations import Valuations
 from mlsa_rs._core import __version__
 from mlsa_rs._errors import ConvergenceWarning, InputWarning, MlsaError, ModelError
+from mlsa_rs._results.comparison import Comparison
 from mlsa_rs._results.profile import Profile
 from mlsa_rs._results.result import Result
 from mlsa_rs._results.study import Study
@@ -18,6 +20,7 @@ from mlsa_rs.models._jit import jit
 from mlsa_rs.models._numpy import Model
 
 __all__ = [
+    "Comparison",
     "ConvergenceWarning",
     "InputWarning",
     "Job",
@@ -33,6 +36,7 @@ __all__ = [
     "__version__",
     "assess",
     "check",
+    "compare",
     "estimate",
     "jit",
     "limits",

@@ -12,6 +12,7 @@ import numpy as np
 
 from mlsa_rs import _checks
 from mlsa_rs._api import inherited, inputs
+from mlsa_rs._api.compared import Compared
 from mlsa_rs._api.earlier import PLAIN, Earlier
 from mlsa_rs._api.goals import read_goal, read_levels, settings_of
 from mlsa_rs._api.outcome import Outcome
@@ -20,6 +21,7 @@ from mlsa_rs._design.goal import DEFAULT_MAX_COST
 from mlsa_rs._design.settings import CHEAP_PAYOFFS, Settings
 from mlsa_rs._errors import ConvergenceWarning, ModelError
 from mlsa_rs._estimator.estimator import Estimator
+from mlsa_rs._estimator.joint import Joint
 from mlsa_rs._estimator.state import State
 from mlsa_rs._execution.driver import Driver
 from mlsa_rs._execution.migration import ESTIMATOR
@@ -35,6 +37,7 @@ from mlsa_rs._scenarios.sampled import Sampled
 from mlsa_rs._types import Array, Json, Rng
 from mlsa_rs.models._base import BaseModel, check_model
 from mlsa_rs.models._numpy import Model
+from mlsa_rs.models._variants import Variants
 
 _GUIDE_SAMPLE = 1024
 
@@ -178,7 +181,8 @@ def estimate(  # type: ignore[misc]
     goal = dataclasses.replace(goal, persistent=goal.persistent or max_time is not None)
     past = Earlier.of(earlier)
     check_model(model)._check_level(goal.alphas[-1])
-    table = inputs.Table.of(model, proxy) if isinstance(model, Model) and model._given else None
+    first = model.models[0] if isinstance(model, Variants) else model
+    table = inputs.Table.of(first, proxy) if isinstance(first, Model) and first._given else None
     given, guide = table and len(table.factors), None if table else inputs.guide_of(proxy)
 
     def samples(session: Session, names: Collection[str] | None) -> dict[str, Array]:
@@ -192,14 +196,14 @@ def estimate(  # type: ignore[misc]
 
     recipe = partial(inputs.engine_of, model, wanted, guide)
     call = {
-        "call": "estimate",
+        "call": "estimate" if first is model else "compare",
         "estimator": ESTIMATOR,
         "model": model._identity(),
         "alpha": levels,
         "contributions": wanted or None,
         "proxy": proxy is not None or None,
         "earlier": past.sizes,
-        "paths": model.paths if isinstance(model, Model) else None,
+        "paths": first.paths if isinstance(first, Model) else None,
     }
     execution = Execution(rng, workers, executor, checkpoint, progress)
     with open_session(recipe, execution, call, samples) as session:
@@ -243,13 +247,30 @@ def estimate(  # type: ignore[misc]
             lessons=lessons,
         )
         reader = table.reader if table else Reader(guide=guide)
-        outcome = Outcome(estimator, scenarios, reader, audit, parts, before, session.began)
+        whole = Outcome(estimator, scenarios, reader, audit, parts, before, session.began)
+        outcome: Any = whole
+        if isinstance(model, Variants):
+            audits = [
+                dataclasses.replace(
+                    audit,
+                    model=it._describe(),
+                    ignored=[*it._ignored(), *audit.ignored],
+                    warnings=[*it._warnings(), *audit.warnings],
+                )
+                for it in model.models
+            ]
+            estimator = Joint.of(estimator, tuple(map(len, engine.columns)))
+            outcome = Compared(whole, estimator, model.names, audits, engine.columns)
 
         def watch(state: State) -> None:
             session.progress.expect(
                 state.n_inner, outcome.expected(state), outcome.precision(state)
             )
-            if session.journal.on_disk and state.answer and not state.progress.rounds:
+            if (
+                session.journal.on_disk
+                and estimator.members(state)[0][1].answer
+                and not state.progress.rounds
+            ):
                 entries["result"] = outcome.result(state).to_dict()
 
         result: Result | Profile
@@ -278,5 +299,5 @@ def estimate(  # type: ignore[misc]
         if session.journal.on_disk:
             entries["result"] = result.to_dict()
     if result._message:
-        warnings.warn(result._message, ConvergenceWarning, stacklevel=2)
+        warnings.warn(result._message, ConvergenceWarning, stacklevel=2 + (first is not model))
     return result

@@ -6,16 +6,16 @@ import math
 import os
 import time
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 
 from mlsa_rs import _checks
 from mlsa_rs._api import inputs
+from mlsa_rs._api.compared import Compared
 from mlsa_rs._api.earlier import Earlier
 from mlsa_rs._api.goals import read_goal, read_levels, settings_of
 from mlsa_rs._api.outcome import Outcome
@@ -24,11 +24,13 @@ from mlsa_rs._design.settings import Settings
 from mlsa_rs._errors import ConvergenceWarning, MlsaError
 from mlsa_rs._estimator.adoption import adopted
 from mlsa_rs._estimator.estimator import Estimator
+from mlsa_rs._estimator.joint import Joint
 from mlsa_rs._estimator.state import State
 from mlsa_rs._execution.blas import own_threads
 from mlsa_rs._execution.journal import Journal
 from mlsa_rs._execution.ledger import Ledger, Told
 from mlsa_rs._execution.migration import ESTIMATOR, Reading, as_released, losses_of
+from mlsa_rs._results.comparison import Comparison
 from mlsa_rs._results.diagnostics import Check
 from mlsa_rs._results.parts import Audit
 from mlsa_rs._results.profile import Profile
@@ -38,6 +40,7 @@ from mlsa_rs._scenarios import batches
 from mlsa_rs._tables.rows import frame_of
 from mlsa_rs._types import Array, Indices, Json, Rng
 from mlsa_rs.models._numpy import Model
+from mlsa_rs.models._variants import variant_names
 
 _MOST_ROUNDS = 1000
 #: A job of version 1 read no wider scenario than this.
@@ -82,6 +85,16 @@ def _agreement(ledger: Ledger) -> list[Check]:
     return [Check(_AGREE, True, detail)]
 
 
+def _undone(result: Any, message: str) -> Any:
+    if isinstance(result, Comparison):
+        return Comparison(
+            {name: _undone(it, message) for name, it in result.items()}, result._pairs
+        )
+    if isinstance(result, Profile):
+        return Profile(tuple(_undone(it, message) for it in result.values()))
+    return replace(result, converged=False, message=message)
+
+
 class Job:
     """VaR and ES of given scenarios, which your own program values in a few rounds.
 
@@ -99,6 +112,9 @@ class Job:
     parts
         The names of the parts of the loss. Each line is then told one mean for each, and the result
         has their contributions.
+    variants
+        The names of 2 to 20 variants of the loss. Each line is then told one mean for each, all
+        from that line's seed, and the result is a `Comparison`.
     weights, paths
         As for `Model`. With `paths`, a job has at most `max_payoffs / paths` lines.
     alpha, rtol, atol, target, confidence_level, proxy, earlier, rng
@@ -129,6 +145,7 @@ class Job:
         proxy: Any = None,
         earlier: Valuations | Sequence[Valuations] | None = None,
         parts: Sequence[str] | None = None,
+        variants: Sequence[str] | None = None,
         weights: Any = None,
         paths: int | None = None,
         rng: Rng = None,
@@ -147,6 +164,9 @@ class Job:
         if callable(scenarios):
             raise TypeError("scenarios must be a table, an array or a file, not a function.")
         model = Model(scenarios, inner_mean=max, parts=parts, weights=weights, paths=paths)
+        self._variants = () if variants is None else variant_names("variants", variants)
+        if self._variants and parts is not None:
+            raise ValueError("A job takes parts or variants, but not both.")
         model._check_level(goal.alphas[-1])
         table, self._parts = inputs.Table.of(model, proxy), tuple(model.parts or ())
         self._path, self._samples = checkpoint, model._samples() | table.samples() | past.samples()
@@ -155,7 +175,8 @@ class Job:
         settings = {**settings_of(levels, goal), "max_cost": None, "max_rounds": rounds}
         if model.paths:
             settings["paths"] = model.paths
-        marked = {"earlier": [past.sizes, past.salt]} if past.sets else {}
+        marked: Json = {"earlier": [past.sizes, past.salt]} if past.sets else {}
+        marked |= {"variants": list(self._variants)} if self._variants else {}
         kinds = {"parts": list(self._parts), "proxy": proxy is not None, "model": model._identity()}
         self._call = {
             "call": "job",
@@ -173,6 +194,10 @@ class Job:
         self._estimator = Estimator(
             self._given, goal, seed, True, design, foreign=True, by_hand=True, lessons=lessons
         )
+        if self._variants:
+            self._estimator = Joint.of(self._estimator, (0,) * len(self._variants))
+        #: What a line is told one mean for each of, if anything.
+        self._columns = self._parts or self._variants
         wide = inputs.width_notes(batches.width(model.outer), self._given.width - goal.guided)
         described = {name: model._describe()[name] for name in ("outer", "parts", "weights")}
         settings["proxy"] = inputs.proxy_name(proxy)
@@ -182,7 +207,7 @@ class Job:
         name = json.dumps([self._call, batches.digest(model.outer)]).encode()
         mark = int.from_bytes(hashlib.sha256(name).digest()[:8], "little")
         self._ledger = Ledger.new(State(n_outer=self._given.size), mark)
-        self._call = {"paths": None, "earlier": None} | self._call
+        self._call = {"paths": None, "earlier": None, "variants": None} | self._call
         with self._open():
             pass
 
@@ -216,7 +241,7 @@ class Job:
             return JobRequest(rows, batches.take(scenarios, rows), paths, seeds, lines)
 
     def tell(self, request: JobRequest, means: Any, *, accept: bool = False) -> None:
-        """Give each line's mean loss over its paths, or with `parts` a row of one for each.
+        """Give each line's mean loss over its paths, or a row with one for each part or variant.
 
         Telling the same thing twice is harmless. Means that do not agree with the first request's,
         in level, sign or scale, are refused. With `accept` they are taken; the result then says
@@ -224,19 +249,22 @@ class Job:
         """
         if not isinstance(request, JobRequest):
             raise TypeError(f"request must be what ask() returned, got {_checks.shown(request)}.")
-        if self._parts and (frame := frame_of(means)) is not None:
+        if self._columns and (frame := frame_of(means)) is not None:
             titles = {str(title): title for title in frame.columns}
-            if titles.keys() == set(self._parts):
+            if titles.keys() == set(self._columns):
                 means = np.column_stack(
-                    [frame.get_column(titles[name]).to_numpy() for name in self._parts]
+                    [frame.get_column(titles[name]).to_numpy() for name in self._columns]
                 )
+        elif self._columns and isinstance(means, Mapping) and means.keys() == set(self._columns):
+            means = np.column_stack([means[name] for name in self._columns])
         try:
             values = np.ma.filled(np.ma.asarray(means, dtype=np.float64), np.nan)
         except (TypeError, ValueError) as error:
             raise TypeError(f"means must be numbers: {error}") from None
-        shape = (len(request), len(self._parts)) if self._parts else (len(request),)
+        shape = (len(request), len(self._columns)) if self._columns else (len(request),)
         if values.shape != shape:
-            each = f"{len(self._parts)} numbers, one a part," if self._parts else "one number"
+            each = f"{len(self._columns)} numbers, one a {'part' if self._parts else 'variant'},"
+            each = each if self._columns else "one number"
             raise ValueError(
                 f"means must have {each} for each of the {len(request)} lines, but has shape "
                 f"{values.shape}."
@@ -277,8 +305,9 @@ class Job:
             self._ledger = replace(self._ledger, result=stored, released=None)
         return stored
 
-    def result(self) -> Result | Profile:
-        """The answer so far, which is a `Profile` for a list of levels.
+    def result(self) -> Any:
+        """The answer so far, which is a `Result`, a `Profile` for a list of levels, or a
+        `Comparison` of variants.
 
         Until the job is done, it is not `converged`.
         """
@@ -290,17 +319,18 @@ class Job:
                 ignored=[*self._audit.ignored, *(f"results: {it}" for it in ledger.unused)],
             )
             known = self._estimator, self._given, self._reader, audit, self._parts
-            outcome = Outcome(*known, Reading(0, 0), time.monotonic())
+            outcome: Any = Outcome(*known, Reading(0, 0), time.monotonic())
+            if isinstance(self._estimator, Joint):
+                count = len(self._variants)
+                outcome = Compared(
+                    outcome, self._estimator, self._variants, [audit] * count, [()] * count
+                )
             result = outcome.result(self._estimator.finish(ledger.state), more=_agreement(ledger))
             if ledger.done:
                 result = outcome.as_stored(result, self._final(outcome, result))
         if ledger.request is not None:
-            message = f"The job is not done: request {ledger.state.requests + 1} is open."
-            undone = partial(replace, converged=False, message=message)
-            return (
-                Profile((*map(undone, result.values()),))
-                if isinstance(result, Profile)
-                else undone(result)
+            return _undone(
+                result, f"The job is not done: request {ledger.state.requests + 1} is open."
             )
         if result._message:
             warnings.warn(result._message, ConvergenceWarning, stacklevel=2)

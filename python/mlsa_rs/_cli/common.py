@@ -11,6 +11,7 @@ from typing import Any, TypeAlias
 
 from mlsa_rs import _files, models
 from mlsa_rs._errors import import_extra
+from mlsa_rs._results.comparison import Comparison
 from mlsa_rs._results.profile import Profile
 from mlsa_rs._results.report import percent
 from mlsa_rs._results.result import Result
@@ -125,13 +126,17 @@ def load(name: str) -> tuple[BaseModel, float]:
 
 
 def show(
-    result: Result | Profile, model: object, *, as_json: bool, report: Path | None = None
+    result: Result | Profile | Comparison,
+    model: object,
+    *,
+    as_json: bool,
+    report: Path | None = None,
 ) -> int:
     """Print a result, write its report, and return the exit status."""
     print(json.dumps(result.to_dict(), indent=2) if as_json else result)
     if as_json and result._message:
         print(f"mlsa-rs: not converged: {result._message}", file=sys.stderr)
-    if not as_json and hasattr(model, "reference"):
+    if not as_json and not isinstance(result, Comparison) and hasattr(model, "reference"):
         for alpha in result if isinstance(result, Profile) else [result.alpha]:
             var, es = model.reference(alpha)
             print(f"true values at {percent(alpha)}: VaR {var:.6g}, ES {es:.6g}")

@@ -4,7 +4,7 @@ import json
 import os
 import sys
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +20,7 @@ from mlsa_rs._cli.common import Flags
 from mlsa_rs._cli.folder import Folder
 from mlsa_rs._errors import MlsaError, input_notes
 from mlsa_rs._execution.ledger import Told
+from mlsa_rs._results.comparison import Comparison
 from mlsa_rs._results.profile import Profile
 from mlsa_rs._results.result import Result
 from mlsa_rs._tables import requests, results, sums
@@ -33,7 +34,7 @@ def _add_form(parser: Any) -> None:
         metavar="VALUE",
         type=common.number,
         action="append",
-        help="results are values, and the loss is this less the value; repeat it for each part",
+        help="results are values, and the loss is this less the value; one for each part or variant",
     )
 
 
@@ -64,6 +65,7 @@ def add(commands: Any) -> None:
     first.add_argument("--weights", metavar="COLUMN", help="the scenarios' probabilities")
     first.add_argument("--proxy", metavar="COLUMN", help="your own proxy's losses, to be tested")
     first.add_argument("--parts", metavar="NAME", nargs="+", help="the parts that results have")
+    first.add_argument("--variants", metavar="NAME", nargs="+", help="the variants to compare")
     valuations.add_earlier(first)
     common.add_seed(first)
     second.add_argument("files", metavar="FILE", nargs="+", help="with the columns line and loss")
@@ -86,15 +88,18 @@ def _bases(given: Sequence[float], parts: Sequence[str]) -> list[float]:
     if len(bases) not in (0, max(len(parts), 1)) and bases != [0]:
         raise ValueError(
             f"--base is given {len(bases)} times. Give it once"
-            + (f" for each part, in this order: {', '.join(parts)}." if parts else ".")
+            + (f" for each of these, in this order: {', '.join(parts)}." if parts else ".")
         )
     return bases
 
 
-def _write_result(folder: Folder, result: Result | Profile) -> None:
+def _write_result(folder: Folder, result: Result | Profile | Comparison) -> None:
     if not (folder.path / "result.json").exists():
         folder.publish("result.json", json.dumps(result.to_dict(), indent=2).encode())
-    valued = (next(iter(result.values())) if isinstance(result, Profile) else result).valuations
+    first: Any = result
+    while isinstance(first, Mapping):
+        first = next(iter(first.values()))
+    valued = first.valuations
     if valued is not None and not (folder.path / "valuations.csv").exists():
         folder.publish("valuations.csv", valued._csv())
     if not (folder.path / "report.html").exists():
@@ -179,15 +184,16 @@ def start(flags: Flags) -> int:
         raise ValueError(f"{path} holds a job already. See: mlsa-rs job status {path}")
     layout = common.layout(flags)
     form = {"result": flags.pop("result", None), "base": flags.pop("base", [])}
-    bases = _bases(form["base"], flags.get("parts", ()))
-    earlier = valuations.earlier(flags, form["result"], sum(bases) if bases else None, layout[0])
+    bases = _bases(form["base"], flags.get("parts") or flags.get("variants", ()))
+    base = sum(bases if "parts" in flags else bases[:1]) if bases else None
+    earlier = valuations.earlier(flags, form["result"], base, layout[0])
     settings = {"alpha": estimate.levels(flags, common.USERS_ALPHA)}
     settings |= {**flags, "rng": _checks.seed(flags.get("rng"))}
     # Whatever is wrong with the arguments shows before anything is written.
     with input_notes() as notes:
         scenarios = folders.packed(_without_results(reading.read(sources, *layout, None), earlier))
         job = Job(folders.unpacked(*scenarios).frame, earlier=earlier, **settings)
-        results.part_titles(job._parts)
+        results.part_titles(job._columns)
     notes += [note for each in earlier for note in each._notes]
     manifest = {"sources": sources, "settings": settings, **form, "warnings": notes}
     return _show(Folder.made(path, scenarios, manifest, earlier), {}, None)
@@ -196,9 +202,9 @@ def start(flags: Flags) -> int:
 def _form(folder: Folder, flags: Flags) -> results.Form:
     job = folder.job
     result = flags.get("result", folder.manifest.get("result"))
-    base = _bases(flags.get("base") or folder.manifest.get("base", ()), job._parts)
+    base = _bases(flags.get("base") or folder.manifest.get("base", ()), job._columns)
     return results.Form(
-        job._parts, result, base, folder.columns(as_written=False), job._ledger.rows_of
+        job._columns, result, base, folder.columns(as_written=False), job._ledger.rows_of
     )
 
 

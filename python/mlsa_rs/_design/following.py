@@ -1,6 +1,7 @@
 """Chooses the waiting picks that get a deeper valuation."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 from scipy.special import expit, ndtr
@@ -62,21 +63,47 @@ def _sizes(plan: Plan, units: Units) -> tuple[Array, Array, Array]:
     return centres, deep, sizes / max(float(sizes.max()), 1e-300) + 1e-100
 
 
-def follow_ups(plan: Plan, rng: np.random.Generator) -> tuple[FollowUps, int]:
-    """Follow-ups that spend the slot's payoffs, and the paths of each of their lines."""
-    sample, units, budget = plan.sample, _waiting(plan), plan.slot.payoffs
-    centres, deep, sizes = _sizes(plan, units)
+def _together(plans: Sequence[Plan], units: Sequence[Units]) -> tuple[Array, Array, Array]:
+    """`_sizes` for all variants, each of which claims an equal share of the payoffs."""
+    centres, deep, sizes = np.swapaxes(list(map(_sizes, plans, units)), 0, 1)
+    if len(plans) == 1:
+        return centres[0], deep[0], sizes[0]
+    sizes /= np.sum(sizes * deep, axis=1, keepdims=True)
+    whole = np.sqrt(np.sum((sizes / sizes.max()) ** 2, axis=0)) + 1e-100
+    return centres[0], np.average(deep, axis=0, weights=sizes), whole / whole.max()
+
+
+def _bandwidths(plan: Plan, depth: float) -> Array:
+    bandwidths = plan.depths[0]
+    if not plan.size:
+        return bandwidths
+    # Deeper follow-ups allow a finer blur, as long as several scenarios lie within it.
+    several = _WITHIN * plan.scales / (plan.tails * plan.models[0].law.count)
+    least = np.minimum(bandwidths, several) if plan.noise.any() else several
+    return np.asarray(np.maximum(bandwidths / math.sqrt(depth), least))
+
+
+def follow_ups(plans: Sequence[Plan], rng: np.random.Generator) -> tuple[FollowUps, int]:
+    """Follow-ups that spend the slot's payoffs, and the paths of each of their lines.
+
+    There is a plan for each variant. If there are several, the bandwidths have a row for each.
+    """
+    waiting, plan = list(map(_waiting, plans)), plans[0]
+    sample, units, budget = plan.sample, waiting[0], plan.slot.payoffs
+    centres, deep, sizes = _together(plans, waiting)
     # Payoffs beyond what it takes to follow up all that matter go to depth.
     matter = float(deep @ np.minimum(3 * sizes * sizes.sum() / (sizes @ sizes), 1))
     depth = max(budget / matter, 1)
-    wanted = min(depth * plan.deep_paths(plan.pairs[:, 0]).min(), budget / 2)
+    wanted = min(depth * min(it.deep_paths(it.pairs[:, 0]).min() for it in plans), budget / 2)
     each = whole_lines(wanted / _LINES, plan.goal.least_line)
-    if not plan.models[0].noise.variances.any() and not plan.goal.paths:
+    if not all(it.models[0].noise.variances.any() for it in plans) and not plan.goal.paths:
         # Equal lines may come of one fixed set of paths, which another number of paths gives away.
         each = max(each, min(int(sample.first.paths[-1]) // 2 + 2, whole_lines(budget / 8, 2)))
     lines = np.clip(np.rint(depth * deep / each), 2, max(min(8 * _LINES, budget // (4 * each)), 2))
     chances = water_fill(sizes, lines * each, budget, 1.0)
-    sure = plan.contradicts(units.guess, units.first)
+    sure = np.max(
+        [it.contradicts(own.guess, own.first) for it, own in zip(plans, waiting, strict=True)], 0
+    )
     sure *= min(_CONTRADICTIONS * budget / max(sure @ lines * each, 1), 2)
     floored = np.maximum(np.maximum(chances, sure), _LEAST_CHANCE * chances.mean())
     chances = water_fill(floored, lines * each, budget, 1.0)
@@ -88,10 +115,6 @@ def follow_ups(plan: Plan, rng: np.random.Generator) -> tuple[FollowUps, int]:
     extra = np.rint(np.cumsum(spare) / max(spare.sum(), 1e-9) * (budget // each - 2 * kept))
     shared = 2 + np.diff(extra, prepend=0).astype(np.intp)
     of_picks = chances[sample.ids[units.row].searchsorted(sample.ids[sample.waiting])]
-    bandwidths = plan.depths[0]
-    if plan.size:
-        # Deeper follow-ups allow a finer blur, as long as several scenarios lie within it.
-        several = _WITHIN * plan.scales / (plan.tails * plan.models[0].law.count)
-        least = np.minimum(bandwidths, several) if plan.noise.any() else several
-        bandwidths = np.maximum(bandwidths / math.sqrt(depth), least)
+    bandwidths = np.array([_bandwidths(it, depth) for it in plans])
+    bandwidths = bandwidths if len(plans) > 1 else bandwidths[0]
     return FollowUps(of_picks, units.row[chosen], shared, bandwidths), each

@@ -66,6 +66,8 @@ class Plan:
     retired: float
     size: int | None
     settings: Settings
+    #: The tails of so many variants, in effect, share the payoffs.
+    crowd: float = 1.0
 
     @cached_property
     def models(self) -> list[Working]:
@@ -105,7 +107,7 @@ class Plan:
     def payoffs(self) -> float:
         """The payoffs that will serve one level by the end of the batch."""
         apart = np.minimum(-np.diff(np.log(self.tails)) / _SHARED, 1).sum()
-        return max(self.slot.horizon - self.retired, 1) / (1 + float(apart))
+        return max(self.slot.horizon - self.retired, 1) / (1 + float(apart)) / self.crowd
 
     def contradicts(self, guess: Array, looks: Looks, *, surely: bool = False) -> Array:
         """1 for each valuation whose lines agree that it is in the tail, far above its `guess`."""

@@ -30,7 +30,7 @@ _LEAST_GROWTH, _GROWTH = 1.1, 1.5
 _LEAST_REQUESTS = 3
 
 
-def _left(progress: Progress, goal: Goal) -> float:
+def payoffs_left(progress: Progress, goal: Goal) -> float:
     return min(goal.max_payoffs, goal.max_cost - progress.n_outer) - progress.n_inner
 
 
@@ -42,7 +42,7 @@ def _precisions(plan: Plan, progress: Progress) -> Array:
             for level in plan.answer.levels
         ]
         return np.asarray(np.array(halves) / plan.sample.unit)
-    whole = progress.n_inner + _left(progress, plan.goal)
+    whole = progress.n_inner + payoffs_left(progress, plan.goal)
     variances = plan.errors**2 * plan.slot.horizon / whole
     for at, (model, h) in enumerate(zip(plan.models, plan.depths[0], strict=True)):
         density, hidden_sd = model.tail / model.scale, min(math.sqrt(model.likely_misfit_var), h)
@@ -52,7 +52,7 @@ def _precisions(plan: Plan, progress: Progress) -> Array:
 
 def affordable(plan: Plan, progress: Progress, size: int) -> bool:
     """Whether a race would soon be as precise as the proxy is, or will be on this budget."""
-    goal, left = plan.goal, _left(progress, plan.goal)
+    goal, left = plan.goal, payoffs_left(progress, plan.goal)
     if goal.max_requests - progress.requests < _LEAST_REQUESTS:
         return False
     if goal.has_tolerance and (plan.answer is None or progress.rounds):
@@ -113,7 +113,7 @@ def _funds(progress: Progress, growth: float, goal: Goal, left: float) -> float:
 
 def ask(looks: Looks, masses: Array, progress: Progress, goal: Goal) -> Request | None:
     """More paths for the scenarios that lack them, or None if the limits allow none."""
-    left = _left(progress, goal)
+    left = payoffs_left(progress, goal)
     if left < progress.n_inner / 200 or progress.requests >= goal.max_requests:
         return None
     growth = _GROWTH

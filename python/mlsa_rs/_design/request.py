@@ -19,7 +19,7 @@ class FollowUps(NamedTuple):
     rows: Indices
     #: The number of lines of each one chosen.
     lines: Indices
-    #: The bandwidth that they were sized for, at each level.
+    #: The bandwidth that they were sized for, at each level, and perhaps for each variant.
     bandwidths: Array
     #: Whether a scenario that waits in several rounds has a chance in each, and not one for all.
     by_round: bool = False

@@ -1,7 +1,7 @@
 """What the estimator needs of scenarios, whether they are sampled or given."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
@@ -11,6 +11,9 @@ from mlsa_rs import _core
 from mlsa_rs._measures.law import Law
 from mlsa_rs._proxy.proxy import Folded
 from mlsa_rs._types import Array, Indices
+
+#: A function of the factors, along which scenarios are picked.
+Guide = Callable[[Array], Array]
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,6 +116,6 @@ class Source(Protocol):
         """The proxy's law, on the whole set or on pool `number`."""
 
     def pick(
-        self, proxy: Folded | None, known: Guesses, intensity: Intensity, number: int, since: int
+        self, proxy: Guide | None, known: Guesses, intensity: Intensity, number: int, since: int
     ) -> Picked:
         """A Poisson sample, for request `number`. No pick from before request `since` counts."""

@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -38,6 +38,8 @@ class Analysis:
     bandwidths: Array | None
     #: What a reader is told of each of the proxy's axes, but for its fitted directions.
     labels: list[str]
+    #: The fit, with one entry a scenario.
+    fit: Fit
 
     @property
     def known(self) -> Guesses:
@@ -104,11 +106,36 @@ def with_models(
         fit_working(sample, guess, fit_vars, law, noise, 1 - alpha, emphasis)
         for alpha in goal.alphas
     ]
-    return Analysis(sample, found.proxy, guess, models, None, setting.structure.labels)
+    return Analysis(sample, found.proxy, guess, models, None, setting.structure.labels, found)
 
 
-def analyse(state: State, source: Source, goal: Goal, teachers: tuple[Folded, ...]) -> Analysis:
-    """The same arguments give the same analysis, so a checkpoint need not hold it."""
+def _is_small(gap: Sample, own: Sample) -> bool:
+    """Whether a variant's gap from the first is easier to learn than the variant itself."""
+    sizes = [
+        it.unit**2 * np.array([it.first.squares.sum(), it.first.mean.var()]) for it in (gap, own)
+    ]
+    return bool((sizes[0] <= sizes[1] / 2).all())
+
+
+def _added(one: tuple[Sample, Fit], two: tuple[Sample, Fit], own: Sample) -> Fit:
+    """The sum of the fits to two samples, in the unit of a third."""
+    a, b = (sample.unit / own.unit for sample, _ in (one, two))
+    level, first, second = (one[0].origin + two[0].origin - own.origin) / own.unit, one[1], two[1]
+    pairs = zip(first.proxy.proxies, second.proxy.proxies, strict=True)
+    return Fit(
+        Folded(tuple(it.plus(a, other, b, level) for it, other in pairs), first.proxy.teachers),
+        level + a * first.left_out + b * second.left_out,
+        a**2 * first.variances + b**2 * second.variances,
+    )
+
+
+def analyse(
+    state: State, source: Source, goal: Goal, teachers: tuple[Folded, ...], base: Analysis | None
+) -> Analysis:
+    """The same arguments give the same analysis, so a checkpoint need not hold it.
+
+    `base` is that of the first variant, if the state is of a later one.
+    """
     sample, axes = state.sample, state.axes
     assert sample is not None
     assert axes is not None
@@ -117,6 +144,13 @@ def analyse(state: State, source: Source, goal: Goal, teachers: tuple[Folded, ..
         sample.scenarios,
     )
     folds = 1 if len(sample.waiting) else FOLDS
-    found = fitted(setting, sample.ids[row], sample.factors[row], looks, folds)
+    fit_to = partial(fitted, setting, sample.ids[row], sample.factors[row], folds=folds)
+    gap = state.base[1].sample if state.base else None
+    if base is None or gap is None or not _is_small(gap, sample):
+        found = fit_to(looks)
+    elif not (gap.origin or gap.first.mean.any() or gap.second.mean.any()):
+        found = base.fit
+    else:
+        found = _added((base.sample, base.fit), (gap, fit_to(gap.scenarios.looks)), sample)
     analysis = with_models(sample, found, setting, source, goal, state.pool)
     return dataclasses.replace(analysis, bandwidths=state.bandwidths)

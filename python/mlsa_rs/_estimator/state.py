@@ -50,6 +50,14 @@ class State:
     depths: Array = field(default_factory=lambda: np.zeros((2, 64)))
     #: After each answer: the payoffs, the cost, and each level's VaR, ES and their half-widths.
     history: tuple[Array, ...] = ()
+    #: Of several variants: each one's state, and that of each later one's gap from the first. This
+    #: state is then of their sum.
+    variants: tuple["State", ...] = ()
+    gaps: tuple["State", ...] = ()
+    #: The difference of each two, from payoffs that are not in the sample.
+    earlier_pairs: tuple[Answer, ...] = ()
+    #: While a later variant is worked on: the first one's state, and that of its gap from it.
+    base: tuple["State", "State"] | None = None
 
     def but(self, **fields: Any) -> "State":
         return dataclasses.replace(self, **fields)

@@ -92,6 +92,11 @@ def _watch(
     return engine.watched(key, index, batch, rows, paths)
 
 
+def _of_variant(how: Callable[..., Any], variant: int, *arguments: Any) -> Any:
+    *call, engine = arguments
+    return how(*call, (engine.variants or [engine])[variant])
+
+
 @dataclasses.dataclass
 class Driver:
     """The journal's entry "estimate" holds the state, the open request and its calls' outputs."""
@@ -192,28 +197,29 @@ class Driver:
         journal.save_if_due()
 
     def _examine(self, state: State, request: Request, outputs: Json) -> State:
-        """Make the pilot's first call, and learn from it how the model draws its paths."""
+        """Make the pilot's first call, and learn from it how each variant draws its paths."""
         session, call = self.session, self._calls(state, request)[0]
         ids, rows = np.unique(request.ids[: call.stop], return_inverse=True)
         batch = self.scenarios.fetch(ids, {request.number: request.drawn})
-        paths, wasted = int(request.paths[0]), []
+        paths, variants, made, seen = int(request.paths[0]), session.engine.variants, {0}, set()
 
-        def again() -> Array:
-            wasted.append(paths * len(rows))
-            means: Array = next(
-                session.run([self._task(request.number, _AGAIN, batch, rows, paths)])
+        def valued(index: int, how: Any, variant: int) -> Any:
+            made.add(index)
+            how = partial(_of_variant, how, variant)
+            return next(
+                session.run([self._task(request.number, index, batch, rows, paths, how=how)])
             )
-            return means
 
-        first = next(session.run([self._task(request.number, 0, batch, rows, paths, how=_watch)]))
-        found = drawing.diagnose(first, again)
+        for variant in range(len(variants) or 1):
+            first = valued(0, _watch, variant)
+            seen.add(drawing.diagnose(first, partial(valued, _AGAIN, _value, variant)))
+        found = next(it for it in drawing.WORST_FIRST if it in seen)
         if found == drawing.REPEATED:
             raise ModelError(drawing.PROBLEMS[found])
-        if found == drawing.SHARED:
-            wasted.append(paths * len(rows))
-        else:
+        if found != drawing.SHARED and not variants:
             self._keep(request, 0, call, first.means, outputs)
-        state = state.but(n_inner=state.n_inner + sum(wasted))
+            made.remove(0)
+        state = state.but(n_inner=state.n_inner + len(made) * paths * len(rows))
         session.journal.entries.update(estimate=(state, request, outputs), paths=found)
         return state
 

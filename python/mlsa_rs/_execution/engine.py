@@ -77,6 +77,10 @@ class Engine:
     #: The names of the parts, if they are wanted, and what gives a mean for each.
     parts: tuple[str, ...] = ()
     splitter: Valuer | None = None
+    #: If this stands for several variants: their own engines, and the names of each one's parts.
+    #: The splitter then gives a column for each variant, or for each part of each.
+    variants: tuple["Engine", ...] = ()
+    columns: tuple[tuple[str, ...], ...] = ()
     #: The user's own proxy, whose loss is then the last factor.
     guide: Callable[[Any], Array] | None = None
 
@@ -150,8 +154,9 @@ class Engine:
 
     def interrupt(self) -> None:
         """Break into the user's Python code, where worker threads are running it."""
-        if self.interpreter:
-            self.interpreter.interrupt()
+        for engine in self.variants or [self]:
+            if engine.interpreter:
+                engine.interpreter.interrupt()
 
 
 def native_engine(

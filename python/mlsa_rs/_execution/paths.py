@@ -9,6 +9,7 @@ from scipy.special import fdtrc
 from mlsa_rs._types import Array
 
 OWN, SHARED, FIXED, REPEATED = "own", "shared", "fixed", "repeated"
+WORST_FIRST = REPEATED, FIXED, SHARED, OWN
 PROBLEMS = {
     FIXED: (
         "The model gives the same paths in every call, so their error never averages out. Take all "

@@ -55,6 +55,9 @@ RECORDS = {
             "unfit answers in a row": "strikes",
             "depths": "depths",
             "history": "history",
+            "variants": "variants",
+            "gaps from the first variant": "gaps",
+            "earlier differences": "earlier_pairs",
         },
     ),
     "sample": Record(

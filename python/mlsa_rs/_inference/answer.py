@@ -11,7 +11,7 @@ import numpy as np
 from mlsa_rs._inference import checks, errors
 from mlsa_rs._inference.errors import ErrorTerm
 from mlsa_rs._inference.evidence import Evidence
-from mlsa_rs._inference.weights import pick_weights, units_of
+from mlsa_rs._inference.weights import Units, pick_weights, units_of
 from mlsa_rs._inference.working import Working
 from mlsa_rs._results.diagnostics import Check
 from mlsa_rs._results.intervals import Uncertainty
@@ -139,13 +139,23 @@ def estimate_of(evidence: Evidence) -> Estimate:
     )
 
 
-def expected_loss(evidence: Evidence) -> tuple[float, float]:
-    """The proxy's mean plus the first looks' weighted mean residual, and its variance."""
-    sample, law, rows = evidence.sample, evidence.model.law, evidence.sample.counted
+def _whole(evidence: Evidence) -> tuple[Units, float]:
+    sample, rows = evidence.sample, evidence.sample.counted
     weights = pick_weights(sample, rows, np.full(len(rows), -np.inf))
     units = units_of(sample, rows, evidence.guess, weights)
+    return units, float(np.average(units.first.mean - units.guess, weights=units.weight))
+
+
+def residuals_of(evidence: Evidence) -> tuple[Units, Array]:
+    """The units with their weights for a mean, and their first looks' residuals about theirs."""
+    units, shift = _whole(evidence)
+    return units, units.first.mean - units.guess - shift
+
+
+def expected_loss(evidence: Evidence) -> tuple[float, float]:
+    """The proxy's mean plus the first looks' weighted mean residual, and its variance."""
+    sample, law, (units, shift) = evidence.sample, evidence.model.law, _whole(evidence)
     residuals = units.first.mean - units.guess
-    shift = float(np.average(residuals, weights=units.weight))
     noise = evidence.model.noise(units.guess) / units.first.paths
     squares = units.unsampled * (residuals - shift) ** 2 + (1 - units.unsampled) * noise
     variance = float(units.weight**2 @ squares) + (not evidence.grain) * law.variance / law.count

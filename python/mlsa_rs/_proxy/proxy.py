@@ -1,5 +1,6 @@
 """A fitted proxy as data."""
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -49,6 +50,20 @@ class Proxy:
     @cached_property
     def _native(self) -> _core.Proxy:
         return translated(self.centre, self.spread, self.nodes, self.products, self.coefficients)
+
+    def plus(self, size: float, other: "Proxy", other_size: float, level: float) -> "Proxy":
+        """level + size * this one + other_size * the other, which has the same axes."""
+        pairs = zip(self.nodes, other.nodes, strict=False)
+        shared = sum(1 for _ in itertools.takewhile(lambda pair: pair[0] == pair[1], pairs))
+
+        def moved(axis: int) -> int:
+            return axis + (len(self.nodes) - shared) * (axis >= len(self.centre) + shared)
+
+        nodes = [it._replace(inputs=tuple(map(moved, it.inputs))) for it in other.nodes[shared:]]
+        theirs = [tuple(it._replace(axis=moved(it.axis)) for it in each) for each in other.products]
+        sizes = np.concatenate([size * self.coefficients, other_size * other.coefficients, [level]])
+        products: list[Product] = [*self.products, *theirs, ()]
+        return Proxy(self.centre, self.spread, [*self.nodes, *nodes], products, sizes)
 
     def __call__(self, factors: Array) -> Array:
         """The proxy's loss for each row of `factors`."""

@@ -1,6 +1,6 @@
 """The charts of `estimate`, each drawn on the Matplotlib axes that it is given."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -74,13 +74,33 @@ def tail(axes: Any, curve: Tail | None, levels: Array, confidence: str) -> None:
             axes.set_xlim(first, losses[min(len(seen), len(losses) - 1)])
     arms = _spans(values, low, high)
     axes.errorbar(values, chances, xerr=arms, fmt="o", ms=4, color="k", capsize=3, label="VaR")
+    _tail_axes(axes, chances)
+    axes.legend(fontsize="small", loc="upper right")
+
+
+def tails(axes: Any, variants: Mapping[str, tuple[Tail | None, Array]]) -> None:
+    """Each variant's curve and its levels, which are as for `tail`."""
+    lines = []
+    for at, (curve, (chances, values, low, high)) in enumerate(variants.values()):
+        seen = np.empty((2, 0)) if curve is None else curve.centre
+        seen = seen[:, seen[1] >= chances.min() / 6]
+        lines += axes.plot(
+            *seen, color=(colour := f"C{at % 10}"), linestyle="-" if at < 10 else "--"
+        )
+        axes.errorbar(values, chances, xerr=_spans(values, low, high), fmt="o", ms=4, color=colour)
+    _tail_axes(axes, chances)
+    legend = axes.legend(lines, ["."] * len(lines), fontsize="small", ncols=1 + len(lines) // 11)
+    for text, name in zip(legend.get_texts(), variants, strict=True):
+        text.set(text=_short(name), parse_math=False, usetex=False)
+
+
+def _tail_axes(axes: Any, chances: Array) -> None:
     axes.set_ylim(chances.min() / 5, min(chances.max() * 5, 1))
     axes.set(yscale="log", xlabel="Loss", ylabel="Chance of losing more")
     axes.yaxis.set_major_formatter(lambda chance, _: f"{100 * chance:g}%")
     axes.yaxis.set_major_locator(ticker().LogLocator(subs=(1, 2, 5)))
     axes.tick_params(axis="y", which="minor", labelleft=False)
     axes.grid(alpha=0.25)
-    axes.legend(fontsize="small", loc="upper right")
 
 
 def progress(axes: Any, rounds: Array) -> None:

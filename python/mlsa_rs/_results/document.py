@@ -5,9 +5,8 @@ import json
 import os
 import re
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from importlib import resources
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -15,7 +14,8 @@ import numpy as np
 from mlsa_rs import _files
 from mlsa_rs._errors import import_extra
 from mlsa_rs._results import charts
-from mlsa_rs._results.report import amount, figure, percent, plain, with_interval
+from mlsa_rs._results.report import Report, amount, figure, percent, plain, with_interval
+from mlsa_rs._types import Array
 
 if TYPE_CHECKING:
     from mlsa_rs._results.result import Result
@@ -31,9 +31,17 @@ class Chart(NamedTuple):
     caption: str
 
 
+def _points(results: Sequence["Result"]) -> Array:
+    return np.array([[1 - it.alpha, it.var, *it.confidence_interval().var] for it in results]).T
+
+
+def draw_tails(axes: Any, variants: Mapping[str, Sequence["Result"]]) -> None:
+    charts.tails(axes, {name: (it[0]._tail, _points(it)) for name, it in variants.items()})
+    charts.mark(axes, all(each.trusted for results in variants.values() for each in results))
+
+
 def draw_tail(axes: Any, results: Sequence["Result"]) -> None:
-    levels = [[1 - each.alpha, each.var, *each.confidence_interval().var] for each in results]
-    charts.tail(axes, results[0]._tail, np.array(levels).T, percent(results[0]._level(None)))
+    charts.tail(axes, results[0]._tail, _points(results), percent(results[0]._level(None)))
     charts.mark(axes, all(each.trusted for each in results))
 
 
@@ -124,10 +132,16 @@ def _facts(values: Any) -> list[tuple[str, str]]:
     ]
 
 
-def write(results: Sequence["Result"], path: str | os.PathLike[str]) -> None:
-    target = _files.writable("path", path)
+def _template(name: str) -> Any:
     jinja = import_extra("jinja2", "report")
-    chart, first, trusted = _Studio(), results[0], all(each.trusted for each in results)
+    options = {"autoescape": True, "trim_blocks": True, "lstrip_blocks": True}
+    loader = jinja.PackageLoader("mlsa_rs", "_results")
+    return jinja.Environment(loader=loader, **options).get_template(name)
+
+
+def _evidence(results: Sequence["Result"], heading: str, chart: _Studio) -> dict[str, Any]:
+    """What the page shows of one loss."""
+    first, trusted = results[0], all(each.trusted for each in results)
     evidence, audit, proxies, worst = first._evidence, first._audit, [], []
     if evidence is not None:
         valued, errors, *others = evidence.valuations
@@ -140,9 +154,8 @@ def write(results: Sequence["Result"], path: str | os.PathLike[str]) -> None:
                     chart(draw, f"{name.capitalize()}, on {len(valued):,} scenarios.", trusted)
                 )
         worst = [(label, *_worded([figure(loss, error)])) for label, loss, error in evidence.worst]
-    page = resources.files(__package__).joinpath("report.html").read_text(encoding="utf-8")
-    options = {"trim_blocks": True, "lstrip_blocks": True}
-    text = jinja.Template(page, autoescape=True, **options).render(
+    return dict(
+        heading=heading,
         levels=[_level(each, chart) for each in results],
         first=first,
         trusted=trusted,
@@ -158,5 +171,32 @@ def write(results: Sequence["Result"], path: str | os.PathLike[str]) -> None:
         model=_facts(audit.model),
         amount=amount,
         figure=figure,
+    )
+
+
+def write(results: Sequence["Result"], path: str | os.PathLike[str]) -> None:
+    target, page = _files.writable("path", path), _template("report.html")
+    text = page.render(_evidence(results, "Value-at-Risk and Expected Shortfall", _Studio()))
+    _files.write(target, text.encode(errors="replace"))
+
+
+def write_comparison(
+    differences: Report,
+    figures: Report,
+    variants: Mapping[str, Sequence["Result"]],
+    path: str | os.PathLike[str],
+) -> None:
+    target, part, chart = _files.writable("path", path), _template("evidence.html"), _Studio()
+    every = [result for results in variants.values() for result in results]
+    text = _template("comparison.html").render(
+        differences=[_worded(row) for row in differences.rows],
+        figures=[_worded(row) for row in figures.rows],
+        notes=figures.notes[1:],
+        trusted=all(each.trusted for each in every),
+        converged=all(each.converged for each in every),
+        tails=chart(
+            partial(draw_tails, variants=variants), "Dots are the VaRs, with their intervals."
+        ),
+        sections=[part.render(_evidence(it, name, chart)) for name, it in variants.items()],
     )
     _files.write(target, text.encode(errors="replace"))

@@ -21,15 +21,22 @@ from mlsa_rs._results.tail import Tail
 from mlsa_rs._types import Array, Json
 
 
-def _array(stored: Any, missing: float = math.nan) -> Array:
+def stored_array(stored: Any, missing: float = math.nan) -> Array:
     """JSON has None where a number was not finite."""
     values = np.array(stored, np.float64)
     return np.where(np.isnan(values), missing, values)
 
 
+def stored_uncertainty(centre: Array, stored: Json) -> Uncertainty:
+    names = ("covariance", "bias_allowance", "degrees_of_freedom")
+    covariance, allowance, freedom = (stored_array(stored[name], math.inf) for name in names)
+    skew = stored_array(stored.get("skewness", [0, 0]))
+    return Uncertainty(centre, covariance, allowance, freedom, skew)
+
+
 def _value(stored: Json) -> Value:
     ends = ("value", math.nan), ("low", -math.inf), ("high", math.inf)
-    return Value(*(float(_array(stored[name], missing)) for name, missing in ends))
+    return Value(*(float(stored_array(stored[name], missing)) for name, missing in ends))
 
 
 def _diagnostics(fresh: Diagnostics, stored: Json) -> Diagnostics:
@@ -46,19 +53,17 @@ def _diagnostics(fresh: Diagnostics, stored: Json) -> Diagnostics:
 def _contributions(fresh: Contributions, stored: Json, trusted: bool) -> Contributions:
     """At other confidence levels than the stored one, the intervals are a normal error's."""
     intervals = stored["confidence_interval"]
-    low, high = _array([intervals["var"], intervals["es"]]).transpose(1, 0, 2)
+    low, high = stored_array([intervals["var"], intervals["es"]]).transpose(1, 0, 2)
     z = _normal.quantile((1 + intervals["confidence_level"]) / 2)
-    errors = _array((high - low) / (2 * z), math.inf)
+    errors = stored_array((high - low) / (2 * z), math.inf)
     doubt = Doubt(errors, np.where(np.isinf(errors), np.inf, 0), np.full(errors.shape, np.inf))
-    var, es = _array([stored["var"], stored["es"]])
+    var, es = stored_array([stored["var"], stored["es"]])
     return dataclasses.replace(fresh, var=var, es=es, _doubt=doubt, _trusted=trusted)
 
 
 def _result(fresh: Result, stored: Json, labels: Sequence[Any], tail: Once | None) -> Result:
-    pair, bias = _array([stored["var"], stored["es"]]), _array(stored["bias"])
-    spread = _array(stored["covariance"], math.inf), _array(stored["bias_allowance"], math.inf)
-    freedom, skew = stored["degrees_of_freedom"], stored.get("skewness", [0, 0])
-    known = Uncertainty(pair - bias, *spread, _array(freedom, math.inf), _array(skew))
+    pair, bias = stored_array([stored["var"], stored["es"]]), stored_array(stored["bias"])
+    known = stored_uncertainty(pair - bias, stored)
     rows, evidence, split = stored["tail_rows"], fresh._evidence, fresh.contributions
     label_of = {json.dumps(plain(label)): label for label in labels}
     return dataclasses.replace(
@@ -72,7 +77,8 @@ def _result(fresh: Result, stored: Json, labels: Sequence[Any], tail: Once | Non
         **{name: stored[name] for name in ("trusted", "converged", "message")},
         levels=tuple(Level(**each) for each in stored["levels"]),
         tail_rows=rows and [label_of.get(json.dumps(row), row) for row in rows],
-        scenario_error=(errors := stored["scenario_error"]) and tuple(_array(errors).tolist()),
+        scenario_error=(errors := stored["scenario_error"])
+        and tuple(stored_array(errors).tolist()),
         contributions=split and _contributions(split, stored["contributions"], stored["trusted"]),
         diagnostics=fresh.diagnostics and _diagnostics(fresh.diagnostics, stored["diagnostics"]),
         _evidence=evidence._replace(tail=tail) if evidence and tail else evidence,
@@ -84,7 +90,7 @@ def _tail(stored: Json | None, *, complete: bool) -> Tail | None:
     if stored is None:
         return None
     curves = (stored[name] for name in ("centre", "low", "high"))
-    centre, low, high = (_array([each["loss"], each["chance"]]) for each in curves)
+    centre, low, high = (stored_array([each["loss"], each["chance"]]) for each in curves)
     return Tail(centre, low, high, complete=complete)
 
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from mlsa_rs import _core
-from mlsa_rs._design.source import Focus, Guesses, Intensity, Picked
+from mlsa_rs._design.source import Focus, Guesses, Guide, Intensity, Picked
 from mlsa_rs._measures.law import Law
 from mlsa_rs._proxy.proxy import Folded
 from mlsa_rs._scenarios import batches
@@ -28,7 +28,7 @@ class Given:
     weights: Array | None
     seed: int
     titles: Sequence[str] = ()
-    _latest: dict[Folded, Array] = field(default_factory=dict, repr=False)
+    _latest: dict[Guide, Array] = field(default_factory=dict, repr=False)
 
     @cached_property
     def masses(self) -> Array:
@@ -45,7 +45,7 @@ class Given:
     def names(self, rows: Indices) -> list[Any]:
         return list((rows if self.labels is None else self.labels[rows]).tolist())
 
-    def guesses(self, proxy: Folded | None, known: Guesses) -> Array:
+    def guesses(self, proxy: Guide | None, known: Guesses) -> Array:
         if proxy and proxy not in self._latest:
             self._latest.clear()
             self._latest[proxy] = proxy(self.factors)
@@ -67,7 +67,7 @@ class Given:
         return dataclasses.replace(law, count=round(beyond.sum() / (beyond @ beyond)))
 
     def pick(
-        self, proxy: Folded | None, known: Guesses, intensity: Intensity, number: int, since: int
+        self, proxy: Guide | None, known: Guesses, intensity: Intensity, number: int, since: int
     ) -> Picked:
         rng = np.random.default_rng([self.seed, number, 1])
         wanted = np.minimum(

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from mlsa_rs import _core
-from mlsa_rs._design.source import Focus, Guesses, Intensity, Picked
+from mlsa_rs._design.source import Focus, Guesses, Guide, Intensity, Picked
 from mlsa_rs._measures.law import Law
 from mlsa_rs._proxy.proxy import Folded
 from mlsa_rs._scenarios import batches
@@ -84,7 +84,7 @@ def _worth(replicates: Array, tail: float) -> float:
 def _thin(
     key: list[int],
     blocks: Blocks,
-    proxy: Folded | None,
+    proxy: Guide | None,
     intensity: Intensity,
     drawn: int,
     engine: Drawer,
@@ -155,7 +155,7 @@ class Sampled:
         return dataclasses.replace(law, worth=_worth(replicates, focus.tail))
 
     def pick(
-        self, proxy: Folded | None, known: Guesses, intensity: Intensity, number: int, since: int
+        self, proxy: Guide | None, known: Guesses, intensity: Intensity, number: int, since: int
     ) -> Picked:
         key, drawn = self._key(number, 1), intensity.greatest
         tasks = (partial(_thin, key, part, proxy, intensity, drawn) for part in self._tasks(drawn))

@@ -2,9 +2,13 @@
 
 import datetime as dt
 import hashlib
+from collections import defaultdict
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
+
+import numpy as np
 
 from mlsa_rs import _checks
 from mlsa_rs._errors import input_notes, warn_of_input
@@ -44,6 +48,11 @@ def _record(item: Asset | Position) -> Json:
     return {
         name: value for name, value in item._asdict().items() if defaults.get(name, ...) != value
     }
+
+
+def _mixed(engine: Engine, patterns: Array, *call: Any) -> Array:
+    losses = engine.split(*call)
+    return np.column_stack([(losses * pattern).sum(axis=1) for pattern in patterns])
 
 
 @dataclass(frozen=True, init=False, repr=False)
@@ -189,6 +198,41 @@ class OptionBook(BuiltIn):
     def _layout(self, owners: Sequence[int] = ()) -> Layout:
         owners = owners or [0] * len(self._positions)
         return Layout(self._positions, owners, self._assets, self._root, self.rate, self.horizon)
+
+    def _other_market(self, other: "OptionBook") -> str:
+        """How the other book's scenarios differ, if they do."""
+        names = {"rate": "rates", "horizon": "horizons", "_correlation_digest": "correlations"}
+        if [it._replace(multiplier=1) for it in self._assets] != [
+            it._replace(multiplier=1) for it in other._assets
+        ]:
+            return "their assets differ"
+        differing = (
+            it for name, it in names.items() if getattr(self, name) != getattr(other, name)
+        )
+        return next((f"their {it} differ" for it in differing), "")
+
+    @staticmethod
+    def _together(books: Sequence["OptionBook"], contributions: bool | str) -> Engine:
+        """One engine that values each contract once, and gives a column for each book, or for each
+        part of each. Contracts that the columns hold in the same proportions are valued together.
+        """
+        labels = [it._labels.parts(contributions) if contributions else ((), ()) for it in books]
+        starts = np.cumsum([0, *(max(len(names), 1) for names, _ in labels)])
+        held: dict[Position, Array] = defaultdict(lambda: np.zeros(starts[-1]))
+        for book, (_, owners), start in zip(books, labels, starts, strict=False):
+            for at, each in enumerate(book._positions):
+                held[each._replace(quantity=0)][start + (owners[at] if owners else 0)] += (
+                    each.quantity
+                )
+        patterns: dict[tuple[float, ...], int] = {}
+        positions, parts = [], []
+        for contract, quantities in held.items():
+            size = float(quantities[np.abs(quantities).argmax()])
+            positions.append(contract._replace(quantity=size))
+            parts.append(patterns.setdefault((*(quantities / (size or 1)),), len(patterns)))
+        engine = replace(books[0]._layout(), positions=positions, owners=parts).by_formula(())
+        splitter = partial(_mixed, engine, np.array([*patterns]).T.copy())
+        return replace(engine, splitter=splitter, columns=tuple(names for names, _ in labels))
 
     def _engine(self) -> Engine:
         return self._layout().nested()

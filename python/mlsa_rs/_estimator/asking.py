@@ -1,0 +1,210 @@
+"""Makes the next request, for one loss or for several variants together."""
+
+import dataclasses
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from mlsa_rs._design import blend, following, picking, pool, race, schedule, trials
+from mlsa_rs._design.plan import Plan
+from mlsa_rs._design.request import Request
+from mlsa_rs._design.source import Guesses, Guide, Intensity
+from mlsa_rs._estimator import census, opening, parts
+from mlsa_rs._estimator.analysis import crossed_guesses
+from mlsa_rs._estimator.state import State
+
+if TYPE_CHECKING:
+    from mlsa_rs._estimator.estimator import Estimator
+
+#: So many of the first requests have a call that a resumed run repeats.
+_WITNESSES = 2
+#: The calls of a pilot, whose differences show paths that are shared in part.
+_PILOT_CALLS = 14
+
+
+@dataclass(frozen=True, eq=False)
+class Asking:
+    estimator: "Estimator"
+    state: State
+
+    @cached_property
+    def _members(self) -> list[tuple["Estimator", State]]:
+        return self.estimator.members(self.state)
+
+    @cached_property
+    def _going(self) -> list[tuple["Estimator", State]]:
+        """The variants that want more. The others go along, as the differences need them."""
+        return [(it, state) for it, state in self._members if not it.stops(state)]
+
+    @cached_property
+    def slot(self) -> schedule.Slot | None:
+        """That of the variant which wants most."""
+        it, finite = self.estimator, self.estimator.source.size is not None
+        slots = (
+            schedule.next_slot(state.progress, it.goal, it.settings, finite=finite)
+            for _, state in self._going
+        )
+        return max(filter(None, slots), key=lambda slot: slot.horizon, default=None)
+
+    def _repeats(self) -> trials.Repeats | None:
+        it, sample, axes = self.estimator, self.state.sample, self.state.axes
+        if not it.by_hand or sample is None or axes is None or sample.round.min():
+            return None
+        pilot = sample.part(sample.round == 0)
+        guess = crossed_guesses(pilot, axes, it.goal, it.teachers)
+        return trials.repeats(pilot, guess, it.goal, it.goal.max_payoffs - self.state.n_inner)
+
+    def request(self) -> Request | None:
+        """What to value next, or None if the goal is met, or cannot be."""
+        goal = self.estimator.goal
+        if not self._going or self.state.requests >= goal.max_requests:
+            return None
+        repeats = self._repeats()
+        if (request := self._lines(repeats.payoffs if repeats else 0)) is None:
+            return None
+        if goal.paths and not request.picked and self.estimator.noisy:
+            request = request.in_lines_of(goal.paths)
+        if repeats:
+            paths = np.full(len(repeats.ids), repeats.paths)
+            request = request.extended(repeats.ids, paths, anchors=repeats.anchors)
+        return request
+
+    def _plans(self, slot: schedule.Slot) -> list[Plan]:
+        plans = []
+        for it, state in self._members:
+            if (found := it.analysis(state)) is None:
+                return []
+            answer = state.answer if state.bandwidths is not None else None
+            held = (
+                0
+                if it.full(state)
+                else found.sample.payoffs(np.flatnonzero(found.sample.intensity))
+            )
+            known = found.sample, found.guess, found.models, answer, state.bandwidths
+            plans.append(
+                Plan(*known, it.goal, slot, state.n_inner - held, it.source.size, it.settings)
+            )
+        return blend.crowded(plans)
+
+    def _probe_payoffs(self, batch: float) -> int:
+        it = self.estimator
+        return trials.probe_payoffs(batch) if it.foreign and not it.goal.paths else 0
+
+    def _race(self, kept: int) -> Request | None:
+        goal, source, wanted = self.estimator.goal, self.estimator.source, []
+        most = self._probe_payoffs(goal.max_payoffs - self.state.n_inner)
+        for it, state in self._going:
+            looks = (state.census or census.start(state, source.size or 0, it.goal.parts)).looks
+            progress = state.progress._replace(n_inner=state.n_inner + kept + most)
+            wanted.append(race.ask(looks, source.masses, progress, goal))
+        request = blend.visits([*filter(None, wanted)], race.payoffs_left(progress, goal))
+        if request is None or not most:
+            return request
+        return trials.with_probes(request, min(self._probe_payoffs(request.paths.sum()), most))
+
+    def _races(self, plans: list[Plan]) -> bool:
+        size = self.estimator.source.size
+        return bool(plans and size) and all(
+            parts.fit_a_census(size or 0, it.goal)
+            and race.affordable(plan, state.progress, size or 0)
+            for plan, (it, state) in zip(plans, self._members, strict=True)
+        )
+
+    def _follow_ups(self, plans: list[Plan], probes: int) -> Request:
+        rng = np.random.default_rng([self.estimator.seed, self.state.requests])
+        asked, each = following.follow_ups(plans, rng)
+        ids = np.repeat(plans[0].sample.ids[asked.rows], asked.lines)
+        request = Request(self.state.requests, ids, np.full(len(ids), each), follow_ups=asked)
+        return trials.with_probes(request, probes) if probes else request
+
+    def _lines(self, kept: int) -> Request | None:
+        """The next request, which leaves room for `kept` more payoffs."""
+        it, state = self.estimator, self.state
+        goal, size = it.goal, it.source.size
+        if not state.requests and goal.max_requests < 2 + bool(it.lessons):
+            return self._opening()
+        if size and it.counts_all:
+            return Request(state.requests, np.arange(size), np.ones(size, np.intp))
+        if state.census:
+            return self._race(kept)
+        if (slot := self.slot) is None:
+            return None
+        probes = self._probe_payoffs(slot.payoffs + state.progress.looked) * slot.follows_up
+        probes = min(probes, slot.payoffs // 4)
+        slot = slot._replace(payoffs=max(slot.payoffs - probes - kept, slot.payoffs // 2))
+        if self._races(plans := self._plans(slot)):
+            return self._race(kept)
+        if plans and slot.follows_up:
+            request = self._follow_ups(plans, probes)
+        else:
+            request = self._planned_picks(slot, plans) if plans else self._pilot(slot)
+        held = state.n_inner + slot.payoffs - (plans[0].retired if plans else 0)
+        limit = slot.scenarios - request.drawn
+        planned: Sequence[Plan | None] = [*plans] or [None]
+        counts = (0 if size else pool.size(plan, goal, slot, held, limit) for plan in planned)
+        return request.but(pool=max(counts), aimed=slot.aimed) if len(request.ids) else None
+
+    def _opening(self) -> Request | None:
+        """Picks along a guess. A job of one request has their follow-ups in it too."""
+        it, progress = self.estimator, self.state.progress
+        goal = dataclasses.replace(it.goal, max_requests=2)
+        guessed = opening.Opening(it.source, goal, it.settings, it.lessons)
+        if (slot := schedule.next_slot(progress, goal, it.settings, finite=True)) is None:
+            return None
+        wanted = picking.along_proxy(guessed.plan(slot), self._most_picks)
+        picks = self._picks(slot, *wanted, None, guessed.known)
+        looked = int(picks.paths.sum())
+        progress = progress._replace(requests=1, n_inner=looked, rounds=1, looked=looked)
+        slot = schedule.next_slot(progress, goal, it.settings, finite=True)
+        if it.goal.max_requests > 1 or slot is None or not looked:
+            return picks if looked else None
+        probes = min(self._probe_payoffs(goal.max_payoffs), slot.payoffs // 4)
+        plan = guessed.plan(slot._replace(payoffs=slot.payoffs - probes), picks.picked)
+        deep = self._follow_ups([plan], probes)
+        deep = deep.in_lines_of(goal.paths) if goal.paths else deep
+        return deep.with_picks(picks, plan.scales)
+
+    @property
+    def _most_picks(self) -> float:
+        return self.estimator.capacity / (2 if self.estimator.goal.has_tolerance else 3)
+
+    def _pilot(self, slot: schedule.Slot) -> Request:
+        it = self.estimator
+        most = min(it.source.size or slot.scenarios / 2, self._most_picks, it.settings.pilot_picks)
+        wanted = picking.pilot(slot.payoffs, most, it.goal)
+        request = self._picks(slot, *wanted, None, Guesses.none(), deepens=not it.goal.paths)
+        return request.but(calls=_PILOT_CALLS) if it.foreign else request
+
+    def _planned_picks(self, slot: schedule.Slot, plans: list[Plan]) -> Request:
+        found = [each for it, state in self._members if (each := it.analysis(state))]
+        wanted = [picking.along_proxy(plan, self._most_picks) for plan in plans]
+        proxies, known = [it.proxy for it in found], [it.known for it in found]
+        return self._picks(slot, *blend.picks(wanted, proxies, known))
+
+    def _picks(
+        self,
+        slot: schedule.Slot,
+        intensity: Intensity,
+        each: int,
+        proxy: Guide | None,
+        known: Guesses,
+        *,
+        deepens: bool = True,
+    ) -> Request:
+        it, state, goal = self.estimator, self.state, self.estimator.goal
+        number, sample = state.requests, state.sample
+        held = sample.round[sample.intensity > 0] if sample and not it.full(state) else [number]
+        picked = it.source.pick(proxy, known, intensity, number, int(np.min(held, initial=number)))
+        if deepens and it.source.size and 0 < 2 * each * len(picked.ids) < slot.payoffs:
+            # Where a few scenarios carry most of the weight there are no more to pick.
+            each *= slot.payoffs // (each * len(picked.ids))
+        # A Poisson sample may come out larger than the limits allow.
+        allowed = min((goal.max_payoffs - state.n_inner) * 0.85, 1.5 * slot.payoffs)
+        picked = picked.thinned(slice(int(allowed) // each))
+        lines = each // goal.paths if goal.paths else 2
+        ids, witness = np.repeat(picked.ids, lines), number < _WITNESSES
+        paths = np.full(len(ids), each // lines)
+        return Request(number, ids, paths, picked=picked, witness=witness, lines_a_pick=lines)

@@ -1,0 +1,134 @@
+"""Several models of the same scenarios as one, whose lines have a column for each."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from mlsa_rs import _checks
+from mlsa_rs._execution.engine import Engine
+from mlsa_rs._scenarios import batches
+from mlsa_rs._types import Array, Indices, Json
+from mlsa_rs.models._base import BaseModel, check_model
+from mlsa_rs.models._book import OptionBook
+from mlsa_rs.models._numpy import Model
+
+MOST_VARIANTS, _MOST_COLUMNS = 20, 200
+#: The scenarios that are drawn to see that the models share them.
+_COMPARED = 2000
+
+
+def variant_names(name: str, names: Any) -> tuple[str, ...]:
+    """The names in the argument of this `name`."""
+    if isinstance(names, str | set | frozenset) or not np.iterable(names):
+        raise TypeError(f"{name} must be a list of names, got {_checks.shown(names)}.")
+    found = tuple(names)
+    if not 2 <= len(found) <= MOST_VARIANTS:
+        raise ValueError(f"{name} must have from 2 to {MOST_VARIANTS} variants, got {len(found)}.")
+    for each in found:
+        if not isinstance(each, str) or not each.strip():
+            raise TypeError(f"A variant's name must be a text, got {_checks.shown(each)}.")
+        if found.count(each) > 1:
+            raise ValueError(f"{name} has the name {each!r} twice.")
+    return found
+
+
+def _columns(
+    engines: Sequence[Engine], key: Sequence[int], index: int, batch: Any, rows: Indices, paths: int
+) -> Array:
+    """Each engine reads the same stream."""
+    valuers = (it.split if it.parts else it.means for it in engines)
+    return np.column_stack([value(key, index, batch, rows, paths) for value in valuers])
+
+
+def _difference(first: BaseModel, other: BaseModel) -> str:
+    """Why two models cannot be valued on the same lines, as far as their arguments show."""
+    if isinstance(first, OptionBook) != isinstance(other, OptionBook):
+        return "only one of them is an OptionBook"
+    if isinstance(first, OptionBook) and isinstance(other, OptionBook):
+        return first._other_market(other)
+    paths, sizes = (
+        [getattr(it, name) if isinstance(it, Model) else None for it in (first, other)]
+        for name in ("paths", "_given")
+    )
+    if sizes[0] != sizes[1]:
+        counts = [f"{it:,} given scenarios" if it else "scenarios that it draws" for it in sizes]
+        return f"one has {counts[0]}, and the other {counts[1]}"
+    if paths[0] != paths[1]:
+        return f"one has paths={paths[0]}, and the other paths={paths[1]}"
+    own, theirs = first._samples(), other._samples()
+    for name, what in (("table", "given scenarios"), ("weights", "weights")):
+        if not np.array_equal(own.get(name, ()), theirs.get(name, ())):
+            return f"their {what} differ"
+    return ""
+
+
+class Variants(BaseModel):
+    def __init__(self, models: Any) -> None:
+        if not isinstance(models, Mapping):
+            raise TypeError(
+                f"models must be a dict of models by name, got {_checks.shown(models)}."
+            )
+        self.names = variant_names("models", list(models))
+        self.models = [check_model(model) for model in models.values()]
+        for at, model in enumerate(self.models[1:], 1):
+            if cause := _difference(self.models[0], model):
+                raise self._refusal(at, cause)
+
+    def _refusal(self, at: int, cause: str) -> ValueError:
+        return ValueError(
+            f"The models {self.names[0]!r} and {self.names[at]!r} do not share their scenarios: "
+            f"{cause}. Give all variants the same scenarios, of which each reads what it needs."
+        )
+
+    def _engine(self) -> Engine:
+        return self._estimating(False)
+
+    def _together(self, engines: list[Engine]) -> Engine:
+        first = engines[0]
+        if not getattr(self.models[0], "_given", None):
+            drawn = (batches.signature(it.draw([0] * 4, 0, _COMPARED)[0]) for it in engines)
+            own = next(drawn)
+            for at, (theirs, engine) in enumerate(zip(drawn, engines[1:], strict=True), 1):
+                if first.repeatable and not (engine.repeatable and np.array_equal(own, theirs)):
+                    raise self._refusal(at, "from the same generator, they draw different ones")
+            first = dataclasses.replace(first, probed=first.probed + _COMPARED)
+        return dataclasses.replace(
+            first,
+            unit=min(it.unit for it in engines),
+            has_inner=any(it.has_inner for it in engines),
+            call_size=min((it.call_size for it in engines if it.call_size), default=None),
+            cheap=all(it.cheap for it in engines),
+            splitter=partial(_columns, engines),
+            variants=tuple(engines),
+            columns=tuple(it.parts for it in engines),
+        )
+
+    def _estimating(self, contributions: bool | str) -> Engine:
+        if books := [it for it in self.models if isinstance(it, OptionBook)]:
+            engine = OptionBook._together(books, contributions)
+        else:
+            engine = self._together([it._estimating(contributions) for it in self.models])
+        if (count := sum(map(len, engine.columns))) > _MOST_COLUMNS:
+            raise ValueError(
+                f"The variants have {count:,} parts in all, and a comparison takes at most "
+                f"{_MOST_COLUMNS}. Group them, or ask estimate for one variant's contributions."
+            )
+        named = zip(self.names, engine.columns, strict=True)
+        parts = [f"{name}: {it}" if it else name for name, own in named for it in own or [""]]
+        return dataclasses.replace(engine, parts=tuple(parts))
+
+    def _describe(self) -> Json:
+        return {"kind": "variants", "names": list(self.names)}
+
+    def _identity(self) -> str:
+        return "; ".join(it._identity() for it in self.models)
+
+    def _samples(self) -> dict[str, Array]:
+        return self.models[0]._samples()
+
+    def _check_level(self, alpha: float) -> None:
+        for model in self.models:
+            model._check_level(alpha)
