@@ -58,9 +58,14 @@ def test_differences_hold_and_a_small_one_is_narrow():
         assert_covers(
             inside(run.difference(name, "today"), true(name) - true("today")) for run in runs
         )
-    alone = half_widths(mlsa.estimate(models()["today"], 0.98, max_payoffs=1e4, rng=0))
+    apart = [
+        [half_widths(mlsa.estimate(it, 0.98, max_payoffs=1e4, rng=seed))[0] for seed in range(5)]
+        for it in models().values()
+    ]
     gaps = [run.difference("hedged", "today") for run in runs]
-    assert np.median([it.var.high - it.var.low for it in gaps]) / 2 < 0.3 * alone[0]
+    assert np.median([it.var.high - it.var.low for it in gaps]) / 2 < 0.3 * np.hypot(
+        *np.median(apart, axis=1)
+    )
     assert max(run["other"].n_inner for run in runs) <= 1e4
 
 

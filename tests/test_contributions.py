@@ -50,7 +50,7 @@ def test_a_part_that_is_no_line_in_the_total():
 
 
 def test_a_long_run_pools_the_splits_of_picks_that_it_no_longer_holds(monkeypatch):
-    monkeypatch.setattr(Estimator, "_capacity", lambda self: 4000)
+    monkeypatch.setattr(Estimator, "capacity", 4000)
     found = split(GAUSSIAN, max_payoffs=None, rtol=0.01)
     monkeypatch.setattr(contributions, "pooled", lambda old, new: new)
     latest = split(GAUSSIAN, max_payoffs=None, rtol=0.01)

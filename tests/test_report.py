@@ -65,6 +65,7 @@ def test_a_report_stands_alone_and_fits_the_window(browser, profile, width, tmp_
     assert events == [(tmp_path / "q4.html").as_uri()]
     assert page.evaluate("document.documentElement.scrollWidth") <= width
     assert page.locator("h2").all_inner_texts() == [
+        "Your proxy against the truth",
         "The tail",
         *["The estimate against payoffs"] * 2,
         "The proxy against fresh valuations",

@@ -13,7 +13,7 @@ from mlsa_rs._design.goal import Goal
 from mlsa_rs._estimator import lessons
 from mlsa_rs._estimator.lessons import Lesson
 from mlsa_rs._estimator.state import State
-from mlsa_rs._sample import Looks, Sample
+from mlsa_rs._sample import Sample
 from mlsa_rs._scenarios import batches
 from mlsa_rs._scenarios.given import Given
 from mlsa_rs._scenarios.sampled import Sampled
@@ -147,28 +147,27 @@ def described(taught: Sequence[Lesson], sample: Sample | None) -> list[str]:
     return found
 
 
-def _deepest(looks: Looks, width: int) -> Indices:
+def _deepest(paths: Array, width: int) -> Indices:
     most = max(min(_MOST_KEPT, _MOST_NUMBERS // max(width, 1)), 1)
-    return np.sort(np.argsort(-looks.paths, kind="stable")[:most])
+    return np.sort(np.argsort(-paths, kind="stable")[: min(most, np.count_nonzero(paths))])
 
 
 def of_run(state: State, scenarios: Given | Sampled) -> Valuations | None:
     """What a run has valued, or of that the scenarios with the most paths."""
     if state.census is not None and isinstance(scenarios, Given):
-        ids = np.flatnonzero(state.census.looks.paths)
-        looks, factors, drawn = state.census.looks.part(ids), None, {}
+        ids = kept = _deepest((looks := state.census.looks).paths, scenarios.width)
+        origin, unit, factors, drawn = 0.0, 1.0, None, {}
     elif state.sample is not None:
-        sample = state.sample.part(state.sample.intensity > 0)
-        row, _, looks = sample.scenarios
-        looks = looks.in_units(-sample.origin / sample.unit, 1 / sample.unit)
-        ids, factors, drawn = sample.ids[row], sample.factors[row], sample.drawn_by_round
+        sample, (row, _, looks) = state.sample, state.sample.scenarios
+        kept = _deepest(looks.paths * (sample.intensity[row] > 0), scenarios.width)
+        (origin, unit), ids = (sample.origin, sample.unit), sample.ids[row[kept]]
+        factors, drawn = sample.factors[row[kept]], sample.drawn_by_round
     else:
         return None
-    if not len(rows := _deepest(looks, scenarios.width)):
+    if not len(ids):
         return None
-    ids, looks = ids[rows], looks.part(rows)
-    batch = scenarios.valued(ids, drawn, None if factors is None else factors[rows])
+    looks, batch = looks.part(kept), scenarios.valued(ids, drawn, factors)
     # One line does not show its own noise, so it gets the others'.
     usual = looks.squares.sum() / max(looks.freedom.sum(), 1)
     errors = np.sqrt(np.where(looks.lines > 1, looks.payoff_var, usual) / looks.paths)
-    return Valuations._of_run(batch, looks.mean, looks.paths, errors)
+    return Valuations._of_run(batch, origin + unit * looks.mean, looks.paths, unit * errors)

@@ -92,8 +92,9 @@ class Valuations:
     @classmethod
     def _of_run(cls, scenarios: Any, means: Array, paths: Array, errors: Array) -> "Valuations":
         """A run's own, whose scenarios are taken as they are."""
-        own = cls(means, means, paths=paths, errors=errors)
-        own.scenarios, own._labels, own._chosen = scenarios, batches.index(scenarios), True
+        own = cls(np.zeros(1), 0.0)
+        own.means, own.paths, own.errors, own._chosen = means, paths, errors, True
+        own.scenarios, own._labels = scenarios, batches.index(scenarios)
         return own
 
     def _column(self, name: str, source: Any, least: float = -1e100) -> Array:

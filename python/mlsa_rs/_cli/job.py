@@ -58,7 +58,7 @@ def add(commands: Any) -> None:
     first.add_argument(
         "--max-rounds",
         type=int,
-        help="the most requests (default: 6; one needs --earlier or --proxy)",
+        help="the most requests (default: 6)",
     )
     first.add_argument("--paths", metavar="K", type=int, help="the paths of every line")
     estimate.add_goal(first)

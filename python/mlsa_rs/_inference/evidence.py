@@ -82,7 +82,9 @@ class Evidence:
         found = self.correction
         variances = np.maximum(found.second_var, found.second.mean_var)
         # Steps that the proxy has smoothed away are as wide as the misfit, however fine the blur.
-        widths = {self.bandwidth, max(self.bandwidth, self.model.misfit_sd)}
+        # But follow-ups that all lie near the VaR would pass for one step, in a wider window.
+        spread = float(np.median(np.abs(found.second.mean - self.pair[0]))) if len(variances) else 0
+        widths = {self.bandwidth, max(self.bandwidth, min(self.model.misfit_sd, spread))}
         return any(is_lattice(found.second.mean, variances, self.pair[0], it) for it in widths)
 
     @cached_property
