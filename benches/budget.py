@@ -20,7 +20,7 @@ BUDGETS = (10**4, 10**5, 10**6)
 GROUPS = ("BUDGET", "SMOOTH", "SHAPED")
 DEFAULT = (*(f"{it}:{size}:200:100" for size in BUDGETS[:2] for it in GROUPS), "figure:200")
 #: Every peer runs so many seeds. Those within this factor of the best one go on.
-TRIAL, CLOSE = 5, 1.5
+TRIAL, CLOSE = 3, 1.5
 #: With more factors, the polynomial of least squares has too many terms.
 MOST_FACTORS = 20
 

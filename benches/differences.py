@@ -16,7 +16,7 @@ NAMES = ("1 factor", "5 factors", "10 factors, convex", "hedge error", "worst of
 KINDS = ("hedged", "own seeds", "opposite", "capped")
 DEFAULT = (*(f"{kind}:3e4:200" for kind in KINDS), "time")
 #: The seeds of the separate runs, which only give a width.
-SEPARATE = 10
+SEPARATE = 6
 
 
 def ends(result):

@@ -1,6 +1,7 @@
 """`assess`: how often its intervals hold, and its error against that of the sorted means.
 
 Arguments are GROUP:SCENARIOS:PATHS:SEEDS, where GROUP is a dict of tests/shaped.py, or "large".
+Slow cases get a quarter of the seeds.
 """
 
 import sys
@@ -12,6 +13,7 @@ import numpy as np
 
 import mlsa_rs as mlsa
 from harness import CASES, both, heading, over_seeds, row, shaped
+from holding import SLOW
 from nested import nested_run, own_pair
 
 SIZES = ("10000:10", "2000:250", "100000:2")
@@ -36,9 +38,10 @@ def cells(found):
 
 def table(group, count, paths, seeds):
     figures = "RMSE, %", "Over the sorted means'", "Trusted, %", "Held, %", "Half-width / RMSE"
-    heading(f"{count:,} scenarios of {paths} paths, {seeds} seeds", *figures)
+    heading(f"{count:,} scenarios of {paths} paths", "Seeds", *figures)
     for name in getattr(shaped, group):
-        row(name, *cells(np.array(over_seeds(partial(assessed, name, count, paths), seeds))))
+        runs = seeds // 4 if name in SLOW else seeds
+        row(name, runs, *cells(np.array(over_seeds(partial(assessed, name, count, paths), runs))))
 
 
 def large():
