@@ -56,9 +56,9 @@ def test_the_nested_error_is_the_sorted_figure_less_the_true_one(tmp_path):
     assert "The sorted means less the truth" in page.read_text("utf-8")
 
 
-@pytest.mark.parametrize("error", [0, 1e-7])
-def test_without_noise_it_gives_the_sorted_figures(error):
-    hidden = LOSSES + np.sin(1e4 * Y[:, 0])
+@pytest.mark.parametrize(("error", "misfit"), [(0, 1), (1e-7, 1), (1e-5, 0)])
+def test_without_noise_it_gives_the_sorted_figures(error, misfit):
+    hidden = LOSSES + misfit * np.sin(1e4 * Y[:, 0])
     result = mlsa.assess(run_of(means=hidden + error * NOISE[:, 0], errors=error), 0.98)
     assert [result.var, result.es] == pytest.approx(own_pair(hidden, 0.98), abs=10 * error + 1e-12)
     assert half_widths(result).max() <= 10 * error
@@ -100,6 +100,7 @@ def test_means_alone_span_both_readings(noise):
     [
         ({"shared_paths": True}, "same inner paths"),
         ({"means": LOSSES + 0.7}, "share their inner paths"),
+        ({"means": LOSSES + 0.7, "errors": None}, "pass errors=0"),
         ({"errors": 20**0.5}, "standard deviations"),
         (
             {"means": LOSSES[:, None] + NOISE + NOISE[0] / 4, "errors": None},

@@ -174,6 +174,18 @@ def test_models_that_do_not_share_their_scenarios_are_refused(first, second, cau
         mlsa.compare(models(["today"], **first) | models(["hedged"], **second), 0.98)
 
 
+def test_a_sure_gain_is_found_to_rounding():
+    both = {"a": noisy(lambda y: y, 1), "b": noisy(lambda y: y - 1, 1)}
+    gap = mlsa.compare(both, 0.98, max_payoffs=1e4, rng=1).difference("a", "b")
+    assert all(inside(gap, [1, 1, 1]))
+    assert gap.es.high - gap.es.low < 0.002
+
+
+def test_an_error_names_its_variant():
+    with pytest.raises(mlsa.ModelError, match="In the variant 'b', inner returned NaN"):
+        mlsa.compare({"a": noisy(lambda y: y, 1), "b": noisy(lambda y: y * np.nan, 1)}, 0.98)
+
+
 @pytest.mark.parametrize("count", [1, 21])
 def test_the_number_of_variants(count):
     with pytest.raises(ValueError, match="from 2 to 20"):

@@ -116,3 +116,9 @@ def test_a_job_keeps_its_own_copy_of_each_earlier_set(files, tmp_path, capsys):
     assert "400 earlier valuations of set 2 explains" in printed
     assert "Are the earlier ones values" not in printed
     assert mlsa.Valuations.read(f"{folder}/valuations.csv").paths.sum() <= 8000
+
+
+def test_a_file_with_only_a_header_is_refused(tmp_path):
+    (file := tmp_path / "run.csv").write_text("Scenario,equity,loss\n")
+    with pytest.raises(ValueError, match=r"run\.csv has no scenarios"):
+        mlsa.Valuations.read(file)

@@ -47,6 +47,13 @@ _ALONE = (
     "run with other seeds. If the means are exact, pass errors=0."
 )
 _SHOWN = 300
+#: Means that scatter about the proxy by less than this share of their spread show no noise at all.
+_SMOOTH = 0.01
+
+
+def _follow_the_factors(found: Analysis) -> bool:
+    means = found.sample.first.mean
+    return bool(np.std(means - found.guess) <= _SMOOTH * np.std(means))
 
 
 def _own_paths(run: Valuations, found: Analysis | None) -> Check:
@@ -59,6 +66,13 @@ def _own_paths(run: Valuations, found: Analysis | None) -> Check:
         detail = (
             "A replicate is high or low in all scenarios at once, so they seem to share their "
             f"inner paths. {shared} {_RERUN}"
+        )
+        return Check(_OWN_PATHS, False, detail)
+    if run._alone and found and _follow_the_factors(found):
+        detail = (
+            "The means came without standard errors, and follow the scenarios' columns almost "
+            "exactly. If they are exact, pass errors=0. Otherwise the scenarios share their inner "
+            "paths, or a column is a result of the same paths: get standard errors from the engine."
         )
         return Check(_OWN_PATHS, False, detail)
     if found is None or run._alone:

@@ -34,7 +34,7 @@ def _add_form(parser: Any) -> None:
         metavar="VALUE",
         type=common.number,
         action="append",
-        help="results are values, and the loss is this less the value; one for each part or variant",
+        help="results are values, and the loss is this less the value; one a part or variant",
     )
 
 

@@ -25,7 +25,7 @@ _CONTRADICTIONS = 0.3
 #: The least chance of a follow-up, as a share of the mean chance. It bounds the weights.
 _LEAST_CHANCE = 0.03
 #: The scenarios of a given set that a bandwidth should span.
-_WITHIN = 5
+WITHIN = 5
 
 
 def _waiting(plan: Plan) -> Units:
@@ -78,7 +78,7 @@ def _bandwidths(plan: Plan, depth: float) -> Array:
     if not plan.size:
         return bandwidths
     # Deeper follow-ups allow a finer blur, as long as several scenarios lie within it.
-    several = _WITHIN * plan.scales / (plan.tails * plan.models[0].law.count)
+    several = WITHIN * plan.scales / (plan.tails * plan.models[0].law.count)
     least = np.minimum(bandwidths, several) if plan.noise.any() else several
     return np.asarray(np.maximum(bandwidths / math.sqrt(depth), least))
 

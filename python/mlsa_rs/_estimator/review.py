@@ -7,6 +7,7 @@ from functools import partial
 
 import numpy as np
 
+from mlsa_rs._design.following import WITHIN
 from mlsa_rs._design.goal import Goal
 from mlsa_rs._design.plan import bandwidths_for
 from mlsa_rs._design.source import Source
@@ -39,7 +40,8 @@ class Reviewer(Estimator):
             noise = float(model.noise(model.pair[0]) / np.mean(sample.first.paths))
             error = math.sqrt((noise + model.misfit_var) / model.law.count / model.tail)
             width = bandwidths_for(np.array(error + 1e-9 * model.scale), np.array(model.scale))
-            runs.append(Finished(sample, self.found.guess, model, float(width)))
+            several = model.scale * min(WITHIN / model.law.count / model.tail, 1)
+            runs.append(Finished(sample, self.found.guess, model, max(float(width), several)))
         return runs
 
 

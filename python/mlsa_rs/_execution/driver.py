@@ -94,7 +94,8 @@ def _watch(
 
 def _of_variant(how: Callable[..., Any], variant: int, *arguments: Any) -> Any:
     *call, engine = arguments
-    return how(*call, (engine.variants or [engine])[variant])
+    with (own := (engine.variants or [engine])[variant]).blamed():
+        return how(*call, own)
 
 
 @dataclasses.dataclass

@@ -1,13 +1,15 @@
 """A model as the extension runs it, and the units of work that it is given."""
 
 import json
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 
 from mlsa_rs import _core
+from mlsa_rs._errors import ModelError
 from mlsa_rs._execution.paths import Watched
 from mlsa_rs._types import Array, Indices, Json
 
@@ -81,6 +83,8 @@ class Engine:
     #: The splitter then gives a column for each variant, or for each part of each.
     variants: tuple["Engine", ...] = ()
     columns: tuple[tuple[str, ...], ...] = ()
+    #: If this is one of them, its name.
+    name: str = ""
     #: The user's own proxy, whose loss is then the last factor.
     guide: Callable[[Any], Array] | None = None
 
@@ -151,6 +155,16 @@ class Engine:
             key, index, held, np.require(rows, None, ["C", "A"]), paths, False
         )
         return Watched(means, held.used_rng, held.flat)
+
+    @contextmanager
+    def blamed(self) -> Iterator[None]:
+        """Name the variant in an error of its model."""
+        try:
+            yield
+        except ModelError as error:
+            if not self.name:
+                raise
+            raise ModelError(f"In the variant {self.name!r}, {error}") from error
 
     def interrupt(self) -> None:
         """Break into the user's Python code, where worker threads are running it."""

@@ -96,6 +96,11 @@ class Finished:
         """The D of equation 29."""
         return np.asarray(self.levers @ self.residuals)
 
+    @property
+    def hidden(self) -> float:
+        """The largest feature of the loss that the noise of a mean near the VaR could hide."""
+        return 4 * math.sqrt(self.levers[0] @ self.noise)
+
     def left(self, misfit_var: float) -> Array:
         """The share of a forecast that rests on the proxy, near the VaR and beyond it."""
         return np.asarray(self.levers @ (self.noise / (misfit_var + self.noise)))
@@ -200,14 +205,13 @@ def detail_bias(run: Finished) -> ErrorTerm:
     kink = 2 * abs(float(np.diff([law.quantile(it, run.model.misfit_sd) for it in tails], 2)[0]))
     rounded = np.cbrt(kink * sampling_error(run).variance[0])
     of_es = run.left(run.model.misfit_var)[1] * errors.detail(run.model, run.bandwidth)[1]
-    return ErrorTerm.of(bias=np.array([min(rounded, kink / 2), of_es]))
+    return ErrorTerm.of(bias=np.minimum([min(rounded, kink / 2), of_es], run.hidden))
 
 
 def lattice_bias(run: Finished) -> ErrorTerm:
     """Equation 19a, for the share of the figures that the noise hides."""
     step = errors.sawtooth(run.sample, run.guess, run.model)
-    hidden = min(step, 4 * math.sqrt(run.levers[0] @ run.noise))
-    return ErrorTerm.of(bias=errors.rounding(hidden, run.model.scale))
+    return ErrorTerm.of(bias=errors.rounding(min(step, run.hidden), run.model.scale))
 
 
 TERMS: dict[str, Callable[[Finished], ErrorTerm]] = {

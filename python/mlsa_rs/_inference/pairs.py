@@ -19,6 +19,9 @@ from mlsa_rs._results.intervals import Uncertainty
 from mlsa_rs._sample import Census
 from mlsa_rs._types import Array
 
+#: A figure is solved for to about this share of its standard error.
+_ROUNDING = 2e-3
+
 
 class Traces(NamedTuple):
     """What the correlations are measured on. Rows are VaR and ES, and columns are picks."""
@@ -94,6 +97,8 @@ def _level(a: Estimate, b: Estimate, one: Traces, two: Traces) -> Estimate:
         for name, own in a.terms.items()
         for other in [b.terms[name]]
     }
+    largest = np.sqrt(np.maximum(np.diag(a.known.covariance), np.diag(b.known.covariance)))
+    terms["rounding"] = ErrorTerm.of(bias=_ROUNDING * largest)
     known = answer.summed(a.known.centre - b.known.centre, terms, one.effects - two.effects)
     return Estimate(known, a.scale, terms)
 
@@ -111,6 +116,7 @@ def difference(a: Side, b: Side) -> Answer:
         return _none(one)
     sizes = np.sqrt([[one.mean_variance], [two.mean_variance]])
     variance = float(paired(sizes[0], sizes[1], correlation(a.mean, b.mean).min())[0]) ** 2
+    variance += (_ROUNDING * float(sizes.max())) ** 2
     levels = map(_level, one.levels, two.levels, a.levels, b.levels)
     return Answer(tuple(levels), one.mean - two.mean, variance, one.payoffs)
 

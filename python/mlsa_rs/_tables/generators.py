@@ -121,7 +121,8 @@ class _Reader:
             sheet = files.sheet_of(self.grid, typed=True, columns=sorted({0, *self.own}))
         if not sheet.has_header:
             scenarios.warn_of_no_header("source", self.source)
-        frame = scenarios.of_sheet(self.what, sheet)
+        if (frame := scenarios.of_sheet(self.what, sheet)).empty:
+            raise ValueError(f"{self.what} has no scenarios in it.")
         kept = [at for at in self.own if self.titles[at] in frame.columns]
         columns = [
             Column(*self._variable_and_step(at), frame[self.titles[at]].to_numpy()) for at in kept

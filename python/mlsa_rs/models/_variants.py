@@ -39,8 +39,13 @@ def _columns(
     engines: Sequence[Engine], key: Sequence[int], index: int, batch: Any, rows: Indices, paths: int
 ) -> Array:
     """Each engine reads the same stream."""
-    valuers = (it.split if it.parts else it.means for it in engines)
-    return np.column_stack([value(key, index, batch, rows, paths) for value in valuers])
+    found = []
+    for engine in engines:
+        with engine.blamed():
+            found.append(
+                (engine.split if engine.parts else engine.means)(key, index, batch, rows, paths)
+            )
+    return np.column_stack(found)
 
 
 def _difference(first: BaseModel, other: BaseModel) -> str:
@@ -110,7 +115,10 @@ class Variants(BaseModel):
         if books := [it for it in self.models if isinstance(it, OptionBook)]:
             engine = OptionBook._together(books, contributions)
         else:
-            engine = self._together([it._estimating(contributions) for it in self.models])
+            each = zip(
+                (it._estimating(contributions) for it in self.models), self.names, strict=True
+            )
+            engine = self._together([dataclasses.replace(it, name=name) for it, name in each])
         if (count := sum(map(len, engine.columns))) > _MOST_COLUMNS:
             raise ValueError(
                 f"The variants have {count:,} parts in all, and a comparison takes at most "
