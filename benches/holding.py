@@ -40,6 +40,7 @@ TRIALS = {
     "density halves at the VaR": 1e4,
     "exponential misfit": 1e4,
     "hidden kink": 1e5,
+    "noisy capped": 1e4,
     "rounded loss": 1e5,
     "given, with a misfit": 1e5,
     "given, rounded": 1e5,

@@ -200,6 +200,14 @@ def test_16_detail_sees_a_kink_and_a_jump_and_not_a_smooth_bend(loss, least, mos
     assert least <= errors.detail(model, 0.1)[0] < most
 
 
+def test_16a_the_proxys_error_is_allowed_for_where_the_tail_is_flat():
+    plain = evidence(exact, misfit_var=0.01)
+    capped = dataclasses.replace(plain.model, law=law_of(np.minimum(SCORES, 2)))
+    true_bias = capped.pair - 2
+    assert (errors.cap_bias(dataclasses.replace(plain, model=capped)).bias > true_bias).all()
+    assert errors.cap_bias(plain).bias.max() < 1e-3
+
+
 def test_17_a_second_bandwidth_shows_a_kink_that_the_proxy_lacks():
     def kinked(guess, rng):
         return np.maximum(guess, 2 * guess - PAIR[0])

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import expit, logit
+from scipy.special import expit, logit, ndtri
 
 from mlsa_rs._inference.correction import Correction
 from mlsa_rs._inference.evidence import Evidence
@@ -25,6 +25,9 @@ _DOUBLED = np.array([1.25, 0.5])
 _KINK_REACHES = np.array([0.5, 0.85])
 #: A sharp kink shows half of its bias, and a sharp jump 4/3 of it. A fit rounds both off.
 _KINK, _JUMP = 6.0, 2.5
+#: Errors of the proxy raise the VaR and the ES of a capped loss by about so many of their size.
+#: That counts in full once the tail is 1.5 times narrower than a normal one would be.
+_CAPPED, _FLAT = np.array([0.5, 1.5]), 4.0
 #: A sawtooth is sought within about this many scales of the VaR.
 _WINDOW = 1.5
 
@@ -186,6 +189,22 @@ def detail_bias(evidence: Evidence) -> ErrorTerm:
     return ErrorTerm.of(bias=detail(evidence.model, evidence.bandwidth))
 
 
+def cap_bias(evidence: Evidence) -> ErrorTerm:
+    """What the proxy's errors add to a tail that may truly have no width (equation 16a).
+
+    Under a cap, all of the tail's width is the proxy's error, and the blur hides that.
+    """
+    model, tail = evidence.model, evidence.model.tail
+    if tail >= 0.5:
+        return ErrorTerm.of()
+    wider, z = min(4 * tail, (1 + tail) / 2), -ndtri(tail)
+    normal = (math.exp(-(z**2) / 2) / math.sqrt(2 * math.pi) / tail - z) / (z + ndtri(wider))
+    below = model.pair[0] - model.law.quantile(wider, model.misfit_sd)
+    flatness = max(normal * below / max(model.pair[1] - model.pair[0], FINEST) - 1, 0)
+    error = math.sqrt(model.misfit_var + model.fit_var)
+    return ErrorTerm.of(bias=_CAPPED * error * min(_FLAT * flatness**2, 1))
+
+
 def blur_bias(evidence: Evidence) -> ErrorTerm:
     """What doubling the bandwidth changes, beyond chance (equation 17)."""
     fine, wide = evidence.correction, evidence.correction_at(2 * evidence.bandwidth)
@@ -227,6 +246,7 @@ TERMS: dict[str, Callable[[Evidence], ErrorTerm]] = {
     "order": order_error,
     "misfit": misfit_bias,
     "detail": detail_bias,
+    "cap": cap_bias,
     "blur": blur_bias,
     "lattice": lattice_bias,
 }
