@@ -144,14 +144,9 @@ def groups(terms: Sequence[Term]) -> Indices:
     return np.unique([each.group for each in terms], return_inverse=True)[1]
 
 
-def first_priors(terms: Sequence[Term], variance: float) -> Array:
-    """Where the search for the terms' prior variances starts, for losses of this `variance`.
-
-    The search soon raises a prior that is too small, but is slow to lower one. So beside a guide,
-    which may know all, the others start small.
-    """
-    guiding = np.array([each.group.startswith("guide") for each in terms])
-    return np.where(guiding | (not guiding.any()), variance, variance / len(terms) / 100)
+def guiding(terms: Sequence[Term]) -> Mask:
+    """Which terms are of a proxy that exists already."""
+    return np.array([each.group.startswith("guide") for each in terms])
 
 
 def columns(terms: Sequence[Term], axes: Array, rows: Mask | None = None) -> Array:

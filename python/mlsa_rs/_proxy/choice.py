@@ -81,16 +81,12 @@ class _Chooser:
         self.index, self.freedom = space.wide, 0.0
         self.guides = [at for at in space.structure.guides if np.ptp(self.z[at]) > 1e-9]
         if space.wide is None and len(live) > 1:
-            node, self.freedom = directions.plane(
-                self.z, live, self.guides, self.target, self.root, self.start
-            )
+            node, self.freedom = directions.plane(self.z, live, self.guides, self.target, self.root)
             self.index = self._add(node) if len(node.inputs) > 1 else None
         self.searched = [*sorted(self.ranked), *([] if self.index is None else [self.index])]
         self.terms = self._first_terms(live if space.wide is None else sorted(ranked[:_LINES]))
-        self.design, self.priors = (
-            self._columns(self.terms),
-            basis.first_priors(self.terms, self.start),
-        )
+        self.design = self._columns(self.terms)
+        self.priors = ridge.first_priors(self.design, self.target, basis.guiding(self.terms))
         self.offers: list[Offers] = []
 
     def _add(self, node: Node) -> int:

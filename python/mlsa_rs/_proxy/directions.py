@@ -28,7 +28,7 @@ def _node(axes: Sequence[int], slopes: Array, z: Array, weights: Array) -> Node:
 
 
 def plane(
-    z: Array, axes: Sequence[int], guides: Sequence[int], target: Array, root: Array, start: float
+    z: Array, axes: Sequence[int], guides: Sequence[int], target: Array, root: Array
 ) -> tuple[Node, float]:
     """The direction of the best plane, and that plane's degrees of freedom.
 
@@ -36,7 +36,9 @@ def plane(
     """
     terms = [*basis.plane(axes), *(basis.term(f"guide {at}", basis.Shape(at, 1)) for at in guides)]
     design, groups = basis.columns(terms, z) * root, basis.groups(terms)
-    found = ridge.by_evidence(design, target, groups, basis.first_priors(terms, start))
+    found = ridge.by_evidence(
+        design, target, groups, ridge.first_priors(design, target, basis.guiding(terms))
+    )
     own, shared, guided = np.split(found.coefficients[1:], [len(axes), len(axes) + 1])
     return _node([*axes, *guides], np.append(own + shared, guided), z, root**2), float(
         found.determined.sum()

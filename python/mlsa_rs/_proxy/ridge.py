@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from mlsa_rs._blocks import in_blocks, products
-from mlsa_rs._types import Array, Indices
+from mlsa_rs._types import Array, Indices, Mask
 
 #: Prior precisions stay within this factor of the data's, so that the system can be solved.
 _RANGE = 1e11
@@ -14,6 +14,8 @@ _RANGE = 1e11
 _STEPS = 8
 #: The degrees of freedom of the Student prior that lets one term stand out from its group.
 _PRIOR_FREEDOM = 4.0
+#: The standard errors at which the losses plainly follow a guide.
+_PLAINLY = 5.0
 
 
 class Ridge(NamedTuple):
@@ -45,6 +47,17 @@ def leverages(root: Array, design: Array) -> Array:
         return np.asarray(np.einsum("ij,ij->j", whitened, whitened))
 
     return np.concatenate(in_blocks(of, design.shape[1], design.size * len(root) / 2))
+
+
+def first_priors(design: Array, target: Array, guiding: Mask) -> Array:
+    """Where the search for the terms' prior variances starts. Some terms may be `guiding` ones.
+
+    The search soon raises a prior that is too small, but is slow to lower one. So beside a guide
+    that the losses plainly follow, and that may know all, the others start small.
+    """
+    variance, guides = max(float(target @ target) / len(target), 1e-100), design[guiding]
+    followed = (guides @ target) ** 2 > _PLAINLY**2 * variance * (guides**2).sum(axis=1)
+    return np.where(guiding | (not followed.any()), variance, variance / len(design) / 100)
 
 
 def by_evidence(design: Array, target: Array, groups: Indices, priors: Array) -> Ridge:
