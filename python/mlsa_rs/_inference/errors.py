@@ -123,13 +123,19 @@ def order_variance(size: float, density: float, tail: float, hidden_sd: float) -
     return np.array([hidden_sd**2 / (1 + 2 * near), 0.1 * near * (hidden_sd / size / tail) ** 2])
 
 
+def hidden_sd(evidence: Evidence) -> float:
+    """The g of equation 14: how far a given scenario's loss is left unknown."""
+    return min(math.sqrt(evidence.model.likely_misfit_var), evidence.bandwidth)
+
+
 def order_error(evidence: Evidence) -> ErrorTerm:
     """The variance from a given set's order, which the blur hides (equation 14)."""
     model, grain = evidence.model, evidence.grain
     if not grain:
         return ErrorTerm.of()
-    hidden_sd = min(math.sqrt(model.likely_misfit_var), evidence.bandwidth)
-    variance = order_variance(1 / grain, evidence.correction.gains[0], model.tail, hidden_sd)
+    variance = order_variance(
+        1 / grain, evidence.correction.gains[0], model.tail, hidden_sd(evidence)
+    )
     if not model.law.grain:
         # With unequal weights, the VaR may be the loss on either side of the cut.
         variance[0] += (grain * model.scale / min(model.tail, 1 - model.tail)) ** 2 / 2

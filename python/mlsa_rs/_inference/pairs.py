@@ -34,6 +34,12 @@ class Traces(NamedTuple):
     sure: Array
     #: Each pick's term in the pool's figures, about their mean, times the root of its weight.
     pool: Array
+    #: In the loss's unit: each proxy less the VaR, the misfit's deviation, and the g of (14).
+    gaps: Array
+    misfit_sd: float
+    hidden_sd: float
+    #: Each pick's weight near the VaR.
+    near: Array
 
     @classmethod
     def of(cls, evidence: Evidence) -> "Traces":
@@ -44,10 +50,14 @@ class Traces(NamedTuple):
         terms = np.array(curves(units.guess - model.pair[0], model.misfit_sd + 1e-100)[:2])
         terms -= np.average(terms, axis=1, weights=units.weight)[:, None]
         return cls(
-            evidence.sample.unit * effects,
+            (unit := evidence.sample.unit) * effects,
             gaps * found.expected.slopes[:, rows] * units.follow_up_weight,
             1 - np.minimum(chance, 1),
             terms * np.sqrt(units.weight) * (model.law.worth == 1),
+            unit * (units.guess - model.pair[0]),
+            unit * model.misfit_sd,
+            unit * errors.hidden_sd(evidence),
+            units.weight * found.expected.slopes[0],
         )
 
 
@@ -80,6 +90,15 @@ def paired(a: Array, b: Array, rho: Array | float) -> Array:
     return np.asarray(np.sqrt((a - b) ** 2 + 2 * (1 - rho) * a * b))
 
 
+def _same_order(one: Traces, two: Traces, rho: float) -> float:
+    """The correlation of two order errors. It falls in a line with the variants' scatter about each
+    other, as the scenarios near the VaR change places.
+    """
+    squares = np.average((one.gaps - two.gaps) ** 2, weights=one.near + two.near + 1e-300)
+    misfit = paired(np.array(one.misfit_sd), np.array(two.misfit_sd), rho)
+    return max(1 - math.sqrt(squares + misfit**2) / max(one.hidden_sd, two.hidden_sd, 1e-300), 0)
+
+
 def _level(a: Estimate, b: Estimate, one: Traces, two: Traces) -> Estimate:
     sure = np.maximum(one.sure, two.sure)
     rho = (1 - sure) * correlation(one.effects, two.effects) + sure * correlation(
@@ -88,7 +107,10 @@ def _level(a: Estimate, b: Estimate, one: Traces, two: Traces) -> Estimate:
     # Two proxies may disagree on fewer scenarios than one pick stands for.
     count = np.maximum(effective_count(one.pool**2), 1)
     of_pool = correlation(one.pool, two.pool) * count / (count + np.array([1, 0]))
-    special = {"pool": of_pool, "order": np.minimum(rho, of_pool)}
+    special: dict[str, Array | float] = {
+        "pool": of_pool,
+        "order": _same_order(one, two, float(rho[0])),
+    }
     terms = {
         name: ErrorTerm(
             paired(np.sqrt(own.variance), np.sqrt(other.variance), special.get(name, rho)) ** 2,
