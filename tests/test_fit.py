@@ -5,8 +5,11 @@ import math
 import numpy as np
 import pytest
 
+import mlsa_rs as mlsa
+from cases import noisy
 from laws import SCORES
 from mlsa_rs._estimator.fitting import Setting
+from mlsa_rs._execution import blas
 from mlsa_rs._proxy import basis, ridge
 from mlsa_rs._proxy.fit import fit
 from mlsa_rs._proxy.proxy import Axes
@@ -70,3 +73,11 @@ def test_the_fits_own_variance_is_a_fair_floor_for_its_error():
     found, _, _, true = fitted(lambda y: y @ np.cos(np.arange(100)), 100, 1, count=1000)
     # Least squares on two thirds of the rows has the variance 100 / 667.
     assert 0.1 < found.variances.mean() < np.mean((found.left_out - true) ** 2)
+
+
+def test_the_fit_has_the_same_bits_on_any_number_of_threads(monkeypatch):
+    monkeypatch.setattr(blas, "usable_cores", lambda: 4)
+    y = np.random.default_rng(0).standard_normal((30_000, 40))
+    model = noisy(lambda y: np.maximum(y, 0).sum(axis=1), 5, y)
+    one, four = (mlsa.estimate(model, 0.99, max_payoffs=3e4, rng=1, workers=it) for it in (1, 4))
+    assert one.to_dict() == four.to_dict()

@@ -15,6 +15,7 @@ from mlsa_rs._results.comparison import Comparison, Paired
 from mlsa_rs._results.diagnostics import Check
 from mlsa_rs._results.parts import Audit
 from mlsa_rs._types import Json
+from mlsa_rs.models._variants import Variants
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,21 @@ class Compared:
     #: Each variant's own.
     audits: Sequence[Audit]
     parts: Sequence[tuple[str, ...]]
+
+    @classmethod
+    def of(
+        cls, whole: Outcome, joint: Joint, variants: Variants, parts: Sequence[tuple[str, ...]]
+    ) -> "Compared":
+        audits = [
+            dataclasses.replace(
+                whole.audit,
+                model=it._describe(),
+                ignored=[*it._ignored(), *whole.audit.ignored],
+                warnings=[*it._warnings(), *whole.audit.warnings],
+            )
+            for it in variants.models
+        ]
+        return cls(whole, joint, variants.names, audits, parts)
 
     @cached_property
     def _outcomes(self) -> list[Outcome]:

@@ -250,17 +250,8 @@ def estimate(  # type: ignore[misc]
         whole = Outcome(estimator, scenarios, reader, audit, parts, before, session.began)
         outcome: Any = whole
         if isinstance(model, Variants):
-            audits = [
-                dataclasses.replace(
-                    audit,
-                    model=it._describe(),
-                    ignored=[*it._ignored(), *audit.ignored],
-                    warnings=[*it._warnings(), *audit.warnings],
-                )
-                for it in model.models
-            ]
             estimator = Joint.of(estimator, tuple(map(len, engine.columns)))
-            outcome = Compared(whole, estimator, model.names, audits, engine.columns)
+            outcome = Compared.of(whole, estimator, model, engine.columns)
 
         def watch(state: State) -> None:
             session.progress.expect(

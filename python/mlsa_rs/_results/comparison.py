@@ -226,8 +226,11 @@ class Comparison(Mapping[str, Any]):
                 own = result._uncertainty.values(result._level(None))
                 cells = (cell for it in own for cell in with_interval(*vars(it).values()))
                 rows.append([name, percent(result.alpha), *cells])
-        notes = dict.fromkeys(note for name in self for note in self._levels(name)[-1]._notes())
-        status = f"{last._status(self.trusted, self.converged)}, for each variant"
+        highest = [self._levels(name)[-1] for name in self]
+        blindest = max(highest, key=lambda it: it.diagnostics.blind_spot if it.diagnostics else 0)
+        own_notes = (note for it in highest for note in it._audit.notes())
+        notes = dict.fromkeys([*own_notes, *blindest._notes()])
+        status = f"{last._status(self.trusted, self.converged)}. Each variant had that many."
         return Report(gaps), Report(rows, [status, *notes, *filter(None, [self._message])])
 
     def __repr__(self) -> str:

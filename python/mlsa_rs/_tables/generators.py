@@ -121,7 +121,7 @@ class _Reader:
             sheet = files.sheet_of(self.grid, typed=True, columns=sorted({0, *self.own}))
         if not sheet.has_header:
             scenarios.warn_of_no_header("source", self.source)
-        if (frame := scenarios.of_sheet(self.what, sheet)).empty:
+        if (frame := scenarios.of_sheet(self.what, sheet, cells.names_scenarios)).empty:
             raise ValueError(f"{self.what} has no scenarios in it.")
         kept = [at for at in self.own if self.titles[at] in frame.columns]
         columns = [

@@ -1,6 +1,7 @@
 """Given scenarios, made ready for a model: whole, finite, and with nothing else among them."""
 
-from collections.abc import Mapping
+import re
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import narwhals as nw
@@ -11,8 +12,14 @@ from mlsa_rs._errors import warn_of_input
 from mlsa_rs._tables import cells, figures, files, keys
 from mlsa_rs._tables.rows import frame_of
 
+#: The titles whose column labels the rows of a file that is passed straight to a model. Programs
+#: rely on `tail_rows` being row numbers under any other title, so this list must not grow.
+_ROW_LABELS = re.compile(
+    r"(scenario|scen|sim|simulation|trial|path|run|row|index|id|name|label)(_?(id|no|number|name))?"
+)
 
-def of_sheet(what: str, sheet: files.Sheet) -> Any:
+
+def of_sheet(what: str, sheet: files.Sheet, labels_rows: Callable[[Any], bool]) -> Any:
     """A pandas frame, labelled by its first column if that names the scenarios, or else by row."""
     frame = sheet.frame
     if frame.columns.has_duplicates:
@@ -31,7 +38,7 @@ def of_sheet(what: str, sheet: files.Sheet) -> Any:
     frame = figures.with_numbers(what, frame, sheet.marks)
     if frame.shape[1] > 1:
         first = frame.iloc[:, 0]
-        named = cells.names_scenarios(first.name) or (sheet.has_header and first.name == "column 1")
+        named = labels_rows(first.name) or (sheet.has_header and first.name == "column 1")
         first = sheet.written.get(first.name, first).loc[frame.index]
         is_text = frame.iloc[:, 0].dtype.kind not in "fiub"
         if (named or is_text) and first.notna().all() and (labels := keys.of(first)).is_unique:
@@ -47,7 +54,7 @@ def _from_file(what: str, path: Any) -> Any:
     sheet = files.read(what, path, typed=True)
     if not sheet.has_header:
         warn_of_no_header(what, path)
-    return of_sheet(what, sheet)
+    return of_sheet(what, sheet, lambda title: bool(_ROW_LABELS.fullmatch(cells.tidy(title))))
 
 
 def _without_totals(what: str, frame: nw.DataFrame[Any]) -> nw.DataFrame[Any]:
