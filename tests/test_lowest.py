@@ -79,3 +79,19 @@ def test_a_forked_worker_that_outlives_its_run_keeps_no_lock(tmp_path):
         assert mlsa.estimate(
             swap, 0.9, max_payoffs=20_000, checkpoint=tmp_path / "work", rng=1
         ).trusted
+
+
+def test_a_finished_run_and_a_comparison(tmp_path):
+    rng = np.random.default_rng(0)
+    y = rng.standard_normal(5000)
+    mlsa.Valuations({"y": y}, y + rng.normal(0, 0.5, 5000), errors=0.5).save(tmp_path / "run.csv")
+    run = mlsa.Valuations.read(tmp_path / "run.csv")
+    low, high = mlsa.assess(run, 0.95).confidence_interval(0.9999).var
+    assert low < np.quantile(y, 0.95) < high
+
+    def held(size):
+        return mlsa.Model(y, lambda rng, y, k: size * rng.normal(y[:, None], 1, (len(y), k)))
+
+    both = mlsa.compare({"a": held(1), "b": held(0.9)}, 0.95, max_payoffs=1e4, earlier=run, rng=1)
+    assert both.difference("a", "b").var.value == pytest.approx(0.1 * both["a"].var, rel=0.05)
+    both.report(tmp_path / "both.html")
