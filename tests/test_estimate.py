@@ -35,8 +35,8 @@ def test_a_kink_at_the_var_is_covered():
         for seed in range(50)
     ]
     # These runs test the engine some 600 times, each with a chance of 0.0004 of a false alarm.
-    assert sum(result.converged for _, result in runs) >= 98
-    assert_covers(case.covered(result)[0] for case, result in runs if result.converged)
+    assert sum(result.trusted for _, result in runs) >= 98
+    assert_covers(case.covered(result)[0] for case, result in runs if result.trusted)
 
 
 def test_a_run_looks_for_rare_payoffs_unless_they_are_said_to_be_dear():

@@ -193,10 +193,11 @@ def test_models_and_results_pickle(name):
     ],
 )
 def test_memory_does_not_grow_with_the_work(call):
+    """The smaller run is large enough to hold as many picks as a run ever does."""
     code = f"""
 import mlsa_rs as mlsa
 swap = mlsa.models.BachelierSwap()
-for size in (1, 10):
+for size in (3, 12):
     mlsa.{call[:-1]}, rng=1, workers=2)
     print(open('/proc/self/status').read().split('VmHWM:')[1].split()[0])
 """

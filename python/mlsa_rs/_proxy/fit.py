@@ -18,8 +18,9 @@ from mlsa_rs._types import Array, Indices
 _LARGEST = 1e30
 #: With more factors than this, one plane through them all stands in for their single lines.
 _MOST_LINES = 300
-#: The multiplications of a fit, for each number in its scenarios.
-_WORK_A_NUMBER = 2000
+#: The work that a fit counts for each number in its scenarios. It is low, so that only the folds
+#: of a wide fit run side by side: that takes memory.
+_WORK_A_NUMBER = 200
 
 
 @dataclass(frozen=True, eq=False)
