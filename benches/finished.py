@@ -45,7 +45,11 @@ def table(group, count, paths, seeds):
 
 
 def large():
-    heading("Scenarios of 20 factors", "Seconds", "Peak memory over that of the scenarios")
+    heading(
+        "Scenarios of 20 factors",
+        "Seconds, while memory is traced",
+        "Peak memory over that of the scenarios",
+    )
     for count in (250_000, 1_000_000):
         rng = np.random.default_rng(0)
         y = rng.standard_normal((count, 20))
