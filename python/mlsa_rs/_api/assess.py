@@ -193,7 +193,8 @@ def assess(  # type: ignore[misc]
         table = inputs.Table.of(model, proxy)
         valued.doubt_factors(table.titles)
     given = dataclasses.replace(table.given(0), labels=run._labels)
-    described = {name: model._describe()[name] for name in ("outer", "weights")}
+    whole = model._describe()
+    described = {name: whole[name] for name in ("outer", "weights")}
     described = {"kind": "Valuations", **described, "means": {"sha256": batches.digest(run.means)}}
     described["payoffs"] = None if run.paths is None else int(run._looks.paths.sum())
     settings = {"alpha": levels, "confidence_level": confidence, "proxy": inputs.proxy_name(proxy)}

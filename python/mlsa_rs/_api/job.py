@@ -199,7 +199,8 @@ class Job:
         #: What a line is told one mean for each of, if anything.
         self._columns = self._parts or self._variants
         wide = inputs.width_notes(batches.width(model.outer), self._given.width - goal.guided)
-        described = {name: model._describe()[name] for name in ("outer", "parts", "weights")}
+        whole = model._describe()
+        described = {name: whole[name] for name in ("outer", "parts", "weights")}
         settings["proxy"] = inputs.proxy_name(proxy)
         notes = [*model._warnings(), *past.warnings(), *wide]
         described = {"kind": "Job", **described}

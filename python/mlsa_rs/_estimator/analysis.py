@@ -30,7 +30,6 @@ _LEAST_PLAIN = 60
 @dataclass(frozen=True, eq=False)
 class Analysis:
     sample: Sample
-    proxy: Folded
     #: The proxy's loss at each pick, predicted without that scenario.
     guess: Array
     models: list[Working]
@@ -40,6 +39,10 @@ class Analysis:
     labels: list[str]
     #: The fit, with one entry a scenario.
     fit: Fit
+
+    @property
+    def proxy(self) -> Folded:
+        return self.fit.proxy
 
     @property
     def known(self) -> Guesses:
@@ -106,7 +109,7 @@ def with_models(
         fit_working(sample, guess, fit_vars, law, noise, 1 - alpha, emphasis)
         for alpha in goal.alphas
     ]
-    return Analysis(sample, found.proxy, guess, models, None, setting.structure.labels, found)
+    return Analysis(sample, guess, models, None, setting.structure.labels, found)
 
 
 def _is_small(gap: Sample, own: Sample) -> bool:

@@ -39,8 +39,8 @@ class Setting(NamedTuple):
     ) -> "Setting":
         """From the factors of a `plain` sample. If `guided`, the last is the user's proxy."""
         plain = with_teachers(plain[:: len(plain) // (MOST_PLAIN + 1) + 1], teachers)
-        own = Axes.of(plain[:, len(axes.centre) :])
-        axes = Axes(*map(np.append, axes, own)) if teachers else axes
+        if teachers:
+            axes = Axes(*map(np.append, axes, Axes.of(plain[:, len(axes.centre) :])))
         guides = ["your proxy"] * guided + [f"earlier proxy {at}" for at in range(len(teachers))]
         return cls(axes, structure_of(plain, axes, titles, guides), teachers)
 

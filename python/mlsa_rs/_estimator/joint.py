@@ -22,20 +22,13 @@ from mlsa_rs._inference.answer import Answer
 from mlsa_rs._types import Array
 
 
-def _with_factors(state: State, factors: Array | None) -> State:
-    if (sample := state.sample) is None:
-        return state
-    factors = np.empty((len(sample), 0)) if factors is None else factors
-    return state.but(sample=dataclasses.replace(sample, factors=factors))
-
-
 def _fields(estimator: Estimator, parts: int) -> dict[str, Any]:
     own = {it.name: getattr(estimator, it.name) for it in dataclasses.fields(Estimator)}
     return own | {"goal": dataclasses.replace(estimator.goal, parts=parts), "_latest": {}}
 
 
 def _stored(state: State) -> State:
-    return _with_factors(state, None).but(base=None, axes=None)
+    return state.with_factors(None).but(base=None, axes=None)
 
 
 @dataclass(frozen=True)
@@ -64,7 +57,7 @@ class Joint(Estimator):
     def _shared(self, state: State, stored: tuple[State, ...], count: int) -> list[State]:
         factors = state.sample.factors if state.sample else None
         counts = {name: getattr(state, name) for name in ("requests", "n_outer", "n_inner", "axes")}
-        return [_with_factors(it, factors).but(**counts) for it in stored or [State()] * count]
+        return [it.with_factors(factors).but(**counts) for it in stored or [State()] * count]
 
     def members(self, state: State) -> list[tuple[Estimator, State]]:
         first, *others = self._shared(state, state.variants, len(self.widths))

@@ -62,6 +62,13 @@ class State:
     def but(self, **fields: Any) -> "State":
         return dataclasses.replace(self, **fields)
 
+    def with_factors(self, factors: Array | None) -> "State":
+        """The state whose picks have these `factors`, or none if those are kept elsewhere."""
+        if (sample := self.sample) is None:
+            return self
+        factors = np.empty((len(sample), 0)) if factors is None else factors
+        return self.but(sample=dataclasses.replace(sample, factors=factors))
+
     def answered(self, answer: Answer, level: float) -> "State":
         """The state with a new answer, whose intervals go into the history at this `level`."""
         row = [[*each.known.centre, *each.known.half_widths(level)] for each in answer.levels]

@@ -233,7 +233,8 @@ class Ledger:
         files = np.broadcast_to(told.files, now.shape)[now]
         entered = self._vetted(entered, places[changed], files[changed], accept)
         step = {name: it for name, it in self.entry().items() if name in _CHANGED}
-        step |= {"state": rounds.without_factors(self.state), "lines": len(self.past)}
+        # A state that is kept only for `undo` need not hold what the scenarios do.
+        step |= {"state": self.state.with_factors(None), "lines": len(self.past)}
         entered = replace(
             entered,
             unused=tuple(dict.fromkeys([*self.unused, *told.unused])),

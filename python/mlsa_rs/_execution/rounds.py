@@ -1,6 +1,5 @@
 """A job's round: the order of its lines, whether it agrees with the first, and its stored state."""
 
-import dataclasses
 from collections.abc import Sequence
 
 import numpy as np
@@ -34,11 +33,4 @@ def slip(request: Request, means: Array, groups: Sequence[Indices]) -> str:
 
 def with_factors(state: State, factors: Array) -> State:
     """The state whose picks have these `factors` of a given set."""
-    if (sample := state.sample) is None:
-        return state
-    return state.but(sample=dataclasses.replace(sample, factors=factors[sample.ids]))
-
-
-def without_factors(state: State) -> State:
-    """A state that is kept only for `undo` need not hold what the scenarios do."""
-    return with_factors(state, np.empty((state.sample.ids.max() + 1 if state.sample else 0, 0)))
+    return state.with_factors(factors[state.sample.ids]) if state.sample else state

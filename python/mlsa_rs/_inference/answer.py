@@ -132,7 +132,7 @@ def estimate_of(evidence: Evidence) -> Estimate:
     return Estimate(
         known.scaled(origin, unit),
         unit * evidence.model.scale,
-        {name: ErrorTerm(unit**2 * it.variance, unit * it.bias) for name, it in terms.items()},
+        {name: it.scaled(unit) for name, it in terms.items()},
         unit**2 * noise,
         checks.run(evidence, math.sqrt(sampling[0])),
         screened(evidence),

@@ -12,7 +12,7 @@ from mlsa_rs._inference import census
 from mlsa_rs._inference.answer import Answer, Estimate
 from mlsa_rs._inference.evidence import Evidence
 from mlsa_rs._inference.finished import Finished
-from mlsa_rs._inference.working import cut_of
+from mlsa_rs._inference.working import cut_of, wider_tail
 from mlsa_rs._measures.law import Law
 from mlsa_rs._results.tail import Tail
 from mlsa_rs._sample import Looks
@@ -27,10 +27,6 @@ _BEYOND, _APART, _BETWEEN = 4.0, 2.0, 12
 _SURELY = 3.0
 
 
-def _widest(tail: float) -> float:
-    return min(_BEYOND * tail, (1 + tail) / 2)
-
-
 def _steps(losses: Array, masses: Array, widest: float) -> Array:
     """The corners of the survival function of these losses, from a little short of `widest` on."""
     law = Law.of_points(losses, masses)
@@ -43,7 +39,7 @@ def of_census(looks: Looks, masses: Array, tail: float) -> Tail:
     """The curve of a given set whose every scenario has been valued, from beyond this `tail` on."""
     margins = _SURELY * census.standard_errors(looks, census.quantile(looks.mean, masses, tail))
     centre, low, high = (
-        _steps(looks.mean + side * margins, masses, _widest(tail)) for side in (0, -1, 1)
+        _steps(looks.mean + side * margins, masses, wider_tail(tail)) for side in (0, -1, 1)
     )
     return Tail(centre, low, high, complete=True)
 
@@ -71,7 +67,7 @@ def of_sample(
         return sample.origin + sample.unit * law.quantile(tail, width)
 
     points = []
-    for tail in _grid(tails, _widest(tails[0])):
+    for tail in _grid(tails, wider_tail(tails[0])):
         at = int(np.argmin(np.abs(np.log(np.divide(tails, tail)))))
         found, nearest = answer.levels[at], levels[at]
         if tail != tails[at]:

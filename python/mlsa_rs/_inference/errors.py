@@ -10,7 +10,7 @@ from scipy.special import expit, logit, ndtri
 from mlsa_rs._inference.correction import Correction
 from mlsa_rs._inference.evidence import Evidence
 from mlsa_rs._inference.lattice import sawtooth_step
-from mlsa_rs._inference.working import Working, cut_of, risk
+from mlsa_rs._inference.working import Working, cut_of, risk, wider_tail
 from mlsa_rs._measures.law import Law, curves
 from mlsa_rs._sample import FINEST, Sample
 from mlsa_rs._types import Array
@@ -41,6 +41,9 @@ class ErrorTerm(NamedTuple):
     @classmethod
     def of(cls, *, variance: Array | None = None, bias: Array | None = None) -> "ErrorTerm":
         return cls(*(np.zeros(2) if each is None else each for each in (variance, bias)))
+
+    def scaled(self, unit: float) -> "ErrorTerm":
+        return ErrorTerm(unit**2 * self.variance, unit * self.bias)
 
 
 def noise_variance(found: Correction) -> Array:
@@ -203,7 +206,7 @@ def cap_bias(evidence: Evidence) -> ErrorTerm:
     model, tail = evidence.model, evidence.model.tail
     if tail >= 0.5:
         return ErrorTerm.of()
-    wider, z = min(4 * tail, (1 + tail) / 2), -ndtri(tail)
+    wider, z = wider_tail(tail), -ndtri(tail)
     normal = (math.exp(-(z**2) / 2) / math.sqrt(2 * math.pi) / tail - z) / (z + ndtri(wider))
     below = model.pair[0] - model.law.quantile(wider, model.misfit_sd)
     flatness = max(normal * below / max(model.pair[1] - model.pair[0], FINEST) - 1, 0)

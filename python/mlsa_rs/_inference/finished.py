@@ -79,17 +79,14 @@ class Finished:
         kinds, places = np.unique(np.maximum(self.sample.first.freedom, 1), return_inverse=True)
         return np.asarray(-stdtrit(kinds, _RARE)[places], np.float64)
 
-    def levers_at(self, bandwidth: float) -> Array:
+    @cached_property
+    def levers(self) -> Array:
         """Each scenario's weight in the mean residual near the VaR, and in that beyond it."""
         model, paths = self.model, self.sample.first.paths
         precisions = 1 / (model.misfit_var + model.noise(model.pair[0]) / paths + FINEST**2)
-        slopes = Kernel.of(model, bandwidth).expected(self.guess).slopes + 1e-300
+        slopes = Kernel.of(model, self.bandwidth).expected(self.guess).slopes + 1e-300
         weights = slopes * self.sample.mass * precisions / precisions.max()
         return np.asarray(weights / weights.sum(axis=1, keepdims=True))
-
-    @cached_property
-    def levers(self) -> Array:
-        return self.levers_at(self.bandwidth)
 
     @cached_property
     def shifts(self) -> Array:
@@ -236,7 +233,7 @@ def estimate_of(run: Finished) -> Estimate:
     return Estimate(
         known.scaled(run.sample.origin, unit),
         unit * model.scale,
-        {name: ErrorTerm(unit**2 * it.variance, unit * it.bias) for name, it in terms.items()},
+        {name: it.scaled(unit) for name, it in terms.items()},
         unit**2 * np.diag(known.covariance),
         found,
         len(run.sample) * answer.clearing_share(float(np.median(run.sample.first.paths)), model),

@@ -26,6 +26,11 @@ def cut_of(law: Law, tail: float) -> float:
     return (above + 0.5) * law.grain or tail
 
 
+def wider_tail(tail: float) -> float:
+    """The tail 4p, or at most half way from p to 1."""
+    return min(4 * tail, (1 + tail) / 2)
+
+
 def risk(law: Law, tail: float, width: float) -> Array:
     """VaR and ES of `law` plus a normal of this `width`."""
     var = law.quantile(cut_of(law, tail), width)
@@ -81,7 +86,7 @@ class Working:
         Under a cap, that is the distance just below the VaR.
         """
         law, tail, width = self.law, self.tail, self.misfit_sd
-        below = law.quantile(tail, width) - law.quantile(min(4 * tail, (1 + tail) / 2), width)
+        below = law.quantile(tail, width) - law.quantile(wider_tail(tail), width)
         return max(law.scale(tail, width), below / math.log(4), FINEST)
 
 
