@@ -16,9 +16,9 @@ from mlsa_rs._proxy.proxy import Axes
 
 
 def test_hermite_polynomials_are_orthonormal_and_go_on_straight():
-    values = np.array([basis.hermite(SCORES, degree) for degree in (1, 2, 3)])
+    values = np.array([basis.Shape(0, degree).of(SCORES) for degree in (1, 2, 3)])
     assert values @ values.T / len(SCORES) == pytest.approx(np.eye(3), abs=0.03)
-    assert np.diff(basis.hermite(np.array([5.0, 7, 9]), 4), 2) == pytest.approx(0, abs=1e-9)
+    assert np.diff(basis.Shape(0, 4).of(np.array([7.0, 9, 11])), 2) == pytest.approx(0, abs=1e-9)
 
 
 def test_the_evidence_finds_each_groups_variance():

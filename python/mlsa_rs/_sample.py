@@ -130,12 +130,17 @@ class Sample:
         }
         return Sample(self.origin, self.unit, **columns)
 
-    @property
+    @cached_property
+    def weighed(self) -> Indices:
+        """The picks that have a weight."""
+        return np.flatnonzero(self.intensity > 0)
+
+    @cached_property
     def waiting(self) -> Indices:
         """The picks that have yet to have their chance of a follow-up."""
         return np.flatnonzero(self.batch < 0)
 
-    @property
+    @cached_property
     def closed(self) -> Indices:
         """The picks that have had that chance."""
         return np.flatnonzero((self.batch >= 0) & (self.intensity > 0))
@@ -155,10 +160,13 @@ class Sample:
 
     @cached_property
     def scenarios(self) -> "Scenarios":
-        _, row, place = np.unique(self.ids, return_index=True, return_inverse=True)
-        return Scenarios(
-            row, place, self.first.joined(self.second).pooled(np.tile(place, 2), len(row))
-        )
+        if (np.diff(self.ids) > 0).all():
+            row = place = np.arange(len(self))
+        else:
+            _, row, place = np.unique(self.ids, return_index=True, return_inverse=True)
+        deep = np.flatnonzero(self.second.paths > 0)
+        looks = self.first.joined(self.second.part(deep))
+        return Scenarios(row, place, looks.pooled(np.append(place, place[deep]), len(row)))
 
 
 class Scenarios(NamedTuple):

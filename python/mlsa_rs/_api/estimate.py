@@ -18,12 +18,13 @@ from mlsa_rs._api.goals import read_goal, read_levels, settings_of
 from mlsa_rs._api.outcome import Outcome
 from mlsa_rs._api.valuations import Valuations
 from mlsa_rs._design.goal import DEFAULT_MAX_COST
-from mlsa_rs._design.settings import CHEAP_PAYOFFS, Settings
+from mlsa_rs._design.settings import FORMULAS, Settings, for_cheap_payoffs
 from mlsa_rs._errors import ConvergenceWarning, ModelError
 from mlsa_rs._estimator.estimator import Estimator
 from mlsa_rs._estimator.joint import Joint
 from mlsa_rs._estimator.state import State
 from mlsa_rs._execution.driver import Driver
+from mlsa_rs._execution.engine import Engine
 from mlsa_rs._execution.migration import ESTIMATOR
 from mlsa_rs._execution.paths import PROBLEMS
 from mlsa_rs._execution.session import Execution, Purpose, Session, open_session
@@ -52,6 +53,13 @@ def _sampled(session: Session) -> Sampled:
     shape = engine.shape if engine.interpreter else (engine.factors,)
     stratified = bool(engine.from_normals)
     return Sampled(session.run, key, engine.width, engine.titles, shape, stratified=stratified)
+
+
+def _design(engine: Engine, *, dear: bool) -> Settings:
+    """Payoffs are `dear` if the caller has set a limit to them."""
+    if dear or not (engine.cheap or engine.tame):
+        return Settings().for_lines_of(engine.paths)
+    return FORMULAS if engine.tame else for_cheap_payoffs(engine.unit)
 
 
 def _plain(session: Session, table: inputs.Table | None) -> Array:
@@ -214,7 +222,7 @@ def estimate(  # type: ignore[misc]
             raise session.journal.refuse("is from a model with other parts")
         engine = session.engine
         goal = dataclasses.replace(
-            goal, parts=len(parts), guided=proxy is not None, paths=engine.paths
+            goal, parts=len(parts), guided=proxy is not None, paths=engine.paths, tame=engine.tame
         )
         asked = {"max_time": max_time, "contributions": wanted, "proxy": inputs.proxy_name(proxy)}
         settings = settings_of(levels, goal) | asked | past.settings
@@ -236,15 +244,15 @@ def estimate(  # type: ignore[misc]
                 ),
             ],
         )
-        cheap = engine.cheap and max_payoffs is None
         estimator = Estimator(
             scenarios,
             inherited.rest(goal, before),
             session.seed,
             engine.has_inner,
-            CHEAP_PAYOFFS if cheap else Settings().for_lines_of(engine.paths),
+            _design(engine, dear=max_payoffs is not None),
             foreign=engine.foreign,
             lessons=lessons,
+            sketch=engine.sketch,
         )
         reader = table.reader if table else Reader(guide=guide)
         whole = Outcome(estimator, scenarios, reader, audit, parts, before, session.began)

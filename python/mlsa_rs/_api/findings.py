@@ -93,11 +93,9 @@ def diagnostics(
             *map(Value.about, gap.centre.tolist(), gap.half_widths(confidence).tolist())
         )
     blind_spot = level.blind_spot(confidence) if level else 1.0
-    # An allowance comes and goes from run to run, so it counts by half.
-    steady = dataclasses.replace(known, allowance=known.allowance / 2)
-    excess = float(dataclasses.replace(goal, rtol=1.0, atol=0.0).excess(steady).max())
+    excess = float(dataclasses.replace(goal, rtol=1.0, atol=0.0).excess(known.steady).max())
     payoffs = math.inf if excess >= 1e100 else _OVERSHOOT * state.n_inner * excess**2
-    least = stopping.THOROUGH if math.isinf(goal.max_payoffs) else LEAST_BUDGET
+    least = stopping.floor(goal) or LEAST_BUDGET
     return Diagnostics(
         (*_checks(state, level, goal), *of_the_engine),
         _shares(level, known, confidence),

@@ -150,7 +150,7 @@ class Outcome:
         found = self.estimator.analysis(state)
         if found is None or found.sample.factors.shape[1] < 2:
             return list
-        sample, rows = found.sample, np.flatnonzero(found.sample.intensity)
+        sample, rows = found.sample, found.sample.weighed
         weights = pick_weights(sample, rows, np.zeros(len(rows)))
         kept = slice(None, None, sample.factors.size // _DRIVER_NUMBERS + 1)
         rows, weights = rows[kept], weights[kept]

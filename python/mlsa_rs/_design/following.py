@@ -31,7 +31,7 @@ WITHIN = 5
 def _waiting(plan: Plan) -> Units:
     """The waiting scenarios, by their ids, with the weights that they will have."""
     sample, kernel = plan.sample, plan.kernels[0]
-    rows = np.flatnonzero(sample.intensity)
+    rows = sample.weighed
     weights = pick_weights(sample, rows, (plan.guess[rows] - kernel.threshold) / kernel.width)
     waits = sample.batch[rows] < 0
     return units_of(sample, rows[waits], plan.guess, weights[waits])

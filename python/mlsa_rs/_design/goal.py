@@ -37,6 +37,8 @@ class Goal:
     guided: bool = False
     #: The paths of every line, or zero if the design may choose them.
     paths: int = 0
+    #: Whether it is known that no payoff is both rare and large.
+    tame: bool = False
 
     @property
     def least_line(self) -> int:

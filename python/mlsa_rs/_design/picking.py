@@ -22,6 +22,8 @@ _TRAINING, _TRAINING_A_FACTOR = 600, 60
 _TELLING, _FEWEST = 0.5, 80
 #: The largest share of picks that ignore the proxy.
 _MOST_DEFENSIVE = 0.7
+#: A round screens a little more than is needed, since falling short costs a whole batch.
+_SPARE = 1.04
 
 
 def pilot(payoffs: int, most: float, goal: Goal) -> tuple[Intensity, int]:
@@ -51,8 +53,8 @@ def _unscreened(plan: Plan) -> tuple[float, float]:
     second_round = plan.size and plan.answer and len(plan.sample.waiting)
     if second_round or not plan.goal.has_tolerance:
         return 0.0, 0.0
-    needed = stopping.screening_needed(plan.goal, 2 * plan.errors, plan.scales)
-    needed = np.minimum(needed, plan.size or math.inf)
+    needed = stopping.screening_needed(plan.goal, plan.reachable, plan.scales)
+    needed = np.minimum(_SPARE * needed, plan.size or math.inf)
     needed -= [level.screened for level in plan.answer.levels] if plan.answer else 0
     paths = np.maximum([clearing_paths(model) for model in plan.models], plan.goal.least_pick)
     at = np.argmax(needed * paths)
@@ -73,7 +75,8 @@ def along_proxy(plan: Plan, most: float) -> tuple[Intensity, int]:
     )
     defensive = settings.defensive
     if needed > 0:
-        defensive = float(np.clip(needed * clearing / payoffs, defensive, _MOST_DEFENSIVE))
+        share = needed * (1 / training if settings.ample > plan.slot.start else clearing / payoffs)
+        defensive = float(np.clip(share, defensive, _MOST_DEFENSIVE))
         paths = max(min(paths, defensive * payoffs / needed), min(clearing, 4 * payoffs / training))
     if math.isfinite(plan.goal.max_requests):
         paths = max(paths, payoffs / most)
@@ -87,7 +90,7 @@ def along_proxy(plan: Plan, most: float) -> tuple[Intensity, int]:
     elif plan.goal.has_tolerance:
         # Toward a tolerance scenarios count as cost, so few are drawn only to be passed over.
         ceiling = min(
-            ceiling, max(count / 2, payoffs / 4, _TRAINING / plan.tails.min(), 2 * needed)
+            ceiling, max(count / 2, payoffs * settings.drawn, settings.tail_picks / plan.tails.min(), 2 * needed)
         )
     # Once all that matter most would be picked, the rest of the payoffs go to depth.
     fullest = shape * (1 / defensive if needed > 0 else 2 / shape.max())

@@ -40,6 +40,8 @@ _LARGER, _LARGER_CHANCE = 4.0, 0.06
 _DOUBT = 0.02
 #: A follow-up's variance is at most this share of the misfit's, so that the misfit's shape shows.
 _SHARP = 0.4
+#: A plan screens for this share of the tolerance, since its own figures are rough.
+_MARGIN = 0.85
 #: A valuation this many standard errors above its guess gets a follow-up. Skewed noise often goes
 #: that far, so it takes the second number to send picks after it.
 _FAR, _SURE = 4.0, 6.0
@@ -121,10 +123,10 @@ class Plan:
     @cached_property
     def missed(self) -> float:
         """The share of the tail that has been found where the proxy sees no risk."""
-        sample, rows = self.sample, np.flatnonzero(self.sample.intensity)
+        sample, rows = self.sample, self.sample.weighed
         _, place, looks = sample.scenarios
         found = self.contradicts(self.guess[rows], looks.part(place[rows]), surely=True)
-        weights = pick_weights(sample, rows, np.full(len(rows), -np.inf))
+        weights = pick_weights(sample, rows)
         return min(float(weights @ found) / self.tails[0], 1.0)
 
     @cached_property
@@ -138,6 +140,21 @@ class Plan:
             found = np.sqrt(variances) + FINEST * self.scales
             widths = bandwidths_for(found, self.scales)
         return np.asarray(found)
+
+    @cached_property
+    def reachable(self) -> Array:
+        """The half-width that each VaR's interval is to have at the slot's horizon.
+
+        Where payoffs are cheap and picks are not, that is no less than the tolerance.
+        """
+        sizes = self.sample.origin + self.sample.unit * self.pairs
+        allowed = self.goal.tolerances(sizes).min(axis=1) / self.sample.unit
+        return np.maximum(2 * self.errors, _MARGIN * allowed * bool(self.settings.ample))
+
+    @property
+    def aimed(self) -> bool:
+        """Whether a tighter tolerance would have led to another plan."""
+        return self.slot.aimed or bool((self.reachable > 2 * self.errors).any())
 
     @cached_property
     def _finest(self) -> Array:

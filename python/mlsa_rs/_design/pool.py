@@ -13,12 +13,14 @@ from mlsa_rs._inference.errors import pool_variance
 FREE, _FREE_NUMBERS = 2_000_000, 4e7
 #: Scenarios that a pool has at the least: in the tail, and in all.
 LEAST_IN_TAIL, _LEAST = 200, 16_000
+#: As shares of the half-width that is wanted: the whole standard error, and the least for the pool.
+_WHOLE_SHARE, _LEAST_SHARE = 0.48, 0.25
 
 
 def _for_answer(plan: Plan, held: float) -> float:
     """The size that suits the error of the inner draws, at the level that needs most."""
     sizes, share = [], plan.settings.pool_variance
-    for model in plan.fitted:
+    for model, reachable in zip(plan.fitted, plan.reachable, strict=True):
         law = model.law
         # No design brings the inner variance of a payoff much below three times its noise.
         inner = 3 * (float(model.noise(model.pair[0])) + model.misfit_var) / held
@@ -27,7 +29,12 @@ def _for_answer(plan: Plan, held: float) -> float:
         # Toward a tolerance, the size that costs least if a scenario is as dear as a payoff.
         size = math.sqrt(equal * held) if plan.goal.has_tolerance else equal / share
         # The variance of a stratified pool falls with the square of its size.
-        sizes.append(min(size, math.sqrt(equal * law.count / share)) if law.worth > 1 else size)
+        power = 0.5 if law.worth > 1 else 1
+        size = min(size, law.count * (equal / law.count / share) ** power) if power < 1 else size
+        if plan.settings.ample and plan.aimed:
+            room = max((_WHOLE_SHARE * reachable) ** 2 - 4 * inner, (_LEAST_SHARE * reachable) ** 2)
+            size = min(size, law.count * (np.max(outer) / room) ** power)
+        sizes.append(size)
     return max(sizes)
 
 
@@ -37,6 +44,8 @@ def size(plan: Plan | None, goal: Goal, slot: Slot, held: float, limit: float) -
     wanted, most = min(held, FREE / 4), POOL_A_PAYOFF * held
     if plan and slot.follows_up:
         wanted = _for_answer(plan, held)
+    elif plan and plan.fitted[0].law.worth > 1:
+        wanted = min(wanted, _for_answer(plan, held))
     if slot.last:
         width = plan.sample.factors.shape[1] if plan else 1
         most = max(most, min(FREE, _FREE_NUMBERS / max(width, 1)))

@@ -27,8 +27,10 @@ _ROUNDS, _PACE = 3, 1.55
 _EARLY_BATCH = 16
 #: The smallest such batch, and the first toward a tolerance, in pilots. Dear payoffs halve that.
 _FIRST_BATCH = 6
-#: Batches grow by this factor up to `stopping.THOROUGH`, and by the second if requests are few.
+#: Batches grow by this factor up to `stopping.floor`, and by the second if requests are few.
 _EARLY_GROWTH, _HURRIED_GROWTH = 6.3, 4.0
+#: Few losses need more payoffs than this, over the square of their `rtol`.
+_AMPLE = 400
 #: On a given set, this share of a later batch's first looks is a round of its own.
 _SCREENING = 0.3
 
@@ -83,9 +85,15 @@ def _growth(progress: Progress, goal: Goal, settings: Settings) -> tuple[float, 
     screened = np.array([max(level.screened, 1) for level in answer.levels])
     lacking = float(np.max(stopping.to_screen(answer, goal) / screened))
     # A batch goes mostly to the levels that fall short, so it need only make up their mean.
-    short = np.clip([goal.excess(level.known).max() for level in answer.levels], 1, 1e9) ** 2
-    aimed = max(settings.aim * float(short.mean()), min(lacking, 2.5), settings.least_growth)
-    return min(aimed, settings.growth), aimed < settings.growth
+    short = [
+        max(goal.excess(it.known.steady).max() ** 2, goal.excess(it.known).max(), 1)
+        for it in answer.levels
+    ]
+    aimed = max(
+        settings.aim * float(np.mean(short)), min(lacking, _EARLY_GROWTH), settings.least_growth
+    )
+    most = max(settings.growth, settings.leap * (progress.batch_start < 1.3 * settings.ample))
+    return min(aimed, most), aimed < most
 
 
 def _for_tolerance(
@@ -95,16 +103,19 @@ def _for_tolerance(
     # A batch takes two requests, and the first one takes three.
     later = (requests - 2 - first) / 2
     end, aimed = _FIRST_BATCH * settings.pilot / (1 + math.isfinite(goal.max_payoffs)), False
-    if not first:
+    if first and settings.ample > end:
+        wanted = _AMPLE / goal.rtol**2 if goal.rtol > 1e-9 else math.inf
+        end, aimed = min(max(wanted, end), settings.ample), wanted < settings.ample
+    elif not first:
         growth, aimed = _growth(progress, goal, settings)
         end = max(growth * start, start + settings.pilot)
     if later < 1000:
         end = max(end, limit / _HURRIED_GROWTH ** max(math.floor(later), 0))
     if limit < 1.3 * end:
         return _for_budget(start, limit, min(requests, 2 + _ROUNDS if first else 3), settings)
-    pilot = min(settings.pilot / (1 - FOLLOW_UP_SHARE) / end, 1 / 3)
     if first:
-        return Batch(end, [max(pilot, 0.1), 1.0], aimed)
+        pilot = min(settings.pilot / (1 - FOLLOW_UP_SHARE) / end, 1 / 3)
+        return Batch(end, [pilot if settings.ample else max(pilot, 0.1), 1.0], aimed)
     # A round values a given scenario only once, so it cannot both screen widely and go deep.
     return Batch(end, [_SCREENING, 1.0] if finite and math.isinf(requests) else [1.0], aimed)
 

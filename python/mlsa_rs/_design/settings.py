@@ -14,10 +14,18 @@ class Settings:
     #: More would overshoot further, and less would refit more often.
     least_growth: float = 1.2
     growth: float = 2.5
+    #: The most for the second batch, if that may be more.
+    leap: float = 0.0
     #: The last batches aim at this multiple of the payoffs that the tolerance seems to need.
     aim: float = 1.0
+    #: If the time goes to picks and pools, and not to payoffs: the most payoffs of a first batch.
+    #: Even that batch then aims at the tolerance.
+    ample: int = 0
     #: The share of picks that ignore the proxy.
     defensive: float = 0.2
+    #: Toward a tolerance, a round may draw so many scenarios for each payoff, and in the tail.
+    drawn: float = 1 / 4
+    tail_picks: int = 600
     #: On a budget, the pool aims to add this share to the variance.
     pool_variance: float = 0.04
 
@@ -26,13 +34,24 @@ class Settings:
         return dataclasses.replace(self, pilot=max(self.pilot, 64 * paths))
 
 
-#: Where a payoff takes nanoseconds, the time goes to rounds and to picks, so there are fewer.
-CHEAP_PAYOFFS = Settings(
-    pilot=32_000,
-    pilot_picks=1000,
-    least_growth=1.4,
-    growth=6.3,
-    aim=1.15,
-    defensive=0.3,
-    pool_variance=0.15,
-)
+#: For a model that is valued mostly by formula.
+FORMULAS = Settings(least_growth=1.4, growth=6.3, aim=1.15, ample=32_000, tail_picks=250)
+
+
+def for_cheap_payoffs(unit: int) -> Settings:
+    """Where a payoff takes nanoseconds, the time goes to rounds and to picks, so there are fewer.
+
+    A `unit` of payoffs takes about a millisecond.
+    """
+    return Settings(
+        pilot=32_000,
+        pilot_picks=1000,
+        least_growth=1.4,
+        growth=6.3,
+        leap=40.0,
+        aim=1.15,
+        ample=min(6 * unit, 2**20),
+        defensive=0.3,
+        drawn=1 / 25,
+        pool_variance=0.15,
+    )

@@ -9,9 +9,9 @@ from mlsa_rs._inference import checks
 from mlsa_rs._inference.answer import Answer
 from mlsa_rs._types import Array
 
-#: Unless `max_payoffs` says that payoffs are dear, no run stops long before this many. They show
-#: rare payoffs and steps in the loss that fewer would not.
-THOROUGH = 150_000
+#: No run stops long before this many payoffs, unless `max_payoffs` says that they are dear, or they
+#: are known to be tame. They show rare payoffs and steps in the loss that fewer would not.
+_THOROUGH = 150_000
 #: No run screens for regions that hold less than this share of the tail.
 _LEAST_REGION = 0.03
 #: A verdict on the loss is final after this many answers in a row, and this many payoffs.
@@ -24,9 +24,13 @@ _PLAINLY = 3.0
 _AT_ZERO = 0.02
 
 
+def floor(goal: Goal) -> float:
+    """The payoffs that a run must see, however soon it meets its tolerance."""
+    return _THOROUGH * (math.isinf(goal.max_payoffs) and not goal.tame)
+
+
 def early(payoffs: float, goal: Goal) -> bool:
-    """Whether a run has yet to see the payoffs that are asked of it where they are cheap."""
-    return math.isinf(goal.max_payoffs) and payoffs < 0.8 * THOROUGH
+    return payoffs < 0.8 * floor(goal)
 
 
 def unfit(answer: Answer, goal: Goal) -> bool:

@@ -17,7 +17,7 @@ from mlsa_rs._inference.weights import pick_weights
 from mlsa_rs._inference.working import Working, fit_working
 from mlsa_rs._measures.law import Law
 from mlsa_rs._proxy.fit import Fit, fit
-from mlsa_rs._proxy.proxy import Axes, Folded, with_teachers
+from mlsa_rs._proxy.proxy import Axes, Folded, Teacher, with_teachers
 from mlsa_rs._sample import Sample
 from mlsa_rs._types import Array
 
@@ -61,12 +61,12 @@ class Analysis:
 
 def rough_law(sample: Sample, values: Array) -> Law:
     """The law of a function with these `values` at the picks, from the picks alone."""
-    rows = np.flatnonzero(sample.intensity)
+    rows = sample.weighed
     return Law.of_points(values[rows], pick_weights(sample, rows, np.zeros(len(rows))))
 
 
 def _setting(
-    sample: Sample, axes: Axes, titles: Sequence[str], goal: Goal, teachers: tuple[Folded, ...]
+    sample: Sample, axes: Axes, titles: Sequence[str], goal: Goal, teachers: tuple[Teacher, ...]
 ) -> Setting:
     """From the first round, whose picks ignore the loss."""
     first = sample.round == sample.round.min()
@@ -74,7 +74,7 @@ def _setting(
     return Setting.of(plain[:MOST_PLAIN], axes, titles, goal.guided, teachers)
 
 
-def crossed_guesses(sample: Sample, axes: Axes, goal: Goal, teachers: tuple[Folded, ...]) -> Array:
+def crossed_guesses(sample: Sample, axes: Axes, goal: Goal, teachers: tuple[Teacher, ...]) -> Array:
     """Each half of the picks by a plain fit to the other half, less the mean of those guesses.
 
     A guess that only leaves its own pick out still ranks the picks of a flat fit by their noise.
@@ -133,7 +133,7 @@ def _added(one: tuple[Sample, Fit], two: tuple[Sample, Fit], own: Sample) -> Fit
 
 
 def analyse(
-    state: State, source: Source, goal: Goal, teachers: tuple[Folded, ...], base: Analysis | None
+    state: State, source: Source, goal: Goal, teachers: tuple[Teacher, ...], base: Analysis | None
 ) -> Analysis:
     """The same arguments give the same analysis, so a checkpoint need not hold it.
 

@@ -78,11 +78,7 @@ class Asking:
             if (found := it.analysis(state)) is None:
                 return []
             answer = state.answer if state.bandwidths is not None else None
-            held = (
-                0
-                if it.full(state)
-                else found.sample.payoffs(np.flatnonzero(found.sample.intensity))
-            )
+            held = 0 if it.full(state) else found.sample.payoffs(found.sample.weighed)
             known = found.sample, found.guess, found.models, answer, state.bandwidths
             plans.append(
                 Plan(*known, it.goal, slot, state.n_inner - held, it.source.size, it.settings)
@@ -145,7 +141,8 @@ class Asking:
         limit = slot.scenarios - request.drawn
         planned: Sequence[Plan | None] = [*plans] or [None]
         counts = (0 if size else pool.size(plan, goal, slot, held, limit) for plan in planned)
-        return request.but(pool=max(counts), aimed=slot.aimed) if len(request.ids) else None
+        aimed = slot.aimed or any(plan.aimed for plan in plans)
+        return request.but(pool=max(counts), aimed=aimed) if len(request.ids) else None
 
     def _opening(self) -> Request | None:
         """Picks along a guess. A job of one request has their follow-ups in it too."""

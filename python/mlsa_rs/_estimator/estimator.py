@@ -20,7 +20,8 @@ from mlsa_rs._inference import answer as answers
 from mlsa_rs._inference import contributions
 from mlsa_rs._inference.contributions import Split
 from mlsa_rs._inference.evidence import Evidence
-from mlsa_rs._proxy.proxy import Folded
+from mlsa_rs._proxy.proxy import Teacher
+from mlsa_rs._proxy.sketch import Sketch
 from mlsa_rs._types import Array
 
 #: Picks held at a time, on a budget and toward a tolerance, and the most numbers in their
@@ -42,6 +43,7 @@ class Estimator:
     #: Whether a person passes the means on, so that one round may not agree with another.
     by_hand: bool = False
     lessons: tuple[Lesson, ...] = ()
+    sketch: Sketch | None = None
     #: That of the first variant, if this is of a later one.
     base: "Estimator | None" = None
     _latest: dict[bytes, Analysis] = field(default_factory=dict, repr=False, compare=False)
@@ -60,8 +62,8 @@ class Estimator:
         return self._latest[key]
 
     @property
-    def teachers(self) -> tuple[Folded, ...]:
-        return tuple(lesson.proxy for lesson in self.lessons)
+    def teachers(self) -> tuple[Teacher, ...]:
+        return *(lesson.proxy for lesson in self.lessons), *filter(None, [self.sketch])
 
     def members(self, state: State) -> list[tuple["Estimator", State]]:
         """The estimator and the state of each variant. A single loss is its own."""

@@ -9,8 +9,9 @@ import numpy as np
 from mlsa_rs._inference.noise import fit_noise
 from mlsa_rs._inference.working import excess_variance
 from mlsa_rs._proxy.fit import Data, Fit, fit
-from mlsa_rs._proxy.proxy import Axes, Folded, with_teachers
-from mlsa_rs._proxy.structure import Structure, structure_of
+from mlsa_rs._proxy.proxy import Axes, Folded, Teacher, with_teachers
+from mlsa_rs._proxy.sketch import Sketch
+from mlsa_rs._proxy.structure import Structure, of_guides, structure_of
 from mlsa_rs._sample import Looks
 from mlsa_rs._types import Array, Indices
 
@@ -25,8 +26,8 @@ class Setting(NamedTuple):
 
     axes: Axes
     structure: Structure
-    #: Proxies of earlier valuations. Their losses are further factors, and come last.
-    teachers: tuple[Folded, ...] = ()
+    #: Proxies that exist already. Their losses are further factors, and come last.
+    teachers: tuple[Teacher, ...] = ()
 
     @classmethod
     def of(
@@ -35,13 +36,16 @@ class Setting(NamedTuple):
         axes: Axes,
         titles: Sequence[str],
         guided: bool,
-        teachers: tuple[Folded, ...] = (),
+        teachers: tuple[Teacher, ...] = (),
     ) -> "Setting":
         """From the factors of a `plain` sample. If `guided`, the last is the user's proxy."""
         plain = with_teachers(plain[:: len(plain) // (MOST_PLAIN + 1) + 1], teachers)
         if teachers:
             axes = Axes(*map(np.append, axes, Axes.of(plain[:, len(axes.centre) :])))
         guides = ["your proxy"] * guided + [f"earlier proxy {at}" for at in range(len(teachers))]
+        if any(isinstance(it, Sketch) for it in teachers):
+            # A sketch has all that the factors can tell, so a fit to them would only add noise.
+            return cls(axes, of_guides(axes, titles, guides), teachers)
         return cls(axes, structure_of(plain, axes, titles, guides), teachers)
 
     def data(self, ids: Indices, factors: Array, losses: Array) -> Data:

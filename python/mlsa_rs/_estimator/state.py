@@ -2,6 +2,7 @@
 
 import dataclasses
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -85,11 +86,11 @@ class State:
         """The census, if the answer rests on it."""
         return self.census if self.answer and self.answer.of_census else None
 
-    @property
+    @cached_property
     def progress(self) -> Progress:
         rounds, looked = 0, 0.0
         if (sample := self.sample) is not None and self.census is None:
-            rounds = len(np.unique(sample.round[sample.waiting]))
+            rounds = int(np.count_nonzero(np.diff(sample.round[sample.waiting], prepend=-1)))
             looked = sample.payoffs(sample.waiting)
         counts = self.requests, self.n_outer, self.n_inner
         return Progress(*counts, rounds, looked, self.answer, self.strikes)

@@ -11,6 +11,7 @@ import numpy as np
 from mlsa_rs import _core
 from mlsa_rs._errors import ModelError
 from mlsa_rs._execution.paths import Watched
+from mlsa_rs._proxy.sketch import Sketch
 from mlsa_rs._types import Array, Indices, Json
 
 #: The most numbers that a block of scenarios holds (8 MB), whatever the scenarios' width.
@@ -68,6 +69,10 @@ class Engine:
     uses_polars: bool = False
     #: Whether a payoff is a few steps of machine code.
     cheap: bool = False
+    #: Whether it is known that no payoff is both rare and large.
+    tame: bool = False
+    #: What the model's own formulas say of the loss, given the factors.
+    sketch: Sketch | None = None
     #: Whether `means` takes its paths in antithetic pairs.
     mirrored: bool = False
     #: If a scenario is made of one normal: the scenarios that a column of normals makes.

@@ -39,7 +39,11 @@ def migrate(content: Json) -> Json:
     if content["version"] == 1:
         return _of_format_1(content)
     if content["version"] == 2:
-        return {**content, "entries": entries_of(content["entries"])}
+        entries = entries_of(content["entries"])
+        # Averages had no control variate, so their means do not repeat. The book's digest vouches.
+        if content["call"]["model"].startswith("OptionBook"):
+            entries.pop("witnesses", None)
+        return {**content, "entries": entries}
     return content
 
 

@@ -141,7 +141,7 @@ def estimate_of(evidence: Evidence) -> Estimate:
 
 def _whole(evidence: Evidence) -> tuple[Units, float]:
     sample, rows = evidence.sample, evidence.sample.counted
-    weights = pick_weights(sample, rows, np.full(len(rows), -np.inf))
+    weights = pick_weights(sample, rows)
     units = units_of(sample, rows, evidence.guess, weights)
     return units, float(np.average(units.first.mean - units.guess, weights=units.weight))
 

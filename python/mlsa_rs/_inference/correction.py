@@ -1,5 +1,6 @@
 """The correction: the shift from the working model's VaR and ES to those of the loss."""
 
+import dataclasses
 import math
 from dataclasses import dataclass
 from functools import cached_property
@@ -8,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.optimize import brentq
 
-from mlsa_rs._inference.kernel import Kernel, Terms
+from mlsa_rs._inference.kernel import FAR, Kernel, Terms
 from mlsa_rs._inference.weights import Units, effective_count
 from mlsa_rs._inference.working import Working, forecast
 from mlsa_rs._sample import Looks
@@ -119,9 +120,17 @@ class Correction:
             (deep + self.damping * second) * units.follow_up_weight,
         )
 
+    @cached_property
+    def _near(self) -> "Correction":
+        """The same, without the units whose terms are zero at any shift within its reach."""
+        units, kernel = self.units, self.kernel
+        highest = np.maximum(units.guess, self.forecast()[0])
+        near = (highest > kernel.threshold - (FAR + 1) * kernel.width) | (units.second.paths > 0)
+        return dataclasses.replace(self, units=units.part(np.flatnonzero(near)))
+
     def surplus(self, shift: float) -> Array:
         """The estimate of E G(X - shift, h) - E G(W, h)."""
-        first, second = self.phases(shift)
+        first, second = (self._near if shift >= -2 * self.kernel.width else self).phases(shift)
         return np.asarray(first.sum(axis=1) + second.sum(axis=1))
 
     @cached_property
@@ -147,7 +156,7 @@ class Correction:
             1 / (1 + (_MODEL_COUNT / max(self.counts[0], 1e-9)) ** 2),
             self.kernel.gains,
         )
-        fall = tail * math.sinh(np.clip(shift * density / tail, -50, 50))
+        fall = tail * math.sinh(min(max(shift * density / tail, -50), 50))
         return float(own * self.surplus(shift)[0] + (1 - own) * (self._at_zero - fall))
 
     @cached_property

@@ -16,6 +16,8 @@ from mlsa_rs._types import Array
 
 #: The most that a mean's noise may take of the squared bandwidth before the mean is tempered.
 NOISE_SHARE = 0.7
+#: So many standard deviations below the threshold, G and its slopes are as good as zero.
+FAR = 7.0
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(3)
 
 
@@ -88,11 +90,12 @@ class Kernel:
         normal density over the correlation (Plackett, 1954).
         """
         share, squares = variances / total_var, (centres - self.threshold) ** 2 / total_var
-        angle, curved = np.arcsin(np.minimum(share, 1)), np.zeros((2, len(centres)))
-        for node, weight in zip((_NODES + 1) / 2, _WEIGHTS / 2, strict=True):
-            sine = np.sin(angle * node)
-            density = weight * angle * np.exp(-squares / (1 + sine)) / (2 * math.pi)
-            curved += [density, density * (share - sine) * total_var]
+        near, curved = np.flatnonzero(squares < FAR**2), np.zeros((2, len(centres)))
+        angle = np.arcsin(np.minimum(share[near], 1))
+        sines = np.sin((_NODES[:, None] + 1) / 2 * angle)
+        densities = angle * np.exp(-squares[near] / (1 + sines)) / (4 * math.pi)
+        curved[0, near] = _WEIGHTS @ densities
+        curved[1, near] = _WEIGHTS @ (densities * (share[near] - sines)) * total_var[near]
         slopes = self.terms(centres, total_var).slopes
         curved[0] = np.maximum(curved[0] - slopes[0] ** 2 * variances, 0)
         return slopes, curved

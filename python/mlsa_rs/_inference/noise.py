@@ -27,7 +27,7 @@ class Noise(NamedTuple):
 
 def fit_noise(guess: Array, looks: Looks) -> Noise:
     """A binned mean of each valuation's own estimate, weighted by that estimate's precision."""
-    order = np.argsort(guess, kind="stable")
+    order = np.argsort(guess)
     order = order[looks.lines[order] > 1] if (looks.lines > 1).any() else order
     guess, looks = guess[order], looks.part(order)
     # What rounding leaves of noise that has cancelled is no evidence of any.

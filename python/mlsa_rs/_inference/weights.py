@@ -1,10 +1,11 @@
 """The weights that make the picks stand for all scenarios."""
 
-from typing import NamedTuple
+from collections.abc import Iterable
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import ndtr
 
+from mlsa_rs._measures.law import curves, runs
 from mlsa_rs._sample import Looks, Sample, sums
 from mlsa_rs._types import Array, Indices
 
@@ -23,9 +24,13 @@ class Units(NamedTuple):
     follow_up_chance: Array
     second: Looks
 
+    def part(self, rows: Indices) -> "Units":
+        parts: Iterable[Any] = (it.part(rows) if isinstance(it, Looks) else it[rows] for it in self)  # type: ignore[index]
+        return Units(*parts)
+
     @property
     def followed(self) -> Indices:
-        return np.flatnonzero(self.second.paths)
+        return np.flatnonzero(self.second.paths > 0)
 
     @property
     def unfollowed(self) -> Array:
@@ -38,20 +43,24 @@ class Units(NamedTuple):
         return self.weight[rows := self.followed] / self.follow_up_chance[rows]
 
 
-def pick_weights(sample: Sample, rows: Indices, scores: Array) -> Array:
+def pick_weights(sample: Sample, rows: Indices, scores: Array | None = None) -> Array:
     """The weight of each pick among `rows`: its round's share, over its intensity (equation 4).
 
     `scores` say how far each one's guess lies above the VaR, in units of the blur. A round's share
     of a scenario is its part of the payoffs that go to such scenarios. The shares sum to one.
+    With no scores, all scenarios count as far below the VaR.
     """
-    _, first, round_ = np.unique(sample.round[rows], return_index=True, return_inverse=True)
-    paths, floor = sample.first.paths[rows][first], sample.least_intensity[rows][first]
-    inverse, matter = 1 / sample.intensity[rows], ndtr(scores) ** 2
+    round_ = runs(sample.round[rows])
+    first = rows[round_.searchsorted(np.arange(round_[-1] + 1))]
+    paths, floor = sample.first.paths[first], sample.least_intensity[first]
+    inverse = 1 / sample.intensity[rows]
+    if scores is None:
+        return np.asarray((paths * floor / (paths @ floor))[round_] * inverse)
+    matter, near = curves(scores, 1.0).survival ** 2, curves(scores + 2, 1.0).survival
     # The round's intensity in the tail is a harmonic mean. The small term keeps it defined.
     peak = (sums(round_, matter * inverse) + 1e-6 / floor) / (
         sums(round_, matter * inverse**2) + 1e-6 / floor**2
     )
-    near = ndtr(scores + 2)
     own = paths[round_] * ((1 - near) * floor[round_] + near * peak[round_])
     return np.asarray(own / ((1 - near) * (paths @ floor) + near * (paths @ peak)) * inverse)
 

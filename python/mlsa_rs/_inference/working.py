@@ -138,8 +138,8 @@ def fit_working(
     significant. What is near depends on t, so the estimate is made twice. Some picks may have
     more `emphasis` than their weights give them.
     """
-    rows = np.flatnonzero(sample.intensity)
-    units = units_of(sample, rows, guess, pick_weights(sample, rows, np.full(len(rows), -np.inf)))
+    rows = sample.weighed
+    units = units_of(sample, rows, guess, pick_weights(sample, rows))
     overall, variance = excess_variance(units.guess, units.first, noise, units.weight, 0.0)
     least = max(overall - 1.5 * math.sqrt(variance), 0)
     model = Working(law, noise, tail, least)

@@ -27,13 +27,15 @@ def runs(ascending: Array | Indices) -> Indices:
 
 def interpolate(points: Array, knots: Array, values: Array) -> Array:
     """`np.interp` for a few knots, without the search that makes it slow on unsorted points."""
-    flat = (np.require(each, np.float64, ["C", "A"]).ravel() for each in (points, knots, values))
+    flat = (np.array(each, np.float64).ravel() for each in (points, knots, values))
     return _core.interpolate(*flat).reshape(points.shape)
 
 
 def curves(gaps: Array, width: Array | float) -> Curves:
     """The curves of points that lie `gaps` above q, each plus a normal of this `width`."""
-    widths = np.broadcast_to(width, gaps.shape) if np.ndim(width) else np.array(float(width))
+    widths = np.asarray(width, np.float64)
+    if widths.ndim and widths.shape != gaps.shape:
+        widths = np.broadcast_to(widths, gaps.shape)
     return Curves(*_core.curves(gaps.ravel(), widths.ravel()).reshape(3, *gaps.shape))
 
 
@@ -126,7 +128,7 @@ class Law:
 
     def shortfall(self, tail: float, var: float, width: float = 0.0) -> float:
         """The ES, given the VaR."""
-        return var + float(self.at(var, width).excess) / tail
+        return var + self._native.at(var, width)[1] / tail
 
     def measures(self, tail: float) -> Array:
         """The VaR and the ES."""

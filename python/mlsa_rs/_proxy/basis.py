@@ -5,18 +5,16 @@ axis, a product multiplies shapes, and a term adds products.
 """
 
 import itertools
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
+from mlsa_rs import _core
 from mlsa_rs._types import Array, Indices, Mask
 
-#: Polynomials go on as straight lines past this many standard deviations.
-_STRAIGHT = 4.0
-#: Tents lie within this many, on a grid with this many cells to one.
+#: Tents lie within this many standard deviations, on a grid with this many cells to one.
 REACH = 8
 CELLS = 256
 #: With up to this many factors, the basis has every product up to this degree.
@@ -35,11 +33,8 @@ class Shape(NamedTuple):
     width: float = 0.0
 
     def of(self, z: Array) -> Array:
-        if self.width:
-            return np.asarray(np.maximum(1 - np.abs(z - self.centre) / self.width, 0))
-        if not self.degree:
-            return np.asarray(np.maximum(math.copysign(1, self.centre) * (z - self.centre), 0))
-        return hermite(z, self.degree)
+        flat, terms = np.ravel(z)[None], [[[self._replace(axis=0)]]]
+        return _core.columns(terms, flat, np.ones(z.size)).reshape(z.shape)
 
 
 Product: TypeAlias = tuple[Shape, ...]
@@ -74,16 +69,6 @@ class Term(NamedTuple):
         ]
 
 
-def hermite(z: Array, degree: int) -> Array:
-    """He_n(z) / sqrt(n!), which has variance 1 under a standard normal, for n of at least 1."""
-    if degree == 1:
-        return z
-    held, before, now = np.clip(z, -_STRAIGHT, _STRAIGHT), np.ones_like(z), z
-    for n in range(2, degree + 1):
-        before, now = now, (held * now - math.sqrt(n - 1) * before) / math.sqrt(n)
-    return now
-
-
 def term(group: str, *shapes: Shape) -> Term:
     return Term((shapes,), group)
 
@@ -93,7 +78,7 @@ def hinges(axis: int, z: Array, weights: Array, tails: Sequence[float] = ()) -> 
 
     A plain sample has few picks there, and so gets more hinges at these `tails`, on both sides.
     """
-    order = np.argsort(z, kind="stable")
+    order = np.argsort(z)
     shares = np.cumsum(weights[order]) / weights.sum()
     levels = [*(np.arange(_HINGES) + 0.5) / _HINGES, *tails, *(1 - it for it in tails)]
     knots = z[order][shares.searchsorted(levels)]
@@ -149,17 +134,10 @@ def guiding(terms: Sequence[Term]) -> Mask:
     return np.array([each.group.startswith("guide") for each in terms])
 
 
-def columns(terms: Sequence[Term], axes: Array, rows: Mask | None = None) -> Array:
-    """Each term's values in a row, given each axis's in a row, at these `rows` of the fit."""
-    known: dict[Shape, Array] = {}
-    values = np.zeros((len(terms), axes.shape[1]))
+def columns(terms: Sequence[Term], axes: Array, root: Array, rows: Mask | None = None) -> Array:
+    """Each term's values times `root` in a row, given each axis's, at these `rows` of the fit."""
+    values = _core.columns([it.products for it in terms], np.ascontiguousarray(axes), root)
     for row, each in zip(values, terms, strict=True):
         if each.summed:
-            row += each.summed.values if rows is None else each.summed.values[rows]
-        for product in each.products:
-            for shape in product:
-                if shape not in known:
-                    known[shape] = shape.of(axes[shape.axis])
-            factors = [known[shape] for shape in product]
-            row += math.prod(factors[1:], start=factors[0]) if factors else 1.0
+            row += root * (each.summed.values if rows is None else each.summed.values[rows])
     return values

@@ -72,7 +72,7 @@ class _Chooser:
 
     def __init__(self, space: Space, rows: Mask, losses: Array, weights: Array) -> None:
         self.space, self.rows, self.weights, self.root = space, rows, weights, np.sqrt(weights)
-        self.z, self.nodes = space.z if rows.all() else space.z[:, rows], list[Node]()
+        self.z, self.nodes = space.z if rows.all() else space.z.compress(rows, 1), list[Node]()
         self.target = (losses - np.average(losses, weights=weights)) * self.root
         self.start = max(float(self.target @ self.target) / len(losses), 1e-100)
         live = [at for at in space.structure.live if np.ptp(self.z[at]) > 1e-9]
@@ -95,7 +95,7 @@ class _Chooser:
         return len(self.z) - 1
 
     def _columns(self, terms: Sequence[Term]) -> Array:
-        return basis.columns(terms, self.z, self.rows) * self.root
+        return basis.columns(terms, self.z, self.root, self.rows)
 
     def _first_terms(self, lines: list[int]) -> list[Term]:
         space, curved = self.space, sorted(self.ranked)

@@ -35,7 +35,7 @@ def plane(
     It takes in the `guides`, so that what they know already is not learned again from noise.
     """
     terms = [*basis.plane(axes), *(basis.term(f"guide {at}", basis.Shape(at, 1)) for at in guides)]
-    design, groups = basis.columns(terms, z) * root, basis.groups(terms)
+    design, groups = basis.columns(terms, z, root), basis.groups(terms)
     found = ridge.by_evidence(
         design, target, groups, ridge.first_priors(design, target, basis.guiding(terms))
     )

@@ -7,6 +7,7 @@ import numpy as np
 
 from mlsa_rs._proxy.nodes import extended
 from mlsa_rs._proxy.proxy import Folded, Proxy, with_teachers
+from mlsa_rs._proxy.sketch import Sketch
 from mlsa_rs._types import Array
 
 #: The most that are shown, and the least share of each.
@@ -45,9 +46,12 @@ def largest_drivers(
     folds = [_parts(each, labels, every, change) for each in proxy.proxies]
     parts = {label: sum(fold[label] for fold in folds) for label in folds[0]}
     for label, teacher in zip(labels[proxy.width :], proxy.teachers, strict=False):
-        # An earlier proxy passes its part on to the factors that move it.
+        # A teacher passes its part on to the factors that move it.
         width = teacher.width
-        own = _parts(teacher.proxies[0], labels[:width], factors[:, :width], change)
+        if isinstance(teacher, Sketch):
+            own = dict(zip(labels, (teacher.curves(factors) @ change).tolist(), strict=False))
+        else:
+            own = _parts(teacher.proxies[0], labels[:width], factors[:, :width], change)
         share = parts.pop(label) / (sum(own.values()) or np.inf)
         parts |= {name: parts[name] + share * part for name, part in own.items()}
     if (total := sum(parts.values())) <= 0:

@@ -1,5 +1,6 @@
 """Families of terms that a fit is offered. It takes only those that raise its evidence."""
 
+import functools
 import itertools
 from collections.abc import Iterator, Sequence
 
@@ -24,6 +25,11 @@ _TENTS = {
 _CODE_TERMS, _PAIRED, _TRIPLED = 160, 16, 7
 
 
+@functools.cache
+def _on_grid(*shapes: Shape) -> Array:
+    return np.array([shape.of(_GRID) for shape in shapes])
+
+
 def _sums(
     z: Array,
     axes: Sequence[int],
@@ -35,17 +41,13 @@ def _sums(
 
     Each axis's shape is multiplied by that axis's partner, if there are any.
     """
-    scales = (
-        basis.hermite(z[[it.axis for it in partners]], partners[0].degree)
-        if partners
-        else np.empty((0, 0))
-    )
+    scales = partners[0].of(z[[it.axis for it in partners]]) if partners else np.empty((0, 0))
     cells = _core.spread_sums(
         z, np.array(axes, np.intp), scales, weights, _GRID[0], _GRID[1] - _GRID[0], len(_GRID)
     )
     for at, (row, binned) in enumerate(zip(weights, cells, strict=True)):
         for kind, some in shapes.items():
-            values = np.array([shape.of(_GRID) for shape in some]) @ binned.T
+            values = _on_grid(*some) @ binned.T
             group = f"{kind} from {axes[0]}, weights {row[:3].round(6)} {at}, with {partners[:1]}"
             yield [
                 Term((), group, Sum(it, axes, row, partners, each))

@@ -63,7 +63,7 @@ def _solve(
     without that row, and the variance of the latter.
     """
     level, root = float(np.average(data.losses, weights=weights)), np.sqrt(weights)
-    design = basis.columns(choice.terms, extended(space.z, choice.nodes)) * root
+    design = basis.columns(choice.terms, extended(space.z, choice.nodes), root)
     target = (data.losses - level) * root
     found = ridge.solve(products(design, design), design @ target, choice.priors, 1.0)
     sizes: dict[basis.Product, float] = {(): level}

@@ -4,7 +4,7 @@ import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from mlsa_rs._blocks import in_blocks
 from mlsa_rs._proxy.basis import Product
 from mlsa_rs._proxy.nodes import Node
 from mlsa_rs._proxy.program import translated
+from mlsa_rs._proxy.sketch import Sketch
 from mlsa_rs._types import Array
 
 
@@ -82,7 +83,7 @@ class Folded:
 
     proxies: tuple[Proxy, ...]
     #: Proxies whose losses it reads as further factors.
-    teachers: tuple["Folded", ...] = ()
+    teachers: tuple["Teacher", ...] = ()
 
     @property
     def width(self) -> int:
@@ -101,7 +102,11 @@ class Folded:
         return np.asarray(np.mean([proxy(factors) for proxy in self.proxies], axis=0))
 
 
-def with_teachers(factors: Array, teachers: Sequence[Folded]) -> Array:
+#: A proxy that exists before a fit: from earlier valuations, or from the model itself.
+Teacher: TypeAlias = Folded | Sketch
+
+
+def with_teachers(factors: Array, teachers: Sequence[Teacher]) -> Array:
     """The `factors`, and each teacher's loss. A teacher does not read the user's own proxy."""
     losses = [teacher(factors[:, : teacher.width]) for teacher in teachers]
     return np.column_stack([factors, *losses]) if losses else factors

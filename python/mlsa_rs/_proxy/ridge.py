@@ -31,12 +31,13 @@ class Ridge(NamedTuple):
 
 def solve(gram: Array, along: Array, priors: Array, noise: float) -> Ridge:
     """The posterior of the coefficients, given their prior variances and the noise's."""
-    sizes = np.maximum(np.diag(gram), 1e-100)
-    penalties = np.clip(noise / priors, sizes / _RANGE, sizes * _RANGE)
-    lower, _ = lapack.dpotrf(gram + np.diag(penalties), lower=1)
-    root, _ = lapack.dtrtri(lower, lower=1)
+    sizes, precision = np.maximum(gram.diagonal(), 1e-100), gram.copy()
+    penalties = np.minimum(np.maximum(noise / priors, sizes / _RANGE), sizes * _RANGE)
+    precision.flat[:: len(gram) + 1] += penalties
+    lower, _ = lapack.dpotrf(precision.T, lower=1, overwrite_a=1)
+    root, _ = lapack.dtrtri(lower, lower=1, overwrite_c=1)
     determined = 1 - penalties * np.einsum("ij,ij->j", root, root)
-    return Ridge(root.T @ (root @ along), root, priors, noise, np.clip(determined, 1e-12, 1))
+    return Ridge(root.T @ (root @ along), root, priors, noise, np.maximum(determined, 1e-12))
 
 
 def leverages(root: Array, design: Array) -> Array:
@@ -74,7 +75,7 @@ def by_evidence(design: Array, target: Array, groups: Indices, priors: Array) ->
         left = max(float(total - 2 * beta @ along + beta @ gram @ beta), 1e-14 * total, 1e-100)
         noise = left / max(len(target) - used.sum(), 1)
         shared *= np.bincount(groups, beta**2 / priors) / np.bincount(groups, used)
-        shared = np.clip(shared, 1e-100, 1e100)
+        shared = np.minimum(np.maximum(shared, 1e-100), 1e100)
         priors = (freedom * shared[groups] + beta**2) / (freedom + used)
         priors[0] = 1e100
     return solve(gram, along, priors, noise)

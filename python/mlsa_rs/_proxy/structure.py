@@ -168,20 +168,23 @@ def _paths(build: _Builder, z: Array, numbers: list[int], titles: Sequence[str])
     return free
 
 
+def of_guides(axes: Axes, titles: Sequence[str], guides: Sequence[str]) -> Structure:
+    """That of a fit which reads only the last factors. They are proxies, named in `guides`."""
+    count = len(axes.centre) - len(guides)
+    labels = [titles[at] if at < len(titles) else f"factor {at}" for at in range(count)]
+    return Structure([], axes.spread, range(count, len(axes.centre)), labels=[*labels, *guides])
+
+
 def structure_of(
     factors: Array, axes: Axes, titles: Sequence[str], guides: Sequence[str] = ()
 ) -> Structure:
-    """From the `factors` of a plain sample. The last ones are proxies, named in `guides`."""
-    z, count = (
-        ((np.clip(factors, -1e30, 1e30) - axes.centre) / axes.spread).T,
-        factors.shape[1] - len(guides),
-    )
+    """That of a fit which reads all factors, from the `factors` of a plain sample."""
+    found, count = of_guides(axes, titles, guides), factors.shape[1] - len(guides)
+    z = ((np.clip(factors, -1e30, 1e30) - axes.centre) / axes.spread).T
     varying = np.flatnonzero(np.ptp(z[:count], axis=1) > 1e-9).tolist()
     named = {at for at in varying if columns.are_names(factors[:, at])}
     coded = [at for at in varying if columns.is_code(z[at])] if count > 1 or named else []
-    live = [at for at in range(count) if at not in named]
-    labels = [titles[at] if at < len(titles) else f"factor {at}" for at in range(count)]
-    found = Structure(live, axes.spread, range(count, factors.shape[1]), labels=[*labels, *guides])
+    found.live = [at for at in range(count) if at not in named]
     build, numbers = _Builder(found, z, axes), sorted({*varying} - named - {*coded})
     for column in sorted(coded, key=lambda at: (at not in named, -len(np.unique(z[at]))))[
         :_MOST_CODED

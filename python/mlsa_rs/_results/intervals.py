@@ -1,7 +1,7 @@
 """Intervals and regions from a normal error, with room for a bias of unknown sign."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -120,6 +120,11 @@ class Uncertainty:
         lean = z * np.maximum(np.outer([-1, 1], self.skew), 0) / 2
         longer = z * (lean + np.sqrt(1 + lean**2) - 1)
         return np.asarray(plain + np.where(longer > 0, errors, 0) * longer)
+
+    @property
+    def steady(self) -> "Uncertainty":
+        """What a larger run can expect. An allowance comes and goes, so it counts by half."""
+        return replace(self, allowance=self.allowance / 2)
 
     def half_widths(self, level: float) -> Array:
         """The longer arm of each interval."""

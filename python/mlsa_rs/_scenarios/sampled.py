@@ -8,7 +8,6 @@ from functools import partial
 from typing import Any, Protocol
 
 import numpy as np
-from scipy.special import ndtri
 
 from mlsa_rs import _core
 from mlsa_rs._design.source import Focus, Guesses, Guide, Intensity, Picked
@@ -54,13 +53,13 @@ def _stratified(
 ) -> list[Any]:
     """For each replicate, the histogram of one scenario in each of `count` equally likely cells."""
     assert engine.from_normals is not None
-    rng, found = np.random.default_rng([*key, replicates.start]), []
-    for _ in replicates:
+    found = []
+    for replicate in replicates:
         total: Any = 0
         for start in range(0, count, _BLOCK):
-            cells = np.arange(start, min(start + _BLOCK, count))
-            chances = np.clip((cells + rng.random(len(cells))) / count, 1e-16, 1 - 1e-16)
-            factors = engine.factors_of(engine.from_normals(ndtri(chances)[:, None]))
+            size = min(_BLOCK, count - start)
+            normals = _core.stratified(key, replicate << _SHIFT | start, start, size, count)
+            factors = engine.factors_of(engine.from_normals(normals[:, None]))
             total += _core.histogram(proxy(factors), *focus[:2])
         found.append(total)
     return found
@@ -104,6 +103,18 @@ def _again(key: list[int], block: tuple[int, int], rows: Indices, part: int, eng
     return batches.take(engine.draw(key, *block)[part], rows)
 
 
+def _block_at(index: int, count: int, size: int) -> tuple[int, int]:
+    return index, min(size, count - index * size)
+
+
+def _tasks(count: int, size: int) -> Iterator[Blocks]:
+    """Blocks of this `size` for `count` scenarios, a few for each task."""
+    blocks = math.ceil(count / size)
+    each = min(math.ceil(blocks / 4), _BLOCKS_A_TASK)
+    for first in range(0, blocks, each):
+        yield [_block_at(at, count, size) for at in range(first, min(first + each, blocks))]
+
+
 class Sampled:
     """`run` does tasks on the model's engine, and `key` names the streams of a pool or of picks.
 
@@ -128,23 +139,19 @@ class Sampled:
         #: The ids and scenarios of the picks, by their request's number.
         self._held: dict[int, tuple[Indices, Any]] = {}
 
-    def _block_at(self, index: int, count: int) -> tuple[int, int]:
-        return index, min(self._block, count - index * self._block)
-
-    def _tasks(self, count: int) -> Iterator[Blocks]:
-        blocks = math.ceil(count / self._block)
-        each = min(math.ceil(blocks / 4), _BLOCKS_A_TASK)
-        for first in range(0, blocks, each):
-            indices = range(first, min(first + each, blocks))
-            yield [self._block_at(at, count) for at in indices]
-
     def law(
         self, proxy: Folded | None, known: Guesses, focus: Focus, count: int, number: int
     ) -> Law:
         assert proxy is not None
         key = self._key(number, 0)
         if not self._stratified or count < _REPLICATES**2:
-            tasks = (partial(_histogram, key, part, proxy, focus) for part in self._tasks(count))
+            # A pool holds only the factors, which may be far fewer numbers than a scenario has.
+            size = (
+                max(self._block, min(_BLOCK, 2**17 // max(proxy.width, 1)))
+                if self._shape
+                else self._block
+            )
+            tasks = (partial(_histogram, key, part, proxy, focus) for part in _tasks(count, size))
             return Law.of_histogram(functools.reduce(np.add, self._run(tasks)), *focus[:2])
         tasks = (
             partial(_stratified, key, range(at, at + 4), count // _REPLICATES, proxy, focus)
@@ -158,7 +165,10 @@ class Sampled:
         self, proxy: Guide | None, known: Guesses, intensity: Intensity, number: int, since: int
     ) -> Picked:
         key, drawn = self._key(number, 1), intensity.greatest
-        tasks = (partial(_thin, key, part, proxy, intensity, drawn) for part in self._tasks(drawn))
+        tasks = (
+            partial(_thin, key, part, proxy, intensity, drawn)
+            for part in _tasks(drawn, self._block)
+        )
         blocks = [block for part in self._run(tasks) for block in part]
         indices, rows, scenarios, factors, intensities = zip(*blocks, strict=True)
         places = [index * self._block + some for index, some in zip(indices, rows, strict=True)]
@@ -190,7 +200,11 @@ class Sampled:
             key = self._key(number, 1)
             parts += self._run(
                 partial(
-                    _again, key, self._block_at(at, drawn[number]), rows[blocks == at], int(factors)
+                    _again,
+                    key,
+                    _block_at(at, drawn[number], self._block),
+                    rows[blocks == at],
+                    int(factors),
                 )
                 for at in np.unique(blocks).tolist()
             )

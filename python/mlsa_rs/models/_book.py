@@ -232,7 +232,8 @@ class OptionBook(BuiltIn):
             parts.append(patterns.setdefault((*(quantities / (size or 1)),), len(patterns)))
         engine = replace(books[0]._layout(), positions=positions, owners=parts).by_formula(())
         splitter = partial(_mixed, engine, np.array([*patterns]).T.copy())
-        return replace(engine, splitter=splitter, columns=tuple(names for names, _ in labels))
+        columns = tuple(names for names, _ in labels)
+        return replace(engine, splitter=splitter, columns=columns, sketch=None)
 
     def _engine(self) -> Engine:
         return self._layout().nested()

@@ -13,6 +13,7 @@ from mlsa_rs import _core
 from mlsa_rs._core import SAME_DATE
 from mlsa_rs._errors import ModelError
 from mlsa_rs._execution.engine import Engine, native_engine
+from mlsa_rs._proxy.sketch import Sketch
 from mlsa_rs._types import Array, Indices, Json
 from mlsa_rs.models._kinds import OPTIONS
 from mlsa_rs.models._positions import Asset, Position
@@ -20,6 +21,8 @@ from mlsa_rs.models._positions import Asset, Position
 #: Steps up to the horizon when there are barriers. One asset's one barrier is exact with any
 #: number; the steps make the chance of touching two barriers together close to exact.
 _BRIDGE_STEPS = 4
+#: A sketch has so many points in all, and for one asset at the least, within so many deviations.
+_POINTS, _LEAST_POINTS, _REACH = 2**13, 97, 6.0
 
 
 def _pay_today(position: Position, spot: float) -> float:
@@ -148,6 +151,20 @@ class Layout:
         book = self._book()
         return self._engine(json.dumps(book), book["width"])
 
+    def _sketch(self, valued: _core.Book) -> Sketch:
+        """The loss, but for a constant. The last factor is the cash that has been paid."""
+        scores = np.linspace(-_REACH, _REACH, max(_POINTS // len(self.assets), _LEAST_POINTS))
+        logs = [
+            (it.drift - it.volatility**2 / 2) * self.horizon
+            + max(it.volatility * math.sqrt(self.horizon), 1e-6) * scores
+            for it in self.assets
+        ]
+        losses = (-valued.sketch(at, points) for at, points in enumerate(logs))
+        cash = np.array([0.0, 1.0])
+        return Sketch(
+            [*logs, cash], [*(np.nan_to_num(it.clip(-1e100, 1e100)) for it in losses), -cash]
+        )
+
     def by_formula(self, names: tuple[str, ...]) -> Engine:
         """The engine that simulates only averages, and can tell the parts with these `names`."""
         book, constants = self._book(paid=True), self._linear()[0]
@@ -163,4 +180,5 @@ class Layout:
 
         pool = _core.Model.builtin("OptionBook", json.dumps(self._book(factors_only=True)))
         valuers = {"valuer": partial(value, False), "splitter": partial(value, True)}
-        return self._engine(text, book["width"], pool=pool, parts=names, **valuers)
+        known = {"tame": True, "sketch": self._sketch(valued)}
+        return self._engine(text, book["width"], pool=pool, parts=names, **valuers, **known)

@@ -8,6 +8,8 @@
 //! else is public serves the Python package, and may change.
 
 #[doc(hidden)]
+pub mod basis;
+#[doc(hidden)]
 pub mod blur;
 #[doc(hidden)]
 pub mod buffer;
@@ -28,6 +30,8 @@ pub mod recursion;
 pub mod scheme;
 #[doc(hidden)]
 pub mod simd;
+#[doc(hidden)]
+pub mod strata;
 pub mod stream;
 #[doc(hidden)]
 pub mod survey;

@@ -38,8 +38,12 @@ impl Proxy {
         let width = values.len() / count.max(1);
         let mut out = vec![0.0; count];
         let mut slots = vec![[0.0; STRIDE]; width + self.ridges.len()];
+        let inputs = self.ridges.iter().flat_map(|ridge| &ridge.weights).map(|input| input.0);
+        let mut read: Vec<_> = inputs.filter(|&slot| slot < width).collect();
+        read.sort_unstable();
+        read.dedup();
         for (at, out) in out.chunks_mut(STRIDE).enumerate() {
-            predict_some(self, &values[at * STRIDE * width..], width, &mut slots, out);
+            predict_some(self, &values[at * STRIDE * width..], width, &read, &mut slots, out);
         }
         out
     }
@@ -58,12 +62,17 @@ vectorised! {
         proxy: &Proxy,
         values: &[f64],
         width: usize,
+        read: &[usize],
         slots: &mut [[f64; STRIDE]],
         out: &mut [f64],
     ) {
         let count = out.len();
-        for (at, row) in values.chunks_exact(width.max(1)).take(count).enumerate() {
-            slots.iter_mut().zip(row).for_each(|(slot, &x)| slot[at] = x);
+        if width == 1 {
+            slots[0][..count].copy_from_slice(&values[..count]);
+        } else {
+            for (at, row) in values.chunks_exact(width.max(1)).take(count).enumerate() {
+                read.iter().for_each(|&column| slots[column][at] = row[column]);
+            }
         }
         for (at, ridge) in proxy.ridges.iter().enumerate() {
             let (earlier, later) = slots.split_at_mut(width + at);

@@ -27,7 +27,9 @@ fn _core(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add_class::<models::Model>()?;
     module.add_class::<models::Book>()?;
     module.add_class::<proxy::Proxy>()?;
+    module.add_function(wrap_pyfunction!(proxy::columns, module)?)?;
     module.add_function(wrap_pyfunction!(proxy::histogram, module)?)?;
+    module.add_function(wrap_pyfunction!(proxy::stratified, module)?)?;
     module.add_function(wrap_pyfunction!(proxy::interpolate, module)?)?;
     module.add_function(wrap_pyfunction!(proxy::spread_sums, module)?)?;
     module.add_class::<work::Pool>()?;

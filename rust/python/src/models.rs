@@ -52,6 +52,14 @@ impl Book {
         });
         PyArray1::from_vec(py, losses).reshape(shape)
     }
+
+    fn sketch<'py>(
+        &self,
+        asset: usize,
+        logs: PyReadonlyArray1<'py, f64>,
+    ) -> PyResult<Bound<'py, PyArray1<f64>>> {
+        Ok(PyArray1::from_vec(logs.py(), self.0.sketch(asset, logs.as_slice()?)))
+    }
 }
 
 #[pyclass(frozen, module = "mlsa_rs._core")]

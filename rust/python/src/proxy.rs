@@ -1,7 +1,11 @@
 //! Loops over many scenarios. Those over a pool run with the GIL released.
 
+use mlsa_core::Stream;
+use mlsa_core::basis::{self, Shape};
 use mlsa_core::histogram::BINS;
 use mlsa_core::proxy::{Grid, Ridge, polyline};
+use mlsa_core::strata;
+use mlsa_core::stream::Key;
 use numpy::{PyArray1, PyArray2, PyArray3, PyArrayMethods, PyReadonlyArray1, PyReadonlyArray2};
 use pyo3::prelude::*;
 
@@ -42,6 +46,38 @@ pub fn interpolate<'py>(
     let mut out = vec![0.0; points.as_array().len()];
     polyline(points.as_slice()?, knots.as_slice()?, values.as_slice()?, &mut out);
     Ok(PyArray1::from_vec(points.py(), out))
+}
+
+/// A shape's axis, degree, centre and width.
+type ShapeParts = (usize, u32, f64, f64);
+
+/// A row for each term, which is a sum of products of shapes.
+#[pyfunction]
+pub fn columns<'py>(
+    terms: Vec<Vec<Vec<ShapeParts>>>,
+    axes: PyReadonlyArray2<'py, f64>,
+    scales: PyReadonlyArray1<'py, f64>,
+) -> PyResult<Bound<'py, PyArray2<f64>>> {
+    let shape = |(axis, degree, centre, width)| Shape { axis, degree, centre, width };
+    let product = |shapes: Vec<_>| shapes.into_iter().map(shape).collect();
+    let terms: Vec<_> = terms.into_iter().map(|it| it.into_iter().map(product).collect()).collect();
+    let (py, axes, scales) = (axes.py(), axes.as_slice()?, scales.as_slice()?);
+    let values = py.detach(|| basis::columns(&terms, axes, scales));
+    PyArray1::from_vec(py, values).reshape([terms.len(), scales.len()])
+}
+
+/// One normal from each of `count` consecutive cells, from the `first`, of `cells` in all.
+#[pyfunction]
+pub fn stratified(
+    py: Python<'_>,
+    key: Key,
+    index: u64,
+    first: usize,
+    count: usize,
+    cells: usize,
+) -> Bound<'_, PyArray1<f64>> {
+    let normals = py.detach(|| strata::normals(&mut Stream::new(key, index), first, count, cells));
+    PyArray1::from_vec(py, normals)
 }
 
 /// Scenarios whose sums stay in the cache while all the axes go by.

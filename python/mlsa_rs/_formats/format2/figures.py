@@ -23,13 +23,18 @@ from mlsa_rs._types import Array, Json
 _DEFERENCE = 0.6
 
 
+def _shape(old: Any) -> Shape:
+    """Polynomials went straight at 4 standard deviations."""
+    return Shape(old.axis, old.degree, 4.0 if old.degree else old.centre, old.width)
+
+
 def losses_of(stored: Json, factors: Array) -> Array | None:
     """The best guess at each loss of a given set."""
     state = opened(stored)
     if state.race or state.picks is None or state.belief is None:
         return None
     old, picks, paths = state.proxy, state.picks, first_paths(state)
-    products = [tuple(Shape(**vars(shape)) for shape in product) for product in old.products]
+    products = [tuple(map(_shape, product)) for product in old.products]
     values = Proxy(old.centre, old.spread, [Node.along(old.index)], products, old.coefficients)(
         factors
     )

@@ -1,5 +1,6 @@
 //! Black-Scholes values of the claims that pay on the last price, with or without a barrier.
 
+use super::geometric::Twin;
 use super::{Asset, Group, OptionBook, Rule};
 use crate::math::{exp, max, min, scaled_normal};
 use crate::vectorised;
@@ -56,13 +57,20 @@ vectorised! {
     }
 }
 
-/// The group's value with `time` left, at each of `logs`. `alive` is 1 for a barrier not touched.
+/// The group's value at a `date`, at each of `logs`. For an average it is that of its twin.
+///
+/// `past` is 1 for a barrier not touched, or an average's sum of fixings.
 pub fn value(
     (book, asset, group): (&OptionBook, &Asset, &Group),
-    time: f64,
+    date: f64,
     logs: &[f64],
-    alive: &[f64],
+    past: &[f64],
 ) -> Vec<f64> {
+    if let Rule::Average { fixings } = group.rule {
+        let twin = Twin::after(date, (book, asset, group), fixings);
+        return twin.value(&group.claims, asset.spot, logs, past);
+    }
+    let time = group.maturity - date;
     let spread = max(group.volatility * time.sqrt(), LEAST_SPREAD);
     let growth = (book.rate - asset.dividend_yield) * time;
     let (forward, variance) = (asset.spot * libm::exp(growth), spread * spread);
@@ -84,7 +92,7 @@ pub fn value(
         add_worth(scale, logs, &cash, &shares, &mut values);
     };
     if let Rule::Barrier { level, side, knock_in } = group.rule {
-        add(Some((level, side)), if knock_in { -1.0 } else { 1.0 }, alive);
+        add(Some((level, side)), if knock_in { -1.0 } else { 1.0 }, past);
     }
     if !matches!(group.rule, Rule::Barrier { knock_in: false, .. }) {
         add(None, 1.0, &vec![1.0; logs.len()]);

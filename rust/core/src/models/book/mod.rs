@@ -7,8 +7,10 @@
 //! That is the nested form. `OptionBook::losses` spares the paths of whatever has a formula.
 
 mod formula;
+mod geometric;
 mod history;
 mod payoff;
+mod sketch;
 mod valuation;
 
 use serde::Deserialize;

@@ -4,6 +4,7 @@
 //! draws are independent here, and one asset's maturities share theirs. That keeps the work in
 //! proportion to the book, and lets positions on one asset net.
 
+use super::geometric::Twin;
 use super::{Asset, Claim, Group, OptionBook, Rule, SAME_DATE, fixings_by};
 use crate::buffer::Tile;
 use crate::math::{exp, max};
@@ -34,6 +35,9 @@ pub struct Paths {
     normals: Tile,
     walk: Tile,
     growth: Tile,
+    /// The sums of its fixings' log returns: before the horizon, and from there.
+    early_logs: Tile,
+    late_logs: Tile,
     pay: Tile,
 }
 
@@ -49,6 +53,8 @@ impl Paths {
             normals: zero,
             walk: zero,
             growth: zero,
+            early_logs: zero,
+            late_logs: zero,
             pay: zero,
         }
     }
@@ -107,11 +113,28 @@ vectorised! {
 }
 
 vectorised! {
-    /// Takes a step of a walk, and adds `scale` times its exponential to `sums`.
-    fn fix(law: (f64, f64), scale: f64, normals: &[f64], walk: &mut [f64], sums: &mut [f64]) {
-        for ((z, log), sum) in normals.iter().zip(walk).zip(sums) {
+    /// Takes a step of a walk. Adds `scale` times its exponential to `sums`, and itself to `logs`.
+    fn fix(
+        law: (f64, f64),
+        scale: f64,
+        normals: &[f64],
+        walk: &mut [f64],
+        sums: &mut [f64],
+        logs: &mut [f64],
+    ) {
+        for (((z, log), sum), logs) in normals.iter().zip(walk).zip(sums).zip(logs) {
             *log += z.mul_add(law.1, law.0);
             *sum = scale.mul_add(exp(*log), *sum);
+            *logs += *log;
+        }
+    }
+}
+
+vectorised! {
+    /// The average of a twin, for each of the sums of `logs`.
+    fn twin_average(twin: Twin, spot: f64, leg: [&[f64]; 2], logs: &[f64], out: &mut [f64]) {
+        for (((mean, &logs), &past), &start) in out.iter_mut().zip(logs).zip(leg[0]).zip(leg[1]) {
+            *mean = twin.average(past, spot, start, logs);
         }
     }
 }
@@ -174,7 +197,8 @@ pub fn fill(
     }
 }
 
-/// Sets a tile of `losses` to those of one group of an asset, if that pays on an average.
+/// Sets a tile of `losses` to those of one group of an asset less those of its geometric twin, if
+/// the group pays on an average.
 pub fn average_alone(
     book: &OptionBook,
     column: usize,
@@ -190,6 +214,7 @@ pub fn average_alone(
     let mut valuation = Valuation { book, asset: &book.assets[column], group, paths, losses };
     valuation.recall(part, 0.0);
     valuation.averaged(fixings, stream);
+    valuation.less_twin(fixings);
     true
 }
 
@@ -272,9 +297,10 @@ impl Valuation<'_> {
         let (book, asset, group, maturity) =
             (self.book, self.asset, self.group, self.group.maturity);
         let (count, weights, remaining) = (self.losses.len(), self.weights(), self.remaining());
-        let Paths { today, later, normals, walk, growth, pay, .. } = self.paths;
+        let Paths { today, later, normals, walk, growth, early_logs, late_logs, pay, .. } =
+            self.paths;
         let mut now = 0.0;
-        let mut step = |date: f64, scale: f64, walk: &mut Tile, sums: &mut Tile| {
+        let mut step = |date: f64, scale: f64, [walk, sums, logs]: [&mut Tile; 3]| {
             stream.normals(&mut normals[..count]);
             fix(
                 law(book, asset, group, max(date - now, 0.0)),
@@ -282,25 +308,48 @@ impl Valuation<'_> {
                 &normals[..count],
                 &mut **walk,
                 &mut **sums,
+                &mut **logs,
             );
             now = date;
         };
         let date = |fixing: u32| maturity * f64::from(fixing) / f64::from(fixings);
         let past = fixings_by(book.horizon, maturity, fixings);
-        for tile in [&mut today.start, &mut *walk, &mut *growth] {
+        for tile in [&mut today.start, walk, growth, early_logs, late_logs] {
             tile[..count].fill(0.0);
         }
         for fixing in 1..=past {
-            step(date(fixing), asset.spot, &mut today.start, &mut today.memory);
+            step(date(fixing), asset.spot, [&mut today.start, &mut today.memory, early_logs]);
         }
-        step(book.horizon, 0.0, &mut today.start, &mut today.memory);
+        step(book.horizon, 0.0, [&mut today.start, &mut today.memory, pay]);
         for fixing in past + 1..=fixings {
-            step(date(fixing), 1.0, walk, growth);
+            step(date(fixing), 1.0, [walk, growth, late_logs]);
         }
         let legs = [Some((&*today, weights.0)), remaining.map(|_| (&*later, weights.1))];
         for (leg, weight) in legs.into_iter().flatten() {
             average(asset.spot, f64::from(fixings), leg, &growth[..count], &mut pay[..count]);
             settle(&self.group.claims, weight, &pay[..count], None, self.losses);
+        }
+    }
+
+    /// Takes off what the group's twins pay, on the path that `averaged` has just walked.
+    fn less_twin(&mut self, fixings: u32) {
+        let (book, asset, group) = (self.book, self.asset, self.group);
+        let (count, weights, remaining) = (self.losses.len(), self.weights(), self.remaining());
+        let Paths { today, later, early_logs, late_logs, pay, .. } = self.paths;
+        let left = f64::from(fixings - fixings_by(book.horizon, group.maturity, fixings));
+        for ((all, late), start) in
+            early_logs[..count].iter_mut().zip(&**late_logs).zip(*today.start)
+        {
+            *all += late + left * start;
+        }
+        let from_today = (0.0, [&Tile::ZERO; 2], &*early_logs, weights.0);
+        let from_horizon = (book.horizon, [&later.memory, &later.start], &*late_logs, weights.1);
+        for (date, leg, logs, weight) in
+            [from_today].into_iter().chain(remaining.map(|_| from_horizon))
+        {
+            let (twin, pay) = (Twin::after(date, (book, asset, group), fixings), &mut pay[..count]);
+            twin_average(twin, asset.spot, leg.map(|it| &it[..]), &logs[..], pay);
+            settle(&group.claims, -weight, pay, None, self.losses);
         }
     }
 }

@@ -1,4 +1,5 @@
-//! The book's loss by part: from formulas where there are any, and from paths for the averages.
+//! The book's loss by part: from formulas, and from paths for the gap between an average and its
+//! geometric twin.
 
 use super::{OptionBook, Rule, SAME_DATE, formula, payoff};
 use crate::buffer::{TILE, Tile};
@@ -64,9 +65,10 @@ impl OptionBook {
         let mut losses = vec![0.0; scenarios.values.len() / width * parts];
         let mut today = vec![0.0; parts];
         for asset in &self.assets {
-            for group in asset.groups.iter().filter(|it| !matches!(it.rule, Rule::Average { .. })) {
+            for group in &asset.groups {
+                let blank = f64::from(matches!(group.rule, Rule::Barrier { .. }));
                 today[group.part.min(parts - 1)] +=
-                    formula::value((self, asset, group), group.maturity, &[0.0], &[1.0])[0];
+                    formula::value((self, asset, group), 0.0, &[0.0], &[blank])[0];
             }
         }
         let blocks = scenarios.values.chunks(STRIDE * width).zip(losses.chunks_mut(STRIDE * parts));
@@ -88,8 +90,9 @@ impl OptionBook {
                     let own = own.as_deref().unwrap_or_default();
                     if left <= SAME_DATE {
                         take(group.part, own);
-                    } else if !matches!(group.rule, Rule::Average { .. }) {
-                        take(group.part, &formula::value((self, asset, group), left, &logs, own));
+                    } else {
+                        let held = (self, asset, group);
+                        take(group.part, &formula::value(held, self.horizon, &logs, own));
                     }
                 }
             }
