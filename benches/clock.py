@@ -18,7 +18,7 @@ import mlsa_rs as mlsa
 from harness import CASES, ROOT, cases, cost, heading, laps, on_cores, row, speed_up
 from mlsa_rs._measures.order import var_es
 
-RELEASE = "0893c09"
+RELEASE = "ffd15c6"
 BLOCK = 2**15
 
 
@@ -158,8 +158,7 @@ import cases, mlsa_rs as mlsa
 name, rtol, workers, seeds, more = json.loads(sys.argv[3])
 case = {**cases.STANDARD, **cases.PORTFOLIOS}.get(str(name))
 model, alpha = case[:2] if case else (cases.random_book(*name), 0.975)
-if case:
-    mlsa.estimate(model, alpha, rtol=0.05, rng=0)
+mlsa.estimate(model if case else cases.random_book(8, 2), alpha, rtol=0.05, rng=0)
 start = time.perf_counter()
 for seed in seeds:
     assert mlsa.estimate(model, alpha, rtol=rtol, rng=seed, workers=workers, **more).converged
@@ -180,29 +179,21 @@ def release():
         source = f"git+{ROOT.as_uri()}@{RELEASE}"
         install = [sys.executable, "-m", "pip", "install", "-q", "--no-deps", "--target", place]
         subprocess.run([*install, source], check=True)
-        cases_then = subprocess.check_output(
-            ["git", "-C", ROOT, "show", f"{RELEASE}:tests/cases.py"]
-        )
-        (place / "cases.py").write_bytes(cases_then)
+    built_in = ("swap 85%", "swap 99.5%", "option", "life")
     calls = [
-        *itertools.product(("swap 85%", "swap 99.5%", "option", "digital", "life"), [0.02], [2]),
-        *itertools.product(("swap 99.5%", "option", "life"), [0.005], [2]),
-        *itertools.product(["swap 99.5%"], [0.001], [1, 2]),
-        ([1000, 50], 0.01, 2),
+        *itertools.product(built_in, [0.02], [10]),
+        *itertools.product(built_in[1:], [0.001, 0.0005], [1]),
+        *itertools.product([[1000, 50, mix] for mix in cases.MIXES], [0.01], [1]),
     ]
-    for name, rtol, workers in calls:
-        count = 10 if rtol > 0.001 and isinstance(name, str) else 1 + 2 * isinstance(name, str)
+    for name, rtol, count in calls:
         turns = [
-            [
-                apart(name, rtol, workers, range(at * count, (at + 1) * count), it)[0]
-                for it in (place, "")
-            ]
+            [apart(name, rtol, 2, range(at * count, (at + 1) * count), it)[0] for it in (place, "")]
             for at in range(3)
         ]
         then, now = np.mean(turns, axis=0)
-        title = name if isinstance(name, str) else "1,000 options on 50 assets"
-        title = f"{RELEASE}'s time over ours, {title}, rtol {rtol:.1%}, {workers} core(s)"
-        row(title, f"{then / now:.2f}x", f"{now:.2f} against {then:.2f} s")
+        title = name if isinstance(name, str) else f"1,000 options, {name[2]}"
+        title = f"{RELEASE}'s time over ours, {title}, rtol {rtol:.2%}"
+        row(title, f"{then / now:.2f}x", f"{now:.3f} against {then:.3f} s")
 
 
 def nesting():

@@ -1,13 +1,12 @@
-"""Engines that return means, share their paths, or wait."""
+"""Engines that return means, or share their paths."""
 
 import sys
-import time
 from functools import partial
 
 import numpy as np
 
 import mlsa_rs as mlsa
-from harness import both, cases, heading, laps, over_seeds, row
+from harness import both, cases, heading, over_seeds, row
 
 CASE = cases.Case(None, 0.99, *cases.normal_pair(0.99))
 
@@ -45,11 +44,6 @@ def one_run(name, seed):
     return [result.var, result.es] - CASE.truth, CASE.covered(result), [result.trusted, wasted]
 
 
-def waiting(rng, y, k):
-    time.sleep(1e-4 * len(y) * k)
-    return own(rng, y, k)
-
-
 if __name__ == "__main__":
     seeds = int(sys.argv[1]) if sys.argv[1:] else 200
     heading(
@@ -68,9 +62,3 @@ if __name__ == "__main__":
             both(100 * covered.mean(axis=0), ".1f"),
             f"{wasted:.1f}",
         )
-    heading("A model that waits 0.1 ms a payoff, 1e5 payoffs", "16 threads over one")
-    for size in (None, 200):
-        model = mlsa.Model(cases.normals, waiting, batch_size=size)
-        call = partial(mlsa.estimate, model, 0.99, max_payoffs=100_000, rng=1)
-        times = laps({count: partial(call, workers=count) for count in (1, 16)}, 1)
-        row(f"`batch_size={size}`", f"{times[1][0] / times[16][0]:.1f}x")

@@ -1,8 +1,12 @@
-"""Dask against threads, the overhead of a batch, and how fast Ctrl-C is answered."""
+"""Dask against threads, a model that waits on 16 workers, and how fast Ctrl-C is answered.
+
+Name sections to run only those.
+"""
 
 import _thread
 import contextlib
 import signal
+import sys
 import threading
 import time
 from functools import partial
@@ -55,20 +59,48 @@ def against_threads(client):
     )
 
 
-def main():
-    heading("Measure", "Result", "Detail")
-    for name, model in (("built-in", SWAP), ("NumPy", cases.PUT)):
-        row(f"Ctrl-C to KeyboardInterrupt, {name} model", f"{ctrl_c(model):.3f} s", "")
-    options = {
-        "n_workers": 2,
-        "threads_per_worker": 1,
-        "host": "127.0.0.1",
-        "dashboard_address": None,
-    }
-    with LocalCluster(**options) as cluster, Client(cluster) as client:
+@contextlib.contextmanager
+def cluster_of(workers):
+    options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    with LocalCluster(n_workers=workers, **options) as cluster, Client(cluster) as client:
+        client.run(lambda: mlsa.__version__)
         mlsa.estimate(SWAP, 0.85, rtol=0.05, executor=client)
+        yield client
+
+
+def waiting():
+    """Each payoff waits a millisecond. The batch_size is the one that the manual advises."""
+    payoffs, seconds = 100_000, {}
+
+    def inner(rng, y, k):
+        time.sleep(1e-3 * len(y) * k)
+        return y[:, None] + 3 * rng.standard_normal((len(y), k))
+
+    for workers in (16, 1):
+        model = mlsa.Model(
+            lambda rng, n: rng.standard_normal(n), inner, batch_size=payoffs // (30 * workers)
+        )
+        with cluster_of(workers) as client:
+            start = time.perf_counter()
+            mlsa.estimate(model, 0.99, max_payoffs=payoffs, rng=1, executor=client, progress=False)
+            seconds[workers] = time.perf_counter() - start
+    detail = f"{seconds[16]:.1f} against {seconds[1]:.0f} s"
+    row("A model that waits: 16 Dask workers over one", f"{seconds[1] / seconds[16]:.1f}x", detail)
+
+
+def threads():
+    with cluster_of(2) as client:
         against_threads(client)
 
 
+def interrupts():
+    for name, model in (("built-in", SWAP), ("NumPy", cases.PUT)):
+        row(f"Ctrl-C to KeyboardInterrupt, {name} model", f"{ctrl_c(model):.3f} s", "")
+
+
+SECTIONS = {each.__name__: each for each in (interrupts, threads, waiting)}
+
 if __name__ == "__main__":
-    main()
+    heading("Measure", "Result", "Detail")
+    for section in sys.argv[1:] or SECTIONS:
+        SECTIONS[section]()

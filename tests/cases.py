@@ -392,19 +392,20 @@ VARIED = {
 }
 
 
-def random_book(options, assets):
-    """A book of every kind, long and short, with monthly maturities up to two years."""
-    rng = np.random.default_rng(0)
-    styles = [
-        "",
-        "",
-        "digital_",
-        "asian_",
-        "up_and_in_",
-        "up_and_out_",
-        "down_and_in_",
-        "down_and_out_",
-    ]
+_BARRIERS = ["up_and_in_", "up_and_out_", "down_and_in_", "down_and_out_"]
+#: The styles of a random book's options. Each entry is equally likely.
+MIXES = {
+    "every kind": ["", "", "digital_", "asian_", *_BARRIERS],
+    "plain": [""],
+    "barriers and digitals": ["digital_", *_BARRIERS],
+    "a sixth Asian": ["", "", "digital_", "asian_", "up_and_out_", "down_and_in_"],
+    "half Asian": ["", "asian_"],
+}
+
+
+def random_book(options, assets, mix="every kind"):
+    """A book of calls and puts, long and short, with monthly maturities up to two years."""
+    rng, styles = np.random.default_rng(0), MIXES[mix]
     kinds = [rng.choice(styles) + rng.choice(["call", "put"]) for _ in range(options)]
     away = rng.uniform(0.1, 0.3, options)
     barriers = 100 * np.where([kind.startswith("up") for kind in kinds], 1 + away, 1 - away)

@@ -107,9 +107,8 @@ def test_a_job_keeps_its_own_copy_of_each_earlier_set(files, tmp_path, capsys):
     )
     saved.unlink()
     lines = pd.read_csv(f"{folder}/request-1.csv")
-    lines["Output"] = (
-        100 - lines["equity"] - RNG.standard_normal(len(lines)) / lines["paths"] ** 0.5
-    )
+    noise = np.random.default_rng(0).standard_normal(len(lines)) / lines["paths"] ** 0.5
+    lines["Output"] = 100 - lines["equity"] - noise
     lines[["line", "Output"]].to_csv(results := tmp_path / "results.csv", index=False)
     assert not main(["job", "tell", folder, str(results)])
     printed = capsys.readouterr().out

@@ -24,7 +24,7 @@ LEAST_BUDGET = 5000
 _OVERSHOOT = 1.8
 
 
-def reported(level: Estimate, mean: float) -> Uncertainty:
+def reported(level: Estimate, mean: float, target: str) -> Uncertainty:
     """An estimate whose intervals are infinite where a check that they rest on has not passed."""
     known, unmet = level.known, {check.name for check in level.unmet("var")}
     if (
@@ -33,7 +33,9 @@ def reported(level: Estimate, mean: float) -> Uncertainty:
     ):
         # The run has not told the tail from the body, so its figure would be made up.
         return UNKNOWN
-    lost = [bool(unmet), bool(level.unmet("es"))]
+    # A sample that is too small for one check may have passed the others by chance.
+    scant = not all(check.assessed for check in level.bearing_on(target))
+    lost = [bool(unmet) or scant, bool(level.unmet("es"))]
     return dataclasses.replace(known, allowance=np.where(lost, np.inf, known.allowance))
 
 

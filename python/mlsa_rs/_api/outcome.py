@@ -206,7 +206,10 @@ class Outcome:
         endings = self._messages(state, answer.levels if answer else [None] * count, late)
         knowns, losses = [findings.UNKNOWN] * count, self._losses(state)
         if answer:
-            knowns = [findings.reported(each, answer.mean) for each in answer.levels]
+            knowns = [
+                findings.reported(each, answer.mean, self.estimator.goal.target)
+                for each in answer.levels
+            ]
         if defect:
             knowns = list(map(findings.unbounded, knowns))
         centres = findings.in_order(np.array([known.centre for known in knowns]))

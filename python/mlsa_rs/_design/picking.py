@@ -23,7 +23,9 @@ _TELLING, _FEWEST = 0.5, 80
 #: The largest share of picks that ignore the proxy.
 _MOST_DEFENSIVE = 0.7
 #: A round screens a little more than is needed, since falling short costs a whole batch.
-_SPARE = 1.04
+_SPARE = 1.1
+#: The fewest picks of a run that has no pilot. The check of the tail needs 100 of them.
+_CHECKED = 150
 
 
 def pilot(payoffs: int, most: float, goal: Goal) -> tuple[Intensity, int]:
@@ -61,8 +63,8 @@ def _unscreened(plan: Plan) -> tuple[float, float]:
     return float(needed[at]), float(paths[at])
 
 
-def along_proxy(plan: Plan, most: float) -> tuple[Intensity, int]:
-    """The intensity of at most `most` picks, and the paths of each."""
+def along_proxy(plan: Plan, most: float, *, first: bool = False) -> tuple[Intensity, int]:
+    """The intensity of at most `most` picks, and their paths. The `first` have no pilot."""
     settings, payoffs, count = plan.settings, plan.slot.payoffs, plan.models[0].law.count
     needed, clearing = _unscreened(plan)
     picks = _TRAINING + _TRAINING_A_FACTOR * plan.sample.factors.shape[1]
@@ -90,11 +92,19 @@ def along_proxy(plan: Plan, most: float) -> tuple[Intensity, int]:
     elif plan.goal.has_tolerance:
         # Toward a tolerance scenarios count as cost, so few are drawn only to be passed over.
         ceiling = min(
-            ceiling, max(count / 2, payoffs * settings.drawn, settings.tail_picks / plan.tails.min(), 2 * needed)
+            ceiling,
+            max(
+                count / 2,
+                payoffs * settings.drawn,
+                settings.tail_picks / plan.tails.min(),
+                2 * needed,
+            ),
         )
     # Once all that matter most would be picked, the rest of the payoffs go to depth.
     fullest = shape * (1 / defensive if needed > 0 else 2 / shape.max())
     paths = max(paths, payoffs / float(ceiling * masses @ np.minimum(fullest, 1)))
+    if first:
+        paths = min(paths, payoffs / min(_CHECKED, most, ceiling))
     # With long lines, one of them is a first look. The follow-ups then show the noise.
     line = plan.goal.paths or plan.goal.least_pick
     each, step = whole_lines(paths + 0.45 * line, line), grid[1] - grid[0]

@@ -149,7 +149,8 @@ class Plan:
         """
         sizes = self.sample.origin + self.sample.unit * self.pairs
         allowed = self.goal.tolerances(sizes).min(axis=1) / self.sample.unit
-        return np.maximum(2 * self.errors, _MARGIN * allowed * bool(self.settings.ample))
+        allowed = np.minimum(_MARGIN * allowed, 1e100) * bool(self.settings.ample)
+        return np.maximum(2 * self.errors, allowed)
 
     @property
     def aimed(self) -> bool:

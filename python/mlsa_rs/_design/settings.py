@@ -35,7 +35,7 @@ class Settings:
 
 
 #: For a model that is valued mostly by formula.
-FORMULAS = Settings(least_growth=1.4, growth=6.3, aim=1.15, ample=32_000, tail_picks=250)
+FORMULAS = Settings(least_growth=1.4, growth=6.3, aim=1.15, ample=40_000, tail_picks=250)
 
 
 def for_cheap_payoffs(unit: int) -> Settings:

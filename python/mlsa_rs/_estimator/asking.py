@@ -151,7 +151,7 @@ class Asking:
         guessed = opening.Opening(it.source, goal, it.settings, it.lessons)
         if (slot := schedule.next_slot(progress, goal, it.settings, finite=True)) is None:
             return None
-        wanted = picking.along_proxy(guessed.plan(slot), self._most_picks)
+        wanted = picking.along_proxy(guessed.plan(slot), self._most_picks, first=True)
         picks = self._picks(slot, *wanted, None, guessed.known)
         looked = int(picks.paths.sum())
         progress = progress._replace(requests=1, n_inner=looked, rounds=1, looked=looked)

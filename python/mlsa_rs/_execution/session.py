@@ -147,13 +147,17 @@ class Session:
         backend, left = self._backend, list(tasks)
         if timed and backend.local:
             left = [partial(Session._unless_late, self, task) for task in left]
-        size = 1 if backend.local else min(-(-len(left) // (3 * backend.slots)), _TASKS_AN_ERRAND)
+        # A remote worker has its next errand waiting, unless that could run past a deadline.
+        ahead = 4 if backend.local else 1 + math.isinf(self.deadline)
         waiting: deque[Poll] = deque()
-        for start in range(0, len(left), max(size, 1)):
-            if timed and self.late:
-                break
+        start = 0
+        while start < len(left) and not (timed and self.late):
+            # Errands shrink toward the end, so that all workers finish together.
+            share = (len(left) - start) // (3 * backend.slots)
+            size = 1 if backend.local else min(max(share, 1), _TASKS_AN_ERRAND)
             waiting.append(backend.call(left[start : start + size], len(left)))
-            while len(waiting) > (4 if backend.local else 1) * backend.slots + 1:
+            start += size
+            while len(waiting) > ahead * backend.slots + 1:
                 yield from self._await(waiting.popleft())
         while waiting:
             yield from self._await(waiting.popleft())

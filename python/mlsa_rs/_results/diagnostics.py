@@ -123,7 +123,7 @@ class Diagnostics:
 
     def _blind_spot_warning(self, alpha: float) -> list[str]:
         """A note for the top of a result, if the blind spot could hold the whole tail."""
-        if not 1 - alpha < self.blind_spot < 1:
+        if self.blind_spot <= 1 - alpha:
             return []
         return [f"The blind spot is larger than the tail. {self._blind_spot_text()}"]
 
