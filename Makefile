@@ -10,7 +10,8 @@ demo: .venv/built
 	$(BIN)/pip install -q jinja2 matplotlib
 	$(BIN)/mlsa-rs estimate life --alpha 0.99 --alpha 0.995 --max-payoffs 100000 --report report.html
 
-docs: .venv/tools
+docs: .venv/built .venv/tools
+	$(BIN)/python tools/outputs.py
 	$(BIN)/zensical build --strict --clean
 
 test: .venv/built .venv/tools

@@ -40,7 +40,9 @@ nav:
       - tutorials/insurer.md
       - tutorials/hedge.md
       - tutorials/trading-book.md
+      - tutorials/diagnostics.md
   - Guides:
+      - terms.md
       - models.md
       - engines.md
       - jobs.md
@@ -62,5 +64,7 @@ nav:
       - api.md
       - commands.md
       - measurements.md
+      - cases.md
+      - formats.md
       - limits.md
       - glossary.md

@@ -53,7 +53,7 @@ def test_the_nested_error_is_the_sorted_figure_less_the_true_one(tmp_path):
     stored = json.loads(json.dumps(pickle.loads(pickle.dumps(result)).to_dict()))
     assert stored["diagnostics"]["nested_error"]["es"]["value"] == error.es.value
     result.report(page := tmp_path / "run.html")
-    assert "The sorted means less the truth" in page.read_text("utf-8")
+    assert "The sorted means minus the true value" in page.read_text("utf-8")
 
 
 @pytest.mark.parametrize(("error", "misfit"), [(0, 1), (1e-7, 1), (1e-5, 0)])

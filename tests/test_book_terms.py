@@ -133,7 +133,7 @@ def test_every_unused_column_is_listed_and_those_that_might_matter_are_warned_of
         result = estimate(book({**CALLS, **extras}, ignore=["OLD"]))
     assert len(caught) == 1
     assert result.to_dict()["ignored_inputs"] == [f"positions: {name}" for name in [*extras][:-1]]
-    assert "Not used: positions: desk" in str(result)
+    assert "Not used for the VaR and ES: positions: desk" in str(result)
 
 
 def test_a_padded_column_is_warned_of():

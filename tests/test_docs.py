@@ -3,16 +3,14 @@
 import doctest
 import importlib
 import pkgutil
-import re
 import runpy
-import shlex
 import sys
 from pathlib import Path
 
 import pytest
 
 import mlsa_rs as mlsa
-from mlsa_rs._cli import main
+import outputs
 
 ROOT = Path(__file__).parent.parent
 #: Arguments that make an example quick.
@@ -42,11 +40,9 @@ def test_examples(script, monkeypatch):
 def test_the_manual(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {"__name__": "__main__"}
-    for kind, block in re.findall(r"```(python|sh)\n(.*?)```", page.read_text("utf-8"), re.S):
-        if kind == "python":
-            exec(block, names)
-        elif page.parent.name == "tutorials" and block.startswith("mlsa-rs"):
-            assert main(shlex.split(block.replace("\\\n", ""))[1:]) == 0
+    text, tutorial = page.read_text("utf-8"), page.parent.name == "tutorials"
+    fresh = outputs.with_outputs(text, names, commands=tutorial)
+    assert not tutorial or fresh.count(outputs.OUTPUT) == text.count(outputs.OUTPUT) > 0
     assert names["result"].converged
 
 

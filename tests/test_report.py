@@ -67,22 +67,36 @@ def test_a_report_stands_alone_and_fits_the_window(browser, profile, width, tmp_
     assert page.locator("h2").all_inner_texts() == [
         "Your proxy against the truth",
         "The tail",
-        *["The estimate against payoffs"] * 2,
-        "The proxy against fresh valuations",
-        "Contributions at 90%",
-        "Contributions at 99%",
+        "The estimate against payoffs",
+        "The fitted proxy against valuations",
+        "Your proxy against valuations",
         "What drives the tail",
         "The worst scenarios",
+        "Contributions at 90%",
+        "Contributions at 99%",
         "The error budget",
         "The checks",
         "Ignored inputs",
-        "What repeats the run",
+        "How to repeat the run",
     ]
     assert page.locator(".verdict").bounding_box()["y"] < 500
     assert "too low" in page.inner_text("body")
     ids = page.eval_on_selector_all("[id]", "all => all.map(each => each.id)")
     assert len(ids) == len(set(ids))
     assert page.pdf().startswith(b"%PDF")
+
+
+def test_one_chart_has_every_level_and_no_row_is_half_empty(browser, profile, tmp_path):
+    page, _ = opened(browser, profile, tmp_path / "q4.html")
+    chart = page.locator("section", has_text="The estimate against payoffs").locator("svg text")
+    assert {"VaR at 90%", "ES at 90%", "VaR at 99%", "ES at 99%"} <= {*chart.all_text_contents()}
+    odd = mlsa.estimate(MODEL, 0.9, max_payoffs=10_000, rng=1)
+    for each in (page, opened(browser, odd, tmp_path / "odd.html")[0]):
+        for grid in each.locator(".charts").all():
+            boxes = [tile.bounding_box() for tile in grid.locator("> *").all()]
+            for top in {box["y"] for box in boxes}:
+                filled = sum(box["width"] for box in boxes if box["y"] == top)
+                assert filled > 0.9 * grid.bounding_box()["width"]
 
 
 def test_names_stay_text_in_tables_and_in_plots(browser, profile, tmp_path):
@@ -123,7 +137,7 @@ def test_the_figures_are_marked_too(profile, failed):
 )
 def test_every_kind_of_result_has_a_report(call, tmp_path):
     call().report(tmp_path / "any.html")
-    assert "What repeats the run" in (tmp_path / "any.html").read_text("utf-8")
+    assert "How to repeat the run" in (tmp_path / "any.html").read_text("utf-8")
 
 
 def test_the_command_line_checks_the_path_before_it_works(tmp_path, capsys):

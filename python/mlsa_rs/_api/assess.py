@@ -38,13 +38,13 @@ from mlsa_rs._types import Array, Indices
 from mlsa_rs.models._numpy import Model
 
 _OWN_PATHS, _SAMPLED = "independent paths", "a sample of scenarios"
-_ASSUMED = "The inner paths are taken to be independent from one scenario to the next."
-_RERUN = "Run the engine with another seed for each scenario, or top the run up with a job."
+_ASSUMED = "We assume that each scenario had inner paths of its own."
+_RERUN = "Run the engine with another seed for each scenario, or value the tail again with a job."
 _ALONE = (
-    "The means came without standard errors, so noise cannot be told from true scatter. The "
-    "intervals span both readings: that the means are exact, and that all their scatter about the "
-    "proxy is noise. For narrow ones, get each mean's standard error from the engine, or a second "
-    "run with other seeds. If the means are exact, pass errors=0."
+    "The means came without standard errors, so we cannot tell how much noise they have. The "
+    "intervals allow for both extremes: the means are exact, or all their scatter about the proxy "
+    "is noise. For narrow intervals, get each mean's standard error from the engine, or make a "
+    "second run with other seeds. If the means are exact, pass errors=0."
 )
 _SHOWN = 300
 #: Means that scatter about the proxy by less than this share of their spread show no noise at all.
@@ -76,7 +76,7 @@ def _own_paths(run: Valuations, found: Analysis | None) -> Check:
         )
         return Check(_OWN_PATHS, False, detail)
     if found is None or run._alone:
-        return Check(_OWN_PATHS, True, f"{_ASSUMED} The data cannot show that they are not.")
+        return Check(_OWN_PATHS, True, f"{_ASSUMED} These data cannot test that.")
     ratio, short = sharing.scatter_ratio(found.sample.first, found.guess)
     scatter = (
         f"The means scatter about the proxy by {math.sqrt(ratio):.2g} of their standard errors"
@@ -94,8 +94,8 @@ def _own_paths(run: Valuations, found: Analysis | None) -> Check:
 
 def _sampled(run: Valuations) -> list[Check]:
     detail = (
-        "These valuations are a run's own picks, which lie mostly in the tail. They are no sample "
-        "of the scenarios, so their VaR and ES mean nothing. Pass them to a run as earlier."
+        "These valuations are a run's own picks, which lie mostly in the tail. They are not a "
+        "random sample, so their VaR and ES mean nothing. Pass them to a new run as earlier=."
     )
     return [Check(_SAMPLED, False, detail)] * run._chosen
 
@@ -106,7 +106,7 @@ class _Review(Outcome):
     run: Valuations = dataclasses.field(kw_only=True)
 
     def _messages(self, state: State, levels: Iterable[Estimate | None], late: bool) -> list[str]:
-        advice = "It takes more scenarios, or more paths in each."
+        advice = "Use more scenarios, or more paths in each."
         unmet = (level.unmet("both") if level else [] for level in levels)
         return [
             f"The intervals cannot be trusted. {it[0].detail} {advice}"

@@ -95,7 +95,8 @@ class _Examination:
         if kind == paths.SHARED:
             self.findings.append(
                 "The scenarios of a call share their paths. estimate allows for that by making a "
-                "call for each mean, some thousands in all. Paths for each row would need 30."
+                "call for each mean, some thousands in all. With separate paths for each row, it "
+                "would need about 40 calls."
             )
         elif noise and not first.used_rng:
             self.problems.append("The model does not use its rng, so no seed repeats a run.")
@@ -105,9 +106,11 @@ class _Examination:
             self.lengths(batch, np.argsort(means)[-_PROBED:], shared=kind == paths.SHARED)
         spread = math.sqrt(max(means.var() - (kind != paths.SHARED) * noise / (4 * self.many), 0))
         self.findings.append(
-            f"A payoff's noise is about {math.sqrt(noise):.2g}, and the loss's spread {spread:.2g}."
+            f"The standard deviation of the inner noise is about {math.sqrt(noise):.2g}, and that "
+            f"of the loss is about {spread:.2g}."
             if noise
-            else "No inner noise showed. The loss is exact, its payoffs rare, or its paths fixed."
+            else "We saw no inner noise. Either the loss is exact, or payoffs that differ are rare, "
+            "or the model always uses the same paths."
         )
 
     def company(self, batch: Any, means: Array, noise: float, *, shared: bool) -> None:

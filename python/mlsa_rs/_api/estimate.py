@@ -135,7 +135,7 @@ def estimate(  # type: ignore[misc]
         For given scenarios it may be its values, or the name of their column.
     earlier
         `Valuations` of scenarios with the same columns, or a list of them: last quarter's
-        `result.valuations`, or a fitting set. They only teach the proxy, so stale ones cannot bias.
+        `result.valuations`, or a fitting set. They only help the proxy, and cannot bias the answer.
     rtol, atol
         Each interval's half-width is to be at most max(atol, rtol * |value|). Without
         `max_payoffs`, `rtol` is 0.01 by default.
@@ -162,8 +162,8 @@ def estimate(  # type: ignore[misc]
 
     Notes
     -----
-    A regression P of the loss on the scenario is the lowest level of a telescope, and payoffs go
-    to its error alone. With N a standard normal and risk the pair (VaR, ES)::
+    A regression P of the loss on the scenario gives a first answer, and the payoffs measure the
+    error of that answer. With N a standard normal and risk the pair (VaR, ES)::
 
         risk(X)  ~  risk(P)  +  risk(X + hN) - risk(P + hN)
 

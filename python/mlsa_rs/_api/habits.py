@@ -108,7 +108,7 @@ def _varying_census(state: State) -> bool:
 
 
 def _fresh_paths(state: State, estimator: Estimator, defect: str) -> Check:
-    detail = f"Nothing in the {state.requests} requests shows that the same paths come back."
+    detail = f"The {state.requests} requests show no sign that the engine repeats its paths."
     if not defect and estimator.foreign and not state.noise_seen:
         found = estimator.analysis(state)
         if found and np.ptp(found.sample.first.mean) > FINEST:
@@ -140,6 +140,6 @@ def checks(state: State, estimator: Estimator, defect: str) -> list[Check]:
         )
         found.append(Check(FAILED, False, detail))
     elif gap.weight or (estimator.goal.paths and state.answer):
-        detail = f"In {state.requests} requests, no one value came back more often than it could."
+        detail = f"In {state.requests} requests, no single value came back suspiciously often."
         found.append(Check(FAILED, True, detail))
     return [check for check in found if state.answer or not check.passed]

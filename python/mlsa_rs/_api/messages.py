@@ -77,14 +77,14 @@ class Ending:
         reached = f"The precision reached is {precision(level.known, goal)}."
         if name := stopping.at_zero(state.answer, goal):
             return (
-                f"{reached} The {name} is close to zero, where rtol asks for endless precision: "
-                "pass atol, in the unit of the loss."
+                f"{reached} The {name} is close to zero, so no run can meet a relative tolerance. "
+                "Instead, pass atol, in the unit of the loss."
             )
         growth = float(goal.excess(level.known).max()) ** 2
         time = f", or some {duration(self.seconds * growth)}" if self.late else ""
         return (
-            f"The tolerance cannot be met within {self._named_limit}. {reached} It would take a "
-            f"cost of about {amount((state.n_inner + state.n_outer) * growth)}, of which "
+            f"The tolerance cannot be met within {self._named_limit}. {reached} It would take "
+            f"about {amount(state.n_outer * growth)} scenarios and "
             f"{amount(state.n_inner * growth)} payoffs{time}: raise {self._limit}, or loosen rtol "
             "or atol."
         )
@@ -97,9 +97,10 @@ class Ending:
         scant = [it.detail for it in failed if it.name not in checks.OF_THE_LOSS or not it.assessed]
         if self.gave_up and failed and failed[0].name == checks.RESOLUTION:
             return (
-                f"The losses near {level.known.centre[0]:.4g} lie closer together than the inner "
-                "noise lets one see. Most likely the loss has an atom at the VaR, as a constant, "
-                "capped or discrete loss has, and then the VaR has no interval of the usual kind."
+                f"The losses near {level.known.centre[0]:.4g} are too close together to be told "
+                "apart under the inner noise. Most likely the loss has an atom at the VaR, as a "
+                "constant, capped or discrete loss has. Draw a set of scenarios and pass it as "
+                "`outer`: given scenarios need no density."
             )
         if failed:
             return (

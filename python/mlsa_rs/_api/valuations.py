@@ -206,7 +206,7 @@ class Valuations:
             Their columns' names; a number will do for `paths` and `errors`. By default, the columns
             with a usual name, such as `loss`, `paths` and `standard_error`.
         base
-            Says that the means are values, such as own funds. The loss is `base` less the value.
+            Says that the means are values, such as own funds. The loss is `base` minus the value.
         key, step, variable, at
             As for `read_scenarios`.
         """

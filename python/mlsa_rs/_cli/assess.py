@@ -23,7 +23,7 @@ def add(commands: Any) -> None:
         "--base",
         metavar="VALUE",
         type=number_or_name,
-        help="results are values, and the loss is this less the value; it may be a file",
+        help="today's value, if results are values: loss = base - value; it may be a file",
     )
     valuations.add_errors(parser)
     parser.add_argument(

@@ -34,7 +34,7 @@ def _add_form(parser: Any) -> None:
         metavar="VALUE",
         type=common.number,
         action="append",
-        help="results are values, and the loss is this less the value; one a part or variant",
+        help="today's value, if results are values: loss = base - value; one for each part or variant",
     )
 
 
@@ -122,7 +122,7 @@ def _progress(job: Job) -> str:
     told, spent = ledger.state.requests, ledger.state.n_inner
     some = int(np.isfinite(ledger.means).sum())
     return (
-        f"Done: {told} of at most {goal.max_requests:.0f} requests, with {len(ledger.past):,} "
+        f"Requests done: {told} of at most {goal.max_requests:.0f}, with {len(ledger.past):,} "
         f"lines and {spent:,} of the {goal.max_payoffs:,.0f} paths."
         + f" Of request {told + 1}, {some:,} of the {len(ledger.means):,} lines are in."
         * bool(some)
@@ -171,7 +171,7 @@ def _without_results(scenarios: Joined, earlier: Sequence[Valuations]) -> Joined
     taken = [it for it in scenarios.frame if any(it in each._titles for each in earlier)]
     if taken:
         _say(
-            f"These columns hold the earlier results, and are no risk factors: {', '.join(taken)}."
+            f"These columns hold the earlier results, and are not risk factors: {', '.join(taken)}."
         )
     return scenarios._replace(frame=scenarios.frame.drop(columns=taken))
 

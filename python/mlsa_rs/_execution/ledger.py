@@ -211,8 +211,8 @@ class Ledger:
             if not accept:
                 raise ValueError(
                     f"These means do not agree with those of the first request. {slip} Are they in "
-                    "another unit, in another order, or values, where losses were meant? A loss is "
-                    "today's value less the scenario's. If it is the first request that was wrong, "
+                    "another unit, in another order, or are they values and not losses? A loss is "
+                    "today's value minus the scenario's. If the first request was the wrong one, "
                     f"take it back with undo. To take them as they are, pass accept. {_UNCHANGED}"
                 )
             accepted[name] = slip

@@ -42,8 +42,8 @@ def varying_loss(evidence: Evidence) -> Check:
     return Check(
         CONSTANT,
         False,
-        f"The loss was constant, at {_near(evidence)}, in every scenario tried. If it truly is, "
-        "that is its VaR and ES, but a rarer loss cannot be ruled out.",
+        f"The loss was constant, at {_near(evidence)}, in every scenario tried. If it is always "
+        "so, that is the VaR and the ES. We cannot rule out a rare, larger loss.",
     )
 
 
@@ -52,15 +52,15 @@ def enough_near(count: float, valued: str) -> Check:
     return Check(
         SAMPLE,
         passed,
-        f"In effect {count:,.0f} scenarios near the VaR were {valued}"
-        + ("." if passed else f", and it takes {_LEAST_NEAR:g}."),
+        f"About {count:,.0f} scenarios near the VaR were {valued} "
+        f"(the least is {_LEAST_NEAR:g}).",
     )
 
 
 def scenarios_at_the_var(evidence: Evidence) -> Check:
     if not len(evidence.units.followed):
-        return Check(SAMPLE, False, "No scenario has been valued in depth yet.", assessed=False)
-    return enough_near(float(evidence.correction.counts.min()), "valued in depth")
+        return Check(SAMPLE, False, "No scenario has had a follow-up yet.", assessed=False)
+    return enough_near(float(evidence.correction.counts.min()), "valued with many paths")
 
 
 def rare_payoffs(noise: Noise, count: int) -> Check:
@@ -70,15 +70,16 @@ def rare_payoffs(noise: Noise, count: int) -> Check:
     return Check(
         EVENTS,
         passed,
-        f"The inner noise is measured on {noise.events:,.0f} valuations in effect"
-        + ("." if passed else ": large payoffs are too rare to show their variance."),
+        f"About {noise.events:,.0f} valuations show the size of the inner noise "
+        f"(the least is {_LEAST_EVENTS:g})."
+        + ("" if passed else " Large payoffs are too rare for their variance to be measured."),
     )
 
 
 def inner_noise(evidence: Evidence) -> Check:
     model, noise_sd = evidence.model, math.sqrt(evidence.follow_up_var)
     if math.isinf(noise_sd):
-        detail = "It takes deep valuations to tell whether the tail shows through the noise."
+        detail = "No scenario has had a follow-up yet, so the noise may still hide the tail."
         return Check(RESOLUTION, False, detail, assessed=False)
     # A tail with no width of its own, as under a cap, is still seen beside the rest of the law.
     scale = max(model.scale, _FLAT_TAIL * (model.pair[0] - model.law.quantile(0.5)))
@@ -88,14 +89,14 @@ def inner_noise(evidence: Evidence) -> Check:
         return Check(
             RESOLUTION,
             True,
-            f"The noise left in a deep valuation is {noise_sd / scale:.2g} of the tail's width "
+            f"A follow-up's standard error is {noise_sd / scale:.2g} times the tail's scale "
             f"(the limit is {_COARSEST:g}).",
         )
     return Check(
         RESOLUTION,
         False,
-        f"The inner noise is too large for so few payoffs to tell losses near {_near(evidence)} "
-        "apart.",
+        "The inner noise is too large: with so few payoffs, we cannot tell which losses near "
+        f"{_near(evidence)} are the larger ones.",
     )
 
 
@@ -116,9 +117,9 @@ def density(evidence: Evidence, var_error: float, *, resolved: bool) -> Check:
         DENSITY,
         False,
         f"The loss's distribution has {'an atom' if atom else 'a gap'} at the VaR, near "
-        f"{_near(evidence)}, as a capped or discrete loss (a count, say) has atoms with gaps "
-        "between. It has no density there, so the VaR has no interval of the usual kind. Draw a "
-        "set of scenarios and pass it as given, which needs none.",
+        f"{_near(evidence)}. That is usual for a capped or discrete loss, such as a count. The "
+        "interval of the VaR needs a density there. Draw a set of scenarios and pass it as "
+        "`outer`: given scenarios need no density.",
     )
 
 
@@ -153,23 +154,23 @@ def light_tail(evidence: Evidence, *, resolved: bool) -> Check:
     bound = max(index * (1 + 2 / math.sqrt(count)) for index, count in found)
     enough = min(count for _, count in found) >= _LEAST_EXTREMES
     if enough and bound < _HEAVY:
-        detail = f"The tail's index is {gamma:.2g}. Below {_HEAVY:g}, the ES has a variance."
+        detail = f"The tail is light enough for the ES (index {gamma:.2g}; the limit is {_HEAVY:g})."
         return Check(TAIL, True, detail)
     if not enough or not resolved or gamma < _HEAVY:
         return Check(
             TAIL,
             False,
-            "Too few large losses were seen to tell whether the tail is too heavy for the ES to "
-            f"have a variance: its index is about {gamma:.2g}, and must be shown to be below "
-            f"{_HEAVY:g}. target='var' needs no light tail.",
+            "Too few large losses were seen to tell whether the tail is too heavy for the ES "
+            f"(index about {gamma:.2g}; the limit is {_HEAVY:g}). If you need only the VaR, pass "
+            "target='var'.",
             assessed=False,
         )
     return Check(
         TAIL,
         False,
         f"The tail is too heavy for the ES to have {'a mean' if gamma > 0.9 else 'a variance'}: it "
-        f"falls like a power, x^-{1 / gamma:.2g}. No interval for the ES can be trusted; "
-        "target='var' still works.",
+        f"falls like a power, x^-{1 / gamma:.2g}. No interval for the ES can be trusted. "
+        "For the VaR alone, pass target='var'.",
     )
 
 

@@ -96,40 +96,40 @@ def tails(axes: Any, variants: Mapping[str, tuple[Tail | None, Array]]) -> None:
 
 def _tail_axes(axes: Any, chances: Array) -> None:
     axes.set_ylim(chances.min() / 5, min(chances.max() * 5, 1))
-    axes.set(yscale="log", xlabel="Loss", ylabel="Chance of losing more")
+    axes.set(yscale="log", xlabel="Loss", ylabel="Probability of a larger loss")
     axes.yaxis.set_major_formatter(lambda chance, _: f"{100 * chance:g}%")
     axes.yaxis.set_major_locator(ticker().LogLocator(subs=(1, 2, 5)))
     axes.tick_params(axis="y", which="minor", labelleft=False)
     axes.grid(alpha=0.25)
 
 
-def progress(axes: Any, rounds: Array) -> None:
-    """`rounds` has a row for each answer: the payoffs, the VaR, the ES and their half-widths."""
-    payoffs = rounds[:, 0]
-    for column, (name, colour) in enumerate((("VaR", BLUE), ("ES", ORANGE)), start=1):
-        values, halves = rounds[:, column], rounds[:, column + 2]
-        arms = _spans(values, values - halves, values + halves)
-        axes.errorbar(
-            payoffs * 1.03**column,
-            values,
-            arms,
-            fmt="o-",
-            ms=3,
-            color=colour,
-            capsize=3,
-            label=name,
-        )
-    late = rounds[len(rounds) // 2 :]
+def progress(axes: Any, levels: Mapping[str, Array]) -> None:
+    """Each level has a row for each answer: the payoffs, the VaR, the ES and their half-widths."""
+    for at, (level, rounds) in enumerate(levels.items()):
+        for column, (name, style) in enumerate((("VaR", "o-"), ("ES", "s--")), start=1):
+            values, halves = rounds[:, column], rounds[:, column + 2]
+            axes.errorbar(
+                rounds[:, 0] * 1.03**column,
+                values,
+                _spans(values, values - halves, values + halves),
+                fmt=style,
+                ms=3,
+                color=f"C{at}" if len(levels) > 1 else (BLUE, ORANGE)[column - 1],
+                capsize=3,
+                label=f"{name} at {level}",
+            )
+    late = np.concatenate([rounds[len(rounds) // 2 :] for rounds in levels.values()])
     edges = np.array([late[:, 1:3] - 2 * late[:, 3:], late[:, 1:3] + 2 * late[:, 3:]])
-    if edges.size and np.isfinite(edges).all() and np.ptp(edges) > 0:
-        axes.set_ylim(edges.min() - np.ptp(edges) / 3, edges.max() + np.ptp(edges) / 3)
+    if np.isfinite(edges).all() and np.ptp(edges) > 0:
+        axes.set_ylim(edges.min() - np.ptp(edges) / 6, edges.max() + np.ptp(edges) / 6)
     axes.set(xscale="log", xlabel="Payoffs so far", ylabel="Loss")
-    steps = (1, 2, 5) if payoffs[-1] < 100 * payoffs[0] else (1,)
+    least, most = axes.get_xlim()
+    steps = (1, 2, 5) if most < 100 * least else (1,)
     axes.xaxis.set_major_locator(ticker().LogLocator(subs=steps))
     axes.xaxis.set_major_formatter(ticker().EngFormatter(sep=""))
     axes.tick_params(axis="x", which="minor", labelbottom=False)
     axes.grid(alpha=0.25)
-    axes.legend(fontsize="small")
+    axes.figure.legend(fontsize="small", loc="outside lower center", ncols=max(min(len(levels), 3), 2))
 
 
 def against(axes: Any, proxied: Array, valued: Array, errors: Array, name: str) -> None:

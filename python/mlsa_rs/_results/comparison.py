@@ -118,7 +118,7 @@ class Comparison(Mapping[str, Any]):
         raise ValueError(f"alpha={wanted:g} is none of this comparison's levels, {alphas}.")
 
     def difference(self, a: str, b: str, alpha: float | None = None) -> Difference:
-        """The figures of `a` less those of `b`, with intervals at the call's confidence level.
+        """The figures of `a` minus those of `b`, with intervals at the call's confidence level.
 
         An interval is infinite if that figure of either variant is not trusted.
         """
@@ -218,7 +218,7 @@ class Comparison(Mapping[str, Any]):
             ]
             for title, it in [*values, ("mean", found[last.alpha].mean)]:
                 gaps.append(
-                    [f"{a} less {b}", title, *with_interval(*vars(it).values()), _finding(it)]
+                    [f"{a} minus {b}", title, *with_interval(*vars(it).values()), _finding(it)]
                 )
         rows = [["Variant", "Level", "VaR", heading, "ES", heading]]
         for name in self:
@@ -230,7 +230,7 @@ class Comparison(Mapping[str, Any]):
         blindest = max(highest, key=lambda it: it.diagnostics.blind_spot if it.diagnostics else 0)
         own_notes = (note for it in highest for note in it._audit.notes())
         notes = dict.fromkeys([*own_notes, *blindest._notes()])
-        status = f"{last._status(self.trusted, self.converged)}. Each variant had that many."
+        status = f"{last._status(self.trusted, self.converged)}. The counts are for each variant."
         return Report(gaps), Report(rows, [status, *notes, *filter(None, [self._message])])
 
     def __repr__(self) -> str:

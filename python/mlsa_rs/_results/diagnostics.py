@@ -16,7 +16,7 @@ from mlsa_rs._types import Json
 class Check:
     """A test behind `trusted`: its `name`, whether it `passed`, and a `detail` with its figure.
 
-    A test that the evidence was too thin for is not `assessed`, and so has not passed.
+    If a test had too little evidence, it is not `assessed`, and it has not passed.
     """
 
     name: str
@@ -36,7 +36,7 @@ class Shares:
     Attributes
     ----------
     scenarios
-        Having drawn, and valued, only so many scenarios.
+        The limited number of scenarios that were drawn and valued.
     inner
         The noise of the inner paths.
     bias
@@ -58,7 +58,7 @@ class ErrorBudget:
 
 @dataclass(frozen=True)
 class ProxyError:
-    """The `var` and `es` of a proxy, or of sorted means, less the true ones, each a `Value`."""
+    """The `var` and `es` of a proxy, or of sorted means, minus the true ones, each a `Value`."""
 
     var: Value
     es: Value
@@ -115,10 +115,10 @@ class Diagnostics:
         if not self.blind_spot:
             return "Every scenario was valued, so none with a large loss can have been missed."
         if self.blind_spot >= 1:
-            return "Too few scenarios were valued to rule out large losses anywhere."
+            return "The run could have missed large losses in any scenarios that look ordinary. Too few of those were valued with enough paths."
         return (
-            "Scenarios that look ordinary and lose more than the VaR could have been missed, if "
-            f"together they are rarer than 1 in {amount(float(f'{1 / self.blind_spot:.2g}'))}."
+            "The run could have missed scenarios that look ordinary but lose more than the VaR, "
+            f"if their total probability is below 1 in {amount(float(f'{1 / self.blind_spot:.2g}'))}."
         )
 
     def _blind_spot_warning(self, alpha: float) -> list[str]:
@@ -130,7 +130,10 @@ class Diagnostics:
     def _report(self) -> Report:
         rows = [["Share of the interval", "scenarios", "inner noise", "bias"]]
         for name, shares in (("VaR", self.error_budget.var), ("ES", self.error_budget.es)):
-            rows.append([name, *(f"{np.nan_to_num(each):.0%}" for each in vars(shares).values())])
+            cells = [f"{np.nan_to_num(each):.0%}" for each in vars(shares).values()]
+            # An infinite interval has no shares to speak of.
+            endless = shares.bias == 1 and not all(it.passed for it in self.checks)
+            rows.append([name, *(["-"] * 3 if endless else cells)])
         notes = [f"{it._verdict}, {it.name}: {it.detail}" for it in self.checks]
         return Report(rows, [*notes, self._blind_spot_text()])
 

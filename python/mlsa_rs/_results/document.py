@@ -23,6 +23,9 @@ if TYPE_CHECKING:
 #: A longer list among a model's parameters, such as a book's positions, is only counted.
 _LISTED = 12
 _MOST_CONTRIBUTIONS = 50
+#: The most levels in the chart of the run's progress.
+_MOST_LINES = 6
+_OF_THE_TAIL = "For each amount, the probability of losing more than that amount."
 _WORDS = {"-inf to inf": "unbounded", "nan": "unknown"}
 
 
@@ -91,16 +94,13 @@ def _level(result: "Result", chart: _Studio) -> dict[str, Any]:
         "var": _worded(with_interval(result.var, *intervals.var)),
         "es": _worded(with_interval(result.es, *intervals.es)),
     }
-    if result._evidence and len(result._evidence.rounds) and result._audit.method != "assess":
-        draw = partial(charts.progress, rounds=result._evidence.rounds)
-        found["progress"] = chart(draw, f"At {name}, after each round.", result.trusted)
     if parts is not None:
         height = 1.1 + 0.22 * min(len(parts.names), charts.MOST_BARS)
         found["parts"] = [
             [it[0], *_worded(it[1:])] for it in parts._report(_MOST_CONTRIBUTIONS).rows
         ]
         found["bars"] = [
-            chart(partial(parts._draw, measure=each), f"To the {title} at {name}.", height=height)
+            chart(partial(parts._draw, measure=each), f"Contributions to the {title} at {name}.", height=height)
             for each, title in (("var", "VaR"), ("es", "ES"))
         ]
     found["errors"] = {
@@ -111,6 +111,24 @@ def _level(result: "Result", chart: _Studio) -> dict[str, Any]:
         for tested, error in (result.diagnostics._errors() if result.diagnostics else ())
     }
     return found
+
+
+def _progress(results: Sequence["Result"], chart: _Studio) -> Chart | None:
+    """All levels' estimates against the payoffs, in one chart."""
+    places = np.unique(np.linspace(0, len(results) - 1, _MOST_LINES).round().astype(int))
+    shown = [results[at] for at in places if results[at]._audit.method != "assess"]
+    levels = {
+        percent(it.alpha): it._evidence.rounds
+        for it in shown
+        if it._evidence and len(it._evidence.rounds)
+    }
+    if not levels:
+        return None
+    caption = "The estimates and their intervals, as the run went on."
+    if len(places) < len(results):
+        caption += f" The chart shows {len(places)} of the {len(results)} levels."
+    draw = partial(charts.progress, levels=levels)
+    return chart(draw, caption, all(each.trusted for each in results))
 
 
 def _worded(figures: Sequence[str]) -> list[str]:
@@ -150,9 +168,11 @@ def _evidence(results: Sequence["Result"], heading: str, chart: _Studio) -> dict
                 draw = partial(
                     charts.against, proxied=proxied, valued=valued, errors=errors, name=name
                 )
-                proxies.append(
-                    chart(draw, f"{name.capitalize()}, on {len(valued):,} scenarios.", trusted)
+                caption = (
+                    f"Each dot is one of {len(valued):,} scenarios, mostly in the tail. "
+                    "Its bar is two standard errors of its valuation."
                 )
+                proxies.append((name.capitalize(), chart(draw, caption, trusted)))
         worst = [(label, *_worded([figure(loss, error)])) for label, loss, error in evidence.worst]
     return dict(
         heading=heading,
@@ -162,7 +182,8 @@ def _evidence(results: Sequence["Result"], heading: str, chart: _Studio) -> dict
         converged=all(each.converged for each in results),
         confidence=percent(first._level(None)),
         mean=first.mean and _worded(with_interval(*vars(first.mean).values())),
-        tail=first._tail and chart(partial(draw_tail, results=results), "", height=3.4),
+        tail=first._tail and chart(partial(draw_tail, results=results), _OF_THE_TAIL),
+        progress=_progress(results, chart),
         proxies=proxies,
         worst=worst,
         drivers=[(name, f"{share:.0%}") for name, share in evidence.drivers()] if evidence else [],

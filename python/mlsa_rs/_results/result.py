@@ -36,7 +36,7 @@ class Result:
         The 2x2 covariance of the estimates' statistical error.
     bias
         The nested bias that a scheme measured in `var` and `es`, and took out of their intervals.
-        Zero for `estimate`, whose figures have it taken out too.
+        Zero for `estimate`, which corrects the figures themselves.
     bias_allowance
         The largest further bias, of either sign, for which the intervals leave room.
     mean
@@ -57,8 +57,8 @@ class Result:
         For a given scenario set, the rows that make the ES, worst first: index labels for a pandas
         frame, and otherwise positions. Rows close to the VaR may be on the wrong side of it.
     scenario_error
-        For a given scenario set, the standard errors of VaR and ES that come of having only that
-        many scenarios. The intervals, being about the set itself, leave these out. None
+        For a given scenario set, the standard errors of VaR and ES that come from the limited
+        number of scenarios. The intervals are for the set itself, so they leave these out. None
         if the scenarios have weights.
     contributions
         The split of VaR and ES over the model's parts, if it was asked for.
@@ -188,8 +188,8 @@ class Result:
         if self.scenario_error:
             var, es = (figure(error, error) for error in self.scenario_error)
             notes.append(
-                "The intervals are for the given scenarios. Having only that many adds a "
-                f"standard error of {var} to the VaR and {es} to the ES."
+                "The intervals are for the given scenarios. If those are a sample, their limited "
+                f"number adds a standard error of {var} to the VaR and {es} to the ES."
             )
         return Report(rows, [*notes, self.message] if self.message else notes)
 
@@ -199,7 +199,7 @@ class Result:
         for tested, error in self.diagnostics._errors() if self.diagnostics else ():
             rows = [
                 [
-                    f"{tested} less the truth, {at}",
+                    f"{tested} minus the true value, {at}",
                     "estimate",
                     f"{percent(self._level(None))} interval",
                 ]

@@ -204,7 +204,7 @@ class _File:
         ]
         if values and not lacking and not self.form.result:
             raise ValueError(
-                f"{self.path} has values, and no column named loss. A loss is today's value less "
+                f"{self.path} has values, and no column named loss. A loss is today's value minus "
                 f"the scenario's: pass --result {values[0]} and --base with today's value."
             )
         raise ValueError(

@@ -59,7 +59,7 @@ def _mixed(engine: Engine, patterns: Array, *call: Any) -> Array:
 class OptionBook(BuiltIn):
     """Options, stocks, forwards, bonds and cash, on correlated Black-Scholes assets.
 
-    The loss is the book's value today less its value at the horizon. The assets follow their own
+    The loss is the book's value today minus its value at the horizon. The assets follow their own
     drift up to the horizon, and the risk-free rate after it. What matures earlier earns the rate.
 
     Parameters

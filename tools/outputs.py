@@ -1,0 +1,54 @@
+"""Runs the code of the tutorials, and writes what it prints under each block."""
+
+import contextlib
+import io
+import os
+import re
+import shlex
+import tempfile
+import textwrap
+import warnings
+from pathlib import Path
+
+from mlsa_rs._cli import main
+
+ROOT = Path(__file__).resolve().parent.parent
+OUTPUT = '```text title="Output"\n'
+#: A block of code, and the output that stands under it.
+_BLOCK = re.compile(rf"(```(python|sh)\n(.*?)```\n)(?:\n{OUTPUT}.*?```\n)?", re.S)
+_WIDTH = 96
+
+
+def _wrapped(printed):
+    """Long sentences are broken into lines. Rows of a table, which have wide gaps, are not."""
+    return "".join(
+        (line if "  " in line else textwrap.fill(line, _WIDTH, subsequent_indent="  ")) + "\n"
+        for line in printed.splitlines()
+    )
+
+
+def with_outputs(text, names, *, commands=True):
+    """The page with fresh outputs. Its Python runs in `names`, and in the working folder."""
+
+    def run(match):
+        block, kind, code = match.groups()
+        with contextlib.redirect_stdout(io.StringIO()) as printed:
+            if kind == "python":
+                exec(code, names)
+            elif commands and code.startswith("mlsa-rs"):
+                status = main(shlex.split(code.replace("\\\n", ""))[1:])
+                assert status == 0, f"{code} ended with the status {status}"
+        output = _wrapped(printed.getvalue())
+        return f"{block}\n{OUTPUT}{output}```\n" if output else block
+
+    with warnings.catch_warnings():
+        return _BLOCK.sub(run, text)
+
+
+if __name__ == "__main__":
+    for page in sorted(ROOT.glob("docs/tutorials/*.md")):
+        with tempfile.TemporaryDirectory() as folder:
+            os.chdir(folder)
+            fresh = with_outputs(page.read_text("utf-8"), {"__name__": "__main__"})
+            os.chdir(ROOT)
+        page.write_text(fresh, "utf-8")
