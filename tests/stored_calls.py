@@ -80,6 +80,20 @@ FINISHED_2 = {
     "race with parts": partial(mlsa.estimate, WEIGHTED, 0.9, rtol=0.1, contributions=True),
 }
 
+_ASIAN = mlsa.models.OptionBook(
+    {
+        "asset": "A",
+        "kind": ["asian_call"],
+        "strike": 100,
+        "maturity": 1,
+        "quantity": -1,
+        "fixings": 4,
+    },
+    {"asset": ["A"], "spot": 100, "volatility": 0.2, "drift": 0.05},
+    rate=0.02,
+    horizon=0.1,
+)
+
 #: Calls in stored/format-2 that Ctrl-C stopped part of the way through a request, with the number
 #: of that request and their true values. "retired" had let go of its first picks, and "inherited"
 #: had gone on from stored/unfinished-swap.checkpoint.
@@ -108,6 +122,7 @@ UNFINISHED_2 = {
         3,
         normal_pair(0.9),
     ),
+    "asian book": (partial(mlsa.estimate, _ASIAN, 0.9, max_payoffs=4000), 3, None),
     "inherited": (
         partial(mlsa.estimate, SWAP, 0.95, max_payoffs=1_965_000),
         2,
@@ -142,3 +157,16 @@ JOBS_1 = {
 #: Calls of FINISHED_2 and UNFINISHED_2 that stored/format-3 holds too, beside two of JOBS_1.
 FINISHED_3 = ("tolerance", "given", "exact", "race with parts")
 UNFINISHED_3 = ("follow-ups", "set", "parts")
+
+_VARIANTS = {"today": _SET, "hedged": noisy(lambda y: 0.9 * y, 2, _ROWS)}
+#: A finished comparison, and a job with variants and earlier valuations, in stored/format-3.
+COMPARISON = partial(mlsa.compare, _VARIANTS, 0.9, max_payoffs=3000)
+
+
+def job_of_variants(**options):
+    earlier = mlsa.Valuations(_ROWS[:200], 1.1 * _ROWS[:200], paths=50)
+    return mlsa.Job(_ROWS, 0.9, max_payoffs=3000, variants=[*_VARIANTS], earlier=earlier, **options)
+
+
+def variant_means(request):
+    return job_means(request)[:, None] - np.outer(request.scenarios, [0, 0.1])

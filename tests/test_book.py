@@ -224,3 +224,30 @@ def test_formulas_agree_with_paths_for_every_kind_and_part(volatility):
         assert (np.abs(gaps.mean(axis=1)) <= 6 * gaps.std(axis=1).max() / 12**0.5 + 1e-9).all(), (
             position
         )
+
+
+def test_the_geometric_twin_takes_out_most_of_an_asians_noise():
+    engine = book([{**CALL, "kind": "asian_call", "fixings": 12}])._estimating(False)
+    key, rows = [1, 2, 3, 4], np.zeros(2000, np.intp)
+    batch = engine.draw(key, 0, 1)[0]
+    plain, controlled = (
+        engine.native.means(key, 1, batch, rows, 2, False),
+        engine.means(key, 2, batch, rows, 2),
+    )
+    assert controlled.var() < plain.var() / 20
+    assert controlled.mean() == pytest.approx(plain.mean(), abs=4.5 * plain.std() / 2000**0.5)
+
+
+def test_the_sketch_of_plain_options_is_their_loss_but_for_a_constant():
+    engine = book([CALL, {**CALL, "asset": "B", "kind": "put", "quantity": -2}])._estimating(False)
+    factors = engine.draw([1, 2, 3, 4], 0, 500)[1]
+    spots = 100 * np.exp(factors[:, :2])
+    values = np.array([price("call", a, 0.75) - 2 * price("put", b, 0.75) for a, b in spots])
+    assert np.std(engine.sketch(factors) + values) < 1e-3 * values.std()
+
+
+def test_a_book_stops_near_its_tolerance_and_names_the_asset_that_drives_it():
+    model = book([{**CALL, "quantity": -10}, {**CALL, "asset": "B", "quantity": -1}])
+    result = mlsa.estimate(model, 0.95, rtol=0.03, rng=1)
+    assert result.n_inner < 100_000
+    assert "A" in result._evidence.drivers()[0][0]

@@ -60,13 +60,16 @@ mlsa.estimate({arguments}, checkpoint={str(path)!r})
 
 
 @pytest.mark.parametrize(
-    ("name", "more"),
-    [("estimate swap", {"rtol": 0.008}), ("estimate given", {"rtol": 0.02})],
+    ("name", "first", "more"),
+    [
+        ("estimate swap", {"rtol": 0.002}, {"rtol": 0.0015}),
+        ("estimate given", {}, {"rtol": 0.02}),
+    ],
 )
-def test_a_tighter_tolerance_builds_on_the_work(name, more, path, units):
+def test_a_tighter_tolerance_builds_on_the_work(name, first, more, path, units):
     fresh = CALLS[name](rng=1, **more)
     whole = units.done
-    CALLS[name](rng=1, checkpoint=path)
+    CALLS[name](rng=1, checkpoint=path, **first)
     units.done = 0
     resumed = CALLS[name](checkpoint=path, **more)
     assert units.done < 0.8 * whole

@@ -91,7 +91,9 @@ def test_a_proxy_that_is_a_little_high_does_not_move_the_answer():
 def test_a_blind_spot_larger_than_the_tail_is_told_at_the_top(tmp_path):
     rare = mlsa.estimate(noisy(lambda y: y, 5), 0.999, max_payoffs=30_000, rng=1)
     common = mlsa.estimate(noisy(lambda y: y, 1), 0.8, max_payoffs=30_000, rng=1)
-    for result, told in ((rare, True), (common, False)):
+    blind = mlsa.estimate(*BUDGET["digital"][:2], max_payoffs=10_000, rng=1)
+    assert blind.diagnostics.blind_spot == 1
+    for result, told in ((rare, True), (blind, True), (common, False)):
         result.report(tmp_path / "report.html")
         top = (tmp_path / "report.html").read_text(encoding="utf-8").split('class="aside"')[0]
         assert (result.diagnostics.blind_spot > 1 - result.alpha) == told

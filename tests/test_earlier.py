@@ -117,3 +117,16 @@ def test_a_result_keeps_what_it_valued_for_the_next_run(outer, tmp_path):
 def test_bad_arguments(scenarios, options, cause):
     with pytest.raises((ValueError, TypeError), match=cause):
         mlsa.Job(scenarios, 0.98, max_payoffs=1e4, **options)
+
+
+def test_one_request_on_a_small_set_values_enough_scenarios_to_be_trusted():
+    rng = np.random.default_rng(0)
+    y = rng.standard_normal((1000, 2))
+    earlier = mlsa.Valuations(y, y[:, 0] + rng.normal(0, 0.1, 1000), paths=100)
+    job = mlsa.Job(y, 0.99, max_payoffs=8000, max_rounds=1, earlier=earlier, rng=1)
+    request = job.ask()
+    noise = rng.standard_normal(len(request)) / np.sqrt(request.paths)
+    job.tell(request, request.scenarios[:, 0] + noise)
+    worst = np.sort(y[:, 0])[-11:]
+    assert job.result().trusted
+    assert job.result().confidence_region(0.9999).contains(worst[0], worst[1:].mean())

@@ -10,6 +10,7 @@ import mlsa_rs as mlsa
 from calls import SWAP, digest
 from mlsa_rs._cli import main
 from stored_calls import (
+    COMPARISON,
     FINISHED,
     FINISHED_2,
     FINISHED_3,
@@ -19,6 +20,8 @@ from stored_calls import (
     UNFINISHED_2,
     UNFINISHED_3,
     job_means,
+    job_of_variants,
+    variant_means,
 )
 
 HERE = Path(__file__).parent
@@ -153,3 +156,18 @@ def test_a_finished_folder_of_version_1_keeps_its_result(tmp_path, capsys):
     figures = {name: it for name, it in json.loads(stored).items() if name != "tail"}
     assert_kept(figures, json.loads(capsys.readouterr().out))
     assert (folder / "result.json").read_text() == stored
+
+
+def test_a_stored_comparison_still_opens_whole(path, units):
+    stored = lay_out("format-3", "comparison", path)
+    assert_kept(stored, COMPARISON(checkpoint=path).to_dict())
+    assert units.done == 0
+
+
+def test_an_open_job_with_variants_and_earlier_valuations_goes_on(path):
+    sent, job = lay_out("format-3", "job variants", path), job_of_variants(checkpoint=path)
+    assert {column: getattr(job.ask(), column).tolist() for column in sent} == sent
+    while (request := job.ask()) is not None:
+        job.tell(request, variant_means(request))
+    saving, truth = job.result().difference("today", "hedged").es, UNFINISHED_2["set"][2][1] / 10
+    assert saving.value == pytest.approx(truth, abs=saving.high - saving.low)

@@ -109,8 +109,8 @@ class _Examination:
             f"The standard deviation of the inner noise is about {math.sqrt(noise):.2g}, and that "
             f"of the loss is about {spread:.2g}."
             if noise
-            else "We saw no inner noise. Either the loss is exact, or payoffs that differ are rare, "
-            "or the model always uses the same paths."
+            else "We saw no inner noise. Either the loss is exact, or payoffs that differ are "
+            "rare, or the model always uses the same paths."
         )
 
     def company(self, batch: Any, means: Array, noise: float, *, shared: bool) -> None:

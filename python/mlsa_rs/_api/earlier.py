@@ -97,7 +97,9 @@ def _factors(earlier: Valuations, plain: Array, titles: Sequence[str]) -> tuple[
     table = earlier.scenarios
     own, names = batches.factors(table), [*batches.titles(table), *batches.text_names(table)]
     if not plain.shape[1] or not own.shape[1]:
-        raise ValueError("earlier cannot be used: the scenarios have no factor for a proxy to read.")
+        raise ValueError(
+            "earlier cannot be used: the scenarios have no factor for a proxy to read."
+        )
     if not titles or not names or names[0] == "factor 0":
         kept = [
             at for at in range(own.shape[1]) if not (names and cells.names_scenarios(names[at]))

@@ -108,7 +108,7 @@ def _varying_census(state: State) -> bool:
 
 
 def _fresh_paths(state: State, estimator: Estimator, defect: str) -> Check:
-    detail = f"The {state.requests} requests show no sign that the engine repeats its paths."
+    detail = f"Nothing in the {state.requests} requests shows that the same paths come back."
     if not defect and estimator.foreign and not state.noise_seen:
         found = estimator.analysis(state)
         if found and np.ptp(found.sample.first.mean) > FINEST:

@@ -34,7 +34,8 @@ def _add_form(parser: Any) -> None:
         metavar="VALUE",
         type=common.number,
         action="append",
-        help="today's value, if results are values: loss = base - value; one for each part or variant",
+        help="today's value, if results are values: loss = base - value. "
+        "Repeat it for each part or variant",
     )
 
 

@@ -52,8 +52,7 @@ def enough_near(count: float, valued: str) -> Check:
     return Check(
         SAMPLE,
         passed,
-        f"About {count:,.0f} scenarios near the VaR were {valued} "
-        f"(the least is {_LEAST_NEAR:g}).",
+        f"About {count:,.0f} scenarios near the VaR were {valued} (the least is {_LEAST_NEAR:g}).",
     )
 
 
@@ -154,7 +153,9 @@ def light_tail(evidence: Evidence, *, resolved: bool) -> Check:
     bound = max(index * (1 + 2 / math.sqrt(count)) for index, count in found)
     enough = min(count for _, count in found) >= _LEAST_EXTREMES
     if enough and bound < _HEAVY:
-        detail = f"The tail is light enough for the ES (index {gamma:.2g}; the limit is {_HEAVY:g})."
+        detail = (
+            f"The tail is light enough for the ES (index {gamma:.2g}; the limit is {_HEAVY:g})."
+        )
         return Check(TAIL, True, detail)
     if not enough or not resolved or gamma < _HEAVY:
         return Check(

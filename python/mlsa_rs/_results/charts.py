@@ -97,6 +97,7 @@ def tails(axes: Any, variants: Mapping[str, tuple[Tail | None, Array]]) -> None:
 def _tail_axes(axes: Any, chances: Array) -> None:
     axes.set_ylim(chances.min() / 5, min(chances.max() * 5, 1))
     axes.set(yscale="log", xlabel="Loss", ylabel="Probability of a larger loss")
+    axes.locator_params(axis="x", nbins=6)
     axes.yaxis.set_major_formatter(lambda chance, _: f"{100 * chance:g}%")
     axes.yaxis.set_major_locator(ticker().LogLocator(subs=(1, 2, 5)))
     axes.tick_params(axis="y", which="minor", labelleft=False)
@@ -109,7 +110,7 @@ def progress(axes: Any, levels: Mapping[str, Array]) -> None:
         for column, (name, style) in enumerate((("VaR", "o-"), ("ES", "s--")), start=1):
             values, halves = rounds[:, column], rounds[:, column + 2]
             axes.errorbar(
-                rounds[:, 0] * 1.03**column,
+                rounds[:, 0],
                 values,
                 _spans(values, values - halves, values + halves),
                 fmt=style,
@@ -123,13 +124,16 @@ def progress(axes: Any, levels: Mapping[str, Array]) -> None:
     if np.isfinite(edges).all() and np.ptp(edges) > 0:
         axes.set_ylim(edges.min() - np.ptp(edges) / 6, edges.max() + np.ptp(edges) / 6)
     axes.set(xscale="log", xlabel="Payoffs so far", ylabel="Loss")
-    least, most = axes.get_xlim()
+    least, most = min(it[0, 0] for it in levels.values()) / 2.5, late[:, 0].max() * 2.5
+    axes.set_xlim(max(least, 1), most)
     steps = (1, 2, 5) if most < 100 * least else (1,)
     axes.xaxis.set_major_locator(ticker().LogLocator(subs=steps))
     axes.xaxis.set_major_formatter(ticker().EngFormatter(sep=""))
     axes.tick_params(axis="x", which="minor", labelbottom=False)
     axes.grid(alpha=0.25)
-    axes.figure.legend(fontsize="small", loc="outside lower center", ncols=max(min(len(levels), 3), 2))
+    axes.figure.legend(
+        fontsize="small", loc="outside lower center", ncols=max(min(len(levels), 3), 2)
+    )
 
 
 def against(axes: Any, proxied: Array, valued: Array, errors: Array, name: str) -> None:

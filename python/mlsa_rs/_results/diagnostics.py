@@ -115,10 +115,14 @@ class Diagnostics:
         if not self.blind_spot:
             return "Every scenario was valued, so none with a large loss can have been missed."
         if self.blind_spot >= 1:
-            return "The run could have missed large losses in any scenarios that look ordinary. Too few of those were valued with enough paths."
+            return (
+                "The run could have missed large losses in any scenarios that look ordinary. "
+                "Too few of those were valued with enough paths."
+            )
+        odds = amount(float(f"{1 / self.blind_spot:.2g}"))
         return (
             "The run could have missed scenarios that look ordinary but lose more than the VaR, "
-            f"if their total probability is below 1 in {amount(float(f'{1 / self.blind_spot:.2g}'))}."
+            f"if their total probability is below 1 in {odds}."
         )
 
     def _blind_spot_warning(self, alpha: float) -> list[str]:

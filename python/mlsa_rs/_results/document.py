@@ -100,7 +100,11 @@ def _level(result: "Result", chart: _Studio) -> dict[str, Any]:
             [it[0], *_worded(it[1:])] for it in parts._report(_MOST_CONTRIBUTIONS).rows
         ]
         found["bars"] = [
-            chart(partial(parts._draw, measure=each), f"Contributions to the {title} at {name}.", height=height)
+            chart(
+                partial(parts._draw, measure=each),
+                f"Contributions to the {title} at {name}.",
+                height=height,
+            )
             for each, title in (("var", "VaR"), ("es", "ES"))
         ]
     found["errors"] = {
@@ -124,7 +128,7 @@ def _progress(results: Sequence["Result"], chart: _Studio) -> Chart | None:
     }
     if not levels:
         return None
-    caption = "The estimates and their intervals, as the run went on."
+    caption = "The estimates and their intervals after each batch. A small run has one batch."
     if len(places) < len(results):
         caption += f" The chart shows {len(places)} of the {len(results)} levels."
     draw = partial(charts.progress, levels=levels)

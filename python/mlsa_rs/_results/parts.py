@@ -79,7 +79,9 @@ class Audit:
     remarks: Sequence[str] = ()
 
     def notes(self) -> list[str]:
-        unused = [f"Not used for the VaR and ES: {'; '.join(self.ignored)}."] if self.ignored else []
+        unused = (
+            [f"Not used for the VaR and ES: {'; '.join(self.ignored)}."] if self.ignored else []
+        )
         return [*self.remarks, *unused, *(f"Warning: {each}" for each in self.warnings)]
 
     def header(self, kind: str) -> Json:
