@@ -206,6 +206,9 @@ def test_16a_the_proxys_error_is_allowed_for_where_the_tail_is_flat():
     true_bias = capped.pair - 2
     assert (errors.cap_bias(dataclasses.replace(plain, model=capped)).bias > true_bias).all()
     assert errors.cap_bias(plain).bias.max() < 1e-3
+    flat = law_of(np.minimum(SCORES, 1.3 + (SCORES - 1.3) / 4))
+    known = dataclasses.replace(plain.model, law=flat, misfit_var=1e-5, fit_var=1e-5)
+    assert errors.cap_bias(dataclasses.replace(plain, model=known)).bias.max() < 1e-4
 
 
 def test_17_a_second_bandwidth_shows_a_kink_that_the_proxy_lacks():

@@ -150,7 +150,7 @@ class Plan:
         sizes = self.sample.origin + self.sample.unit * self.pairs
         allowed = self.goal.tolerances(sizes).min(axis=1) / self.sample.unit
         allowed = np.minimum(_MARGIN * allowed, 1e100) * bool(self.settings.ample)
-        return np.maximum(2 * self.errors, allowed)
+        return np.asarray(np.maximum(2 * self.errors, allowed))
 
     @property
     def aimed(self) -> bool:

@@ -209,9 +209,12 @@ def cap_bias(evidence: Evidence) -> ErrorTerm:
     wider, z = wider_tail(tail), -ndtri(tail)
     normal = (math.exp(-(z**2) / 2) / math.sqrt(2 * math.pi) / tail - z) / (z + ndtri(wider))
     below = model.pair[0] - model.law.quantile(wider, model.misfit_sd)
-    flatness = max(normal * below / max(model.pair[1] - model.pair[0], FINEST) - 1, 0)
-    error = math.sqrt(model.misfit_var + model.fit_var)
-    return ErrorTerm.of(bias=_CAPPED * error * min(_FLAT * flatness**2, 1))
+    width = max(model.pair[1] - model.pair[0], FINEST)
+    flatness = max(normal * below / width - 1, 0)
+    bias = _CAPPED * math.sqrt(model.misfit_var + model.fit_var)
+    # A tail that is far wider than the proxy's error is not made of that error.
+    explained = min(bias[1] / width, 1) ** 2
+    return ErrorTerm.of(bias=bias * explained * min(_FLAT * flatness**2, 1))
 
 
 def blur_bias(evidence: Evidence) -> ErrorTerm:

@@ -25,7 +25,7 @@ class Units(NamedTuple):
     second: Looks
 
     def part(self, rows: Indices) -> "Units":
-        parts: Iterable[Any] = (it.part(rows) if isinstance(it, Looks) else it[rows] for it in self)  # type: ignore[index]
+        parts: Iterable[Any] = (it.part(rows) if isinstance(it, Looks) else it[rows] for it in self)
         return Units(*parts)
 
     @property
