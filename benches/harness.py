@@ -26,6 +26,7 @@ import splits  # noqa: E402, F401
 
 CASES = {
     **cases.BUDGET,
+    **cases.BOOKS,
     **cases.VARIED,
     **cases.AWKWARD,
     **cases.TRAPS,

@@ -23,7 +23,7 @@ RUNS = ROOT / "benches" / "runs"
 LEVELS = (0.5, 0.8, 0.95)
 SLOW = {
     *("barriers, 10 assets", "calls, 20 assets", "50 factors, noise 5", "200 factors"),
-    *("ratchet", "150 loans", "80 straddles"),
+    *("150 loans", "80 straddles"),
 }
 GROUPS = ("BUDGET", "SMOOTH", "SHAPED", "ROUGH", "UNFIT", "DISGUISED", "GIVEN")
 GOALS = ("1e4:200", "1e5:200", "1e6:100", ".02:100")

@@ -178,6 +178,17 @@ PORTFOLIOS = {
 }
 
 
+#: The same books as users have them: valued by their formulas.
+BOOKS = {
+    f"{name}, by formula": PORTFOLIOS[name]._replace(model=book(count, mlsa.models.OptionBook))
+    for name, book, count in (
+        ("barriers, 1 asset", barrier_book, 1),
+        ("barriers, 10 assets", barrier_book, 10),
+        ("calls, 20 assets", call_book, 20),
+    )
+}
+
+
 def _factors(count):
     return lambda rng, n: rng.standard_normal((n, count))
 
