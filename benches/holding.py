@@ -101,7 +101,7 @@ class Runs:
 
 
 def table(group, goal, seeds, full):
-    title = f"{goal:,.0f} payoffs" if goal > 1 else f"rtol {goal:.0%}"
+    title = f"{goal:,.0f} payoffs" if goal > 1 else f"rtol {100 * goal:g}%"
     held = [f"{level:.0%} held" for level in LEVELS]
     figures = "Seeds", "RMSE, %", "Bias / RMSE", "Trusted, %", *held, "Too low", "Too high"
     heading(title, *figures, "Half-width / RMSE", "Over 5 medians")
