@@ -31,7 +31,8 @@ vectorised! {
             let rate = width.recip();
             pairs.for_each(|(it, z)| *it *= max(1.0 - (z - centre).abs() * rate, 0.0));
         } else if degree == 0 {
-            let side = centre.signum();
+            // Python takes -0.0 and 0.0 for one key, so they must be one hinge.
+            let side = if centre < 0.0 { -1.0 } else { 1.0 };
             pairs.for_each(|(it, z)| *it *= max(side * (z - centre), 0.0));
         } else if degree == 1 {
             pairs.for_each(|(it, z)| *it *= z);
@@ -88,5 +89,12 @@ mod tests {
         let found = columns(&terms, &[3.0, 0.0, -3.0, 0.0], &[1.0, 10.0]);
         let exact = [8.0 / 2f64.sqrt() * 2.0, 0.0, 1.75, 15.0];
         assert!(found.iter().zip(exact).all(|(a, b)| (a - b).abs() < 1e-12), "{found:?}");
+    }
+
+    #[test]
+    fn a_hinge_at_zero_rises_upward_whatever_the_sign_of_that_zero() {
+        let terms =
+            [0.0, -0.0].map(|centre| vec![vec![Shape { axis: 0, degree: 0, centre, width: 0.0 }]]);
+        assert_eq!(columns(&terms, &[-1.0, 2.0], &[1.0, 1.0]), [0.0, 2.0, 0.0, 2.0]);
     }
 }
