@@ -118,7 +118,7 @@ def test_paths_that_are_not_independent_are_not_trusted(changes, cause):
 
 def test_a_runs_own_picks_are_no_sample():
     picks = mlsa.estimate(noisy(lambda y: y, 1), 0.9, max_payoffs=5000, rng=1).valuations
-    with pytest.warns(mlsa.ConvergenceWarning, match="no sample"):
+    with pytest.warns(mlsa.ConvergenceWarning, match="not a random sample"):
         assert not mlsa.assess(picks, 0.9).trusted
 
 

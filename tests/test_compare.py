@@ -238,7 +238,7 @@ def test_a_job_through_files(tmp_path, capsys):
         means = means_of(lines[["a", "b"]].to_numpy(), lines["paths"], number)
         lines[["line"]].assign(**means).to_csv(file, index=False)
         assert main(["job", "tell", str(folder), str(file)]) == 0
-    assert "hedged less today" in capsys.readouterr().out
+    assert "hedged minus today" in capsys.readouterr().out
     assert json.loads((folder / "result.json").read_text())["format"] == "mlsa-rs comparison"
     assert "Differences between" in (folder / "report.html").read_text("utf-8")
 

@@ -88,7 +88,7 @@ def test_the_error_of_having_few_scenarios_is_told_apart():
     result = mlsa.estimate(mlsa.Model(losses, exact=lambda y: y), 0.95)
     # For a standard normal at 95%, one sample's standard deviations are 2.113 and 2.466.
     assert result.scenario_error == pytest.approx((2.113 / 200, 2.466 / 200), rel=0.25)
-    assert "only that many" in str(result)
+    assert "their limited number" in str(result)
 
 
 def test_frames_reach_inner_as_frames_and_name_their_rows():

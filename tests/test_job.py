@@ -72,7 +72,7 @@ def test_what_is_refused_changes_nothing():
     for asked, told, message in (
         (request, good[:-1], "one number for each"),
         (request, np.where(good > 3, np.nan, good), "is nan"),
-        (request, 100 - good, "values, where losses"),
+        (request, 100 - good, "values and not losses"),
         (first, means + 1, "in an earlier round"),
         (other, np.zeros(len(other)), "another job"),
     ):

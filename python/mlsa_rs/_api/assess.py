@@ -38,7 +38,7 @@ from mlsa_rs._types import Array, Indices
 from mlsa_rs.models._numpy import Model
 
 _OWN_PATHS, _SAMPLED = "independent paths", "a sample of scenarios"
-_ASSUMED = "We assume that each scenario had inner paths of its own."
+_ASSUMED = "We assume that the inner paths are independent from one scenario to the next."
 _RERUN = "Run the engine with another seed for each scenario, or value the tail again with a job."
 _ALONE = (
     "The means came without standard errors, so we cannot tell how much noise they have. The "

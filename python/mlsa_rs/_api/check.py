@@ -106,8 +106,8 @@ class _Examination:
             self.lengths(batch, np.argsort(means)[-_PROBED:], shared=kind == paths.SHARED)
         spread = math.sqrt(max(means.var() - (kind != paths.SHARED) * noise / (4 * self.many), 0))
         self.findings.append(
-            f"The standard deviation of the inner noise is about {math.sqrt(noise):.2g}, and that "
-            f"of the loss is about {spread:.2g}."
+            f"A payoff's noise is about {math.sqrt(noise):.3g}, and the loss's spread is about "
+            f"{spread:.3g}. Both are standard deviations."
             if noise
             else "We saw no inner noise. Either the loss is exact, or payoffs that differ are "
             "rare, or the model always uses the same paths."

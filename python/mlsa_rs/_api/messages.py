@@ -83,8 +83,8 @@ class Ending:
         growth = float(goal.excess(level.known).max()) ** 2
         time = f", or some {duration(self.seconds * growth)}" if self.late else ""
         return (
-            f"The tolerance cannot be met within {self._named_limit}. {reached} It would take "
-            f"about {amount(state.n_outer * growth)} scenarios and "
+            f"The tolerance cannot be met within {self._named_limit}. {reached} It would take a "
+            f"cost of about {amount((state.n_inner + state.n_outer) * growth)}, including "
             f"{amount(state.n_inner * growth)} payoffs{time}: raise {self._limit}, or loosen rtol "
             "or atol."
         )

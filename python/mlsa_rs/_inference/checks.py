@@ -116,9 +116,9 @@ def density(evidence: Evidence, var_error: float, *, resolved: bool) -> Check:
         DENSITY,
         False,
         f"The loss's distribution has {'an atom' if atom else 'a gap'} at the VaR, near "
-        f"{_near(evidence)}. That is usual for a capped or discrete loss, such as a count. The "
-        "interval of the VaR needs a density there. Draw a set of scenarios and pass it as "
-        "`outer`: given scenarios need no density.",
+        f"{_near(evidence)}. A capped or discrete loss, such as a count, has atoms with gaps "
+        "between them. The interval of the VaR needs a density there. Draw a set of scenarios and "
+        "pass it as `outer`: given scenarios need no density.",
     )
 
 
