@@ -170,3 +170,81 @@ def job_of_variants(**options):
 
 def variant_means(request):
     return job_means(request)[:, None] - np.outer(request.scenarios, [0, 0.1])
+
+
+def _many(rng, n):
+    return rng.standard_normal((n, 3))
+
+
+def _biased(rng, y, k):
+    return y + 8 / k + rng.standard_normal(len(y)) / k**0.5
+
+
+_SUM = noisy(lambda y: y.sum(axis=1), 2, _many)
+_DRAWN = {"today": noisy(lambda y: y, 1), "hedged": noisy(lambda y: np.minimum(y, 0.8 * y), 1)}
+_EARLIER = mlsa.Valuations(_ROWS[:200], 1.1 * _ROWS[:200], paths=50)
+_PLANS = {
+    "sa": mlsa.plan("sa", 0.05),
+    "asa": mlsa.plan("asa", 0.05),
+    "nsa": mlsa.Plan("nsa", (16,), (20_000,)),
+    "ansa": mlsa.Plan("ansa", (16,), (20_000,)),
+    "mlsa": mlsa.Plan("mlsa", (16, 32), (20_000, 5000)),
+    "amlsa": mlsa.Plan("amlsa", (16, 32), (20_000, 5000)),
+}
+
+#: Finished calls that only stored/format-3 holds, each with its result as JSON.
+RELEASED_3 = {
+    "sampled profile": partial(
+        mlsa.estimate, GAUSSIAN, [0.8, 0.9], max_payoffs=4000, contributions=True, proxy=first
+    ),
+    "three factors": partial(mlsa.estimate, _SUM, 0.9, max_payoffs=3000, confidence_level=0.9),
+    "built in": partial(mlsa.estimate, mlsa.models.QuadraticOption(), 0.9, rtol=0.2),
+    "book": partial(mlsa.estimate, _ASIAN, 0.9, max_payoffs=3000),
+    "max cost": partial(mlsa.estimate, noisy(lambda y: y, 1), 0.9, rtol=0.001, max_cost=8000),
+    "earlier": partial(mlsa.estimate, _SET, 0.9, max_payoffs=2000, earlier=_EARLIER),
+    "weights": partial(
+        mlsa.estimate, mlsa.Model(_ROWS, _SET.inner, weights=np.exp(-_ROWS)), 0.9, max_payoffs=2000
+    ),
+    "fixed paths": partial(
+        mlsa.estimate, mlsa.Model(normals, _SET.inner, paths=20), 0.9, max_payoffs=8000
+    ),
+    "race on a budget": LATER["budget race"],
+    "faulty engine": partial(
+        mlsa.estimate, mlsa.Model(normals, inner_mean=_biased), 0.9, rtol=1e-3, max_payoffs=1e6
+    ),
+    "untrusted": FINISHED_2["untrusted"],
+    "too small": FINISHED_2["too small"],
+    "drawn comparison": partial(mlsa.compare, _DRAWN, [0.8, 0.9], max_payoffs=2000),
+    **{f"run {name}": partial(mlsa.run, SWAP, plan, 0.85, rng=1) for name, plan in _PLANS.items()},
+    "replicate": CALLS["replicate"],
+}
+
+#: Calls in stored/format-3 that Ctrl-C stopped after so many calls of the model, or units of work.
+STOPPED_3 = {
+    "stopped run": (CALLS["run"], 8),
+    "stopped comparison": (RELEASED_3["drawn comparison"], 9),
+    "stopped race": (LATER["budget race"], 40),
+}
+
+#: A call in stored/format-3 that Ctrl-C stopped between two batches, with its true values.
+BETWEEN_BATCHES = (
+    partial(mlsa.estimate, noisy(lambda y: y, 3), 0.9, rtol=0.03, max_payoffs=1e6),
+    normal_pair(0.9),
+)
+
+#: Jobs of version 2 in stored/format-3, with the number of requests that were told.
+JOBS_2 = {
+    "one request open": (
+        partial(mlsa.Job, _ROWS, 0.9, max_payoffs=6000, max_rounds=1, earlier=_EARLIER),
+        0,
+    ),
+    "one request done": (
+        partial(mlsa.Job, _ROWS, 0.9, max_payoffs=6000, max_rounds=1, proxy=1.1 * _ROWS),
+        1,
+    ),
+    "two requests open": (
+        partial(mlsa.Job, _ROWS, 0.9, max_payoffs=3000, max_rounds=2, earlier=_EARLIER),
+        1,
+    ),
+    "never asked": (partial(mlsa.Job, _ROWS, 0.9, max_payoffs=2000, max_rounds=3), 3),
+}

@@ -216,7 +216,7 @@ def test_a_rename_that_a_reader_blocks_is_tried_again(path, monkeypatch):
         (lambda data: data.replace(b"0.85", b"0.86"), "damaged"),
         (lambda data: b"", "damaged"),
         (lambda data: b"\x80\x04some pickle", "not a checkpoint"),
-        (lambda data: data.replace(b'"version": 3', b'"version": 99'), "version 99"),
+        (lambda data: data.replace(b'"version": 4', b'"version": 99'), "version 99"),
     ],
 )
 def test_a_damaged_checkpoint_is_refused(path, damage, reason):

@@ -14,6 +14,7 @@ from mlsa_rs._estimator.state import State
 from mlsa_rs._results.comparison import Comparison, Paired
 from mlsa_rs._results.diagnostics import Check
 from mlsa_rs._results.parts import Audit
+from mlsa_rs._results.stored import comparison_of
 from mlsa_rs._types import Json
 from mlsa_rs.models._variants import Variants
 
@@ -86,13 +87,10 @@ class Compared:
         }
         return Comparison(dict(zip(self.names, results, strict=True)), pairs)
 
-    def as_stored(self, fresh: Comparison, stored: Json | None) -> Comparison:
-        """The comparison of a finished call, with the figures that its checkpoint holds."""
-        if stored is None:
-            return fresh
+    def as_stored(self, stored: Json, state: State) -> Comparison:
+        """The `stored` comparison of a call that has ended in this `state`."""
         results = {
-            name: outcome.as_stored(fresh[name], stored["results"][name])
-            for name, outcome in zip(self.names, self._outcomes, strict=True)
+            name: outcome.as_stored(stored["results"][name], own)
+            for name, (outcome, own) in zip(self.names, self._each(state), strict=True)
         }
-        same = all(results[name] is fresh[name] for name in self.names)
-        return fresh if same else Comparison._restored(results, stored)
+        return comparison_of(stored, results)

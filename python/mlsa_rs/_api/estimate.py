@@ -14,7 +14,7 @@ from mlsa_rs import _checks
 from mlsa_rs._api import inherited, inputs
 from mlsa_rs._api.compared import Compared
 from mlsa_rs._api.earlier import PLAIN, Earlier
-from mlsa_rs._api.goals import read_goal, read_levels, settings_of
+from mlsa_rs._api.goals import GOAL_SETTINGS, read_goal, read_levels, settings_of
 from mlsa_rs._api.outcome import Outcome
 from mlsa_rs._api.valuations import Valuations
 from mlsa_rs._design.goal import DEFAULT_MAX_COST
@@ -31,6 +31,7 @@ from mlsa_rs._execution.session import Execution, Purpose, Session, open_session
 from mlsa_rs._execution.survey import fingerprint
 from mlsa_rs._results.parts import Audit
 from mlsa_rs._results.profile import Profile
+from mlsa_rs._results.report import plain
 from mlsa_rs._results.result import Result
 from mlsa_rs._scenarios import batches
 from mlsa_rs._scenarios.guide import Reader
@@ -76,6 +77,15 @@ def _with_history(session: Session, settings: Json) -> Json:
     if this not in calls[-1:]:
         calls.append(this)
     return {**settings, "resumed_from": calls[:-1]} if len(calls) > 1 else settings
+
+
+def _stored_result(entries: Json, settings: Json) -> Json | None:
+    """The checkpoint's result, if a call with this goal has run to its end."""
+    if not entries.get("ended"):
+        return None
+    stored: Json = entries["result"]
+    same = all(stored["settings"][name] == plain(settings[name]) for name in GOAL_SETTINGS)
+    return stored if same else None
 
 
 def _guide_sample(session: Session) -> Array:
@@ -272,31 +282,28 @@ def estimate(  # type: ignore[misc]
             ):
                 entries["result"] = outcome.result(state).to_dict()
 
+        start = State(
+            n_outer=given or engine.probed + PLAIN * bool(lessons), earlier=inherited.answer(before)
+        )
+        width = len(table.factors.T) if table else engine.factors + (guide is not None)
+        driver = Driver(session, estimator, scenarios, watch, width)
         result: Result | Profile
         if before.finished:
+            session.journal.leave()
             result = inherited.result(outcome)
+        elif stored := _stored_result(entries, settings):
+            session.journal.leave()
+            result = outcome.as_stored(stored, driver.resumed(start)[0])
         else:
-            start = State(
-                n_outer=given or engine.probed + PLAIN * bool(lessons),
-                earlier=inherited.answer(before),
-            )
-            stored = entries.get("result")
+            entries["ended"] = False
             watch(start)
-            driver = Driver(
-                session,
-                estimator,
-                scenarios,
-                watch,
-                len(table.factors.T) if table else engine.factors + (guide is not None),
-            )
             state, late = driver.run(start)
             result = outcome.result(state, late=late, defect=PROBLEMS.get(driver.drawing, ""))
-            result = outcome.as_stored(result, None if late else stored)
             session.progress.expect(
                 state.n_inner, outcome.expected(state) if late else 0, outcome.precision(state)
             )
-        if session.journal.on_disk:
-            entries["result"] = result.to_dict()
+            if session.journal.on_disk:
+                entries.update(result=result.to_dict(), ended=not late)
     if result._message:
         warnings.warn(result._message, ConvergenceWarning, stacklevel=2 + (first is not model))
     return result

@@ -94,17 +94,21 @@ def diagnostics(
         error = ProxyError(
             *map(Value.about, gap.centre.tolist(), gap.half_widths(confidence).tolist())
         )
-    blind_spot = level.blind_spot(confidence) if level else 1.0
-    excess = float(dataclasses.replace(goal, rtol=1.0, atol=0.0).excess(known.steady).max())
-    payoffs = math.inf if excess >= 1e100 else _OVERSHOOT * state.n_inner * excess**2
-    least = stopping.floor(goal) or LEAST_BUDGET
     return Diagnostics(
         (*_checks(state, level, goal), *of_the_engine),
         _shares(level, known, confidence),
-        blind_spot,
+        level.blind_spot(confidence) if level else 1.0,
         error,
-        payoffs,
-        min(least, state.n_inner),
+    )
+
+
+def with_forecast(found: Diagnostics, known: Uncertainty, goal: Goal, payoffs: int) -> Diagnostics:
+    """The diagnostics with what `payoffs_for` needs, after a run of so many `payoffs`."""
+    excess = float(dataclasses.replace(goal, rtol=1.0, atol=0.0).excess(known.steady).max())
+    return dataclasses.replace(
+        found,
+        _unit_payoffs=math.inf if excess >= 1e100 else _OVERSHOOT * payoffs * excess**2,
+        _least_payoffs=min(stopping.floor(goal) or LEAST_BUDGET, payoffs),
     )
 
 

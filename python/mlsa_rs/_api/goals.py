@@ -12,6 +12,7 @@ from mlsa_rs._types import Json
 
 _DEFAULT_RTOL = 0.01
 _MOST_LEVELS = 100
+GOAL_SETTINGS = ("rtol", "atol", "target", "confidence_level", "max_cost", "max_payoffs")
 
 
 def read_levels(alpha: Any) -> float | list[float]:
@@ -59,5 +60,4 @@ def read_goal(
 
 def settings_of(alpha: float | list[float], goal: Goal) -> Json:
     """The goal, as an audit records it."""
-    names = ("rtol", "atol", "target", "confidence_level", "max_cost", "max_payoffs")
-    return {"alpha": alpha, **{name: getattr(goal, name) for name in names}}
+    return {"alpha": alpha, **{name: getattr(goal, name) for name in GOAL_SETTINGS}}

@@ -11,6 +11,7 @@ from mlsa_rs._design.source import Source
 from mlsa_rs._execution.migration import Reading, ladder
 from mlsa_rs._execution.session import Session
 from mlsa_rs._inference.answer import Answer, Estimate
+from mlsa_rs._results.intervals import StoredUncertainty, Uncertainty, Value
 from mlsa_rs._results.parts import Trace
 from mlsa_rs._results.result import Result
 
@@ -41,17 +42,21 @@ def answer(earlier: Reading) -> Answer | None:
         max(_INEFFICIENCY * earlier.noise / max(error, 1e-300), earlier.n_inner / 100),
         earlier.n_inner,
     )
-    level = Estimate(known, 0.0)
+    level = Estimate(Uncertainty(known.centre, known.covariance, known.allowance), 0.0)
     return Answer((level,), 0.0, math.inf, worth)
 
 
 def result(outcome: Outcome) -> Result:
     """The result of a call that had ended."""
     earlier, alpha = outcome.earlier, outcome.estimator.goal.alphas[0]
-    assert earlier.known is not None
-    path = [[earlier.n_outer + earlier.n_inner, *earlier.known.centre]]
+    known, level = earlier.known, outcome.estimator.goal.confidence_level
+    assert known is not None
+    var, es = map(Value.about, known.centre.tolist(), known.half_widths(level).tolist())
+    path = [[earlier.n_outer + earlier.n_inner, *known.centre]]
     return Result._of(
-        earlier.known,
+        StoredUncertainty(
+            known.centre, known.covariance, known.allowance, level=level, ends=(var, es)
+        ),
         alpha=alpha,
         trusted=not earlier.message,
         message=earlier.message,

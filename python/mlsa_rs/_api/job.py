@@ -295,15 +295,14 @@ class Job:
         return np.column_stack([old, factors[:, -1]]) if self._estimator.goal.guided else old
 
     def _final(self, outcome: Outcome, fresh: Result | Profile) -> Json:
-        """The figures of a job that is done, which its checkpoint keeps from the first time on."""
-        if (stored := self._ledger.result) is None:
-            stored = fresh.to_dict()
-            if old := self._ledger.released:
-                as_released(old, stored)
-                losses = losses_of(old, self._released_factors)
-                for level in stored.get("results", [stored]):
-                    level.update(plain(outcome.of_the_set(losses, level["alpha"])))
-            self._ledger = replace(self._ledger, result=stored, released=None)
+        """The figures of a job that is done, which its checkpoint keeps from now on."""
+        stored = fresh.to_dict()
+        if old := self._ledger.released:
+            as_released(old, stored)
+            losses = losses_of(old, self._released_factors)
+            for level in stored.get("results", [stored]):
+                level.update(plain(outcome.of_the_set(losses, level["alpha"])))
+        self._ledger = replace(self._ledger, result=stored, released=None)
         return stored
 
     def result(self) -> Any:
@@ -326,9 +325,13 @@ class Job:
                 outcome = Compared(
                     outcome, self._estimator, self._variants, [audit] * count, [()] * count
                 )
-            result = outcome.result(self._estimator.finish(ledger.state), more=_agreement(ledger))
-            if ledger.done:
-                result = outcome.as_stored(result, self._final(outcome, result))
+            state, stored = ledger.state, ledger.result
+            if stored is None:
+                state = self._estimator.finish(state)
+                result = outcome.result(state, more=_agreement(ledger))
+                stored = self._final(outcome, result) if ledger.done else None
+            if stored is not None:
+                result = outcome.as_stored(stored, state)
         if ledger.request is not None:
             return _undone(
                 result, f"The job is not done: request {ledger.state.requests + 1} is open."

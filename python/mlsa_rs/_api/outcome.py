@@ -29,9 +29,9 @@ from mlsa_rs._proxy.drivers import largest_drivers
 from mlsa_rs._results.diagnostics import Check
 from mlsa_rs._results.intervals import Uncertainty, Value
 from mlsa_rs._results.parts import Audit, Level, Once, Record, Trace
-from mlsa_rs._results.profile import Profile
-from mlsa_rs._results.restored import restored
+from mlsa_rs._results.profile import Profile, levels_of
 from mlsa_rs._results.result import Result
+from mlsa_rs._results.stored import result_of
 from mlsa_rs._sample import Looks, Sample
 from mlsa_rs._scenarios.given import Given
 from mlsa_rs._scenarios.guide import FittedProxy, Reader
@@ -180,7 +180,6 @@ class Outcome:
         """The fields that all levels have alike."""
         estimator, answer, inherited = self.estimator, state.answer, self.earlier
         fits = earlier.described(estimator.lessons, state.sample)
-        found = estimator.analysis(state)
         mean, (samples, costs) = Value.about(math.nan, math.inf), state.depths
         if answer:
             z = _normal.quantile((1 + estimator.goal.confidence_level) / 2)
@@ -193,9 +192,6 @@ class Outcome:
                 Level(2 ** int(k), int(samples[k]), int(costs[k])) for k in samples.nonzero()[0]
             ),
             "seed": estimator.seed,
-            "proxy": found
-            and FittedProxy(found.proxy, found.sample.origin, found.sample.unit, self.reader),
-            "valuations": self._valued(state),
             "_audit": dataclasses.replace(self.audit, remarks=[*self.audit.remarks, *fits]),
         }
 
@@ -217,9 +213,6 @@ class Outcome:
             dataclasses.replace(it, centre=at) for it, at in zip(knowns, centres, strict=True)
         ]
         owns, splits = self._benchmarks(state), estimator.splits(state)
-        history = np.reshape(state.history, (-1, 2 + 4 * count))
-        valuations, tail = self._drawn(state), self._tail(state)
-        drivers = self._drivers(state)
 
         def result(at: int) -> Result:
             level, known, alpha = answer.levels[at] if answer else None, knowns[at], goal.alphas[at]
@@ -231,8 +224,6 @@ class Outcome:
                     splits[at] if splits else None,
                 )
                 parts = findings.contributions(self.parts, split, known, labels)
-            rounds = history[:, [0, *range(2 + 4 * at, 6 + 4 * at)]]
-            worst = self._worst(losses, known.half_widths(goal.confidence_level)[0])
             return Result._of(
                 known,
                 alpha=alpha,
@@ -240,17 +231,40 @@ class Outcome:
                 message=f"The intervals cannot be trusted. {defect}" if defect else endings[at],
                 contributions=parts,
                 diagnostics=evidence,
-                _traces=(
-                    Trace("estimate so far", np.column_stack([history[:, 1], rounds[:, 1:3]])),
-                ),
-                _evidence=Record(
-                    rounds, valuations, worst, Once(type(None)) if defect else tail, drivers
-                ),
+                _traces=(),
                 **shared,
                 **self.of_the_set(losses, alpha),
             )
 
         return tuple(self._finished(result(at)) for at in range(count))
+
+    def _with_aids(self, results: Sequence[Result], state: State, tail: Once) -> Result | Profile:
+        """The results with what the sample adds to their figures: a proxy, valuations and plots."""
+        goal, found = self.estimator.goal, self.estimator.analysis(state)
+        proxy = None
+        if found:
+            proxy = FittedProxy(found.proxy, found.sample.origin, found.sample.unit, self.reader)
+        valuations, drawn = self._valued(state), self._drawn(state)
+        losses, drivers = self._losses(state), self._drivers(state)
+        history = np.reshape(state.history, (-1, 2 + 4 * len(results)))
+
+        def aided(at: int, result: Result) -> Result:
+            assert result.diagnostics is not None
+            known = result._uncertainty
+            rounds = history[:, [0, *range(2 + 4 * at, 6 + 4 * at)]]
+            worst = self._worst(losses, known.half_widths(goal.confidence_level)[0])
+            path = np.column_stack([history[:, 1], rounds[:, 1:3]])
+            return dataclasses.replace(
+                result,
+                proxy=proxy,
+                valuations=valuations,
+                diagnostics=findings.with_forecast(result.diagnostics, known, goal, state.n_inner),
+                _traces=(Trace("estimate so far", path),),
+                _evidence=Record(rounds, drawn, worst, tail, drivers),
+            )
+
+        every = tuple(map(aided, range(len(results)), results))
+        return Profile(every) if isinstance(self.audit.settings["alpha"], list) else every[0]
 
     def result(
         self, state: State, *, late: bool = False, defect: str = "", more: Sequence[Check] = ()
@@ -263,10 +277,17 @@ class Outcome:
 
     def vetted(self, state: State, vetted: list[Check], *, late: bool = False) -> Result | Profile:
         """The result, after these checks of the engine."""
-        results = self._results(state, late=late, vetted=vetted)
-        return Profile(results) if isinstance(self.audit.settings["alpha"], list) else results[0]
+        tail = self._tail(state) if all(it.passed for it in vetted) else Once(type(None))
+        return self._with_aids(self._results(state, late=late, vetted=vetted), state, tail)
 
-    def as_stored(self, fresh: Result | Profile, stored: Json | None) -> Result | Profile:
-        """The result of a finished call, with the figures that its checkpoint holds."""
-        given = self.scenarios if stored and isinstance(self.scenarios, Given) else None
-        return restored(fresh, stored, given.names(np.arange(given.size)) if given else [])
+    def as_stored(self, stored: Json, state: State) -> Result | Profile:
+        """The `stored` result of a call that has ended in this `state`."""
+        given = self.scenarios
+        labels = given.names(np.arange(given.size)) if isinstance(given, Given) else []
+        results = levels_of(result_of(stored, labels))
+        if evidence := results[0]._evidence:
+            return self._with_aids(results, state, evidence.tail)
+        # A single result stores no curve, which only its report draws.
+        has_interval = math.isfinite(results[0].bias_allowance[0])
+        tail = self._tail(state) if has_interval else Once(type(None))
+        return self._with_aids(results, state, tail)

@@ -16,7 +16,7 @@ from mlsa_rs._files import replace_file
 from mlsa_rs._types import Json
 
 FORMAT = "mlsa-rs checkpoint"
-VERSION = 3
+VERSION = 4
 #: The seconds that a brief call waits for the lock.
 _PATIENCE = 600
 _ADVICE = "It was left as it is; pass another path to start afresh."

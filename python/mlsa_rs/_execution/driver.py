@@ -260,6 +260,12 @@ class Driver:
                 entries["estimate"] = state, None, {}
             del entries["fork"]
 
+    def resumed(self, start: State) -> tuple[State, Request | None]:
+        """The journal's state and open request, once the model has shown itself to be the same."""
+        state, request, _ = self.session.journal.entries.get("estimate", (start, None, {}))
+        self._check_witnesses()
+        return adopted(state, request, self.estimator.source, self.width)
+
     def run(self, start: State) -> tuple[State, bool]:
         """The last state, from the journal's or else from `start`, and whether time ran out."""
         session, estimator, entries = self.session, self.estimator, self.session.journal.entries
@@ -267,8 +273,7 @@ class Driver:
         state, request, outputs = entries.get("estimate", (start, None, {}))
         examined = session.engine.foreign
         try:
-            self._check_witnesses()
-            state, request = adopted(state, request, estimator.source, self.width)
+            state, request = self.resumed(start)
             while request is not None or not session.late:
                 if request is None and (request := estimator.ask(state)) is None:
                     return estimator.finish(state), False

@@ -73,8 +73,12 @@ class Journal:
     def refuse(self, reason: str) -> MlsaError:
         """The error for a checkpoint that is not this call's, and is then left alone."""
         assert self._file is not None
-        self._identity = None
+        self.leave()
         return self._file.refuse(reason)
+
+    def leave(self) -> None:
+        """Leave the file as it is, whatever happens to the entries."""
+        self._identity = None
 
     def claim(
         self, call: Json, sample: Callable[[Collection[str] | None], dict[str, Array]]

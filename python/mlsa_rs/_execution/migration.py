@@ -2,9 +2,10 @@
 
 from mlsa_rs._design.goal import Goal
 from mlsa_rs._formats.format1 import given, sampled
-from mlsa_rs._formats.format1.parts import Reading
+from mlsa_rs._formats.format1.parts import Call, Reading
 from mlsa_rs._formats.format2.entries import entries_of
 from mlsa_rs._formats.format2.figures import as_released, losses_of
+from mlsa_rs._formats.format3 import had_ended
 from mlsa_rs._types import Array, Json
 
 __all__ = ["ESTIMATOR", "Reading", "as_released", "ladder", "losses_of", "migrate"]
@@ -35,16 +36,25 @@ def _of_format_1(content: Json) -> Json:
     return {"call": call, "samples": {"inner": content["sample"]}, "entries": entries}
 
 
-def migrate(content: Json) -> Json:
-    if content["version"] == 1:
-        return _of_format_1(content)
-    if content["version"] == 2:
-        entries = entries_of(content["entries"])
-        # Averages had no control variate, so their means do not repeat. The book's digest vouches.
-        if content["call"]["model"].startswith("OptionBook"):
-            entries.pop("witnesses", None)
-        return {**content, "entries": entries}
+def _of_format_2(content: Json) -> Json:
+    entries = entries_of(content["entries"])
+    # Averages had no control variate, so their means do not repeat. The book's digest vouches.
+    if content["call"]["model"].startswith("OptionBook"):
+        entries.pop("witnesses", None)
+    return _of_format_3({**content, "entries": entries})
+
+
+def _of_format_3(content: Json) -> Json:
+    entries = content["entries"]
+    if "result" in entries:
+        state, request, _ = entries.get("estimate", (None, None, None))
+        entries["ended"] = request is None and had_ended(entries["result"], state)
     return content
+
+
+def migrate(content: Json) -> Json:
+    steps = {1: _of_format_1, 2: _of_format_2, 3: _of_format_3}
+    return steps[content["version"]](content) if content["version"] in steps else content
 
 
 def ladder(
@@ -52,9 +62,10 @@ def ladder(
 ) -> Reading:
     """What an `estimate` of format 1 had found. Only a given set has the seed's `words`."""
     journal = entries.get(_LADDER, {})
+    call = Call(goal.alphas[0], goal.rtol, goal.atol, goal.target, goal.confidence_level)
     if words is None:
-        reading = sampled.read(journal, goal, probed)
+        reading = sampled.read(journal, call, probed)
     else:
-        reading = given.read(journal, goal, words, noisy=noisy)
+        reading = given.read(journal, call, words, noisy=noisy)
     reading.finished &= "estimate" not in entries
     return reading

@@ -13,9 +13,8 @@ from mlsa_rs import _checks, _normal
 from mlsa_rs._errors import import_extra
 from mlsa_rs._results import charts, document
 from mlsa_rs._results.intervals import Uncertainty, Value
-from mlsa_rs._results.profile import Profile
+from mlsa_rs._results.profile import Profile, levels_of
 from mlsa_rs._results.report import Report, percent, plain, with_interval
-from mlsa_rs._results.restored import stored_array, stored_uncertainty
 from mlsa_rs._results.result import Result
 from mlsa_rs._types import Json
 
@@ -40,6 +39,12 @@ class Paired(NamedTuple):
 
     levels: Sequence[Uncertainty]
     mean_variance: float
+    #: The difference at each level, if it was stored.
+    stored: Sequence[Difference] = ()
+
+
+def _negated(difference: Difference) -> Difference:
+    return Difference(*(Value(-it.value, -it.high, -it.low) for it in vars(difference).values()))
 
 
 def _finding(value: Value) -> str:
@@ -62,17 +67,6 @@ class Comparison(Mapping[str, Any]):
     ) -> None:
         self._results, self._pairs = dict(results), dict(pairs)
 
-    @classmethod
-    def _restored(cls, results: Mapping[str, Result | Profile], stored: Json) -> "Comparison":
-        pairs = {
-            (it["a"], it["b"]): Paired(
-                [stored_uncertainty(np.zeros(2), level) for level in it["levels"]],
-                float(stored_array(it["mean_variance"], math.inf)),
-            )
-            for it in stored["differences"]
-        }
-        return cls(results, pairs)
-
     def __getitem__(self, name: str) -> Any:
         if not isinstance(name, str) or name not in self._results:
             raise KeyError(f"{_checks.shown(name)} is none of the variants, {list(self)}.")
@@ -85,8 +79,7 @@ class Comparison(Mapping[str, Any]):
         return len(self._results)
 
     def _levels(self, name: str) -> list[Result]:
-        found = self[name]
-        return list(found.values()) if isinstance(found, Profile) else [found]
+        return levels_of(self[name])
 
     @property
     def _first(self) -> list[Result]:
@@ -130,6 +123,8 @@ class Comparison(Mapping[str, Any]):
             if a == b
             else self._pairs[(a, b) if side > 0 else (b, a)]
         )
+        if pair.stored:
+            return pair.stored[at] if side > 0 else _negated(pair.stored[at])
         known, level = pair.levels[at], one._level(None)
         lost = np.isinf(one.bias_allowance + two.bias_allowance)
         known = dataclasses.replace(

@@ -57,12 +57,16 @@ class Contributions:
     _alpha: float
     _confidence_level: float
     _trusted: bool
+    #: Those of a stored result, at its own confidence level.
+    _stored: PartIntervals | None = None
 
     def confidence_interval(self, confidence_level: float | None = None) -> PartIntervals:
         """Intervals that hold one at a time, as arrays in `.var.low`, `.es.high` and so on."""
         level = self._confidence_level
         if confidence_level is not None:
             level = _checks.probability("confidence_level", confidence_level)
+        if self._stored and level == self._stored.confidence_level:
+            return self._stored
         halves = half_widths(*self._doubt, level)
         centres = np.where(np.isinf(halves), 0, [self.var, self.es])
         var, es = map(Bounds, centres - halves, centres + halves)

@@ -88,8 +88,8 @@ class Diagnostics:
     blind_spot: float
     proxy_error: ProxyError | None
     #: The payoffs at which the wider relative half-width would be one, and the least of any run.
-    _unit_payoffs: float
-    _least_payoffs: float
+    _unit_payoffs: float = math.inf
+    _least_payoffs: float = 0.0
     nested_error: ProxyError | None = None
 
     def payoffs_for(self, rtol: float) -> float:

@@ -149,3 +149,14 @@ class Uncertainty:
         wider = _student(self.freedom, level)
         spread = self.covariance * np.outer(wider, wider) + np.diag(self.allowance**2)
         return Region(self.centre, spread, level)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class StoredUncertainty(Uncertainty):
+    """At the `level` that was stored, the intervals have the stored `ends`."""
+
+    level: float
+    ends: tuple[Value, Value]
+
+    def values(self, level: float) -> tuple[Value, Value]:
+        return self.ends if level == self.level else super().values(level)

@@ -148,3 +148,7 @@ class Profile(Mapping[float, Result]):
 
     def _repr_html_(self) -> str:
         return "".join(report.html() for report in self._reports())
+
+
+def levels_of(result: Result | Profile) -> list[Result]:
+    return list(result.values()) if isinstance(result, Profile) else [result]

@@ -5,8 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mlsa_rs._design.goal import Goal
-from mlsa_rs._formats.format1.parts import Reading
+from mlsa_rs._formats.format1.parts import Call, Reading
 from mlsa_rs._formats.format1.race import FIRST_DRAWS, Race
 from mlsa_rs._results.parts import Level
 from mlsa_rs._types import Json
@@ -17,12 +16,12 @@ _SHORT = 1.3
 _GIVEN = 5
 
 
-def read(entries: Json, goal: Goal, words: Sequence[int], *, noisy: bool) -> Reading:
+def read(entries: Json, call: Call, words: Sequence[int], *, noisy: bool) -> Reading:
     """The answer in `entries`, from the seed with these `words`."""
     if "set" not in entries:
         return Reading(0, 0)
     state = entries["set"]
-    race, (fresh, fresh_mean, _) = Race(goal.alphas[0], state), state["fresh"]
+    race, (fresh, fresh_mean, _) = Race(call.alpha, state), state["fresh"]
     draws = race.draws + fresh
     powers = np.ceil(np.log2(draws)).astype(int)
     samples, costs = np.bincount(powers), np.bincount(powers, draws)
@@ -40,7 +39,7 @@ def read(entries: Json, goal: Goal, words: Sequence[int], *, noisy: bool) -> Rea
         reading.known, reading.finished = race.measured(), True
         return reading
     resolution = state["resolution"] or math.sqrt(race.own.mean() / FIRST_DRAWS)
-    needs = race.ranking_needs(resolution), race.tail_needs(resolution, bool(goal.wanted[1]))
+    needs = race.ranking_needs(resolution), race.tail_needs(resolution, call.wants_es)
     settled = not any(
         (need > _SHORT * had).any() for need, had in zip(needs, (race.draws, fresh), strict=True)
     )
@@ -48,6 +47,6 @@ def read(entries: Json, goal: Goal, words: Sequence[int], *, noisy: bool) -> Rea
     if not fresh.any():
         return reading
     reading.known = race.assess(resolution, rng)
-    excess = goal.excess(reading.known).max() if goal.has_tolerance else math.inf
+    excess = call.excess(reading.known)
     reading.finished = settled and (excess < 0.5 or (excess <= 1 and resolution <= race.scale / 2))
     return reading

@@ -5,9 +5,34 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from mlsa_rs._results.intervals import Uncertainty
+from mlsa_rs._formats.intervals import Figures
 from mlsa_rs._results.parts import Level
 from mlsa_rs._types import Array, Indices
+
+
+@dataclass(frozen=True)
+class Call:
+    """What the call asks for."""
+
+    alpha: float
+    rtol: float
+    atol: float
+    target: str
+    confidence_level: float
+
+    @property
+    def wants_es(self) -> bool:
+        return self.target != "var"
+
+    def excess(self, known: Figures) -> float:
+        """The largest half-width over its tolerance. It is infinite if there is no tolerance."""
+        if not (self.rtol or self.atol):
+            return math.inf
+        halves = known.half_widths(self.confidence_level)
+        allowed = np.maximum(self.atol, self.rtol * np.abs(known.centre))
+        with np.errstate(all="ignore"):
+            ratios = np.nan_to_num(np.where(halves == 0, 0, halves / allowed), nan=math.inf)
+        return float(ratios[[self.target != "es", self.wants_es]].max())
 
 
 @dataclass(frozen=True)
@@ -31,11 +56,9 @@ class Pilot:
         return scale * min(max(self.scale_below / scale, 0.4), 1) ** 2
 
     @property
-    def known(self) -> Uncertainty:
+    def known(self) -> Figures:
         allowance = np.full(2, 4 * self.blur)
-        return Uncertainty(
-            np.array([self.var, self.es]), np.diag(np.square(self.errors)), allowance
-        )
+        return Figures(np.array([self.var, self.es]), np.diag(np.square(self.errors)), allowance)
 
 
 @dataclass
@@ -44,7 +67,7 @@ class Reading:
 
     n_outer: int
     n_inner: int
-    known: Uncertainty | None = None
+    known: Figures | None = None
     #: Whether the call had ended, and if it had not converged, why not.
     finished: bool = False
     message: str = ""

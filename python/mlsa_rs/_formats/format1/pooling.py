@@ -8,7 +8,7 @@ import numpy as np
 from mlsa_rs._formats.format1.kinks import kink_room
 from mlsa_rs._formats.format1.parts import Pilot
 from mlsa_rs._formats.format1.rounds import Round
-from mlsa_rs._results.intervals import Uncertainty
+from mlsa_rs._formats.intervals import Figures
 from mlsa_rs._types import Array
 
 #: A round is left out if the room to be made for it, because its threshold was far off or its
@@ -27,7 +27,7 @@ _KINK_REMOVED = 0.5
 
 @dataclass(frozen=True)
 class Pooled:
-    known: Uncertainty
+    known: Figures
     #: The covariance before any room is made.
     covariance: Array
     density: float
@@ -126,7 +126,7 @@ def _pool(rounds: list[Round], alpha: float, pilot: Pilot) -> Pooled | None:
     allowance = smooth + np.array([curvature / min(alpha, 1 - alpha), 0]) + _SLOW_DECAY * shown_bias
     kink = kink_room(rounds, weights, density, alpha)
     allowance[0] += kink
-    known = Uncertainty(np.array([var, es]), spread, allowance)
+    known = Figures(np.array([var, es]), spread, allowance)
     flank = float(((weights / scales) @ means("flanks")).min()) / density
     return Pooled(
         known,

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
+from mlsa_rs._formats.intervals import Figures
 from mlsa_rs._measures import order
-from mlsa_rs._results.intervals import Uncertainty
 from mlsa_rs._types import Array, Json
 
 #: The least draws in a bank: enough for a first idea of a scenario's noise.
@@ -54,10 +54,10 @@ class Race:
         self.tail = self.order[self.rank + self.count.is_integer() :][::-1]
         self.shares = np.minimum(self.count - np.arange(len(self.tail)), 1) / self.count
 
-    def measured(self) -> Uncertainty:
+    def measured(self) -> Figures:
         """The VaR and ES of the means as they stand."""
         centre = order.var_es(self.mean[self.order], self.alpha)
-        return Uncertainty(centre, np.zeros((2, 2)), np.zeros(2))
+        return Figures(centre, np.zeros((2, 2)), np.zeros(2))
 
     def ranking_needs(self, resolution: float) -> Array:
         # Among many noisy scenarios, one gets clearly into the tail by luck. Its fresh draws tell.
@@ -117,7 +117,7 @@ class Race:
         step = twice - once
         return math.sqrt(max(once[:, 0].var(), step[:, 0].var())), step.mean(axis=0)
 
-    def assess(self, resolution: float, rng: np.random.Generator) -> Uncertainty:
+    def assess(self, resolution: float, rng: np.random.Generator) -> Figures:
         """Where the set's VaR and ES are."""
         var_error, (var_bias, ranking_bias) = self.resample(resolution, rng)
         draws, mean, scatter = self.state["fresh"][:, self.tail]
@@ -129,7 +129,7 @@ class Race:
         bias = np.array([var_bias, -ranking_bias])
         tied = np.minimum(8 * np.abs(var_bias) / max(resolution, 1e-150), 1)
         allowance = np.abs(bias) * np.array([0.5 + (_TIED_BIAS - 1.5) * tied, 1.0])
-        return Uncertainty(
+        return Figures(
             np.array([self.var, es]) - bias,
             _ROOM**2 * np.diag([var_error**2, es_variance]),
             allowance,

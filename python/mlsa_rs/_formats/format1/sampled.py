@@ -6,8 +6,7 @@ import math
 
 import numpy as np
 
-from mlsa_rs._design.goal import Goal
-from mlsa_rs._formats.format1.parts import Pilot, Reading
+from mlsa_rs._formats.format1.parts import Call, Pilot, Reading
 from mlsa_rs._formats.format1.pooling import Pooled, pool_rounds
 from mlsa_rs._formats.format1.rounds import Round, levels
 from mlsa_rs._formats.format1.tails import Tail, judge_tail
@@ -63,11 +62,10 @@ def _roughness(
     return "a gap" if not last.left and (empty or lost or one_sided) else ""
 
 
-def _had_stopped(rounds: list[Round], pooled: Pooled, tail: Tail, goal: Goal, thin: float) -> bool:
-    wants_es = bool(goal.wanted[1])
+def _had_stopped(rounds: list[Round], pooled: Pooled, tail: Tail, call: Call, thin: float) -> bool:
+    wants_es = call.wants_es
     return bool(
-        goal.has_tolerance
-        and goal.excess(pooled.known).max() <= 1
+        call.excess(pooled.known) <= 1
         and pooled.density_error <= 0.1
         and pooled.variance_errors[: 1 + wants_es].max() <= 0.2
         and thin * sum(each.scenarios for each in rounds) >= 500
@@ -76,11 +74,11 @@ def _had_stopped(rounds: list[Round], pooled: Pooled, tail: Tail, goal: Goal, th
     )
 
 
-def read(entries: Json, goal: Goal, probed: int) -> Reading:
+def read(entries: Json, call: Call, probed: int) -> Reading:
     """The answer in `entries`. `probed` scenarios were drawn to learn their shape."""
     if "pilot" not in entries:
         return Reading(0, 0)
-    alpha, pilot = goal.alphas[0], Pilot(**entries["pilot"])
+    alpha, pilot = call.alpha, Pilot(**entries["pilot"])
     thin = min(alpha, 1 - alpha)
     plans = [name for name in entries if name.startswith(("round", "probe")) and "sums" not in name]
     every = [each for name in plans if (each := Round(name, entries)).taken]
@@ -100,7 +98,7 @@ def read(entries: Json, goal: Goal, probed: int) -> Reading:
     pooled, tail = pool_rounds(rounds, alpha, pilot), judge_tail(rounds, pilot.median)
     reading.levels = levels(rounds)
     known = pooled.known if pooled and pooled.sighted else None
-    if tail.final and not tail.light and goal.wanted[1] and not rounds[-1].left:
+    if tail.final and not tail.light and call.wants_es and not rounds[-1].left:
         reading.finished, reading.message, known = True, tail.message, known or pilot.known
     elif found := _roughness(rounds, probes, pooled, pilot, thin):
         centre = (known or pilot.known).centre
@@ -111,7 +109,7 @@ def read(entries: Json, goal: Goal, probed: int) -> Reading:
             f"loss (a count, say) has atoms with gaps between them. {_NO_DENSITY}"
         )
     elif pooled and known:
-        reading.finished = _had_stopped(rounds, pooled, tail, goal, thin)
+        reading.finished = _had_stopped(rounds, pooled, tail, call, thin)
     if known and not tail.light and tail.gamma > 0.4 and reading.finished:
         known = dataclasses.replace(known, allowance=known.allowance + np.array([0, math.inf]))
     reading.known = known

@@ -5,9 +5,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mlsa_rs._inference.working import forecast, risk
+from mlsa_rs._measures import order
 from mlsa_rs._measures.law import Law, curves, interpolate
 from mlsa_rs._types import Array, Indices
+
+
+def forecast(guess: Array, misfit_var: float, mean: Array, mean_var: Array) -> Array:
+    """The best guess at a loss, given a noisy `mean` of it."""
+    return guess + misfit_var / (misfit_var + mean_var + 1e-200) * (mean - guess)
 
 
 def top_up(bandwidth: float, own: Array, usual: Array) -> Array:
@@ -63,7 +68,7 @@ def first_paths(state: Any) -> Array:
 def _centres(state: Any) -> Array:
     picks = state.picks
     noise = noise_at(state, picks.guess) / picks.known_paths
-    return forecast(picks.guess, state.belief.scatter, picks.known_mean, noise)[0]
+    return forecast(picks.guess, state.belief.scatter, picks.known_mean, noise)
 
 
 def _balance(picks: Any, precisions: Array) -> Array:
@@ -74,7 +79,10 @@ def _balance(picks: Any, precisions: Array) -> Array:
 def level_of(state: Any, at: int, tail: float) -> Level:
     picks, stages, square = state.picks, state.stages, state.belief.scatter
     law, scatter, count = Law(**vars(state.belief.law)), math.sqrt(square), len(stages)
-    pair, centres = risk(law, tail, scatter), _centres(state)
+    # A given set's VaR is one scenario's loss, cut in its middle.
+    cut = (math.floor(order.tail_count(1 - tail, law.count)) + 0.5) * law.grain or tail
+    var, centres = law.quantile(cut, scatter), _centres(state)
+    pair = np.array([var, law.shortfall(tail, var, scatter)])
     paths = np.array([stage.paths for stage in stages])
     weights = _balance(picks, 1 / (square + noise_at(state, pair[0]) / paths + 1e-200))
     usual = noise_at(state, centres) / np.maximum(picks.second_paths, 1)

@@ -136,12 +136,20 @@ def _request(old: Any, state: Any) -> Request | None:
     )
 
 
+def _is_early(state: Any) -> bool:
+    """Whether the file is older than the release of its format, and so counts its screening once
+    for all levels. Its stored pull is not the one that any release has shown for it.
+    """
+    return state.answer is not None and not np.ndim(state.answer.screened)
+
+
 def entries_of(stored: Json) -> Json:
     entries: Json = opened(stored)
     if "estimate" in entries:
         state, request, outputs = entries["estimate"]
         entries["estimate"] = _state(state, request), _request(request, state), outputs
-        if request is None and (result := entries.get("result")) and result["settings"]["proxy"]:
+        result = entries.get("result")
+        if request is None and result and result["settings"]["proxy"] and _is_early(state):
             as_released(stored["estimate"][0], result)
     if "fork" in entries:
         entries["fork"] = entries["fork"][0], _state(entries["fork"][1])

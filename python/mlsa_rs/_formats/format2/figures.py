@@ -6,15 +6,22 @@ from typing import Any
 import numpy as np
 from scipy.optimize import brentq
 
-from mlsa_rs._formats.format2.blur import Blur, first_paths, level_of, noise_at, shift_of, top_up
+from mlsa_rs._formats.format2 import split as splits
+from mlsa_rs._formats.format2.blur import (
+    Blur,
+    first_paths,
+    forecast,
+    level_of,
+    noise_at,
+    shift_of,
+    top_up,
+)
+from mlsa_rs._formats.format2.split import Split
 from mlsa_rs._formats.format2.stored import opened
-from mlsa_rs._inference import contributions
-from mlsa_rs._inference.contributions import Split
-from mlsa_rs._inference.working import forecast
+from mlsa_rs._formats.intervals import Figures, half_widths
 from mlsa_rs._proxy.basis import Shape
 from mlsa_rs._proxy.nodes import Node
 from mlsa_rs._proxy.proxy import Proxy
-from mlsa_rs._results.intervals import Uncertainty, half_widths
 from mlsa_rs._results.report import plain
 from mlsa_rs._sample import sums
 from mlsa_rs._types import Array, Json
@@ -42,7 +49,7 @@ def losses_of(stored: Json, factors: Array) -> Array | None:
     total = sums(place, paths * picks.first + picks.second_paths * picks.second)
     paths, guess = sums(place, paths + picks.second_paths), picks.guess[row]
     scatter = state.belief.scatter + state.belief.scatter_error / 2
-    values[ids] = forecast(guess, scatter, total / paths, noise_at(state, guess) / paths)[0]
+    values[ids] = forecast(guess, scatter, total / paths, noise_at(state, guess) / paths)
     return np.asarray(state.origin + state.unit * values)
 
 
@@ -60,13 +67,13 @@ def _split(state: Any, at: int, tail: float) -> Split:
         plains.append((ones * blur.slopes(guess[first.rows], blur.width))[..., None])
         corrections.append(twos[:, None] * surplus / 2)
     payoffs = state.own.payoffs - (state.retired.payoffs if state.retired else 0)
-    rows = contributions.rows_of(first.values, halves, ones, plains, corrections)
-    latest = contributions.split_of(rows, state.origin, state.unit, payoffs)
+    rows = splits.rows_of(first.values, halves, ones, plains, corrections)
+    latest = splits.split_of(rows, state.origin, state.unit, payoffs)
     earlier = state.retired_splits
-    return contributions.pooled(Split(**vars(earlier[at])), latest) if earlier else latest
+    return splits.pooled(Split(**vars(earlier[at])), latest) if earlier else latest
 
 
-def _pull(result: Json, known: Uncertainty, *, sampled: bool) -> Array:
+def _pull(result: Json, known: Figures, *, sampled: bool) -> Array:
     """How far the figures were drawn toward those of the user's own proxy."""
     error, level = result["diagnostics"]["proxy_error"], result["settings"]["confidence_level"]
     if not error or None in (error["var"]["high"], error["es"]["high"]):
@@ -89,22 +96,13 @@ def _pull(result: Json, known: Uncertainty, *, sampled: bool) -> Array:
     return np.asarray(gaps * np.minimum(noise / np.maximum(gaps**2, 1e-300), 1))
 
 
-def _contributions(split: Split, known: Uncertainty, pair: Array, level: float) -> Json:
-    values, doubt = contributions.shares_of(split, known, pair)
-    halves = half_widths(*doubt, level)
-    centres = np.where(np.isinf(halves), 0, values)
-    var, es = zip(centres - halves, centres + halves, strict=True)
-    intervals = {"var": var, "es": es, "confidence_level": level}
-    return {"var": values[0], "es": values[1], "confidence_interval": intervals}
-
-
 def as_released(stored: Json, document: Json) -> None:
     """Give the `document` of a result, or of a profile, the pull and the split of that release."""
     state, results = opened(stored), document.get("results", [document])
     if any(None in (it["var"], it["es"]) for it in results) or state.race or state.picks is None:
         return
     knowns = [
-        Uncertainty(
+        Figures(
             np.array([it["var"], it["es"]]) - it["bias"],
             np.array(it["covariance"]),
             *np.nan_to_num(
@@ -121,6 +119,10 @@ def as_released(stored: Json, document: Json) -> None:
     pairs = np.maximum.accumulate(np.maximum.accumulate(pairs, axis=0), axis=1)
     for at, (it, known, pair) in enumerate(zip(results, knowns, pairs, strict=True)):
         it.update(plain({"var": pair[0], "es": pair[1], "bias": pair - known.centre}))
+        level = it["settings"]["confidence_level"]
+        halves = known.half_widths(level)
+        var, es = zip(known.centre - halves, known.centre + halves, strict=True)
+        it["confidence_interval"].update(plain({"var": var, "es": es}))
         if it["contributions"] and state.first_parts and state.second_parts:
-            split, level = _split(state, at, 1 - it["alpha"]), it["settings"]["confidence_level"]
-            it["contributions"].update(plain(_contributions(split, known, pair, level)))
+            split = _split(state, at, 1 - it["alpha"])
+            it["contributions"].update(plain(splits.contributions(split, known, pair, level)))
