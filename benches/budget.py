@@ -1,11 +1,11 @@
 """`estimate` against the best of its peers, on the same payoffs.
 
 Arguments are GROUP:PAYOFFS:SEEDS:PEER_SEEDS, where GROUP is a dict of tests/cases.py or
-tests/shaped.py, or "figure:SEEDS". Runs are kept in benches/runs/. Delete those of `estimate` after
-a change to it.
+tests/shaped.py, or "figure:SEEDS". The peers' runs are kept in benches/runs/. Ours are always new.
 """
 
 import sys
+from functools import partial
 
 import matplotlib
 import numpy as np
@@ -13,8 +13,8 @@ from matplotlib import pyplot
 
 import learners
 import lsmc
-from harness import CASES, FIGURES, both, cases, heading, row, shaped
-from holding import SLOW, kept, plain
+from harness import CASES, FIGURES, ROOT, both, cases, heading, over_seeds, row, shaped
+from known import runs_of
 
 BUDGETS = (10**4, 10**5, 10**6)
 GROUPS = ("BUDGET", "SMOOTH", "SHAPED")
@@ -23,6 +23,17 @@ DEFAULT = (*(f"{it}:{size}:200:100" for size in BUDGETS[:2] for it in GROUPS), "
 TRIAL, CLOSE = 3, 1.5
 #: With more factors, the polynomial of least squares has too many terms.
 MOST_FACTORS = 20
+
+
+def kept(peer, name, payoffs, seeds):
+    """A peer's runs of so many seeds. Only those that have not been kept are made."""
+    path = ROOT / "benches" / "runs" / f"{peer.__name__} {name} {payoffs:g}.npy"
+    runs = list(np.load(path)) if path.exists() else []
+    if len(runs) < seeds:
+        runs += over_seeds(partial(peer, name, payoffs), seeds, len(runs))
+        path.parent.mkdir(exist_ok=True)
+        np.save(path, runs)
+    return np.array(runs[:seeds])
 
 
 def least_squares(name, payoffs, seed):
@@ -70,9 +81,8 @@ def table(group, payoffs, seeds, peer_seeds):
     heading(f"{payoffs:,} payoffs", "Best peer", "Its RMSE, %", "Our RMSE over its")
     ratios = []
     for name in getattr(cases, group, None) or getattr(shaped, group):
-        ours = kept(plain, name, payoffs, seeds // 4 if name in SLOW else seeds)
         errors, peers = best_peer(name, payoffs, peer_seeds)
-        ratios.append(rmse(ours[:, 0], name) / errors)
+        ratios.append(runs_of(name, payoffs, seeds).rmse / errors)
         named = " / ".join(dict.fromkeys(peers)).replace("_", " ")
         row(name, named, both(100 * errors / CASES[name].truth, ".2f"), both(ratios[-1], ".2f"))
     mean = np.exp(np.log(ratios).mean())
@@ -82,14 +92,18 @@ def table(group, payoffs, seeds, peer_seeds):
 def figure(count, names=("swap 99.5%", "life"), budgets=BUDGETS):
     matplotlib.use("agg")
     drawn, panels = pyplot.subplots(1, len(names), figsize=(9, 3.8), layout="constrained")
+
+    def of_peer(peer, seeds):
+        return lambda name, payoffs: rmse(kept(peer, name, payoffs, seeds), name)
+
     methods = {
-        "plain nesting, best split": (nested, 20, slice(None)),
-        "least squares, best degree": (least_squares, count, slice(None)),
-        "mlsa-rs": (plain, count, 0),
+        "plain nesting, best split": of_peer(nested, 20),
+        "least squares, best degree": of_peer(least_squares, count),
+        "mlsa-rs": lambda name, payoffs: runs_of(name, payoffs, count).rmse,
     }
     for axes, name in zip(panels, names, strict=True):
-        for (label, (method, seeds, part)), marker in zip(methods.items(), "s^o", strict=True):
-            errors = [rmse(kept(method, name, each, seeds)[:, part], name)[0] for each in budgets]
+        for (label, method), marker in zip(methods.items(), "s^o", strict=True):
+            errors = [method(name, each)[0] for each in budgets]
             axes.loglog(
                 budgets, 100 * np.array(errors) / CASES[name].var, f"{marker}-", label=label
             )

@@ -13,7 +13,7 @@ import numpy as np
 
 import mlsa_rs as mlsa
 from harness import CASES, both, heading, over_seeds, row, shaped
-from holding import SLOW
+from known import SLOW
 from nested import nested_run, own_pair
 
 SIZES = ("10000:10", "2000:250", "100000:2")

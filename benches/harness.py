@@ -92,7 +92,7 @@ def _quiet():
 def over_seeds(function, count, start=0):
     """`function(seed)` for the seeds `start` to count - 1, in processes that show no warnings."""
     with ProcessPoolExecutor(usable_cores(), initializer=_quiet) as pool:
-        return list(pool.map(function, range(start, count), chunksize=1 + count // 50))
+        return list(pool.map(function, range(start, count), chunksize=1 + (count - start) // 200))
 
 
 def estimate_case(name, rtol, seed):

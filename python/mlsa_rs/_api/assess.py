@@ -4,7 +4,7 @@ import dataclasses
 import math
 import time
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, overload
@@ -37,7 +37,7 @@ from mlsa_rs._tables import valued
 from mlsa_rs._types import Array, Indices
 from mlsa_rs.models._numpy import Model
 
-_OWN_PATHS, _SAMPLED = "independent paths", "a sample of scenarios"
+_OWN_PATHS, _SAMPLED, _NOISE_SHOWN = "independent paths", "a sample of scenarios", "known noise"
 _ASSUMED = "We assume that the inner paths are independent from one scenario to the next."
 _RERUN = "Run the engine with another seed for each scenario, or value the tail again with a job."
 _ALONE = (
@@ -45,6 +45,14 @@ _ALONE = (
     "intervals allow for both extremes: the means are exact, or all their scatter about the proxy "
     "is noise. For narrow intervals, get each mean's standard error from the engine, or make a "
     "second run with other seeds. If the means are exact, pass errors=0."
+)
+_RESTS_ON = (
+    "The correction to the sorted means rests on the standard errors. If they are too large, as "
+    "they are if they ignore antithetic pairs, these figures are too low."
+)
+_NO_FACTOR = (
+    "The scenarios have no risk factor, so there is no proxy to tell a large loss from noise. Add "
+    "the factors to the file, for narrower intervals."
 )
 _SHOWN = 300
 #: Means that scatter about the proxy by less than this share of their spread show no noise at all.
@@ -82,7 +90,12 @@ def _own_paths(run: Valuations, found: Analysis | None) -> Check:
         f"The means scatter about the proxy by {math.sqrt(ratio):.2g} of their standard errors"
     )
     if not short:
-        return Check(_OWN_PATHS, True, f"{_ASSUMED} {scatter}, which agrees with that.")
+        detail = (
+            f"{_ASSUMED} {scatter}. Shared paths would bring that below 1, but what the proxy "
+            "misses raises it. So if a risk factor is left out of the file, this test cannot see "
+            "shared paths, or errors that are too large."
+        )
+        return Check(_OWN_PATHS, True, detail)
     detail = (
         f"{scatter}, and independent noise cannot give less than 1. Either the scenarios share "
         "their inner paths, or a column of the scenarios is a result of the same paths, or the "
@@ -90,6 +103,33 @@ def _own_paths(run: Valuations, found: Analysis | None) -> Check:
         "the errors from independent replicates, with another seed for each scenario."
     )
     return Check(_OWN_PATHS, False, detail)
+
+
+def _shows_its_noise(run: Valuations, reviewer: Callable[[], Reviewer]) -> list[Check]:
+    """Copies of a replicate show no noise, and nor does one path. They may still have some."""
+    copies = run.means.ndim > 1 and sharing.has_copies(run.means)
+    single = run._is_unmeasured.all()
+    if not (copies or single) or run._chosen:
+        return []
+    if not run._looks.squares.any() and (found := reviewer().found) and _follow_the_factors(found):
+        return []
+    cause = (
+        "Two replicates are equal in every scenario, so they hide the inner noise. Give each "
+        "replicate a seed of its own."
+        if copies
+        else "One path cannot have a standard error of zero. Leave errors out, or use more paths."
+    )
+    detail = f"{cause} If the losses are exact, pass one column with errors=0, and no paths."
+    return [Check(_NOISE_SHOWN, False, detail)]
+
+
+def _remarks(run: Valuations, factors: Array) -> list[str]:
+    found = [_ASSUMED] * (not run.shared_paths)
+    if not run._alone and run._looks.squares.any():
+        found.append(_RESTS_ON)
+    if (run._alone or run._looks.squares.any()) and not np.ptp(factors, axis=0).any():
+        found.append(_NO_FACTOR)
+    return found
 
 
 def _sampled(run: Valuations) -> list[Check]:
@@ -121,8 +161,23 @@ class _Review(Outcome):
         if self.run._alone or state.answer is None:
             return Once(type(None))
         level = self.estimator.goal.confidence_level
-        runs = self.estimator.runs()
+        runs = self.estimator.runs
         return Once(partial(curve.of_sample, runs, state.answer, level, finished.estimate_of))
+
+    def _losses(self, state: State) -> Array:
+        losses, found = self.run._looks.mean.copy(), self.estimator.found
+        if found and not self.run._alone:
+            sample, expected = found.sample, self.estimator.runs[0].forecasts[0].expected
+            losses[sample.ids] = sample.origin + sample.unit * expected
+        return losses
+
+    def _likely_losses(self, losses: Array) -> Array:
+        """Forecasts lie closer together than the losses do, and draws from them do not."""
+        if (found := self.estimator.found) is None or self.run._alone:
+            return losses
+        sample, forecasts = found.sample, self.estimator.runs[0].forecasts[0]
+        drawn = forecasts.drawn(np.arange(len(sample)), np.random.default_rng(0))
+        return sample.origin + sample.unit * drawn
 
     def _shown(self, sample: Sample, guess: Array) -> tuple[Indices, Looks]:
         rows = np.sort(np.argsort(guess, kind="stable")[-_SHOWN:])
@@ -199,13 +254,13 @@ def assess(  # type: ignore[misc]
     described["payoffs"] = None if run.paths is None else int(run._looks.paths.sum())
     settings = {"alpha": levels, "confidence_level": confidence, "proxy": inputs.proxy_name(proxy)}
     notes = [*run._notes, *notes, *inputs.width_notes(batches.width(run.scenarios), given.width)]
-    audit = Audit(
-        "assess", settings, described, (), notes, remarks=[_ASSUMED] * (not run.shared_paths)
-    )
+    audit = Audit("assess", settings, described, (), notes, remarks=_remarks(run, table.factors))
     with own_threads():
-        reviewer, state = review(given, table.factors, run._looks, goal, alone=run._alone)
+        reviewed = partial(review, given, table.factors, run._looks, goal)
+        reviewer, state = reviewed(alone=run._alone)
         outcome = _Review(reviewer, given, table.reader, audit, (), Reading(0, 0), began, run=run)
-        result = outcome.vetted(state, [*_sampled(run), _own_paths(run, reviewer.found)])
+        of_noise = _shows_its_noise(run, lambda: reviewed(alone=True)[0])
+        result = outcome.vetted(state, [*_sampled(run), *of_noise, _own_paths(run, reviewer.found)])
     if result._message:
         warnings.warn(result._message, ConvergenceWarning, stacklevel=2)
     return result

@@ -25,6 +25,8 @@ _FEW, _MANY = 2, 16
 _SURELY = 6.0
 #: Of the worst scenarios, so many get so many short lines, and so many long ones of so many paths.
 _PROBED, _SHORT_LINES, _LONG_LINES, _LONG = 3, 200, 16, 32
+#: So do the scenarios that have these ranks, from the least loss up.
+_ORDINARY = [2, 7, 12]
 #: The budget for which the advice on `paths` is given.
 _USUAL_BUDGET = 100_000
 
@@ -103,7 +105,7 @@ class _Examination:
         means = (first.means + second).reshape(-1, 2).mean(axis=1) / 2
         self.company(batch, means, noise, shared=kind == paths.SHARED)
         if self.engine.foreign and not self.engine.paths:
-            self.lengths(batch, np.argsort(means)[-_PROBED:], shared=kind == paths.SHARED)
+            self.lengths(batch, np.argsort(means), shared=kind == paths.SHARED)
         spread = math.sqrt(max(means.var() - (kind != paths.SHARED) * noise / (4 * self.many), 0))
         self.findings.append(
             f"A payoff's noise is about {math.sqrt(noise):.3g}, and the loss's spread is about "
@@ -129,24 +131,29 @@ class _Examination:
                 "does if the batch is centred, sorted or scaled. Value each row by itself."
             )
 
-    def lengths(self, batch: Any, rows: Indices, *, shared: bool) -> None:
+    def lengths(self, batch: Any, ascending: Indices, *, shared: bool) -> None:
         """Short and long lines of a scenario must have the same mean, and not the same noise."""
-        rows, lines = rows[-1:] if shared else rows, []
+        worst = ascending[-1:] if shared else ascending[-_PROBED:]
+        rows, lines = worst if shared else np.append(worst, ascending[_ORDINARY]), []
         for count, each in ((_SHORT_LINES // (1 + 2 * shared), habits.SHORT), (_LONG_LINES, _LONG)):
             ids = rows.repeat(count)
             calls = np.split(ids, count if shared else 1)
             means = np.concatenate([self.value(batch, call, each)[0].means for call in calls])
             lines.append((ids, np.full(len(ids), each), means))
-        both = habits.Lines(*map(np.concatenate, zip(*lines, strict=True)))
+        every = habits.Lines(*map(np.concatenate, zip(*lines, strict=True)))
+        of_the_tail = np.isin(every.ids, worst)
+        both = every.part(of_the_tail)
         if habits.ignores_paths(both):
             self.problems.append(words.IGNORED)
         elif (gap := habits.PathGap().plus(both)).shows:
             needed = words.enough_paths(gap, 4 * gap.long_var / gap.weight / _USUAL_BUDGET)
             self.problems.append(words.path_dependence(gap, needed))
+        elif (gap := habits.PathGap().plus(every.part(~of_the_tail))).shows:
+            self.problems.append(words.floored(gap))
 
 
 def check(model: BaseModel, *, rng: Rng = None) -> ModelCheck:
-    """Try a model on some 5,000 payoffs in nine calls, and say what would spoil a run.
+    """Try a model on some 8,000 payoffs in nine calls, and say what would spoil a run.
 
     It looks at shapes, non-finite values, the use of `rng`, shared or repeated paths, dependence on
     the batch or on the number of paths, the time that a call and a payoff take, and the inner noise

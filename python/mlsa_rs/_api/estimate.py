@@ -261,6 +261,7 @@ def estimate(  # type: ignore[misc]
             engine.has_inner,
             _design(engine, dear=max_payoffs is not None),
             foreign=engine.foreign,
+            gives_means=isinstance(first, Model) and first.inner is None,
             lessons=lessons,
             sketch=engine.sketch,
         )

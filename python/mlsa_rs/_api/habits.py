@@ -40,8 +40,32 @@ def path_dependence(gap: habits.PathGap, paths: float, advice: str = "") -> str:
         "The engine's mean depends on its number of paths. With 2 paths it is too "
         f"{'high' if gap.gap > 0 else 'low'}, by about {abs(gap.bias) / 2:.2g}. Matching the "
         "moments of the draws, or rescaling them to the forward, does that. "
-        f"Switch that off, or pass paths={paths:.0f}, so that every mean has enough paths{advice}."
+        f"Switch that off, or pass paths={paths:.0f}, so that every mean has enough paths{advice}. "
+        "The figures then keep whatever bias a mean of so many paths has."
     )
+
+
+def floored(gap: habits.PathGap) -> str:
+    """What is wrong if the gap shows in scenarios with small losses."""
+    return (
+        "In scenarios with small losses, the engine's mean depends on its number of paths: with 2 "
+        f"paths it is too {'high' if gap.gap > 0 else 'low'}, by about {abs(gap.bias) / 2:.2g}. "
+        "A floor on the mean does that, as in max(mean, 0). Return the plain mean instead."
+    )
+
+
+def remarks(state: State, goal: Goal) -> list[str]:
+    """What a reader should know of the engine, though the VaR and the ES are trusted."""
+    found = []
+    if state.ordinary_gap.is_suspect:
+        found.append(f"The mean loss has no interval. {floored(state.ordinary_gap)}")
+    if goal.paths > 1:
+        found.append(
+            f"Every mean has {goal.paths:,} paths. If such a mean has a bias, as it does when the "
+            "engine calibrates on its own paths, the figures keep that bias and the intervals "
+            "leave it out. To see its size, run again with twice the paths."
+        )
+    return found
 
 
 def enough_paths(gap: habits.PathGap, variance: float) -> int:

@@ -192,7 +192,15 @@ class Job:
         with own_threads():
             lessons, unused = past.taught(lambda: table.factors, table.titles, goal)
         self._estimator = Estimator(
-            self._given, goal, seed, True, design, foreign=True, by_hand=True, lessons=lessons
+            self._given,
+            goal,
+            seed,
+            True,
+            design,
+            foreign=True,
+            gives_means=True,
+            by_hand=True,
+            lessons=lessons,
         )
         if self._variants:
             self._estimator = Joint.of(self._estimator, (0,) * len(self._variants))

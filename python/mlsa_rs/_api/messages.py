@@ -1,6 +1,7 @@
 """Why a run of `estimate` did not converge, and what would mend that."""
 
 import math
+from collections import defaultdict
 from dataclasses import dataclass
 
 from mlsa_rs._api.findings import LEAST_BUDGET
@@ -15,6 +16,17 @@ from mlsa_rs._types import Json
 
 #: Payoffs worth trying for each squared scale in the variance of one payoff.
 _BUDGET_A_DEPTH = 40
+_NOT_SMOOTH = "The loss seems to have an atom, a gap or a sharp kink at the VaR."
+#: What it means if an allowance of each name does not fall.
+_STALLS = defaultdict(
+    lambda: _NOT_SMOOTH,
+    unseen="The proxy has large losses in scenarios that are too rare for the run to value.",
+    misfit="Much of the loss is a function of the scenario that the proxy cannot learn.",
+)
+
+
+def _largest_bias(level: Estimate) -> str:
+    return max(level.terms, key=lambda name: level.terms[name].bias.max())
 
 
 def precision(known: Uncertainty, goal: Goal) -> str:
@@ -79,6 +91,11 @@ class Ending:
             return (
                 f"{reached} The {name} is close to zero, so no run can meet a relative tolerance. "
                 "Instead, pass atol, in the unit of the loss."
+            )
+        if self.gave_up and stopping.stalled(state.progress, goal):
+            return (
+                f"{reached} More payoffs no longer narrow the intervals, so the run has stopped. "
+                f"{_STALLS[_largest_bias(level)]} Loosen rtol or atol."
             )
         growth = float(goal.excess(level.known).max()) ** 2
         time = f", or some {duration(self.seconds * growth)}" if self.late else ""

@@ -83,8 +83,14 @@ class Outcome:
             rows = ascending[::-1][: math.ceil(order.tail_count(alpha, len(losses)))]
         return {
             "tail_rows": given.names(rows),
-            "scenario_error": tuple(order.sampling_errors(losses[ascending], alpha).tolist()),
+            "scenario_error": tuple(
+                order.sampling_errors(np.sort(self._likely_losses(losses)), alpha).tolist()
+            ),
         }
+
+    def _likely_losses(self, losses: Array) -> Array:
+        """Losses with the spread of the true ones, given the best guess at each."""
+        return losses
 
     def _worst(self, losses: Array | None, error: float) -> list[tuple[Any, float, float]]:
         if losses is None or not isinstance(given := self.scenarios, Given):
@@ -180,10 +186,14 @@ class Outcome:
         """The fields that all levels have alike."""
         estimator, answer, inherited = self.estimator, state.answer, self.earlier
         fits = earlier.described(estimator.lessons, state.sample)
+        remarks = [*self.audit.remarks, *fits, *habits.remarks(state, estimator.goal)]
         mean, (samples, costs) = Value.about(math.nan, math.inf), state.depths
         if answer:
             z = _normal.quantile((1 + estimator.goal.confidence_level) / 2)
-            mean = Value.about(answer.mean, z * math.sqrt(answer.mean_variance))
+            half = (
+                math.inf if state.ordinary_gap.is_suspect else z * math.sqrt(answer.mean_variance)
+            )
+            mean = Value.about(answer.mean, half)
         return {
             "mean": mean,
             "n_outer": state.n_outer + inherited.n_outer * (self.scenarios.size is None),
@@ -192,7 +202,7 @@ class Outcome:
                 Level(2 ** int(k), int(samples[k]), int(costs[k])) for k in samples.nonzero()[0]
             ),
             "seed": estimator.seed,
-            "_audit": dataclasses.replace(self.audit, remarks=[*self.audit.remarks, *fits]),
+            "_audit": dataclasses.replace(self.audit, remarks=remarks),
         }
 
     def _results(self, state: State, *, late: bool, vetted: list[Check]) -> tuple[Result, ...]:

@@ -14,7 +14,7 @@ from mlsa_rs._scenarios import batches, columns
 from mlsa_rs._tables import requests, valued
 from mlsa_rs._tables import scenarios as tables
 from mlsa_rs._tables.rows import frame_of
-from mlsa_rs._types import Array
+from mlsa_rs._types import Array, Mask
 
 #: An error that comes without its paths is taken to rest on about so many.
 _USUAL_LINES = 30
@@ -140,6 +140,13 @@ class Valuations:
         return self.errors is None and self.means.ndim == 1
 
     @property
+    def _is_unmeasured(self) -> Mask:
+        """The means of one path with an error of zero, which says nothing of their noise."""
+        if self.paths is None or self.errors is None:
+            return np.zeros(len(self), bool)
+        return np.asarray((self.paths == 1) & (self.errors == 0))
+
+    @property
     def _looks(self) -> Looks:
         """Where the paths are unknown, each mean counts as one."""
         paths, ones = self.paths, np.ones(len(self))
@@ -153,6 +160,8 @@ class Valuations:
         if self.errors is None:
             return Looks.of_lines(self.means, each)
         lines = _USUAL_LINES * ones if paths is None else np.maximum(paths, 2)
+        if self.errors.any():
+            lines = np.where(self._is_unmeasured, 1, lines)
         return Looks(self.means, self.errors**2 * each * (lines - 1), each, lines)
 
     def _table(self) -> dict[str, Any]:

@@ -49,7 +49,9 @@ def picks(
     mean = _Mean(proxies, thinned)
     low, high = np.mean([[it.table.min(), it.table.max()] for it in thinned], axis=0).tolist()
     step = max(high - low, 1e-9 * high)
-    same = Intensity(low - step, step, np.array([low, low, high, high]))
+    unusual = float(np.mean([it.unusual * paths / each for it, paths in wanted]))
+    table, drawn = np.array([low, low, high, high]), wanted[0][0].least_drawn
+    same = Intensity(low - step, step, table, unusual, drawn)
     return same, each, mean, Guesses(known[0].ids, mean.of([it.values for it in known]))
 
 

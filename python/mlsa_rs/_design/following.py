@@ -9,8 +9,8 @@ from scipy.special import expit, ndtr
 from mlsa_rs._design.allocation import systematic, water_fill, whole_lines
 from mlsa_rs._design.plan import Plan
 from mlsa_rs._design.request import FollowUps
-from mlsa_rs._inference.weights import Units, pick_weights, units_of
-from mlsa_rs._inference.working import forecast
+from mlsa_rs._inference.weights import Units, units_of
+from mlsa_rs._inference.working import forecast, tail_weights
 from mlsa_rs._sample import FINEST
 from mlsa_rs._types import Array
 
@@ -24,15 +24,16 @@ _SUSPECTS = 0.1
 _CONTRADICTIONS = 0.3
 #: The least chance of a follow-up, as a share of the mean chance. It bounds the weights.
 _LEAST_CHANCE = 0.03
+#: The same, if no first look has come back yet, so that the proxy may be stale.
+_LEAST_BLIND_CHANCE = 0.5
 #: The scenarios of a given set that a bandwidth should span.
 WITHIN = 5
 
 
 def _waiting(plan: Plan) -> Units:
     """The waiting scenarios, by their ids, with the weights that they will have."""
-    sample, kernel = plan.sample, plan.kernels[0]
-    rows = sample.weighed
-    weights = pick_weights(sample, rows, (plan.guess[rows] - kernel.threshold) / kernel.width)
+    sample, rows, model = plan.sample, plan.sample.weighed, plan.models[0]
+    weights = tail_weights(sample, rows, plan.guess, model.law, model.tail)
     waits = sample.batch[rows] < 0
     return units_of(sample, rows[waits], plan.guess, weights[waits])
 
@@ -83,7 +84,9 @@ def _bandwidths(plan: Plan, depth: float) -> Array:
     return np.asarray(np.maximum(bandwidths / math.sqrt(depth), least))
 
 
-def follow_ups(plans: Sequence[Plan], rng: np.random.Generator) -> tuple[FollowUps, int]:
+def follow_ups(
+    plans: Sequence[Plan], rng: np.random.Generator, *, blind: bool = False
+) -> tuple[FollowUps, int]:
     """Follow-ups that spend the slot's payoffs, and the paths of each of their lines.
 
     There is a plan for each variant. If there are several, the bandwidths have a row for each.
@@ -105,7 +108,8 @@ def follow_ups(plans: Sequence[Plan], rng: np.random.Generator) -> tuple[FollowU
         [it.contradicts(own.guess, own.first) for it, own in zip(plans, waiting, strict=True)], 0
     )
     sure *= min(_CONTRADICTIONS * budget / max(sure @ lines * each, 1), 2)
-    floored = np.maximum(np.maximum(chances, sure), _LEAST_CHANCE * chances.mean())
+    least = (_LEAST_BLIND_CHANCE if blind else _LEAST_CHANCE) * chances.mean()
+    floored = np.maximum(np.maximum(chances, sure), least)
     chances = water_fill(floored, lines * each, budget, 1.0)
     chosen = systematic(chances, np.argsort(centres), rng)
     kept = min(len(chosen), budget // (2 * each))

@@ -91,6 +91,8 @@ class Progress(NamedTuple):
     answer: Answer | None
     #: Answers in a row in which the loss looked unfit.
     strikes: int
+    #: After each answer: the payoffs, the cost, and each level's VaR, ES and their half-widths.
+    history: tuple[Array, ...] = ()
 
     @property
     def batch_start(self) -> float:

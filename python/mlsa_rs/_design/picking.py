@@ -8,6 +8,7 @@ from mlsa_rs._design import pool, stopping
 from mlsa_rs._design.allocation import water_fill, whole_lines
 from mlsa_rs._design.goal import Goal
 from mlsa_rs._design.plan import POOL_A_PAYOFF, Plan
+from mlsa_rs._design.schedule import Slot
 from mlsa_rs._design.source import Intensity
 from mlsa_rs._inference.answer import clearing_paths
 from mlsa_rs._sample import sums
@@ -24,16 +25,29 @@ _TELLING, _FEWEST = 0.5, 80
 _MOST_DEFENSIVE = 0.7
 #: A round screens a little more than is needed, since falling short costs a whole batch.
 _SPARE = 1.1
-#: The fewest picks of a run that has no pilot. The check of the tail needs 100 of them.
-_CHECKED = 150
+#: The share of picks that are of unusual scenarios: before the loss is known, and after.
+_UNUSUAL_AT_FIRST, _UNUSUAL = 0.2, 0.08
+#: They are sought among enough scenarios to have so many in the tail.
+_SOUGHT_IN_TAIL = 30
+#: A job with no pilot cannot adapt. It has so many times the usual picks, and this share of them
+#: ignores last quarter's proxy.
+_OPENING_PICKS, _OPENING_DEFENSIVE = 2, 0.6
 
 
-def pilot(payoffs: int, most: float, goal: Goal) -> tuple[Intensity, int]:
+def _sought(goal: Goal, slot: Slot, width: int) -> int:
+    """The scenarios to draw, in search of unusual ones."""
+    most = min(slot.scenarios / 2, pool.FREE_NUMBERS / 10 / max(width, 1))
+    return int(min(_SOUGHT_IN_TAIL / (1 - goal.alphas[-1]), most))
+
+
+def pilot(slot: Slot, most: float, goal: Goal, width: int) -> tuple[Intensity, int]:
     """The intensity of at most `most` picks that ignore the loss, and the paths of each."""
     least = goal.least_pick
-    count = max(min(payoffs // least, most), 1)
-    depth = 1 if goal.paths else max(int(payoffs / count) // least, 1)
-    return Intensity.flat(int(count)), least * depth
+    count = int(max(min(slot.payoffs // least, most), 1))
+    depth = 1 if goal.paths else max(slot.payoffs // count // least, 1)
+    unusual = _UNUSUAL_AT_FIRST * count
+    table = np.full(2, count - unusual)
+    return Intensity(0.0, 1.0, table, unusual, _sought(goal, slot, width)), least * depth
 
 
 def _wanted(plan: Plan) -> tuple[Array, Array, Array]:
@@ -67,15 +81,15 @@ def along_proxy(plan: Plan, most: float, *, first: bool = False) -> tuple[Intens
     """The intensity of at most `most` picks, and their paths. The `first` have no pilot."""
     settings, payoffs, count = plan.settings, plan.slot.payoffs, plan.models[0].law.count
     needed, clearing = _unscreened(plan)
-    picks = _TRAINING + _TRAINING_A_FACTOR * plan.sample.factors.shape[1]
-    training = picks * max(payoffs / settings.pilot, 1) ** 0.25
+    training = _TRAINING + _TRAINING_A_FACTOR * plan.sample.factors.shape[1]
+    training *= max(payoffs / settings.pilot, 1) ** 0.25 * (_OPENING_PICKS if first else 1)
     # A first look that is nearly all noise shows little of the misfit, and screens nothing.
     telling = _TELLING * plan.noise[0] / max(plan.models[0].law.variance + plan.misfits[0], 1e-200)
     telling = min(telling, payoffs / (_FEWEST + 3 * plan.sample.factors.shape[1]))
     paths = min(
         max(payoffs / training, telling), float(plan.deep_paths(plan.pairs[:, 0]).min()) / 4
     )
-    defensive = settings.defensive
+    defensive = _OPENING_DEFENSIVE if first else settings.defensive
     if needed > 0:
         share = needed * (1 / training if settings.ample > plan.slot.start else clearing / payoffs)
         defensive = float(np.clip(share, defensive, _MOST_DEFENSIVE))
@@ -100,13 +114,17 @@ def along_proxy(plan: Plan, most: float, *, first: bool = False) -> tuple[Intens
                 2 * needed,
             ),
         )
-    # Once all that matter most would be picked, the rest of the payoffs go to depth.
-    fullest = shape * (1 / defensive if needed > 0 else 2 / shape.max())
-    paths = max(paths, payoffs / float(ceiling * masses @ np.minimum(fullest, 1)))
     if first:
-        paths = min(paths, payoffs / min(_CHECKED, most, ceiling))
+        paths = max(paths, payoffs / ceiling)
+    else:
+        # Once all that matter most would be picked, the rest of the payoffs go to depth.
+        fullest = shape * (1 / defensive if needed > 0 else 2 / shape.max())
+        paths = max(paths, payoffs / float(ceiling * masses @ np.minimum(fullest, 1)))
     # With long lines, one of them is a first look. The follow-ups then show the noise.
     line = plan.goal.paths or plan.goal.least_pick
     each, step = whole_lines(paths + 0.45 * line, line), grid[1] - grid[0]
-    table = water_fill(shape, masses, min(payoffs / each, most), ceiling)
-    return Intensity(grid[0] - step, step, np.pad(table, 1, mode="edge")), each
+    picks = min(payoffs / each, most)
+    unusual = (_UNUSUAL_AT_FIRST if first else _UNUSUAL) * picks
+    table = np.pad(water_fill(shape, masses, picks - unusual, ceiling), 1, mode="edge")
+    sought = _sought(plan.goal, plan.slot, plan.sample.factors.shape[1])
+    return Intensity(grid[0] - step, step, table, unusual, sought), each

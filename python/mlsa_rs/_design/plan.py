@@ -11,7 +11,7 @@ import numpy as np
 from mlsa_rs._design import schedule
 from mlsa_rs._design.goal import Goal
 from mlsa_rs._design.settings import Settings
-from mlsa_rs._inference import errors
+from mlsa_rs._inference import rough
 from mlsa_rs._inference.answer import Answer
 from mlsa_rs._inference.kernel import Kernel
 from mlsa_rs._inference.weights import pick_weights
@@ -77,9 +77,7 @@ class Plan:
         return [
             dataclasses.replace(
                 it,
-                misfit_var=max(
-                    it.measured_var - it.misfit_var_error, min(it.fit_var, it.misfit_var)
-                )
+                misfit_var=max(it.misfit_var - it.misfit_var_error, it.fit_var)
                 + min(it.misfit_var_error / 2, _DOUBT * it.scale**2),
             )
             for it in self.fitted
@@ -166,7 +164,7 @@ class Plan:
 
     def _unbiased(self, widths: Array) -> Array:
         """The `widths`, made smaller where the blur would hide more than half the error."""
-        hidden = np.array(list(map(errors.detail, self.fitted, widths))) @ self.goal.wanted
+        hidden = np.array(list(map(rough.kink_or_jump, self.fitted, widths))) @ self.goal.wanted
         widths = np.maximum(widths / np.maximum(2 * hidden / self.errors, 1) ** 0.6, self._finest)
         if self.answer is None or self.last_bandwidths is None:
             return np.asarray(widths)
@@ -197,7 +195,7 @@ class Plan:
             widths = np.minimum(widths, np.where(self.misfits > (4 * ordering) ** 2, most, np.inf))
         share = min((self.slot.horizon - self.slot.start) / (self.slot.horizon - self.retired), 1)
         # Heavy-tailed noise can pass for misfit, and deep follow-ups are the safe side.
-        certain = [it.measured_var - 2 * it.misfit_var_error for it in self.fitted]
+        certain = [it.misfit_var - 2 * it.misfit_var_error for it in self.fitted]
         misfits = np.minimum(self.misfits, np.maximum(certain, [it.fit_var for it in self.fitted]))
         each = self.noise / (schedule.FOLLOW_UP_SHARE * share * self.payoffs)
         ample = np.maximum(_SHARP * misfits + 2 * self.missed * scales**2, _AMPLE_FOLLOWED * each)
@@ -245,9 +243,9 @@ class Plan:
     def stakes(self, guess: Array, mean: Array, mean_var: Array) -> Array:
         """The expected square of a follow-up's term after a first look, summed by priority."""
         total = np.zeros(len(guess))
-        for model, kernel, priority in zip(self.models, self.kernels, self.priorities, strict=True):
+        for kernel, priority in zip(self.kernels, self.priorities, strict=True):
             square, usual = kernel.bandwidth**2, kernel.misfit_var
-            larger = max(_LARGER * usual, model.overall_var)
+            larger = _LARGER * usual
             ratio = (usual + mean_var + 1e-200) / (larger + mean_var + 1e-200)
             squares = np.minimum((mean - guess) ** 2 / (usual + mean_var + 1e-200), 100)
             odds = _LARGER_CHANCE * np.sqrt(ratio) * np.exp(squares * (1 - ratio) / 2)

@@ -7,10 +7,10 @@ import numpy as np
 from mlsa_rs._design.goal import Goal
 from mlsa_rs._design.plan import POOL_A_PAYOFF, Plan
 from mlsa_rs._design.schedule import Slot
-from mlsa_rs._inference.errors import pool_variance
+from mlsa_rs._inference.pool import pool_variance
 
 #: Scenarios that a budget's last pool may have, however few the payoffs, and their most numbers.
-FREE, _FREE_NUMBERS = 2_000_000, 4e7
+FREE, FREE_NUMBERS = 2_000_000, 4e7
 #: Scenarios that a pool has at the least: in the tail, and in all.
 LEAST_IN_TAIL, _LEAST = 200, 16_000
 #: As shares of the half-width that is wanted: the whole standard error, and the least for the pool.
@@ -48,7 +48,7 @@ def size(plan: Plan | None, goal: Goal, slot: Slot, held: float, limit: float) -
         wanted = min(wanted, _for_answer(plan, held))
     if slot.last:
         width = plan.sample.factors.shape[1] if plan else 1
-        most = max(most, min(FREE, _FREE_NUMBERS / max(width, 1)))
+        most = max(most, min(FREE, FREE_NUMBERS / max(width, 1)))
         # What `max_cost` keeps for scenarios is of no other use now.
         wanted = limit if limit < most else wanted
     return max(int(min(max(min(wanted, most), least), limit)), 1)

@@ -12,7 +12,8 @@ from mlsa_rs._design import stopping
 from mlsa_rs._design.goal import Goal, Progress
 from mlsa_rs._design.plan import Plan
 from mlsa_rs._design.request import Request
-from mlsa_rs._inference import census, errors
+from mlsa_rs._inference import census
+from mlsa_rs._inference.pool import order_variance
 from mlsa_rs._sample import Looks
 from mlsa_rs._types import Array, Indices
 
@@ -46,7 +47,7 @@ def _precisions(plan: Plan, progress: Progress) -> Array:
     variances = plan.errors**2 * plan.slot.horizon / whole
     for at, (model, h) in enumerate(zip(plan.models, plan.depths[0], strict=True)):
         density, hidden_sd = model.tail / model.scale, min(math.sqrt(model.likely_misfit_var), h)
-        variances[at] += errors.order_variance(model.law.count, density, model.tail, hidden_sd)[0]
+        variances[at] += order_variance(model.law.count, density, model.tail, hidden_sd)[0]
     return np.asarray(2 * np.sqrt(variances))
 
 

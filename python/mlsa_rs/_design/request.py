@@ -49,6 +49,8 @@ class Request:
     lines_a_pick: int = 2
     #: The number of lines that test whether a mean depends on its paths.
     probes: int = 0
+    #: So many of them, the last, are of ordinary scenarios and not of the tail.
+    ordinary_probes: int = 0
     anchors: Anchors | None = None
     #: The fewest calls to cut it into, so that they can be compared.
     calls: int = 1
@@ -94,11 +96,14 @@ class Request:
             for own, theirs in ((self.ids, picks.ids), (self.paths, picks.paths))
         )
         asked = self.follow_ups._replace(bandwidths=self.follow_ups.bandwidths / scales)
-        return picks.but(ids=ids, paths=paths, follow_ups=asked, probes=self.probes)
+        probes = {"probes": self.probes, "ordinary_probes": self.ordinary_probes}
+        return picks.but(ids=ids, paths=paths, follow_ups=asked, **probes)
 
     def without_trials(self) -> "Request":
         own = slice(self.own)
-        return self.but(ids=self.ids[own], paths=self.paths[own], probes=0, anchors=None)
+        return self.but(
+            ids=self.ids[own], paths=self.paths[own], probes=0, ordinary_probes=0, anchors=None
+        )
 
     def in_lines_of(self, paths: int) -> "Request":
         """The same follow-ups or visits, as more lines of exactly so many `paths`."""

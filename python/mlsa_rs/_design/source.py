@@ -26,15 +26,14 @@ class Intensity:
     low: float
     step: float
     table: Array
-
-    @classmethod
-    def flat(cls, picks: float) -> "Intensity":
-        return cls(0.0, 1.0, np.full(2, float(picks)))
+    #: So many more picks are of unusual scenarios, from among at least so many that are drawn.
+    unusual: float = 0.0
+    least_drawn: int = 0
 
     @property
     def greatest(self) -> int:
         """The scenarios that it takes to sample at this intensity."""
-        return math.ceil(float(self.table.max()))
+        return max(math.ceil(float(self.table.max())), self.least_drawn)
 
     def __call__(self, guesses: Array) -> Array:
         table = np.require(self.table, None, ["A"])

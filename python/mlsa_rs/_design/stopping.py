@@ -20,6 +20,9 @@ _STRIKES, _VERDICT_PAYOFFS = 3, 9e5
 _UNRESOLVED_PAYOFFS = 2e8
 #: A tolerance is out of reach when even a hopeful projection is this far past the limit.
 _PLAINLY = 3.0
+#: A run has stalled if so many times the payoffs have not taken its intervals below this share.
+#: They would fall to 0.41 on a smooth loss, and to 0.55 at a kink.
+_STALL_GROWTH, _STALL_SHARE = 6.0, 0.8
 #: A value is as good as zero if it cannot be told from it at this precision, in tail scales.
 _AT_ZERO = 0.02
 
@@ -83,12 +86,29 @@ def met(progress: Progress, goal: Goal, size: int | None, *, noisy: bool) -> boo
     return trusted and excess(answer, goal) <= 1 and screened and not hasty
 
 
+def stalled(progress: Progress, goal: Goal) -> bool:
+    """Whether an allowance for bias keeps a figure from its tolerance, and no longer falls."""
+    answer, history = progress.answer, np.array(progress.history)
+    if answer is None or answer.of_census or not len(history):
+        return False
+    payoffs, halves = history[:, 0], history[:, 2:].reshape(len(history), -1, 4)[..., 2:]
+    if not (before := np.flatnonzero(payoffs * _STALL_GROWTH <= payoffs[-1])).size:
+        return False
+    # One narrow interval may have been luck, so the wider of two counts.
+    then, since = halves[before[-2:]].max(axis=0), halves[before[-1] + 1 :].min(axis=0)
+    for level, stuck in zip(answer.levels, since > _STALL_SHARE * then, strict=True):
+        by_bias = level.known.allowance**2 > np.diag(level.known.covariance)
+        if (stuck & by_bias & (goal.excess(level.known) > 1)).any():
+            return True
+    return False
+
+
 def hopeless(progress: Progress, goal: Goal, size: int | None) -> bool:
     """Whether more payoffs would not bring a tolerance, so that the run had better end."""
     answer, payoffs = progress.answer, progress.batch_start
     if answer is None or not goal.has_tolerance or payoffs < _VERDICT_PAYOFFS:
         return False
-    if progress.strikes >= _STRIKES and not answer.of_census:
+    if (progress.strikes >= _STRIKES and not answer.of_census) or stalled(progress, goal):
         return True
     unmet = {check.name for level in answer.levels for check in level.unmet(goal.target)}
     if checks.RESOLUTION in unmet and size is None:

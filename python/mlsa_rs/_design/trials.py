@@ -1,6 +1,7 @@
 """Extra lines that put the engine on trial. They enter no estimate."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -39,6 +40,13 @@ def probe_payoffs(batch: float) -> int:
     return int(min(_PROBE_SHARE * batch, _MOST_PROBES))
 
 
+def _lines(scenarios: Indices, lengths: list[int], payoffs: int) -> tuple[Indices, Indices]:
+    """The scenario and the paths of lines of these `lengths`, which share the `payoffs` evenly."""
+    each = payoffs // len(lengths) // len(scenarios)
+    ids = [np.repeat(scenarios, each // length) for length in lengths]
+    return np.concatenate(ids), np.repeat(lengths, [len(it) for it in ids])
+
+
 def with_probes(request: Request, payoffs: int) -> Request:
     """Short lines for the scenarios that the request values most deeply, to compare with its own.
 
@@ -53,14 +61,33 @@ def with_probes(request: Request, payoffs: int) -> Request:
     chosen = request.ids[first[chosen[long[chosen] | (not own)]]]
     if not len(chosen):
         return request
-    lengths = [SHORT] if own else [SHORT, _LONG_PROBE]
-    ids = [np.repeat(chosen, payoffs // len(lengths) // len(chosen) // each) for each in lengths]
-    paths = np.repeat(lengths, [len(each) for each in ids])
-    return request.extended(np.concatenate(ids), paths, probes=len(paths))
+    ids, paths = _lines(chosen, [SHORT] if own else [SHORT, _LONG_PROBE], payoffs)
+    return request.extended(ids, paths, probes=len(ids))
 
 
-def repeats(pilot: Sample, guess: Array, goal: Goal, left: float) -> Repeats:
-    """The `pilot`'s scenarios at both ends of a `guess` that did not see their own means."""
+def with_ordinary_probes(request: Request, ordinary: Indices, payoffs: int) -> Request:
+    """Short and long lines of some `ordinary` scenarios. The mean loss rests on such scenarios."""
+    count = min(_PROBED, payoffs // (4 * _LONG_PROBE))
+    if not len(chosen := ordinary[:: len(ordinary) // max(count, 1) + 1][:count]):
+        return request
+    ids, paths = _lines(chosen, [SHORT, _LONG_PROBE], payoffs)
+    return request.extended(ids, paths, probes=request.probes + len(ids), ordinary_probes=len(ids))
+
+
+def _two_means(pilot: Sample, rows: Indices) -> Array:
+    """The two lines of a pick lie equally far on either side of their mean."""
+    first = pilot.first
+    apart = np.sqrt(first.squares / first.paths)[rows, None] * [-1, 1]
+    return np.asarray(pilot.origin + pilot.unit * (first.mean[rows, None] + apart))
+
+
+def repeats(
+    pilot: Sample, gaps: Sequence[Sample], guess: Array, goal: Goal, left: float
+) -> Repeats:
+    """The `pilot`'s scenarios at both ends of a `guess` that did not see their own means.
+
+    `gaps` are the samples of each later variant less the first, if there are variants.
+    """
     first = pilot.first
     paths = int(first.paths[0]) // 2
     noise = float(first.payoff_var.mean()) / paths
@@ -70,9 +97,8 @@ def repeats(pilot: Sample, guess: Array, goal: Goal, left: float) -> Repeats:
     count = int(min(count, len(pilot), left / 8 / paths))
     order, low = np.argsort(guess, kind="stable"), count // 3
     chosen = np.append(order[:low], order[len(pilot) - count + low :])
-    # Two lines lie equally far on either side of their mean.
-    apart = np.sqrt(first.squares / first.paths)[chosen, None] * [-1, 1]
-    means = pilot.origin + pilot.unit * (first.mean[chosen, None] + apart)
+    means = _two_means(pilot, chosen)
+    of_gaps = np.array([_two_means(it, chosen) for it in gaps]) if gaps else None
     sides = np.where(np.arange(count) < low, -1.0, 1.0)
     mixed = np.argsort(np.arange(count) * math.e % 1)
-    return Repeats(pilot.ids[chosen[mixed]], paths, Anchors(means, sides).part(mixed))
+    return Repeats(pilot.ids[chosen[mixed]], paths, Anchors(means, sides, of_gaps).part(mixed))

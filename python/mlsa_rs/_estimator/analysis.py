@@ -12,9 +12,9 @@ from mlsa_rs._design.source import Focus, Guesses, Source
 from mlsa_rs._estimator.fitting import MOST_PLAIN, Setting, fitted
 from mlsa_rs._estimator.state import State
 from mlsa_rs._inference.evidence import Evidence
-from mlsa_rs._inference.noise import fit_noise
-from mlsa_rs._inference.weights import pick_weights
-from mlsa_rs._inference.working import Working, fit_working
+from mlsa_rs._inference.noise import Noise, fit_noise
+from mlsa_rs._inference.weights import pick_weights, units_of
+from mlsa_rs._inference.working import Working, fit_working, tail_weights
 from mlsa_rs._measures.law import Law
 from mlsa_rs._proxy.fit import Fit, fit
 from mlsa_rs._proxy.proxy import Axes, Folded, Teacher, with_teachers
@@ -32,7 +32,10 @@ class Analysis:
     sample: Sample
     #: The proxy's loss at each pick, predicted without that scenario.
     guess: Array
-    models: list[Working]
+    #: The proxy's law, and the variance of one payoff along it.
+    pool: Law
+    noise: Noise
+    tails: list[float]
     #: The bandwidths that the latest follow-ups were sized for.
     bandwidths: Array | None
     #: What a reader is told of each of the proxy's axes, but for its fitted directions.
@@ -48,14 +51,27 @@ class Analysis:
     def known(self) -> Guesses:
         return Guesses(self.sample.ids, self.guess)
 
+    @property
+    def fit_vars(self) -> Array:
+        return self.fit.variances[self.sample.scenarios.place]
+
+    @cached_property
+    def models(self) -> list[Working]:
+        """Those that the design follows. They have all of the pool's tail, so picks go there."""
+        sample, rows, found = self.sample, self.sample.weighed, []
+        for tail in self.tails:
+            weights = tail_weights(sample, rows, self.guess, self.pool, tail)
+            units = units_of(sample, rows, self.guess, weights)
+            found.append(fit_working(units, self.fit_vars, self.pool, self.noise, tail))
+        return found
+
     @cached_property
     def evidence(self) -> list[Evidence]:
-        """That of each level. The bandwidth is the one planned, or at most the tail's scale."""
-        widths = np.array([model.scale for model in self.models])
-        widths = widths if self.bandwidths is None else np.minimum(widths, self.bandwidths)
+        """That of each level."""
+        widths = np.full(len(self.tails), np.inf) if self.bandwidths is None else self.bandwidths
         return [
-            Evidence(self.sample, self.guess, model, float(width))
-            for model, width in zip(self.models, widths, strict=True)
+            Evidence(self.sample, self.guess, self.fit_vars, self.pool, self.noise, tail, width)
+            for tail, width in zip(self.tails, widths.tolist(), strict=True)
         ]
 
 
@@ -89,27 +105,21 @@ def crossed_guesses(sample: Sample, axes: Axes, goal: Goal, teachers: tuple[Teac
     return guess
 
 
-def with_models(
+def with_pool(
     sample: Sample,
     found: Fit,
     setting: Setting,
     source: Source,
     goal: Goal,
     pool: int,
-    emphasis: Array | None = None,
 ) -> Analysis:
-    """The law of a fitted proxy, and the working model at each level."""
+    """The analysis of a fitted proxy, whose law comes from a pool of this size."""
     row, place, looks = sample.scenarios
     guess, number = found.left_out[place], int(max(sample.round.max(), sample.batch.max()))
     focus = Focus.of(rough_law(sample, guess), goal.alphas)
     law = source.law(found.proxy, Guesses(sample.ids, guess), focus, pool, number)
-    noise = fit_noise(guess[row], looks)
-    fit_vars = found.variances[place]
-    models = [
-        fit_working(sample, guess, fit_vars, law, noise, 1 - alpha, emphasis)
-        for alpha in goal.alphas
-    ]
-    return Analysis(sample, guess, models, None, setting.structure.labels, found)
+    noise, tails = fit_noise(guess[row], looks), [1 - alpha for alpha in goal.alphas]
+    return Analysis(sample, guess, law, noise, tails, None, setting.structure.labels, found)
 
 
 def _is_small(gap: Sample, own: Sample) -> bool:
@@ -155,5 +165,5 @@ def analyse(
         found = base.fit
     else:
         found = _added((base.sample, base.fit), (gap, fit_to(gap.scenarios.looks)), sample)
-    analysis = with_models(sample, found, setting, source, goal, state.pool)
+    analysis = with_pool(sample, found, setting, source, goal, state.pool)
     return dataclasses.replace(analysis, bandwidths=state.bandwidths)

@@ -15,6 +15,7 @@ from mlsa_rs._design.source import Guesses, Guide, Intensity
 from mlsa_rs._estimator import census, opening, parts
 from mlsa_rs._estimator.analysis import crossed_guesses
 from mlsa_rs._estimator.state import State
+from mlsa_rs._types import Array, Indices
 
 if TYPE_CHECKING:
     from mlsa_rs._estimator.estimator import Estimator
@@ -55,7 +56,8 @@ class Asking:
             return None
         pilot = sample.part(sample.round == 0)
         guess = crossed_guesses(pilot, axes, it.goal, it.teachers)
-        return trials.repeats(pilot, guess, it.goal, it.goal.max_payoffs - self.state.n_inner)
+        gaps = [gap.sample for gap in self.state.gaps if gap.sample]
+        return trials.repeats(pilot, gaps, guess, it.goal, it.goal.max_payoffs - self.state.n_inner)
 
     def request(self) -> Request | None:
         """What to value next, or None if the goal is met, or cannot be."""
@@ -87,7 +89,17 @@ class Asking:
 
     def _probe_payoffs(self, batch: float) -> int:
         it = self.estimator
-        return trials.probe_payoffs(batch) if it.foreign and not it.goal.paths else 0
+        if not it.foreign or it.goal.paths:
+            return 0
+        return trials.probe_payoffs(batch) * (2 if it.gives_means else 1)
+
+    def _probed(self, request: Request, payoffs: int, ids: Indices, losses: Array) -> Request:
+        """The request with probes. A plain sample of scenarios has these `ids` and `losses`."""
+        if not self.estimator.gives_means:
+            return trials.with_probes(request, payoffs)
+        ordinary = np.unique(ids[losses <= np.median(losses)])
+        request = trials.with_probes(request, payoffs // 2)
+        return trials.with_ordinary_probes(request, ordinary, payoffs // 2)
 
     def _race(self, kept: int) -> Request | None:
         goal, source, wanted = self.estimator.goal, self.estimator.source, []
@@ -99,7 +111,8 @@ class Asking:
         request = blend.visits([*filter(None, wanted)], race.payoffs_left(progress, goal))
         if request is None or not most:
             return request
-        return trials.with_probes(request, min(self._probe_payoffs(request.paths.sum()), most))
+        payoffs = min(self._probe_payoffs(request.paths.sum()), most)
+        return self._probed(request, payoffs, np.arange(len(looks.mean)), looks.mean)
 
     def _races(self, plans: list[Plan]) -> bool:
         size = self.estimator.source.size
@@ -109,12 +122,17 @@ class Asking:
             for plan, (it, state) in zip(plans, self._members, strict=True)
         )
 
-    def _follow_ups(self, plans: list[Plan], probes: int) -> Request:
+    def _follow_ups(self, plans: list[Plan], probes: int, *, blind: bool = False) -> Request:
         rng = np.random.default_rng([self.estimator.seed, self.state.requests])
-        asked, each = following.follow_ups(plans, rng)
+        asked, each = following.follow_ups(plans, rng, blind=blind)
         ids = np.repeat(plans[0].sample.ids[asked.rows], asked.lines)
         request = Request(self.state.requests, ids, np.full(len(ids), each), follow_ups=asked)
-        return trials.with_probes(request, probes) if probes else request
+        sample, rows = plans[0].sample, plans[0].sample.waiting
+        plain = rows[sample.intensity[rows] <= 2 * sample.least_intensity[rows]]
+        plain = plain if len(plain) else rows
+        if not probes:
+            return request
+        return self._probed(request, probes, sample.ids[plain], plans[0].guess[plain])
 
     def _lines(self, kept: int) -> Request | None:
         """The next request, which leaves room for `kept` more payoffs."""
@@ -160,7 +178,7 @@ class Asking:
             return picks if looked else None
         probes = min(self._probe_payoffs(goal.max_payoffs), slot.payoffs // 4)
         plan = guessed.plan(slot._replace(payoffs=slot.payoffs - probes), picks.picked)
-        deep = self._follow_ups([plan], probes)
+        deep = self._follow_ups([plan], probes, blind=True)
         deep = deep.in_lines_of(goal.paths) if goal.paths else deep
         return deep.with_picks(picks, plan.scales)
 
@@ -171,7 +189,7 @@ class Asking:
     def _pilot(self, slot: schedule.Slot) -> Request:
         it = self.estimator
         most = min(it.source.size or slot.scenarios / 2, self._most_picks, it.settings.pilot_picks)
-        wanted = picking.pilot(slot.payoffs, most, it.goal)
+        wanted = picking.pilot(slot, most, it.goal, it.source.width)
         request = self._picks(slot, *wanted, None, Guesses.none(), deepens=not it.goal.paths)
         return request.but(calls=_PILOT_CALLS) if it.foreign else request
 

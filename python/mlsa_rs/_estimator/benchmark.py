@@ -6,7 +6,7 @@ from mlsa_rs._design.goal import Goal
 from mlsa_rs._design.source import Focus, Guesses, Source
 from mlsa_rs._estimator.analysis import rough_law
 from mlsa_rs._estimator.state import State
-from mlsa_rs._inference import errors
+from mlsa_rs._inference.pool import pool_variance
 from mlsa_rs._measures.law import Law
 from mlsa_rs._proxy.basis import Product, Shape
 from mlsa_rs._proxy.proxy import Folded, Proxy
@@ -31,8 +31,8 @@ def of_pool(state: State, source: Source, goal: Goal, count: int) -> tuple[Uncer
     focus = Focus.of(rough_law(sample, own(sample.factors)), goal.alphas)
     law = source.law(own, Guesses.none(), focus, count, state.requests + 1)
     return tuple(
-        Uncertainty(
-            law.measures(tail), np.diag(errors.pool_variance(law, tail, 0.0)), np.zeros(2)
-        ).scaled(axes.centre[-1], axes.spread[-1])
+        Uncertainty(law.measures(tail), np.diag(pool_variance(law, tail, 0.0)), np.zeros(2)).scaled(
+            axes.centre[-1], axes.spread[-1]
+        )
         for tail in (1 - alpha for alpha in goal.alphas)
     )

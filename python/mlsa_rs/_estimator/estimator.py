@@ -40,6 +40,8 @@ class Estimator:
     settings: Settings = field(default_factory=Settings)
     #: Whether the engine draws its own paths, and so may have habits that bias its means.
     foreign: bool = False
+    #: Whether it takes each mean itself, and so may do more to a mean, such as floor it.
+    gives_means: bool = False
     #: Whether a person passes the means on, so that one round may not agree with another.
     by_hand: bool = False
     lessons: tuple[Lesson, ...] = ()
@@ -175,8 +177,6 @@ class Estimator:
         if not (evidence := self.evidence(state)):
             return state.but(answer=state.answer or state.earlier)
         latest, goal = answers.infer(evidence), self.goal
-        if goal.has_tolerance:
-            latest = answers.for_stopping(latest)
         answer = answers.pooled(state.earlier, latest)
         strikes = (state.strikes + 1) * stopping.unfit(answer, goal)
         return state.answered(answer, goal.confidence_level).but(strikes=strikes)

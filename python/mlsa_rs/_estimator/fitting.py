@@ -1,5 +1,6 @@
 """Weighs valuations by their precision, and fits a proxy to them."""
 
+import dataclasses
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -19,6 +20,11 @@ from mlsa_rs._types import Array, Indices
 MOST_PLAIN = 1000
 #: Of very many valuations, a proxy learns from so many anywhere, and so many near the tail.
 _ANYWHERE, _NEAR = 10_000, 25_000
+#: The median of a squared standard normal, and the standard deviations past which a gain strays.
+_MEDIAN_SQUARE, _STRAY = 0.455, 4.0
+#: A fit is made again without such gains, at most so many times, if that leaves no more than this
+#: share of its squared residuals.
+_ROBUST_STEPS, _WORTH_A_REFIT = 4, 0.8
 
 
 class Setting(NamedTuple):
@@ -67,6 +73,31 @@ def _weights(guess: Array, looks: Looks) -> tuple[Array, bool]:
     return 1 / (max(misfit, 0) + variances + 1e-30), bool(held_down)
 
 
+def _without_gains(guess: Array, looks: Looks) -> Array:
+    """The means, with those raised that lie far below both their guess and the median.
+
+    How large such a gain is has no bearing on the tail, but it would spoil the fit there.
+    """
+    residuals = looks.mean - guess
+    noise = np.maximum(fit_noise(guess, looks)(guess) / looks.paths, looks.mean_var)
+    scatter = np.median(residuals**2) / _MEDIAN_SQUARE
+    floors = np.minimum(guess - _STRAY * np.sqrt(scatter + noise), np.median(looks.mean))
+    return np.asarray(np.maximum(looks.mean, floors))
+
+
+def _rough_fit(data: Data, looks: Looks, weights: Array) -> tuple[Data, Fit]:
+    """A plain fit, and the losses that it was made to."""
+    rough = fit(data, weights, 1, searches=0)
+    for _ in range(_ROBUST_STEPS):
+        raised = _without_gains(rough.left_out, looks)
+        before, after = (weights @ (it - rough.left_out) ** 2 for it in (data.losses, raised))
+        if after > _WORTH_A_REFIT * before:
+            break
+        data = dataclasses.replace(data, losses=raised)
+        rough = fit(data, weights, 1, searches=0)
+    return data, rough
+
+
 def fitted(
     setting: Setting,
     ids: Indices,
@@ -77,12 +108,15 @@ def fitted(
 ) -> Fit:
     """A plain fit shows the noise and the misfit, which weigh the scenarios in the full one."""
     data = setting.data(ids, factors, looks.mean)
-    rough = fit(data, plain_weights(looks) * emphasis, 1, searches=0)
+    data, rough = _rough_fit(data, looks, plain_weights(looks) * emphasis)
+    looks = looks._replace(mean=data.losses)
     weights, held_down = _weights(rough.left_out, looks)
     if folds > 1 and held_down and setting.structure.nodes:
         weights = _weights(fit(data, weights, 1).left_out, looks)[0]
     found = fit(data, weights * emphasis, folds)
-    return found._replace(proxy=Folded(found.proxy.proxies, setting.teachers))
+    # With its own mean left out, a pick that is unlike all others can get any guess at all.
+    guess = np.clip(found.left_out, data.losses.min(), data.losses.max())
+    return Fit(Folded(found.proxy.proxies, setting.teachers), guess, found.variances)
 
 
 def fitted_to_many(

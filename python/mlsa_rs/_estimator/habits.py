@@ -16,6 +16,10 @@ def record(state: State, request: Request, means: Array) -> State:
         state = state.but(placeholder=habits.placeholder(deep, probes))
     if not request.probes:
         return state
-    lines = lines.part(slice(end))
-    ignored = state.ignores_paths or habits.ignores_paths(lines)
-    return state.but(path_gap=state.path_gap.plus(lines), ignores_paths=ignored)
+    cut = end - request.ordinary_probes
+    of_the_tail, ordinary = lines.part(slice(cut)), lines.part(slice(cut, end))
+    return state.but(
+        path_gap=state.path_gap.plus(of_the_tail),
+        ordinary_gap=state.ordinary_gap.plus(ordinary),
+        ignores_paths=state.ignores_paths or habits.ignores_paths(of_the_tail),
+    )

@@ -130,6 +130,4 @@ class Joint(Estimator):
             return state.earlier_pairs
         sides = list(map(pairs.Side.of, evidence))
         latest = [pairs.difference(b, a) for a, b in itertools.combinations(sides, 2)]
-        if self.goal.has_tolerance:
-            latest = list(map(answers.for_stopping, latest))
         return tuple(map(answers.pooled, state.earlier_pairs or [None] * len(latest), latest))

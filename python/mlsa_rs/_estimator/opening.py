@@ -71,7 +71,7 @@ class Opening:
             noise = NOISE_SHARE * scale**2 * schedule.FOLLOW_UP_SHARE * goal.max_payoffs / _FOLLOWED
             noise = square * lesson.noise if lesson and lesson.noise else noise / 2
             flat = Noise(np.zeros(1), np.array([noise]), math.inf)
-            models.append(Working(law, flat, tail, misfit, misfit, 0.0, misfit))
+            models.append(Working(law, flat, tail, misfit, 0.0, misfit))
         return models
 
     def plan(self, slot: schedule.Slot, picked: Picked | None = None) -> Plan:

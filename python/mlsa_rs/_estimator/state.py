@@ -43,6 +43,7 @@ class State:
     #: lines, as much noise in both, and a value that stands for failed lines.
     noise_seen: bool = False
     path_gap: PathGap = field(default_factory=PathGap)
+    ordinary_gap: PathGap = field(default_factory=PathGap)
     ignores_paths: bool = False
     placeholder: float | None = None
     #: Answers in a row in which the loss looked unfit.
@@ -93,4 +94,4 @@ class State:
             rounds = int(np.count_nonzero(np.diff(sample.round[sample.waiting], prepend=-1)))
             looked = sample.payoffs(sample.waiting)
         counts = self.requests, self.n_outer, self.n_inner
-        return Progress(*counts, rounds, looked, self.answer, self.strikes)
+        return Progress(*counts, rounds, looked, self.answer, self.strikes, self.history)

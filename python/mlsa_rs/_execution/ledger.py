@@ -207,7 +207,7 @@ class Ledger:
         groups = [places[files == each] for each in np.unique(files)]
         if name not in accepted and not np.isnan(entered.means).all():
             groups.append(np.flatnonzero(~np.isnan(entered.means)))
-        if slip := rounds.slip(self.request, entered.means, groups):
+        if slip := rounds.slip(self.request, entered.means, entered.parts, groups):
             if not accept:
                 raise ValueError(
                     f"These means do not agree with those of the first request. {slip} Are they in "

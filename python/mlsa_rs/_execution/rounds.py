@@ -18,16 +18,22 @@ def order(request: Request) -> Indices:
     return np.argsort(places, kind="stable")
 
 
-def slip(request: Request, means: Array, groups: Sequence[Indices]) -> str:
-    """How the `means` differ from the first round's, if they do in any of the `groups` of lines."""
+def slip(request: Request, means: Array, parts: Array, groups: Sequence[Indices]) -> str:
+    """How the `means` differ from the first round's, if they do in any of the `groups` of lines.
+
+    If the job has variants, `parts` has a row of them for each line.
+    """
     if (anchors := request.anchors) is None:
         return ""
     start = request.first_anchor
     distinct = {tuple(np.unique(group[group >= start]).tolist()): None for group in groups}
-    for group in (np.array(each, np.intp) for each in distinct):
-        some = anchors.part(group - start)
-        if agreement.chance(some, means[group]) < agreement.FALSE_ALARM / len(distinct):
-            return agreement.described(some, means[group])
+    for group in (np.array(each, np.intp) for each in distinct if each):
+        variants = parts[:0] if anchors.gaps is None else parts[group]
+        false_alarm = agreement.FALSE_ALARM / len(distinct)
+        if found := agreement.slip(
+            anchors.part(group - start), means[group], variants, false_alarm
+        ):
+            return found
     return ""
 
 

@@ -50,6 +50,7 @@ RECORDS = {
             "earlier splits": "earlier_splits",
             "noise seen": "noise_seen",
             "gap between short and long lines": "path_gap",
+            "the same gap in ordinary scenarios": "ordinary_gap",
             "paths ignored": "ignores_paths",
             "value of failed lines": "placeholder",
             "unfit answers in a row": "strikes",
@@ -98,11 +99,12 @@ RECORDS = {
             "lines to split": "split",
             "lines a pick": "lines_a_pick",
             "probes": "probes",
+            "probes of ordinary scenarios": "ordinary_probes",
             "anchors": "anchors",
             "fewest calls": "calls",
         },
     ),
-    "anchors": Record(Anchors, {"first means": "means", "sides": "sides"}),
+    "anchors": Record(Anchors, {"first means": "means", "sides": "sides", "first gaps": "gaps"}),
     "path gap": Record(
         PathGap,
         {

@@ -1,4 +1,4 @@
-"""The test of whether a round agrees with the first one, in level, sign and scale (equation 28).
+"""The test of whether a round agrees with the first one, in level, sign and scale.
 
 A round values some scenarios of the first round again, with as many paths. The new mean and the two
 old ones are then exchangeable, whatever the law of the payoffs, so the test is exact.
@@ -23,9 +23,17 @@ class Anchors(NamedTuple):
 
     means: Array
     sides: Array
+    #: Of several variants: the same two means of each later one's gap from the first.
+    gaps: Array | None = None
 
     def part(self, rows: Any) -> "Anchors":
-        return Anchors(self.means[rows], self.sides[rows])
+        gaps = None if self.gaps is None else self.gaps[:, rows]
+        return Anchors(self.means[rows], self.sides[rows], gaps)
+
+    @property
+    def rounding(self) -> float:
+        """What a mean may lose by being written with fewer digits."""
+        return float(_ROUNDING * np.abs(self.means - np.median(self.means)).mean())
 
 
 def _chance(values: Array) -> float:
@@ -41,7 +49,7 @@ def _chance(values: Array) -> float:
     return float(np.exp(min(logs.min(), 0)))
 
 
-def chance(anchors: Anchors, new: Array) -> float:
+def chance(anchors: Anchors, new: Array, rounding: float | None = None) -> float:
     """The least of the bounds for the means' level, their slope along the proxy, their size, and
     their distance from the other two, which shows results in the wrong rows.
     """
@@ -49,15 +57,15 @@ def chance(anchors: Anchors, new: Array) -> float:
         return 1.0
     old = anchors.means
     nearest = old[np.arange(len(new)), np.abs(old - new[:, None]).argmin(axis=1)]
-    rounding = _ROUNDING * np.abs(old - np.median(old)).mean() + 1e-6 * np.abs(nearest)
-    values = np.column_stack([np.where(np.abs(new - nearest) <= rounding, nearest, new), old])
+    lost = (anchors.rounding if rounding is None else rounding) + 1e-6 * np.abs(nearest)
+    values = np.column_stack([np.where(np.abs(new - nearest) <= lost, nearest, new), old])
     apart = np.abs(values - values.mean(axis=1, keepdims=True))
     return min(map(_chance, (values, values * anchors.sides[:, None], np.abs(values), apart)))
 
 
 def described(anchors: Anchors, new: Array) -> str:
     """How the new means differ from the old ones."""
-    old, sides = anchors
+    old, sides = anchors.means, anchors.sides
     groups = [
         f"{new[rows].mean():.4g} in place of {old[rows].mean():.4g} on the {name} scenarios"
         for name, rows in (("bad", sides > 0), ("good", sides < 0))
@@ -68,3 +76,21 @@ def described(anchors: Anchors, new: Array) -> str:
         f"{', and '.join(groups)}. Their standard deviation is {new.std():.3g} in place of "
         f"{old.std():.3g}."
     )
+
+
+def slip(anchors: Anchors, new: Array, variants: Array, false_alarm: float) -> str:
+    """How the `new` means differ from the old ones, or nothing if they agree.
+
+    `variants` has a column for each variant. Their sum does not show that two have changed places.
+    """
+    if chance(anchors, new) < false_alarm:
+        return described(anchors, new)
+    every = () if anchors.gaps is None else anchors.gaps
+    for at, gaps in enumerate(every, 1):
+        old, now = Anchors(gaps, anchors.sides), variants[:, at] - variants[:, 0]
+        if chance(old, now, anchors.rounding / variants.shape[1]) < false_alarm / len(every):
+            return (
+                f"Variant {at + 1} less variant 1 is not what it was. Were two variants swapped, "
+                f"or was one copied into another? For that difference: {described(old, now)}"
+            )
+    return ""

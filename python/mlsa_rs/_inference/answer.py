@@ -82,7 +82,7 @@ def clearing_share(paths: Any, model: Working) -> Any:
 
 
 def screened(evidence: Evidence) -> float:
-    """The count n of equation 20. A first look with too few paths counts in part."""
+    """The count n of the blind spot. A first look with too few paths counts in part."""
     sample = evidence.sample
     rows = sample.closed[np.unique(sample.round[sample.closed], return_index=True)[1]]
     shares = clearing_share(sample.first.paths[rows], evidence.model)
@@ -90,51 +90,42 @@ def screened(evidence: Evidence) -> float:
 
 
 def summed(centre: Array, terms: dict[str, ErrorTerm], effects: Array) -> Uncertainty:
-    """The terms added up, with the skew and the degrees of freedom of the picks' `effects`."""
-    variance = np.sum([term.variance for term in terms.values()], axis=0)
+    """The terms added up, with the correlation and the skewness of the picks' `effects`."""
+    errors_ = np.sqrt(np.sum([term.variance for term in terms.values()], axis=0))
     bias = np.sqrt(np.sum([term.bias**2 for term in terms.values()], axis=0))
-    scores = effects / np.sqrt(np.maximum(variance[:, None], 1e-300))
+    scores = effects / np.maximum(errors_[:, None], 1e-150)
     products = scores @ scores.T
     correlation = products[0, 1] / max(math.sqrt(products[0, 0] * products[1, 1]), 1e-300)
-    errors_, squares = np.sqrt(variance), scores * scores
     covariance = np.outer(errors_, errors_) * np.array([[1, correlation], [correlation, 1]])
-    freedom = np.clip(3 / np.maximum((squares * squares).sum(axis=1), 1e-9), 3, None)
-    return Uncertainty(centre, covariance, bias, freedom, np.clip((squares * scores).sum(1), -1, 1))
+    skew = np.clip((scores * scores * scores).sum(axis=1), -1, 1)
+    return Uncertainty(centre, covariance, bias, skew=skew)
 
 
-def uncertainty(evidence: Evidence, terms: dict[str, ErrorTerm]) -> Uncertainty:
-    """The estimate with its error terms (equation 18)."""
-    found, without = evidence.correction, evidence.without
-    known = summed(evidence.pair, terms, found.influence * np.sqrt(evidence.units.unfollowed))
-    skew, freedom = known.skew, np.full(2, np.inf) if "Student" in without else known.freedom
-    if "unseen skew" not in without:
-        # A sample that has met none of the large misfits shows no skew, and is too low.
-        misfit = terms["sampling"].variance + terms["shape"].variance - errors.noise_variance(found)
-        share = np.maximum(misfit, 0) / np.maximum(np.diag(known.covariance), 1e-300)
-        unseen = np.minimum(_SQUARE_SKEW * share**2 / np.sqrt(np.maximum(found.counts, 1)), 1)
-        skew = np.where(skew < -unseen, skew, np.maximum(skew, unseen))
-    return dataclasses.replace(known, freedom=freedom, skew=skew * ("skew" not in without))
+def skewness(seen: Array, misfit_share: Array, counts: Array) -> Array:
+    """The skewness of equation 12. The misfit has this share in the variance of the figures.
+
+    A sample that has met none of the large misfits shows no skew, and is too low.
+    """
+    unseen = np.minimum(_SQUARE_SKEW * misfit_share / np.sqrt(np.maximum(counts, 1)), 1)
+    return np.where(seen < -unseen, seen, np.maximum(seen, unseen))
 
 
 def estimate_of(evidence: Evidence) -> Estimate:
-    origin, unit = evidence.sample.origin, evidence.sample.unit
-    terms = {
-        name: ErrorTerm.of() if name in evidence.without else term(evidence)
-        for name, term in errors.TERMS.items()
-    }
-    known, sampling = uncertainty(evidence, terms), terms["sampling"].variance
-    # Noise and misfit share the picks' variance as they do under the working model.
-    quiet, whole = (
-        errors.expected_variance(evidence.correction, evidence.follow_up_var, misfit_var)
-        for misfit_var in (0.0, evidence.model.misfit_var)
-    )
-    noise = np.minimum(quiet / (whole + 1e-300), 1) * (sampling + terms["shape"].variance)
+    """The estimate at one level, with its error terms and its checks."""
+    sample, found, misfit_var = evidence.sample, evidence.correction, evidence.model.misfit_var
+    terms = {name: term(evidence) for name, term in errors.TERMS.items()}
+    known, sampling = summed(evidence.pair, terms, evidence.effects), terms["sampling"].variance
+    # Noise and misfit share the variance as they do in a follow-up.
+    of_misfit = sampling - errors.sure_variance(found)
+    of_misfit *= misfit_var / (misfit_var + found.typical_var + 1e-300)
+    share = of_misfit / np.maximum(np.diag(known.covariance), 1e-300)
+    known = dataclasses.replace(known, skew=skewness(known.skew, share, found.counts))
     return Estimate(
-        known.scaled(origin, unit),
-        unit * evidence.model.scale,
-        {name: it.scaled(unit) for name, it in terms.items()},
-        unit**2 * noise,
-        checks.run(evidence, math.sqrt(sampling[0])),
+        known.scaled(sample.origin, sample.unit),
+        sample.unit * evidence.model.scale,
+        {name: it.scaled(sample.unit) for name, it in terms.items()},
+        sample.unit**2 * (sampling - of_misfit),
+        checks.run(evidence),
         screened(evidence),
     )
 
@@ -154,12 +145,16 @@ def residuals_of(evidence: Evidence) -> tuple[Units, Array]:
 
 def expected_loss(evidence: Evidence) -> tuple[float, float]:
     """The proxy's mean plus the first looks' weighted mean residual, and its variance."""
-    sample, law, (units, shift) = evidence.sample, evidence.model.law, _whole(evidence)
+    sample, law, (units, shift) = evidence.sample, evidence.pool, _whole(evidence)
+    # No pick bears out a proxy beyond the range of the picks' own.
+    values = np.clip(law.values, units.guess.min(), units.guess.max())
+    mean = float(law.masses @ values)
+    of_pool = 0.0 if evidence.is_given else float(law.masses @ (values - mean) ** 2) / law.count
     residuals = units.first.mean - units.guess
     noise = evidence.model.noise(units.guess) / units.first.paths
     squares = units.unsampled * (residuals - shift) ** 2 + (1 - units.unsampled) * noise
-    variance = float(units.weight**2 @ squares) + (not evidence.grain) * law.variance / law.count
-    return sample.origin + sample.unit * (law.mean + shift), sample.unit**2 * variance
+    variance = float(units.weight**2 @ squares) + of_pool
+    return sample.origin + sample.unit * (mean + shift), sample.unit**2 * variance
 
 
 def infer(levels: Sequence[Evidence]) -> Answer:
@@ -167,19 +162,6 @@ def infer(levels: Sequence[Evidence]) -> Answer:
     sample = levels[0].sample
     estimates = tuple(map(estimate_of, levels))
     return Answer(estimates, *expected_loss(levels[0]), sample.payoffs(sample.counted))
-
-
-def for_stopping(answer: Answer) -> Answer:
-    """The answer for a run that stops once its intervals are narrow enough.
-
-    Such a run tends to stop on a variance that is too small by chance. Half the degrees of freedom
-    make up for that.
-    """
-    levels = (
-        dataclasses.replace(it, known=dataclasses.replace(it.known, freedom=it.known.freedom / 2))
-        for it in answer.levels
-    )
-    return dataclasses.replace(answer, levels=tuple(levels))
 
 
 def _both(old: Estimate, new: Estimate, a: float, b: float) -> Estimate:
@@ -190,8 +172,7 @@ def _both(old: Estimate, new: Estimate, a: float, b: float) -> Estimate:
         a * old.known.centre + b * new.known.centre,
         covariances[0] + covariances[1],
         a * old.known.allowance + b * new.known.allowance,
-        1 / np.maximum(parts[0] ** 2 / old.known.freedom + parts[1] ** 2 / new.known.freedom, 1e-9),
-        parts[0] ** 1.5 * old.known.skew + parts[1] ** 1.5 * new.known.skew,
+        skew=parts[0] ** 1.5 * old.known.skew + parts[1] ** 1.5 * new.known.skew,
     )
     terms = {
         name: ErrorTerm(a**2 * one.variance + b**2 * two.variance, a * one.bias + b * two.bias)

@@ -1,6 +1,6 @@
 """VaR and ES of a given set whose every scenario has been valued.
 
-The bounds need no proxy, no density and no distinct losses (equations 21 and 22).
+The bounds need no proxy, no density and no distinct losses.
 """
 
 import math

@@ -4,12 +4,12 @@ import math
 
 import numpy as np
 
-from mlsa_rs._inference import errors
 from mlsa_rs._inference.evidence import Evidence
 from mlsa_rs._inference.noise import Noise
 from mlsa_rs._measures.law import Law
 from mlsa_rs._measures.tails import hill
 from mlsa_rs._results.diagnostics import Check
+from mlsa_rs._sample import FINEST
 
 #: The checks that a larger budget mends, and those that speak of the loss itself.
 SAMPLE, EVENTS, RESOLUTION = "scenarios at the VaR", "rare payoffs", "inner noise"
@@ -22,8 +22,10 @@ _LEAST_NEAR, _LEAST_EVENTS = 2.0, 4.0
 _COARSEST = 2.5
 #: For that, the scale counts as at least this share of the way from the median to the VaR.
 _FLAT_TAIL = 0.02
-#: Quantiles this many times steeper at the VaR than around it are a gap.
-_GAP = 4.0
+#: Steps of so many of a follow-up's standard errors are atoms that the run can tell apart.
+_RESOLVED_STEP = 5.0
+#: So many equal losses are an atom, if they are this share of the follow-ups.
+_LEAST_TIES, _TIED_SHARE = 10, 0.05
 #: The ES has a variance if the tail index is below this.
 _HEAVY = 0.5
 #: Hill's estimate reads this many of the pool's largest losses, and no fewer picks than the second.
@@ -76,13 +78,13 @@ def rare_payoffs(noise: Noise, count: int) -> Check:
 
 
 def inner_noise(evidence: Evidence) -> Check:
-    model, noise_sd = evidence.model, math.sqrt(evidence.follow_up_var)
+    model, noise_sd = evidence.model, math.sqrt(evidence.correction.typical_var)
     if math.isinf(noise_sd):
         detail = "No scenario has had a follow-up yet, so the noise may still hide the tail."
         return Check(RESOLUTION, False, detail, assessed=False)
     # A tail with no width of its own, as under a cap, is still seen beside the rest of the law.
     scale = max(model.scale, _FLAT_TAIL * (model.pair[0] - model.law.quantile(0.5)))
-    if evidence.grain:
+    if evidence.is_given:
         scale = max(scale, math.sqrt(model.law.variance + model.misfit_var) / 4)
     if noise_sd <= _COARSEST * scale:
         return Check(
@@ -99,32 +101,38 @@ def inner_noise(evidence: Evidence) -> Check:
     )
 
 
-def density(evidence: Evidence, var_error: float, *, resolved: bool) -> Check:
-    atom = evidence.on_lattice
+def _has_ties(evidence: Evidence) -> bool:
+    """Whether many scenarios have exactly the loss that lies nearest to the VaR."""
+    second = evidence.correction.second
+    gaps = second.mean[second.squares == 0] - evidence.pair[0]
+    near = gaps[np.abs(gaps) < 3 * evidence.model.scale]
+    if not len(near):
+        return False
+    ties = np.count_nonzero(np.abs(near - near[np.abs(near).argmin()]) < FINEST)
+    return bool(ties >= max(_LEAST_TIES, _TIED_SHARE * len(second.mean)))
+
+
+def density(evidence: Evidence, *, resolved: bool) -> Check:
+    atom = _has_ties(evidence)
     if not atom and not resolved:
         detail = "The inner noise hides whether the loss has an atom or a gap at the VaR."
         return Check(DENSITY, False, detail, assessed=False)
-    steepness = max(errors.steepness(evidence, error) for error in (0, var_error))
-    if not atom and steepness <= _GAP:
-        return Check(
-            DENSITY,
-            True,
-            f"The loss shows no atom and no gap at the VaR (steepness {steepness:.1f}; the limit "
-            f"is {_GAP:g}).",
-        )
+    if not atom and evidence.step <= _RESOLVED_STEP * math.sqrt(evidence.correction.typical_var):
+        count = len(evidence.units.followed)
+        return Check(DENSITY, True, f"The {count:,} follow-ups show no atoms near the VaR.")
     return Check(
         DENSITY,
         False,
-        f"The loss's distribution has {'an atom' if atom else 'a gap'} at the VaR, near "
-        f"{_near(evidence)}. A capped or discrete loss, such as a count, has atoms with gaps "
-        "between them. The interval of the VaR needs a density there. Draw a set of scenarios and "
-        "pass it as `outer`: given scenarios need no density.",
+        f"The loss's distribution has an atom at the VaR, near {_near(evidence)}. A capped or "
+        "discrete loss, such as a count, has atoms with gaps between them. The interval of the "
+        "VaR needs a density there. Draw a set of scenarios and pass it as `outer`: given "
+        "scenarios need no density.",
     )
 
 
 def tail_indices(evidence: Evidence) -> list[tuple[float, float]]:
     """Hill's index, and the number of losses that it reads: of the misfit, and of the proxy."""
-    sample, model, law = evidence.sample, evidence.model, evidence.model.law
+    sample, model, law = evidence.sample, evidence.model, evidence.pool
     row, _, looks = sample.scenarios
     guess, median = evidence.guess[row], law.quantile(0.5)
     noise = np.maximum(model.noise(guess) / looks.paths, looks.mean_var)
@@ -138,7 +146,7 @@ def tail_indices(evidence: Evidence) -> list[tuple[float, float]]:
     count = max(math.sqrt(len(row)), min(_LEAST_EXTREMES, len(row) / 4) * close)
     misfit_law = Law.of_points(misfits, np.ones(len(row)))
     found = [(hill(misfit_law, count / len(row), -height), count)]
-    if not evidence.grain:
+    if not evidence.is_given:
         # The last bin of the law has no upper end, so the estimate must reach well below it.
         count = min(max(_POOL_EXTREMES, 30 * law.masses[-1] * law.count), law.count / 4)
         origin = min(median, model.pair[0] - 2 * model.scale) - 2 * model.misfit_sd
@@ -175,13 +183,13 @@ def light_tail(evidence: Evidence, *, resolved: bool) -> Check:
     )
 
 
-def run(evidence: Evidence, var_error: float) -> tuple[Check, ...]:
+def run(evidence: Evidence) -> tuple[Check, ...]:
     """Every check of one level. A given set may be constant, and needs no density."""
     resolution = inner_noise(evidence)
     events = rare_payoffs(evidence.model.noise, len(evidence.sample))
     common = resolution, scenarios_at_the_var(evidence), events
     light = light_tail(evidence, resolved=resolution.passed)
-    if evidence.grain:
+    if evidence.is_given:
         return light, *common
-    smooth = density(evidence, var_error, resolved=resolution.passed)
+    smooth = density(evidence, resolved=resolution.passed)
     return varying_loss(evidence), light, smooth, *common

@@ -1,7 +1,7 @@
 """Euler's contributions: each part's mean where the loss is at the VaR, or beyond it.
 
 Each is a slope times the total, plus a rest. The slopes sum to one and the rests to zero, so the
-contributions sum to whichever total is reported (equations 23 and 24).
+contributions sum to whichever total is reported.
 """
 
 import math
@@ -96,7 +96,7 @@ def rows_of(
 ) -> Array:
     """The slopes, and the `rests` of VaR and ES, from the parts of first looks and of follow-ups.
 
-    `plain` and `corrections` weigh those two kinds, at a bandwidth and at twice that (equation 23).
+    `plain` and `corrections` weigh those two kinds, at a bandwidth and at twice that.
     """
     var, es = (
         [Weighted(first[:, None], one), Weighted(halves, two)]
@@ -114,7 +114,7 @@ def of_sample(evidence: Evidence, first: PartLooks, second: PartLooks) -> Split:
     counted = places[second.rows] >= 0
     at, halves = places[second.rows[counted]], second.values[counted]
     guess, half_var = evidence.guess[second.rows[counted]], 2 * found.second_var[at]
-    noise = evidence.follow_up_var if len(at) else 0.0
+    noise = found.typical_var if len(at) else 0.0
     width = max(evidence.bandwidth, math.sqrt(3 * noise))
     others = halves.sum(axis=2)[:, ::-1] - found.shifts[0]
     ones = evidence.weights[first.rows] / first.shares
@@ -133,7 +133,7 @@ def of_sample(evidence: Evidence, first: PartLooks, second: PartLooks) -> Split:
 
 
 def shares_of(split: Split, known: Uncertainty, pair: Array) -> tuple[Array, Doubt]:
-    """The contributions that sum to this `pair` of VaR and ES, and their errors (equation 24)."""
+    """The contributions that sum to this `pair` of VaR and ES, and their errors."""
     values, sizes = split.rest + np.outer(pair, split.slopes), np.abs(split.slopes) + 1e-100
     own, shared = np.sqrt(split.variance), np.outer(np.sqrt(np.diag(known.covariance)), sizes)
     # The two errors come of the same payoffs, so they are taken to go together.

@@ -1,4 +1,4 @@
-"""The loss's tail about the levels that were asked for, with a band (equation 25)."""
+"""The loss's tail about the levels that were asked for, with a band."""
 
 import dataclasses
 import itertools
@@ -60,7 +60,7 @@ def of_sample(
     estimate_of: Callable[[Level], Estimate],
 ) -> Tail:
     """The curve through the `answer`, from the evidence at each of its levels."""
-    tails, sample = [each.model.tail for each in levels], levels[0].sample
+    tails, sample = [each.tail for each in levels], levels[0].sample
     law, width = levels[0].model.law, levels[0].model.misfit_sd
 
     def model(tail: float) -> float:
@@ -71,8 +71,7 @@ def of_sample(
         at = int(np.argmin(np.abs(np.log(np.divide(tails, tail)))))
         found, nearest = answer.levels[at], levels[at]
         if tail != tails[at]:
-            working = dataclasses.replace(nearest.model, tail=tail)
-            found = estimate_of(dataclasses.replace(nearest, model=working))
+            found = estimate_of(dataclasses.replace(nearest, tail=tail))
         half = math.inf if found.unmet("var") else found.known.half_widths(confidence_level)[0]
         if math.isfinite(half) or tails[0] >= tail >= tails[-1]:
             shift = found.known.centre[0] - model(cut_of(law, tail))

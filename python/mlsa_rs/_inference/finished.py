@@ -1,6 +1,7 @@
 """Inference for a run that is over: one valuation of every scenario, and no follow-ups.
 
-This is equation 8 with first looks alone, and so with no need of a blur (equations 29 to 31).
+Each scenario's loss is forecast from its proxy and its mean, under a misfit of any law. The figures
+are those of all the forecasts together.
 """
 
 import dataclasses
@@ -11,14 +12,15 @@ from functools import cached_property
 
 import numpy as np
 from scipy.optimize import brentq
-from scipy.special import expit, logit, logsumexp, softmax, stdtrit
 
-from mlsa_rs._inference import answer, checks, errors
+from mlsa_rs._inference import answer, checks, rough, steps
 from mlsa_rs._inference.answer import Answer, Estimate
 from mlsa_rs._inference.errors import ErrorTerm
-from mlsa_rs._inference.kernel import Kernel
-from mlsa_rs._inference.weights import effective_count
-from mlsa_rs._inference.working import SKEWED, Working, cut_of
+from mlsa_rs._inference.free_law import Forecasts, Residuals
+from mlsa_rs._inference.kernel import FAR, Kernel
+from mlsa_rs._inference.noise import Noise, fit_growing_noise
+from mlsa_rs._inference.weights import Units, effective_count
+from mlsa_rs._inference.working import Working, cut_of, fit_working, forecast, skewed_misfits
 from mlsa_rs._measures.law import Law, curves
 from mlsa_rs._results.diagnostics import Check
 from mlsa_rs._sample import FINEST, Sample
@@ -27,25 +29,28 @@ from mlsa_rs._types import Array
 #: A mean's variance borrows so many degrees of freedom from like scenarios. Its own goes with the
 #: mean itself, if the payoffs are skewed.
 _BORROWED = 50
-#: A residual is surely no noise if Student's t gives it this chance, and may be none from so many
-#: standard errors on.
-_RARE, _SUSPECT = 1e-4, 4.5
-#: Where some such residuals show, as many again may be hidden in the noise.
-_STRAYS = 2.0
-#: A loss lies within this many deviations of its forecast.
-_REACH = 7.0
-#: Misfits of variance 1, as means, variances and chances: a normal one, and one skewed each way.
-_SHAPES = np.array([[0.0], [1.0], [1.0]]), SKEWED, SKEWED * [[-1], [1], [1]]
-#: Their shares start from so many scenarios each, and take so many steps of EM.
-_PRIOR, _STEPS = np.array([2.0, 0.5, 0.5]), 50
+#: But it is at least this share of its own, since one large payoff can move a mean far.
+_OWN_SHARE = 0.5
+#: The steps of EM: for the estimate, and for a law that is as sharp as the residuals allow.
+_STEPS, _SHARP_STEPS = 50, 250
+#: EM is slow to sharpen a law, so the sharpest one may move a figure this many times as far.
+_SHARPEST = 2.0
+#: The law is learned again so many times, with each scenario's weight moved up or down by half.
+_REPLICATES = 8
+#: All the losses are drawn from their forecasts so many times, if that takes at most so many draws.
+_DRAWS, _MOST_NUMBERS = 200, 2**20
+#: EM reads at most so many scenarios. One that is far from the VaR counts for this share.
+_MOST_READ, _FAR_SHARE = 6000, 0.03
+#: The VaR's mean residual is taken over at least so many scenarios.
+_LEAST_NEAR = 5
 
 
 def mixture_risk(centres: Array, sds: Array, masses: Array, tail: float, cut: float) -> Array:
     """VaR and ES of a mixture of normals. The VaR has the probability `cut` above it."""
-    least = Law.of_points(centres - _REACH * sds, masses).quantile(cut)
-    near = centres + _REACH * sds >= least
+    least = Law.of_points(centres - FAR * sds, masses).quantile(cut)
+    near = centres + FAR * sds >= least
     centres, sds, masses = centres[near], sds[near] + 1e-100, masses[near]
-    ends = least - FINEST, float(np.max(centres + _REACH * sds)) + FINEST
+    ends = least - FINEST, float(np.max(centres + FAR * sds)) + FINEST
     var = brentq(
         lambda x: float(masses @ curves(centres - x, sds).survival) - cut, *ends, xtol=1e-12
     )
@@ -57,27 +62,36 @@ class Finished:
     """What a valuation of every scenario says at one risk level. Rows are VaR and ES."""
 
     sample: Sample
-    #: The proxy's loss in each scenario, predicted without it.
+    #: The proxy's loss in each scenario, predicted without it, and its variance.
     guess: Array
-    model: Working
-    bandwidth: float
+    fit_vars: Array
+    pool: Law
+    noise: Noise
+    tail: float
 
     @cached_property
-    def residuals(self) -> Array:
-        return self.sample.first.mean - self.guess
+    def model(self) -> Working:
+        """Its t^2 is where EM starts."""
+        looks, count = self.sample.first, len(self.sample)
+        # A squared residual's precision goes with the square of its paths.
+        weights = np.minimum(looks.paths, 4 * np.median(looks.paths)) ** 2
+        nothing = self.sample.follow_up_chance, self.sample.second
+        units = Units(np.arange(count), self.guess, weights, np.zeros(count), looks, *nothing)
+        return fit_working(units, self.fit_vars, self.pool, self.noise, self.tail)
 
     @cached_property
-    def noise(self) -> Array:
-        """The variance v of each mean."""
-        looks = self.sample.first
-        usual = _BORROWED * self.model.noise(self.guess)
-        return (looks.squares + usual) / (looks.freedom + _BORROWED) / looks.paths + FINEST**4
+    def mean_vars(self) -> Array:
+        """The usual variance of each mean."""
+        return self.noise(self.guess) / self.sample.first.paths + FINEST**4
 
     @cached_property
-    def limits(self) -> Array:
-        """The standard errors past which a residual is surely no noise: fewer with more paths."""
-        kinds, places = np.unique(np.maximum(self.sample.first.freedom, 1), return_inverse=True)
-        return np.asarray(-stdtrit(kinds, _RARE)[places], np.float64)
+    def bandwidth(self) -> float:
+        """The distance from the VaR within which the proxy's level is measured."""
+        model = self.model
+        in_tail = self.pool.count * self.tail
+        noise = float(self.noise(model.pair[0]) / np.mean(self.sample.first.paths))
+        error = math.sqrt((noise + model.misfit_var) / in_tail) / model.scale
+        return model.scale * min(max(1.5 * error ** (1 / 3), _LEAST_NEAR / in_tail), 1)
 
     @cached_property
     def levers(self) -> Array:
@@ -89,136 +103,129 @@ class Finished:
         return np.asarray(weights / weights.sum(axis=1, keepdims=True))
 
     @cached_property
-    def shifts(self) -> Array:
-        """The D of equation 29."""
-        return np.asarray(self.levers @ self.residuals)
+    def on_proxy(self) -> Array:
+        """The share of a forecast that rests on the proxy, near the VaR and beyond it."""
+        usual = self.levers @ (self.mean_vars / (self.model.misfit_var + self.mean_vars))
+        # If the misfit is mostly gains, the largest losses follow the proxy more than most do.
+        count = min(math.ceil(2 * self.tail * len(self.sample)), _MOST_READ)
+        largest = np.argsort(self.forecasts[0].expected)[-count:]
+        return np.asarray(
+            np.maximum(usual, np.median(self.residuals.on_proxy(self._laws[0], largest)))
+        )
+
+    @cached_property
+    def residuals(self) -> Residuals:
+        """The noise is a function of the loss, which the proxy and the mean show together."""
+        looks, model = self.sample.first, self.model
+        losses = forecast(self.guess, model.misfit_var, looks.mean, self.mean_vars)[0]
+        noise = fit_growing_noise(losses, looks)
+        own = looks.squares / np.maximum(noise(losses), 1e-100)
+        scales = (own + _BORROWED) / (looks.freedom + _BORROWED) / looks.paths
+        core = max(model.misfit_sd / 2, min(model.scale, math.sqrt(self.mean_vars.mean())) / 4)
+        least_var = _OWN_SHARE * looks.mean_var + FINEST**4
+        return Residuals(self.guess, looks.mean, noise, scales, least_var, max(core, FINEST))
+
+    @cached_property
+    def _laws(self) -> Array:
+        """The misfit's law, other laws that the residuals do not rule out, and its replicates."""
+        model, residuals = self.model, self.residuals
+        normals = [np.array([[0], [it], [1]]) for it in (model.misfit_var, model.likely_misfit_var)]
+        mixtures = [*normals, *skewed_misfits(model.likely_misfit_var)]
+        starts = np.array([residuals.start(each) for each in mixtures])
+        weights = np.maximum(model.near(self.guess), _FAR_SHARE)
+        # Of very many scenarios, each is read with a chance that goes with its weight.
+        chances = np.minimum(weights * _MOST_READ / weights.sum(), 1)
+        rows = np.flatnonzero(np.diff(np.floor(np.cumsum(chances) + 0.5), prepend=0))
+        weights = weights[rows] / chances[rows]
+        moved = np.random.default_rng(0).choice([0.5, 1.5], (_REPLICATES, len(rows)))
+        every = np.vstack([moved, np.ones((len(starts), len(rows)))]) * weights
+        starts = np.vstack([starts[[0] * _REPLICATES], starts])
+        replicates, laws = np.split(residuals.learned(starts, rows, every, _STEPS), [_REPLICATES])
+        sharp = residuals.learned(laws[:1], rows, weights[None], _SHARP_STEPS)
+        return np.vstack([laws, sharp, replicates])
+
+    @cached_property
+    def forecasts(self) -> list[Forecasts]:
+        return self.residuals.forecasts(self._laws)
+
+    def _influence(self, found: Forecasts) -> Array:
+        """Each scenario's weighted noise, as its forecast leaves it. Its mean should be zero."""
+        return np.asarray(self.levers * (self.sample.first.mean - found.expected))
+
+    def _mixture(self, found: Forecasts) -> Array:
+        masses = self.sample.mass.repeat(each := found.centres.shape[1]) / each
+        normals = found.centres.ravel(), np.sqrt(found.variances.ravel()), masses
+        return mixture_risk(*normals, self.tail, cut_of(self.pool, self.tail))
+
+    @cached_property
+    def mixtures(self) -> Array:
+        """The VaR and the ES of all the forecasts together, in a row for each law."""
+        return np.array([self._mixture(it) for it in self.forecasts])
+
+    @cached_property
+    def pairs(self) -> Array:
+        """The same, with the proxy's level corrected. The first row is the estimate."""
+        shifts = [self._influence(it).sum(axis=1) for it in self.forecasts]
+        return np.asarray(self.mixtures + shifts)
+
+    @cached_property
+    def influence(self) -> Array:
+        return self._influence(self.forecasts[0])
 
     @property
     def hidden(self) -> float:
         """The largest feature of the loss that the noise of a mean near the VaR could hide."""
-        return 4 * math.sqrt(self.levers[0] @ self.noise)
-
-    def left(self, misfit_var: float) -> Array:
-        """The share of a forecast that rests on the proxy, near the VaR and beyond it."""
-        return np.asarray(self.levers @ (self.noise / (misfit_var + self.noise)))
-
-    def _parts(self, shift: float, size: float, misfit: Array) -> tuple[Array, Array, Array]:
-        """For each normal of a misfit and each scenario: the residual about it, that residual's
-        variance, and the logarithm of its density times the normal's chance.
-        """
-        offsets, variances, chances = (it[:, None] for it in misfit * [[size**0.5], [size], [1]])
-        gaps, whole = self.residuals - shift - offsets, variances + self.noise
-        return gaps, whole, np.log(chances) - (gaps**2 / whole + np.log(whole)) / 2
-
-    @cached_property
-    def misfit(self) -> Array:
-        """The mix of the three `_SHAPES` under which the residuals near the tail are likeliest."""
-        weights = self.levers.mean(axis=0)
-        weights, rows = weights * effective_count(weights), weights > 1e-3 * weights.max()
-        parts = (self._parts(self.shifts[0], self.model.misfit_var, it)[2] for it in _SHAPES)
-        likelihoods = softmax([logsumexp(it[:, rows], axis=0) for it in parts], axis=0)
-        shares = np.full(3, 1 / 3)
-        for _ in range(_STEPS):
-            shares = shares * (likelihoods @ (weights[rows] / (shares @ likelihoods))) + _PRIOR
-            shares /= shares.sum()
-        return np.hstack([it * [[1], [1], [at]] for it, at in zip(_SHAPES, shares, strict=True)])
-
-    def _risk_at(self, shift: float, size: float, misfit: Array, limit: float) -> Array:
-        (gaps, whole, logs), noise, looks = (
-            self._parts(shift, size, misfit),
-            self.noise,
-            self.sample.first,
-        )
-        most = np.minimum(self.limits, limit) ** 2 * (size + np.maximum(noise, looks.mean_var))
-        # Where the proxy is plainly wrong, a scenario has only its own mean.
-        shrunk = noise / whole * ((self.residuals - shift) ** 2 < most)
-        centres, sds = looks.mean - shrunk * gaps, np.sqrt(noise * (1 - shrunk))
-        masses, tail = softmax(logs, axis=0) * self.sample.mass, self.model.tail
-        cut = cut_of(self.model.law, tail)
-        return mixture_risk(centres.ravel(), sds.ravel(), masses.ravel(), tail, cut)
-
-    def risk(self, size: float, misfit: Array, limit: float = math.inf) -> Array:
-        """The risk of all the scenarios' forecasts together (equation 30).
-
-        The `misfit` is a mixture of normals, which is scaled to the variance `size`.
-        """
-        found = [self._risk_at(shift, size, misfit, limit) for shift in self.shifts]
-        return np.array([found[0][0], found[1][1]])
-
-    @cached_property
-    def pair(self) -> Array:
-        return self.risk(self.model.misfit_var, self.misfit)
-
-    @cached_property
-    def influence(self) -> Array:
-        """Each scenario's effect on the figures, through the shifts."""
-        gaps = self.residuals - self.shifts[:, None]
-        return self.left(self.model.misfit_var)[:, None] * self.levers * gaps
+        return 4 * math.sqrt(self.levers[0] @ self.mean_vars)
 
 
 def sampling_error(run: Finished) -> ErrorTerm:
-    """The variance of the shifts, at least as the working model expects it (equation 12)."""
-    size = run.model.measured_var
-    expected = run.left(size) ** 2 * (run.levers**2 @ (size + run.noise))
-    return ErrorTerm.of(variance=np.maximum((run.influence**2).sum(axis=1), expected))
+    """The variance of the proxy's level, and that of the misfit's law."""
+    expected = run.on_proxy**2 * (run.levers**2 @ (run.model.misfit_var + run.mean_vars))
+    of_level = np.maximum((run.influence**2).sum(axis=1), expected)
+    # Weights that move by half show a quarter of the variance.
+    of_law = 4 * np.mean((run.pairs[-_REPLICATES:] - run.pairs[0]) ** 2, axis=0)
+    return ErrorTerm.of(variance=of_level + of_law)
 
 
 def order_error(run: Finished) -> ErrorTerm:
-    """What the forecasts leave unknown of the scenarios' own losses (equations 14 and 31)."""
-    model, size, masses = run.model, run.model.likely_misfit_var, run.sample.mass
-    doubts, grains = run.left(size) * size, run.levers @ masses
-    density = min(model.tail, 1 - model.tail) / model.scale
-    variance = errors.order_variance(1 / grains[0], density, model.tail, math.sqrt(doubts[0]))
-    if not model.law.grain:
-        # With unequal weights, the VaR may be the loss on either side of the cut.
-        variance[0] += min((grains[0] / density) ** 2 / 2, doubts[0])
-    variance[1] += doubts[1] * grains[1] / model.tail
-    return ErrorTerm.of(variance=variance)
-
-
-def shape_error(run: Finished) -> ErrorTerm:
-    """The move if the misfit's variance is larger by its standard error (equation 31)."""
-    larger = run.model.measured_var + run.model.misfit_var_error
-    return ErrorTerm.of(variance=(run.risk(larger, run.misfit) - run.pair) ** 2)
+    """What the forecasts leave unknown of the scenarios' own losses, by drawing from them."""
+    found, masses, rng = run.forecasts[0], run.sample.mass, np.random.default_rng(0)
+    reach = FAR / 2 * np.sqrt(found.variances)
+    least = Law.of_points((found.centres - reach).min(axis=1), masses).quantile(run.tail)
+    rows = np.flatnonzero((found.centres + reach).max(axis=1) >= least)
+    # The other scenarios stand as one, below these.
+    weights, squares = np.append(masses[rows], max(1 - masses[rows].sum(), 0)), []
+    for _ in range(int(np.clip(_MOST_NUMBERS / len(rows), _DRAWS / 10, _DRAWS))):
+        losses = found.drawn(rows, rng)
+        law = Law.of_points(np.append(losses, losses.min()), weights)
+        squares.append((law.measures(run.tail) - run.mixtures[0]) ** 2)
+    return ErrorTerm.of(variance=np.mean(squares, axis=0))
 
 
 def misfit_bias(run: Finished) -> ErrorTerm:
-    """The most that a skew of the misfit moves the figures (equation 31)."""
-    normal, *skewed = (run.risk(run.model.measured_var, shape) for shape in _SHAPES)
-    return ErrorTerm.of(bias=np.abs(np.array(skewed) - normal).max(axis=0))
+    """The most that another law of the misfit moves the figures."""
+    *others, sharper = np.abs(run.pairs[1:-_REPLICATES] - run.pairs[0])
+    return ErrorTerm.of(bias=np.max([*others, _SHARPEST * sharper], axis=0))
 
 
-def stray_bias(run: Finished) -> ErrorTerm:
-    """The move if the proxy is wrong wherever a residual is suspect (equation 31)."""
-    believed = run.risk(run.model.misfit_var, run.misfit, _SUSPECT)
-    return ErrorTerm.of(bias=_STRAYS * np.abs(believed - run.pair))
+def rough_bias(run: Finished) -> ErrorTerm:
+    """A kink, a jump or a cap that the fit has rounded off, as far as the noise hides it."""
+    bias = run.on_proxy * rough.bias(run.model, run.bandwidth)
+    return ErrorTerm.of(bias=np.minimum(bias, run.hidden))
 
 
-def detail_bias(run: Finished) -> ErrorTerm:
-    """How far a fit rounds off a kink at the VaR, by the slopes beside it (equations 16 and 31)."""
-    law, tail = run.model.law, run.model.tail
-    tails = expit(logit(tail) + np.array([1, 0, -1]))
-    # A kink that has been rounded off shows about half of its size.
-    kink = 2 * abs(float(np.diff([law.quantile(it, run.model.misfit_sd) for it in tails], 2)[0]))
-    rounded = np.cbrt(kink * sampling_error(run).variance[0])
-    of_es = run.left(run.model.misfit_var)[1] * errors.detail(run.model, run.bandwidth)[1]
-    return ErrorTerm.of(bias=np.minimum([min(rounded, kink / 2), of_es], run.hidden))
-
-
-def lattice_bias(run: Finished) -> ErrorTerm:
-    """Equation 19a, for the share of the figures that the noise hides."""
-    step = errors.sawtooth(run.sample, run.guess, run.model)
-    return ErrorTerm.of(bias=errors.rounding(min(step, run.hidden), run.model.scale))
+def steps_bias(run: Finished) -> ErrorTerm:
+    """The largest rounding error, for steps that the noise hides."""
+    step = steps.step_of(run.guess, run.sample.first, run.model)
+    return ErrorTerm.of(bias=steps.rounding(min(step, run.hidden), run.model.scale))
 
 
 TERMS: dict[str, Callable[[Finished], ErrorTerm]] = {
     "sampling": sampling_error,
     "order": order_error,
-    "shape": shape_error,
     "misfit": misfit_bias,
-    "strays": stray_bias,
-    "detail": detail_bias,
-    "lattice": lattice_bias,
+    "rough": rough_bias,
+    "steps": steps_bias,
 }
 
 
@@ -226,9 +233,9 @@ def estimate_of(run: Finished) -> Estimate:
     model, unit = run.model, run.sample.unit
     terms = {name: term(run) for name, term in TERMS.items()}
     counts = effective_count(run.levers)
-    known = answer.summed(np.maximum.accumulate(run.pair), terms, run.influence)
+    known = answer.summed(np.maximum.accumulate(run.pairs[0]), terms, run.influence)
     found: tuple[Check, ...] = (checks.rare_payoffs(model.noise, len(run.sample)),)
-    if run.left(model.misfit_var).max() > 0.5:
+    if run.on_proxy.max() > 0.5:
         found = (checks.enough_near(float(counts.min()), "valued"), *found)
     return Estimate(
         known.scaled(run.sample.origin, unit),

@@ -13,6 +13,8 @@ from mlsa_rs._types import Array, Indices, Mask
 SHORT, LONG = 2, 12
 #: The chance that one test blames a sound engine.
 FALSE_ALARM = 4e-4
+#: The chance that a sound engine's mean loss gets no interval. Its VaR and ES keep theirs.
+_SUSPECT = 0.01
 #: Differences below this share of the losses' size may be the rounding of 32-bit sums.
 _ROUNDING = 1e-6
 #: The fewest degrees of freedom on which two spreads are compared, and how alike they must be.
@@ -47,7 +49,7 @@ class Lines(NamedTuple):
 
 
 class PathGap(NamedTuple):
-    """Sums over scenarios that compare their short lines with their long ones (equation 26).
+    """Sums over scenarios that compare their short lines with their long ones.
 
     Each scenario has the weight w, which is one payoff's variance over that of its gap.
     """
@@ -80,6 +82,11 @@ class PathGap(NamedTuple):
         return bool(self.freedom and 2 * stdtr(self.freedom, -abs(self.score)) < FALSE_ALARM)
 
     @property
+    def is_suspect(self) -> bool:
+        """Whether the gap is large enough to take the interval from the mean loss."""
+        return bool(self.freedom and 2 * stdtr(self.freedom, -abs(self.score)) < _SUSPECT)
+
+    @property
     def bias(self) -> float:
         """The c of a bias c / paths."""
         return self.gap / self.contrast
@@ -109,7 +116,7 @@ def placeholder(lines: Lines, probes: Lines) -> float | None:
     """The value that stands in for failed lines, if one comes back more often than it could.
 
     A mean of k paths is that value only if every path is, unless it moves in steps. Its moments
-    bound the chance of that, and so do the short lines among the `probes` (equation 27).
+    bound the chance of that, and so do the short lines among the `probes`.
     """
     names = np.unique(lines.ids[~np.isnan(lines.means)])
     lines, count = lines.numbered()

@@ -72,7 +72,7 @@ class Kernel:
         return np.asarray(np.sqrt(room / np.maximum(self.misfit_var + usual_var, room)))
 
     def observed(self, guess: Array, mean: Array, own_var: Array, usual_var: Array) -> Array:
-        """An estimate of G(X, h) from a noisy `mean` of X (equations 6 and 7).
+        """An estimate of G(X, h) from a noisy `mean` of X (equation 6).
 
         The mean's variance is `own_var` by its own lines, and `usual_var` by like scenarios'.
         """

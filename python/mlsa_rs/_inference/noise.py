@@ -11,6 +11,8 @@ from mlsa_rs._types import Array
 
 #: The noise is averaged in at most this many bins, each with at least this many events in effect.
 _BINS, _EVENTS = 16, 40
+#: A plain sample is cut into so many stretches, of which its bins are made.
+_STRETCHES = 40
 
 
 class Noise(NamedTuple):
@@ -43,3 +45,23 @@ def fit_noise(guess: Array, looks: Looks) -> Noise:
     bins = runs((count * (np.cumsum(size) - size) / size.sum()).astype(np.intp))
     total = sums(bins, weights)
     return Noise(sums(bins, weights * guess) / total, sums(bins, weights * own) / total, events)
+
+
+def fit_growing_noise(losses: Array, looks: Looks) -> Noise:
+    """The same for a plain sample, in which the few largest losses may be far the noisiest.
+
+    From the top down, a bin ends as soon as it has enough events.
+    """
+    order = np.argsort(-losses)
+    weights = np.maximum(looks.freedom[order], 1e-9)
+    sizes = weights * looks.payoff_var[order]
+    columns = np.array([weights, weights * losses[order], sizes, sizes**2])
+    starts = np.unique(np.geomspace(1, len(order), _STRETCHES, endpoint=False).astype(np.intp)) - 1
+    bins = [np.zeros(4)]
+    for stretch in np.add.reduceat(columns, starts, axis=1).T:
+        _, _, size, square = bins[-1]
+        if size**2 > _EVENTS / 2 * square:
+            bins.append(np.zeros(4))
+        bins[-1] += stretch
+    weight, place, size, _ = np.transpose(bins[::-1])
+    return Noise(place / weight, size / weight, float(effective_count(sizes)))

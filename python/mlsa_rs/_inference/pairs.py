@@ -1,6 +1,6 @@
 """The difference of two variants that were valued on the same picks and the same seeds.
 
-Each error term is paired through the correlation of the two variants' errors (equation 33).
+Each error term is paired through the correlation of the two variants' errors.
 """
 
 import math
@@ -34,30 +34,31 @@ class Traces(NamedTuple):
     sure: Array
     #: Each pick's term in the pool's figures, about their mean, times the root of its weight.
     pool: Array
-    #: In the loss's unit: each proxy less the VaR, the misfit's deviation, and the g of (14).
+    #: In the loss's unit: each proxy less the VaR, the misfit's deviation, and `errors.hidden_sd`.
     gaps: Array
     misfit_sd: float
     hidden_sd: float
     #: Each pick's weight near the VaR.
     near: Array
+    is_given: bool
 
     @classmethod
     def of(cls, evidence: Evidence) -> "Traces":
         found, units, model = evidence.correction, evidence.units, evidence.model
-        effects, rows = found.influence * np.sqrt(units.unfollowed), units.followed
-        chance = (effects**2).sum(axis=1) / (errors.observed_variance(found) + 1e-300)
+        effects, rows, sure = evidence.effects, units.followed, errors.sure_variance(found)
         gaps = (units.first.mean[rows] - found.second.mean) * np.sqrt(units.first.paths[rows])
         terms = np.array(curves(units.guess - model.pair[0], model.misfit_sd + 1e-100)[:2])
         terms -= np.average(terms, axis=1, weights=units.weight)[:, None]
         return cls(
             (unit := evidence.sample.unit) * effects,
             gaps * found.expected.slopes[:, rows] * units.follow_up_weight,
-            1 - np.minimum(chance, 1),
+            sure / (sure + (effects**2).sum(axis=1) + 1e-300),
             terms * np.sqrt(units.weight) * (model.law.worth == 1),
             unit * (units.guess - model.pair[0]),
             unit * model.misfit_sd,
             unit * errors.hidden_sd(evidence),
             units.weight * found.expected.slopes[0],
+            evidence.is_given,
         )
 
 
@@ -107,10 +108,7 @@ def _level(a: Estimate, b: Estimate, one: Traces, two: Traces) -> Estimate:
     # Two proxies may disagree on fewer scenarios than one pick stands for.
     count = np.maximum(effective_count(one.pool**2), 1)
     of_pool = correlation(one.pool, two.pool) * count / (count + np.array([1, 0]))
-    special: dict[str, Array | float] = {
-        "pool": of_pool,
-        "order": _same_order(one, two, float(rho[0])),
-    }
+    special = {"pool": _same_order(one, two, float(rho[0])) if one.is_given else of_pool}
     terms = {
         name: ErrorTerm(
             paired(np.sqrt(own.variance), np.sqrt(other.variance), special.get(name, rho)) ** 2,

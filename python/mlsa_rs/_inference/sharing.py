@@ -17,7 +17,7 @@ _SHORTFALL, _ERRORS = 0.1, 4.0
 def scatter_ratio(looks: Looks, guess: Array) -> tuple[float, bool]:
     """The squared residuals over the squared errors, and whether that is plainly below one.
 
-    Independent noise cannot be fitted, so it is all in the residuals (equation 32).
+    Independent noise cannot be fitted, so it is all in the residuals.
     """
     stated, squares = looks.paths * looks.mean_var, looks.paths * (looks.mean - guess) ** 2
     ratio = float(squares.sum() / max(stated.sum(), 1e-300))
@@ -38,3 +38,8 @@ def move_together(replicates: Array) -> bool:
     between = rows * float(np.sum(gaps.mean(axis=0) ** 2))
     ratio = between * (rows - 1) / max(rows - between, 1e-300)
     return bool(fdtrc(columns - 1, (rows - 1) * (columns - 1), ratio) < FALSE_ALARM)
+
+
+def has_copies(replicates: Array) -> bool:
+    """Whether two replicates are equal in every scenario."""
+    return len({column.tobytes() for column in replicates.T}) < len(replicates.T)

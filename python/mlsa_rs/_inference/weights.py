@@ -38,17 +38,22 @@ class Units(NamedTuple):
         return 1 - (1 - self.unsampled) * self.follow_up_chance
 
     @property
+    def follow_up_odds(self) -> Array:
+        """What the expected square of each unit's follow-up counts for in a variance."""
+        return self.weight**2 * self.unfollowed / np.maximum(self.follow_up_chance, 1e-100)
+
+    @property
     def follow_up_weight(self) -> Array:
         """The probability that each follow-up stands for."""
         return self.weight[rows := self.followed] / self.follow_up_chance[rows]
 
 
 def pick_weights(sample: Sample, rows: Indices, scores: Array | None = None) -> Array:
-    """The weight of each pick among `rows`: its round's share, over its intensity (equation 4).
+    """The weight of each pick among `rows`: its round's share, over its intensity (equation 3).
 
-    `scores` say how far each one's guess lies above the VaR, in units of the blur. A round's share
-    of a scenario is its part of the payoffs that go to such scenarios. The shares sum to one.
-    With no scores, all scenarios count as far below the VaR.
+    `scores` say how far each one's guess lies above the VaR, in units of the tail's scale. A
+    round's share of a scenario is its part of the payoffs that go to such scenarios. The shares sum
+    to one. With no scores, all scenarios count as far below the VaR.
     """
     round_ = runs(sample.round[rows])
     first = rows[round_.searchsorted(np.arange(round_[-1] + 1))]

@@ -1,4 +1,4 @@
-"""The working model: the loss is the proxy plus a normal misfit, W = P + tN (equation 2).
+"""The working model: the loss is the proxy plus a normal misfit, W = P + tN (equation 5).
 
 It is a control variate, and a guide for the design. It need not be true.
 """
@@ -10,14 +10,20 @@ from functools import cached_property
 import numpy as np
 
 from mlsa_rs._inference.noise import Noise
-from mlsa_rs._inference.weights import Units, pick_weights, units_of
+from mlsa_rs._inference.weights import Units, pick_weights
 from mlsa_rs._measures import order
 from mlsa_rs._measures.law import Law
 from mlsa_rs._sample import FINEST, Looks, Sample
-from mlsa_rs._types import Array
+from mlsa_rs._types import Array, Indices, Mask
 
 #: A misfit of variance 1, skewness 2 and excess kurtosis 7, as means, variances and chances.
 SKEWED = np.array([[-1 / 6, 1.5], [5 / 9, 2.5], [0.9, 0.1]])
+#: A mean is a stray if it lies so many standard deviations from the proxy.
+STRAY = 4.0
+#: What is near the VaR depends on t, so t is estimated so many times in turn.
+_PASSES = 3
+#: The misfit is measured about a point so many widths above the VaR, which serves the ES too.
+_ABOVE = 0.3
 
 
 def cut_of(law: Law, tail: float) -> float:
@@ -37,6 +43,20 @@ def risk(law: Law, tail: float, width: float) -> Array:
     return np.array([var, law.shortfall(tail, var, width)])
 
 
+def scale_of(law: Law, tail: float, width: float = 0.0) -> float:
+    """The distance d over which the tail's probability falls by a factor e.
+
+    Under a cap, that is the distance just below the VaR.
+    """
+    below = law.quantile(tail, width) - law.quantile(wider_tail(tail), width)
+    return max(law.scale(tail, width), below / math.log(4), FINEST)
+
+
+def skewed_misfits(size: float) -> list[Array]:
+    """Misfits of the variance `size` that are skewed to either side, laid out as `SKEWED` is."""
+    return [SKEWED * [[side * math.sqrt(size)], [size], [1]] for side in (1, -1)]
+
+
 @dataclass(frozen=True, eq=False)
 class Working:
     """The working model in and near one `tail`. `law` is the proxy's."""
@@ -46,13 +66,9 @@ class Working:
     tail: float
     #: t^2.
     misfit_var: float
-    #: The misfit's variance near the tail: as the residuals show it, with its standard error, and
-    #: as the noise in the fit alone would make it.
-    measured_var: float = 0.0
+    #: Its standard error e, and the variance F that the inner noise alone causes in the fit.
     misfit_var_error: float = 0.0
     fit_var: float = 0.0
-    #: The least variance that the residuals show over all scenarios.
-    overall_var: float = 0.0
 
     @property
     def misfit_sd(self) -> float:
@@ -68,26 +84,34 @@ class Working:
         """The VaR and ES of W."""
         return risk(self.law, self.tail, self.misfit_sd)
 
-    def others(self, size: float) -> list[tuple[Law, float]]:
-        """Losses whose misfit has the variance `size`, and is normal, or skewed either way.
-
-        Each is a law, plus a normal of some variance.
-        """
-        found, (means, variances, chances) = [(self.law, size)], SKEWED
-        for shifts in (math.sqrt(size) * means, -math.sqrt(size) * means):
-            law = self.law.plus(shifts, size * (variances - variances[0]), chances)
-            found.append((law, size * variances[0]))
-        return found
-
     @cached_property
     def scale(self) -> float:
-        """The distance d over which the tail's probability falls by a factor e.
+        return scale_of(self.law, self.tail, self.misfit_sd)
 
-        Under a cap, that is the distance just below the VaR.
+    @cached_property
+    def others(self) -> list[tuple[Law, float]]:
+        """Losses that the residuals do not rule out. Each is a law, plus a normal of some variance.
+
+        Their misfit has the variance t^2 + e, and is normal, or skewed either way.
         """
-        law, tail, width = self.law, self.tail, self.misfit_sd
-        below = law.quantile(tail, width) - law.quantile(wider_tail(tail), width)
-        return max(law.scale(tail, width), below / math.log(4), FINEST)
+        found = [(self.law, self.likely_misfit_var)]
+        for means, variances, chances in skewed_misfits(self.likely_misfit_var):
+            found.append((self.law.plus(means, variances - variances[0], chances), variances[0]))
+        return found
+
+    def near(self, guess: Array) -> Array:
+        """1 for a proxy near the VaR, and less away from it."""
+        scores = (guess - self.pair[0]) / math.sqrt(self.scale**2 + self.misfit_var)
+        return np.asarray(np.exp(-np.minimum((scores - _ABOVE) ** 2, 400) / 2))
+
+    def scores(self, guess: Array, looks: Looks) -> Array:
+        """Each residual in standard deviations. A mean's own lines may show that it is noisier."""
+        noise = np.maximum(self.noise(guess) / looks.paths, looks.mean_var)
+        return np.asarray((looks.mean - guess) / np.sqrt(self.misfit_var + noise + FINEST**2))
+
+    def strays(self, guess: Array, looks: Looks) -> Mask:
+        """The means about which the proxy is plainly wrong."""
+        return np.abs(self.scores(guess, looks)) > STRAY
 
 
 def forecast(guess: Array, misfit_var: float, mean: Array, mean_var: Array) -> tuple[Array, Array]:
@@ -109,48 +133,35 @@ def excess_variance(
     return mean, max(float(weights**2 @ (excess - mean) ** 2), float(weights**2 @ normal), 1e-300)
 
 
-def _measured(units: Units, noise: Noise, near: Array, before: float) -> tuple[float, float]:
-    """The misfit's variance among units that count by `near`, and its standard error."""
-    deep = units.followed
-    kinds = (
+def _measured(units: Units, model: Working, near: Array) -> tuple[float, float]:
+    """The misfit's variance R among units that count by `near`, and its standard error.
+
+    How large a stray gain is has no bearing on the tail, so it is left out.
+    """
+    deep, found = units.followed, []
+    for guess, looks, weights in (
         (units.guess, units.first, near * units.weight),
         (units.guess[deep], units.second.part(deep), near[deep] * units.follow_up_weight),
-    )
-    means, variances = np.transpose(
-        [excess_variance(at, looks, noise, weights, before) for at, looks, weights in kinds]
-    )
+    ):
+        kept = np.where(model.scores(guess, looks) > -STRAY, weights, 0)
+        found.append(excess_variance(guess, looks, model.noise, kept, model.misfit_var))
+    means, variances = np.transpose(found)
     variance = 1 / max(float(np.sum(1 / variances)), 1e-300)
     return max(float(np.sum(means / variances)) * variance, 0), math.sqrt(variance)
 
 
-def fit_working(
-    sample: Sample,
-    guess: Array,
-    fit_vars: Array,
-    law: Law,
-    noise: Noise,
-    tail: float,
-    emphasis: Array | None = None,
-) -> Working:
-    """t^2 from the residuals near the VaR (equation 5).
-
-    It starts from the `fit_vars` of the guesses, and follows the residuals as far as they are
-    significant. What is near depends on t, so the estimate is made twice. Some picks may have
-    more `emphasis` than their weights give them.
-    """
-    rows = sample.weighed
-    units = units_of(sample, rows, guess, pick_weights(sample, rows))
-    overall, variance = excess_variance(units.guess, units.first, noise, units.weight, 0.0)
-    least = max(overall - 1.5 * math.sqrt(variance), 0)
-    model = Working(law, noise, tail, least)
-    for _ in range(2):
-        scores = (guess - model.pair[0]) / math.sqrt(model.scale**2 + max(model.misfit_var, least))
-        units = units_of(sample, rows, guess, pick_weights(sample, rows, scores[rows]))
-        # Far above the VaR a misfit moves the ES by its mean alone, so its size is of no account.
-        near = np.exp(-np.minimum((scores[units.row] - 0.3) ** 2, 400) / 2)
-        near = near if emphasis is None else near * emphasis[units.row]
-        raw, error = _measured(units, noise, near, model.misfit_var)
-        start = float(np.average(fit_vars[units.row], weights=near * units.weight + 1e-300))
-        misfit_var = start + (gap := raw - start) * gap**2 / (gap**2 + error**2)
-        model = Working(law, noise, tail, misfit_var, max(raw, misfit_var), error, start, least)
+def fit_working(units: Units, fit_vars: Array, law: Law, noise: Noise, tail: float) -> Working:
+    """t^2 from the residuals near the VaR. `fit_vars` are the variances of the picks' guesses."""
+    model = Working(law, noise, tail, 0.0)
+    for _ in range(_PASSES):
+        near = model.near(units.guess)
+        measured, error = _measured(units, model, near)
+        fit_var = float(np.average(fit_vars[units.row], weights=near * units.weight + 1e-300))
+        model = Working(law, noise, tail, max(measured, fit_var), error, fit_var)
     return model
+
+
+def tail_weights(sample: Sample, rows: Indices, guess: Array, pool: Law, tail: float) -> Array:
+    """The weights of the picks among `rows`, for this `tail` of the proxy's law."""
+    scores = (guess[rows] - pool.quantile(cut_of(pool, tail))) / scale_of(pool, tail)
+    return pick_weights(sample, rows, scores)

@@ -136,6 +136,8 @@ class Comparison(Mapping[str, Any]):
         assert one.mean is not None
         assert two.mean is not None
         half = _normal.quantile((1 + level) / 2) * math.sqrt(pair.mean_variance)
+        if a != b and math.isinf(one.mean.high + two.mean.high):
+            half = math.inf
         return Difference(*known.values(level), Value.about(one.mean.value - two.mean.value, half))
 
     def _shown(self) -> list[tuple[str, str]]:

@@ -9,11 +9,15 @@ from typing import Any
 import numpy as np
 
 from mlsa_rs import _core
+from mlsa_rs._design import unusual
 from mlsa_rs._design.source import Focus, Guesses, Guide, Intensity, Picked
 from mlsa_rs._measures.law import Law
 from mlsa_rs._proxy.proxy import Folded
 from mlsa_rs._scenarios import batches
 from mlsa_rs._types import Array, Indices
+
+#: As a multiple of the intensity at which every scenario of equal weight is picked.
+_MOST_INTENSITY = 1e4
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,9 +74,13 @@ class Given:
         self, proxy: Guide | None, known: Guesses, intensity: Intensity, number: int, since: int
     ) -> Picked:
         rng = np.random.default_rng([self.seed, number, 1])
-        wanted = np.minimum(
-            intensity(self.guesses(proxy, known)), 1 / np.maximum(self.masses, 1e-300)
+        masses = np.maximum(self.masses, 1e-300)
+        wanted = intensity(self.guesses(proxy, known))
+        # An unusual scenario that is too light to move a figure needs no pick.
+        more = unusual.chances(self.factors, intensity.unusual) * np.minimum(
+            1 / masses, _MOST_INTENSITY * self.size
         )
+        wanted = np.minimum(wanted + more, 1 / masses)
         rows = rng.permutation(np.flatnonzero(rng.random(self.size) < wanted * self.masses))
         least = min(float(intensity.table.min()), self.size)
         return Picked(rows, self.factors[rows], wanted[rows], self.masses[rows], least, 0)

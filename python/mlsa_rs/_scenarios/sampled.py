@@ -10,6 +10,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from mlsa_rs import _core
+from mlsa_rs._design import unusual
 from mlsa_rs._design.source import Focus, Guesses, Guide, Intensity, Picked
 from mlsa_rs._measures.law import Law
 from mlsa_rs._proxy.proxy import Folded
@@ -93,6 +94,8 @@ def _thin(
     for index, count in blocks:
         batch, factors = engine.draw(key, index, count)
         wanted = intensity(proxy(factors) if proxy else np.zeros(count))
+        more = drawn * unusual.chances(factors, intensity.unusual * count / drawn)
+        wanted = np.minimum(wanted + more, drawn)
         uniforms = np.random.default_rng([*key, index, 1]).random(count)
         rows = np.flatnonzero(uniforms * drawn < wanted)
         kept.append((index, rows, batches.take(batch, rows), factors[rows], wanted[rows]))
