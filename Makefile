@@ -4,14 +4,16 @@ BIN := .venv/bin
 SOURCES := Cargo.toml Cargo.lock pyproject.toml $(shell find rust -name '*.rs' -o -name Cargo.toml)
 export PYO3_PYTHON := $(CURDIR)/$(BIN)/python
 
-.PHONY: demo test docs lint format wheel bench
+.PHONY: demo test tutorials docs lint format wheel bench
 
 demo: .venv/built
 	$(BIN)/pip install -q jinja2 matplotlib
 	$(BIN)/mlsa-rs estimate life --alpha 0.99 --alpha 0.995 --max-payoffs 100000 --report report.html
 
-docs: .venv/built .venv/tools
+tutorials: .venv/built .venv/tools
 	$(BIN)/python tools/outputs.py
+
+docs: .venv/built .venv/tools
 	$(BIN)/zensical build --strict --clean
 
 test: .venv/built .venv/tools
@@ -38,6 +40,7 @@ wheel: .venv/tools
 bench: .venv/built .venv/tools
 	$(BIN)/pip install -q --group bench
 	-$(BIN)/pip install -q mkl_random
+	$(BIN)/python benches/verdict.py models 0:2000
 	$(BIN)/python benches/budget.py
 	$(BIN)/python benches/evidence.py
 	$(BIN)/python benches/clock.py

@@ -21,7 +21,8 @@ def assert_holds(result, var, es):
 def assert_covers(hits):
     """Each column of `hits` is within 2.6 standard errors of 95%, or above.
 
-    With 200 runs, a true coverage of 88% fails nine times in ten.
+    With 200 runs, a true coverage of 88% fails nine times in ten. Fewer than 20 would show nothing.
     """
     hits = np.array(list(hits))
+    assert len(hits) >= 20
     assert hits.sum(axis=0).min() >= stats.binom.ppf(0.005, len(hits), 0.95)

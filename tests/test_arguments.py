@@ -121,6 +121,28 @@ def test_hostile_values(function, name, tmp_path, monkeypatch):
         assert name in attempt(function, name, value), value
 
 
+#: Values that must be refused, though each has the right type.
+OUT_OF_RANGE = {
+    "alpha": [0, 1, -0.5, math.nan],
+    "max_payoffs": [0, -1, 0.5, math.nan],
+    "rtol": [-0.1, 1, math.nan],
+    "atol": [-1, math.inf, math.nan],
+    "confidence_level": [0, 1, math.nan],
+    "max_cost": [0, -1, math.nan],
+    "max_time": [0, -1, math.nan],
+    "workers": [0, -1, 1.5, 10**6],
+    "target": ["", "cvar"],
+}
+
+
+@pytest.mark.parametrize("name", OUT_OF_RANGE)
+def test_a_value_out_of_range_is_refused(name):
+    call, defaults = FUNCTIONS["estimate"]
+    for value in OUT_OF_RANGE[name]:
+        with pytest.raises((ValueError, TypeError), match=name):
+            call(**{**defaults, name: value})
+
+
 @settings(max_examples=400, suppress_health_check=list(HealthCheck))
 @given(
     st.sampled_from(ARGUMENTS), st.floats() | st.floats(0, 1) | st.integers(-3, 40) | st.integers()

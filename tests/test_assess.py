@@ -116,6 +116,41 @@ def test_paths_that_are_not_independent_are_not_trusted(changes, cause):
     assert result.confidence_interval().var == (-np.inf, np.inf)
 
 
+@pytest.mark.parametrize(
+    ("changes", "cause"),
+    [
+        ({"means": (LOSSES + NOISE[:, 0])[:, None].repeat(3, 1), "errors": None}, "are equal"),
+        ({"means": LOSSES[:, None] + NOISE[:, [0, 1, 0]], "errors": None}, "are equal"),
+        ({"paths": 1, "errors": 0}, "One path cannot"),
+    ],
+)
+def test_noise_that_is_hidden_does_not_pass_for_none(changes, cause):
+    with pytest.warns(mlsa.ConvergenceWarning, match=cause):
+        assert not mlsa.assess(run_of(**changes), 0.98).trusted
+
+
+def test_single_paths_that_follow_the_factors_are_exact():
+    result = mlsa.assess(run_of(means=LOSSES, paths=1, errors=0), 0.98)
+    assert [result.var, result.es] == pytest.approx(TRUTH)
+
+
+def test_a_result_says_what_its_correction_rests_on_and_what_its_check_cannot_see():
+    result = mlsa.assess(run_of(), 0.98)
+    assert "ignore antithetic pairs, these figures are too low" in repr(result)
+    assert "if a risk factor is left out of the file" in repr(result.diagnostics)
+    assert "no risk factor" not in repr(result)
+
+
+@pytest.mark.filterwarnings("ignore::mlsa_rs.ConvergenceWarning")
+@pytest.mark.parametrize("errors", [None, 0.1])
+def test_scenarios_with_no_factor_keep_their_scenario_error(errors):
+    exact = mlsa.assess(run_of(scenarios=np.zeros(4000), means=LOSSES, errors=0), 0.95)
+    means = LOSSES + (errors or 0) * NOISE[:, 0]
+    result = mlsa.assess(run_of(scenarios=np.zeros(4000), means=means, errors=errors), 0.95)
+    assert result.scenario_error == pytest.approx(exact.scenario_error, rel=0.25)
+    assert "no risk factor" in repr(result)
+
+
 def test_a_runs_own_picks_are_no_sample():
     picks = mlsa.estimate(noisy(lambda y: y, 1), 0.9, max_payoffs=5000, rng=1).valuations
     with pytest.warns(mlsa.ConvergenceWarning, match="not a random sample"):
@@ -134,13 +169,13 @@ def test_a_large_run_learns_from_a_part_of_itself():
     assert half_widths(result).max() < (own_pair(run.means, 0.99) - truth).min() / 3
 
 
-def test_30_the_risk_of_a_mixture_of_normals():
+def test_the_risk_of_a_mixture_of_normals():
     centres = stats.norm.ppf((np.arange(20_000) + 0.5) / 20_000)
     found = finished.mixture_risk(centres, np.ones(20_000), np.full(20_000, 5e-5), 0.01, 0.01)
     assert found == pytest.approx(2**0.5 * np.array([2.32635, 2.66521]), rel=1e-3)
 
 
-def test_32_the_tests_of_shared_paths_raise_no_false_alarm_on_skewed_noise():
+def test_the_tests_of_shared_paths_raise_no_false_alarm_on_skewed_noise():
     for seed in range(100):
         drawn = np.random.default_rng(seed).lognormal(0, 1, (500, 3))
         looks = Looks(drawn.mean(axis=1), 3 * drawn.var(axis=1), *np.full((2, 500), 3.0))

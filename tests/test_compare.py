@@ -46,7 +46,7 @@ def inside(difference, truth, slack=1):
     ]
 
 
-def test_33_the_size_of_a_difference_of_errors():
+def test_the_size_of_a_difference_of_errors():
     a, b = np.random.default_rng(0).multivariate_normal([0, 0], [[4, 1.6], [1.6, 1]], 10**5).T
     found = pairs.paired(np.array(2.0), np.array(1.0), pairs.correlation(a, b))
     assert found == pytest.approx(np.std(a - b), rel=4 / (2e5) ** 0.5)
@@ -110,6 +110,8 @@ def test_levels_weights_frames_and_the_report(tmp_path):
 def test_a_tolerance_is_met_by_each_also_when_memory_is_full(monkeypatch):
     monkeypatch.setattr(estimator, "_MOST_PICKS", (4000, 4000))
     found = mlsa.compare(models(SLOPES), 0.98, rtol=0.015, rng=1)
+    picks = sum(level.samples for level in found["today"].levels)
+    assert len(found["today"].valuations) < picks / 2, "most picks were let go"
     assert found.converged
     for name in ("hedged", "other"):
         assert (
@@ -212,6 +214,18 @@ def test_a_job(path, rounds):
     truth = own_pair(Y @ SLOPES["hedged"], 0.98) - own_pair(Y @ SLOPES["today"], 0.98)
     assert all(inside(gap := job().result().difference("hedged", "today"), truth, 2))
     assert gap.var.high < 0
+
+
+@pytest.mark.parametrize("slip", [("today", "hedged"), ("today", "today")], ids=["swap", "copy"])
+def test_variants_that_change_places_in_a_later_request_are_refused(slip):
+    job = mlsa.Job(Y, 0.98, max_payoffs=2e4, max_rounds=2, variants=["today", "hedged"], rng=1)
+    job.tell(request := job.ask(), means_of(request.scenarios, request.paths, request.seeds))
+    request = job.ask()
+    means = means_of(request.scenarios, request.paths, request.seeds)
+    with pytest.raises(ValueError, match="Were two variants swapped"):
+        job.tell(request, {"hedged": means[slip[0]], "today": means[slip[1]]})
+    job.tell(request, {name: it.round(2) for name, it in means.items()})
+    assert job.result().difference("hedged", "today").es.high < 0
 
 
 def test_a_job_through_files(tmp_path, capsys):

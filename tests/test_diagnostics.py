@@ -78,7 +78,7 @@ def test_a_wrong_proxy_is_measured_and_biases_nothing(name):
         tested = [error.low <= gap <= error.high < error.low + 2 for error, gap in errors]
         return [*Case(None, 0.95, *TRUTH).covered(result), *tested]
 
-    assert_covers(map(covered, range(10)))
+    assert_covers(map(covered, range(20)))
 
 
 def test_a_proxy_that_is_a_little_high_does_not_move_the_answer():

@@ -43,7 +43,17 @@ def test_the_manual(page, tmp_path, monkeypatch):
     text, tutorial = page.read_text("utf-8"), page.parent.name == "tutorials"
     fresh = outputs.with_outputs(text, names, commands=tutorial)
     assert not tutorial or fresh.count(outputs.OUTPUT) == text.count(outputs.OUTPUT) > 0
+    assert not tutorial or not outputs.stale_lines(text, fresh), "run make tutorials"
     assert names["result"].converged
+
+
+def test_a_stale_output_is_noticed():
+    def page(line):
+        return f"{outputs.OUTPUT}{line}\n```\n"
+
+    assert not outputs.stale_lines(page("VaR  2.31 trusted"), page("VaR   2.296 trusted"))
+    for now in ("VaR 3.31 trusted", "VaR 2.31 NOT TRUSTED", "VaR 2.31 trusted\nA new note."):
+        assert outputs.stale_lines(page("VaR 2.31 trusted"), page(now))
 
 
 def test_docstrings():

@@ -10,7 +10,7 @@ from scipy import stats
 import mlsa_rs as mlsa
 from cases import AWKWARD, PORTFOLIOS, ROUGH, STANDARD, TRAPS, UNFIT, noisy, normal_pair, normals
 from judges import assert_covers, assert_holds, half_widths
-from mlsa_rs._estimator import analysis
+from mlsa_rs._estimator import fitting
 from mlsa_rs._estimator.estimator import Estimator
 
 SWAP = mlsa.models.BachelierSwap()
@@ -135,14 +135,16 @@ def test_the_cost_counts_every_scenario_and_payoff():
 
 
 def test_a_wrong_proxy_cannot_bias_the_answer(monkeypatch):
-    fit = analysis.fit
+    fit = fitting.fit
 
-    def upside_down(data, *rest, **more):
-        return fit(dataclasses.replace(data, losses=-data.losses), *rest, **more)
+    def too_flat_and_too_high(data, *rest, **more):
+        return fit(dataclasses.replace(data, losses=0.6 * data.losses + 0.3), *rest, **more)
 
-    monkeypatch.setattr(analysis, "fit", upside_down)
-    result = mlsa.estimate(SWAP, 0.85, max_payoffs=1e6, rng=11)
-    assert_holds(result, *SWAP.reference(0.85))
+    monkeypatch.setattr(fitting, "fit", too_flat_and_too_high)
+    result, truth = mlsa.estimate(SWAP, 0.95, max_payoffs=1e6, rng=11), SWAP.reference(0.95)
+    assert result.proxy([[stats.norm.ppf(0.95)]]) < truth[0] - 0.3
+    assert_holds(result, *truth)
+    assert half_widths(result).max() < 0.3
 
 
 def test_picks_that_memory_cannot_hold_still_count(monkeypatch):

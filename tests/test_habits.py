@@ -58,6 +58,8 @@ def test_a_mean_that_depends_on_its_paths_is_noticed_and_the_advice_works(name):
     assert "number of paths" in failed(result)
     paths = int(re.search(r"paths=(\d+)", result.message)[1])
     runs = [estimate(draw, seed, 150_000, paths=paths) for seed in range(20)]
+    assert "keep whatever bias" in result.message
+    assert "the figures keep that bias" in repr(runs[0])
     assert sum(each.trusted for each in runs) >= 18
     assert_covers(map(habits.case(draw).covered, runs))
 
@@ -66,6 +68,17 @@ def test_a_run_toward_a_tolerance_ends_once_the_habit_shows():
     result = mlsa.estimate(habits.case(habits.matched).model, habits.ALPHA, rtol=0.001, rng=1)
     assert "number of paths" in failed(result)
     assert result.n_inner < 50_000
+
+
+def test_a_floor_on_the_mean_takes_the_interval_from_the_mean_loss():
+    def floored(rng, y, k):
+        return np.maximum(y + 3 * rng.standard_normal(len(y)) / np.sqrt(k), 0)
+
+    model = mlsa.Model(normals, inner_mean=floored)
+    assert "max(mean, 0)" in mlsa.check(model, rng=1).problems[0]
+    for result in (mlsa.estimate(model, 0.995, max_payoffs=1e5, rng=1), job(floored)):
+        assert (result.mean.low, result.mean.high) == (-np.inf, np.inf)
+        assert "The mean loss has no interval" in repr(result)
 
 
 def test_an_ignored_number_of_paths_is_noticed():
@@ -154,7 +167,7 @@ PAYOFFS = {
 
 
 @pytest.mark.parametrize("name", PAYOFFS)
-def test_26_27_sound_lines_of_any_law_raise_no_alarm(name):
+def test_sound_lines_of_any_law_raise_no_alarm(name):
     rng, alarms = np.random.default_rng(2), 0
     ids = np.append(np.arange(20).repeat(8), np.arange(20).repeat(14))
     paths = np.repeat([50, 2], [160, 280])
@@ -166,7 +179,7 @@ def test_26_27_sound_lines_of_any_law_raise_no_alarm(name):
     assert alarms <= 2
 
 
-def test_26_the_gap_measures_a_known_bias():
+def test_the_gap_measures_a_known_bias():
     rng, paths = np.random.default_rng(3), np.tile(np.repeat([2, 40], [200, 20]), 10)
     means = 3 / paths + rng.standard_normal(len(paths)) / np.sqrt(paths)
     gap = PathGap().plus(Lines(np.arange(10).repeat(220), paths, means))

@@ -2,24 +2,27 @@
 
 import dataclasses
 import math
+import re
+from pathlib import Path
 
 import numpy as np
 import pytest
 from scipy import stats
 
+import samples
 from cases import normal_pair
 from laws import NORMAL, SCORES, law_of
-from mlsa_rs._inference import answer, census, contributions, errors, weights, working
-from mlsa_rs._inference.answer import Answer, Estimate, pooled
+from mlsa_rs._inference import answer, balance, errors, pool, rough, steps, weights, working
+from mlsa_rs._inference.correction import Correction
 from mlsa_rs._inference.evidence import Evidence
 from mlsa_rs._inference.kernel import Kernel
-from mlsa_rs._inference.lattice import is_lattice, sawtooth_step
 from mlsa_rs._inference.noise import Noise, fit_noise
 from mlsa_rs._inference.working import Working
 from mlsa_rs._results.intervals import Uncertainty
-from mlsa_rs._results.tail import Tail
-from mlsa_rs._sample import Census, Looks, Sample
+from mlsa_rs._sample import Looks, Sample
+from plain import Plain
 
+ROOT = Path(__file__).parent.parent
 TAIL, PAIR = 0.01, np.array(normal_pair(0.99))
 UNIT_NOISE = Noise(np.zeros(1), np.ones(1), 100)
 
@@ -30,7 +33,7 @@ def looks(rng, losses, paths, lines):
     return each.pooled(np.arange(len(losses)).repeat(lines), len(losses))
 
 
-def evidence(loss, seed=0, count=4000, bandwidth=0.25, chance=0.25, **model):
+def evidence(loss, seed=0, count=4000, bandwidth=0.25, chance=0.25):
     """The proxy is a standard normal, the picks are spread evenly, and a payoff's noise is 1."""
     rng = np.random.default_rng(seed)
     guess = rng.uniform(-4, 6, rng.poisson(count))
@@ -43,8 +46,7 @@ def evidence(loss, seed=0, count=4000, bandwidth=0.25, chance=0.25, **model):
         *(intensity, np.full(size, count / 4.0), looks(rng, losses, 8, 2)),
         *(zeros, np.full(size, chance), second),
     )
-    found = working.fit_working(sample, guess, np.zeros(size), NORMAL, UNIT_NOISE, TAIL)
-    return Evidence(sample, guess, dataclasses.replace(found, **model), bandwidth)
+    return Evidence(sample, guess, np.zeros(size), NORMAL, UNIT_NOISE, TAIL, bandwidth)
 
 
 def exact(guess, rng):
@@ -64,18 +66,53 @@ def skewed_pair():
     return law.isf(TAIL), law.expect(lb=law.isf(TAIL), conditional=True)
 
 
+@pytest.mark.parametrize("name", samples.NAMES)
+def test_the_package_does_what_the_page_says(name):
+    stored = samples.load(name)
+    ours, plain = answer.estimate_of(samples.evidence_of(stored)), Plain(stored).estimate()
+    intervals, unit = ours.known.intervals(0.95), stored.unit
+    close = {"abs": 0.02 * math.sqrt(ours.known.covariance.diagonal().min()), "rel": 0}
+    assert ours.known.centre == pytest.approx(stored.origin + unit * plain.figures, **close)
+    ends = np.array([intervals.var, intervals.es])
+    assert ends == pytest.approx(stored.origin + unit * plain.ends, **close)
+    assert ours.terms.keys() == plain.terms.keys()
+    for term, (variance, bias) in ours.terms.items():
+        size = pytest.approx(unit * plain.terms[term], abs=close["abs"], rel=0.01)
+        assert np.sqrt(variance) + bias == size, term
+
+
+def test_the_worked_example_has_the_figures_of_its_sample():
+    stored = samples.load("example")
+    found, page = samples.evidence_of(stored), (ROOT / "docs" / "method.md").read_text("utf-8")
+    estimate, unit = answer.estimate_of(found), stored.unit
+    figures = [
+        *(stored.origin + unit * found.model.pair),
+        *unit * np.array([found.model.misfit_sd, found.model.scale, found.bandwidth]),
+        *found.damping[:, 0],
+        *estimate.known.centre,
+        *np.sqrt(estimate.known.covariance.diagonal()),
+        *estimate.known.allowance,
+        *estimate.known.skew,
+        *estimate.known.intervals(0.95).var,
+        *estimate.known.intervals(0.95).es,
+    ]
+    example = page[page.index("## A worked example") : page.index("## The checks")]
+    printed = np.array(re.findall(r"\d+\.\d{3}", example), float)
+    assert np.abs(np.subtract.outer(figures, printed)).min(axis=1).max() < 0.001
+
+
 def test_1_a_skewed_misfit_is_measured_and_not_assumed_away():
     found = evidence(skewed, count=400_000, bandwidth=0.2)
     assert found.pair == pytest.approx(skewed_pair(), abs=0.025)
     assert skewed_pair()[1] - found.model.pair[1] > 0.1, "the working model alone is too low"
 
 
-def test_2_the_working_model_and_its_forecast_are_a_normals():
+def test_1_the_working_model_and_its_forecast_are_a_normals():
     assert Working(NORMAL, UNIT_NOISE, TAIL, 3.0).pair == pytest.approx(2 * PAIR, abs=1e-3)
     assert working.forecast(1.0, 3.0, 5.0, 1.0) == pytest.approx((4, 0.75))
 
 
-def test_4_the_weights_of_all_rounds_stand_for_a_scenario_once():
+def test_3_the_weights_of_all_rounds_stand_for_a_scenario_once():
     sample = evidence(exact, count=50).sample.part(np.arange(3))
     intensity, least = np.array([2.0, 30, 5]), np.array([2.0, 1, 4])
     sample = dataclasses.replace(
@@ -84,6 +121,33 @@ def test_4_the_weights_of_all_rounds_stand_for_a_scenario_once():
     for score in (-5.0, 0.0, 3.0):
         found = weights.pick_weights(sample, np.arange(3), np.full(3, score))
         assert found @ intensity == pytest.approx(1)
+
+
+def test_4_a_tail_that_no_pick_bears_out_is_lowered_and_allowed_for():
+    sound = evidence(exact)
+    # The proxy runs wild in one scenario of 500, and no pick is among those.
+    wild = dataclasses.replace(sound, pool=law_of(np.where(np.arange(400_000) % 500, SCORES, 1e3)))
+    assert wild.pool.measures(TAIL)[1] > 200
+    known = answer.estimate_of(wild).known
+    assert known.centre[1] < 4
+    assert known.intervals(0.95).es.low < PAIR[1] < 200 < known.intervals(0.95).es.high
+    kept = balance.supported(NORMAL, sound.units.guess, sound.units.weight, TAIL)
+    assert kept.measures(TAIL) == pytest.approx(PAIR, abs=1e-3)
+
+
+def test_5_rare_large_gains_leave_the_tail_and_its_interval_alone():
+    def with_gains(guess, rng):
+        return np.where(rng.random(len(guess)) < 0.005, -300, guess)
+
+    known, plain = (answer.estimate_of(evidence(it)).known for it in (with_gains, exact))
+    assert known.centre == pytest.approx(normal_pair(1 - TAIL / 0.995), abs=0.05)
+    assert (known.half_widths(0.95) < 2 * plain.half_widths(0.95)).all()
+
+
+def test_5_the_noise_is_followed_where_it_grows_with_the_loss():
+    rng, losses = np.random.default_rng(0), np.exp(SCORES[100::200])
+    each = Looks(losses, 99 * losses**2 * rng.chisquare(99, 2000) / 99, *np.full((2, 2000), 100.0))
+    assert fit_noise(losses, each)(np.array([1.0, 4, 9])) == pytest.approx([1, 16, 81], rel=0.2)
 
 
 def test_5_the_misfit_and_the_noise_are_told_apart():
@@ -112,7 +176,7 @@ def test_6_a_noisy_mean_estimates_the_blurred_loss_though_its_usual_noise_is_off
     assert np.abs(mended).max() < min(0.003, np.abs(plain).max() / 4)
 
 
-def test_7_a_tempered_mean_is_still_unbiased_under_the_working_model():
+def test_6_a_tempered_mean_is_still_unbiased_under_the_working_model():
     rng, kernel = np.random.default_rng(4), Kernel(2.4, 0.3, 0.04, np.ones(2))
     guess, usual = np.full(1_000_000, 2.2), np.full(1_000_000, 0.5)
     means = guess + math.sqrt(0.54) * rng.standard_normal(len(guess))
@@ -122,65 +186,63 @@ def test_7_a_tempered_mean_is_still_unbiased_under_the_working_model():
 
 
 @pytest.mark.parametrize("misfit_var", [0.0, 0.25, 0.6])
-def test_8_the_terms_are_unbiased_whatever_the_working_model(misfit_var):
-    found = evidence(scattered, count=400_000, misfit_var=misfit_var)
-    kernel, width = found.kernel, math.sqrt(1 + 0.25**2)
+def test_7_the_terms_are_unbiased_whatever_the_working_model(misfit_var):
+    found = evidence(scattered, count=400_000)
+    model = dataclasses.replace(found.model, misfit_var=misfit_var)
+    kernel, width = Kernel.of(model, 0.25), math.sqrt(1 + 0.25**2)
     chances = [
         stats.norm.sf(kernel.threshold / math.hypot(width, t)) for t in (0.5, misfit_var**0.5)
     ]
-    assert found.undamped.surplus(0.0)[0] == pytest.approx(chances[0] - chances[1], abs=6e-4)
+    surplus = Correction(model, kernel, found.units).surplus(0.0)
+    assert surplus == pytest.approx(chances[0] - chances[1], abs=6e-4)
 
 
-def test_9_first_looks_count_by_their_share_of_the_paths():
-    assert evidence(exact, misfit_var=0.0).undamped.beta[1] == pytest.approx(8 / 24, abs=0.03)
+def test_7_first_looks_count_by_their_share_of_the_paths():
+    assert evidence(exact).correction.beta[1] == pytest.approx(8 / 24, abs=0.04)
 
 
-def test_10_the_shifts_undo_a_wrong_level():
-    found = evidence(lambda guess, rng: guess + 0.3, count=200_000, misfit_var=0.0)
+def test_7_the_shifts_undo_a_wrong_level():
+    found = evidence(lambda guess, rng: guess + 0.3, count=200_000)
     assert found.pair == pytest.approx(PAIR + 0.3, abs=0.01)
 
 
-def test_11_the_curved_part_counts_in_full_once_it_is_measured_well():
-    few, many = (evidence(skewed, count=count).damping for count in (300, 100_000))
-    assert (1 - many.weight < (1 - few.weight) / 10).all()
-    assert many.error[1] < 0.01 < few.error[1]
-
-
-def test_11_losses_far_above_the_proxy_count():
+def test_7_losses_far_above_the_proxy_count():
     """In 1% of the scenarios with a proxy below zero the loss is 30."""
     found = evidence(
         lambda guess, rng: np.where((guess < 0) & (rng.random(len(guess)) < 0.01), 30, guess),
         count=400_000,
-        misfit_var=0.0,
     )
     var = stats.norm.isf(0.005)
     assert found.pair[1] == pytest.approx((0.005 * 30 + stats.norm.pdf(var)) / TAIL, rel=0.15)
 
 
-def test_12_the_variance_is_that_over_repeats():
-    found = [evidence(exact, seed, 2000, misfit_var=0.0) for seed in range(200)]
-    variances = [
-        errors.sampling_error(each).variance + errors.damping_error(each).variance for each in found
-    ]
+def test_8_the_curved_part_counts_in_full_once_it_is_measured_well():
+    few, many = (evidence(skewed, count=count).damping for count in (300, 100_000))
+    assert (1 - many < (1 - few) / 10).all()
+
+
+def test_9_the_variance_is_that_over_repeats():
+    found = [evidence(exact, seed, 2000) for seed in range(200)]
+    variances = [errors.sampling_error(each).variance for each in found]
     ratios = np.mean([(each.pair - PAIR) ** 2 for each in found], axis=0) / np.mean(variances, 0)
     assert ratios == pytest.approx([1, 1], abs=4 * math.sqrt(2 / 200))
 
 
-def test_13_the_pools_variance_is_the_textbooks():
-    variances = errors.pool_variance(NORMAL, 0.05, 0) * NORMAL.count
+def test_9_the_pools_variance_is_the_textbooks():
+    variances = pool.pool_variance(NORMAL, 0.05, 0) * NORMAL.count
     assert np.sqrt(variances) == pytest.approx([2.113, 2.466], rel=0.02)
 
 
-def test_14_the_order_term_is_that_of_a_jittered_order_statistic():
+def test_9_the_order_term_is_that_of_a_jittered_order_statistic():
     rng = np.random.default_rng(4)
     points = rng.uniform(0, 1, (2000, 1000))
     moves = np.median(points + 0.01 * rng.standard_normal(points.shape), 1) - np.median(points, 1)
-    assert errors.order_variance(1000, 1, 0.5, 0.01)[0] == pytest.approx(moves.var(), rel=0.5)
+    assert pool.order_variance(1000, 1, 0.5, 0.01)[0] == pytest.approx(moves.var(), rel=0.5)
 
 
-def test_15_the_misfit_term_is_about_what_a_blur_hides_of_a_skewed_misfit():
+def test_10_the_misfit_term_is_about_what_a_blur_hides_of_a_skewed_misfit():
     found = evidence(skewed, count=400_000, bandwidth=0.8)
-    hidden, bound = skewed_pair()[1] - found.pair[1], errors.misfit_bias(found).bias[1]
+    hidden, bound = skewed_pair()[1] - found.pair[1], errors.misfit_error(found).bias[1]
     assert hidden > 0.02
     assert bound == pytest.approx(hidden, rel=0.25), "the skewed mixture is not quite this misfit"
 
@@ -195,32 +257,39 @@ def test_15_the_misfit_term_is_about_what_a_blur_hides_of_a_skewed_misfit():
         (lambda gap: gap + 0.2 * (gap > 0), 0.1, 0.6),
     ],
 )
-def test_16_detail_sees_a_kink_and_a_jump_and_not_a_smooth_bend(loss, least, most):
+def test_10_rough_sees_a_kink_and_a_jump_and_not_a_smooth_bend(loss, least, most):
     model = Working(law_of(2 + loss(SCORES - PAIR[0])), UNIT_NOISE, TAIL, 0.0)
-    assert least <= errors.detail(model, 0.1)[0] < most
+    assert least <= rough.kink_or_jump(model, 0.1)[0] < most
 
 
-def test_16a_the_proxys_error_is_allowed_for_where_the_tail_is_flat():
-    plain = evidence(exact, misfit_var=0.01)
-    capped = dataclasses.replace(plain.model, law=law_of(np.minimum(SCORES, 2)))
-    true_bias = capped.pair - 2
-    assert (errors.cap_bias(dataclasses.replace(plain, model=capped)).bias > true_bias).all()
-    assert errors.cap_bias(plain).bias.max() < 1e-3
+def test_10_the_proxys_error_is_allowed_for_where_the_tail_is_flat():
+    plain = Working(NORMAL, UNIT_NOISE, TAIL, 0.01)
+    capped = dataclasses.replace(plain, law=law_of(np.minimum(SCORES, 2)))
+    assert (rough.cap(capped) > capped.pair - 2).all()
+    assert rough.cap(plain).max() < 1e-3
     flat = law_of(np.minimum(SCORES, 1.3 + (SCORES - 1.3) / 4))
-    known = dataclasses.replace(plain.model, law=flat, misfit_var=1e-5, fit_var=1e-5)
-    assert errors.cap_bias(dataclasses.replace(plain, model=known)).bias.max() < 1e-4
+    assert rough.cap(Working(flat, UNIT_NOISE, TAIL, 1e-5, fit_var=1e-5)).max() < 1e-4
 
 
-def test_17_a_second_bandwidth_shows_a_kink_that_the_proxy_lacks():
+def test_10_a_second_bandwidth_shows_a_kink_that_the_proxy_lacks():
     def kinked(guess, rng):
         return np.maximum(guess, 2 * guess - PAIR[0])
 
-    found, smooth = (evidence(it, count=400_000, misfit_var=0.0) for it in (kinked, exact))
+    found, smooth = (evidence(it, count=400_000) for it in (kinked, exact))
     assert errors.blur_bias(found).bias[0] > 0.01
     assert errors.blur_bias(smooth).bias[0] < 0.002
 
 
-def test_18_intervals_are_as_wide_as_they_say():
+def test_10_every_allowance_falls_as_the_payoffs_grow():
+    def allowance(count):
+        bandwidth = 0.35 * (count / 2000) ** (-1 / 6)
+        found = (evidence(exact, seed, count, bandwidth) for seed in range(12))
+        return np.mean([answer.estimate_of(it).known.allowance for it in found], axis=0)
+
+    assert (allowance(256_000) < allowance(2000) / 4).all()
+
+
+def test_12_intervals_are_as_wide_as_they_say():
     known = [answer.estimate_of(evidence(exact, seed, 2000)).known for seed in range(200)]
     for level in (0.5, 0.8, 0.95):
         pairs = [(it.var, it.es) for it in (each.intervals(level) for each in known)]
@@ -229,7 +298,7 @@ def test_18_intervals_are_as_wide_as_they_say():
         assert held == pytest.approx(level, abs=4 * math.sqrt(level * (1 - level) / 200))
 
 
-def test_18_students_t_and_a_skew_widen_an_interval():
+def test_12_students_t_and_a_skew_widen_an_interval():
     known = Uncertainty(np.zeros(2), np.eye(2), np.zeros(2), np.array([4, np.inf]))
     assert known.half_widths(0.95) == pytest.approx([2.776, 1.960], abs=0.001)
     # A Poisson count of 4 has the error 2 and the skewness 1/2. Its score interval ends at 10.29.
@@ -237,89 +306,30 @@ def test_18_students_t_and_a_skew_widen_an_interval():
     assert count.intervals(0.95).es.high == pytest.approx(10.286, abs=0.001)
 
 
-def test_19_the_periodogram_finds_a_count_under_noise_and_not_a_density():
-    rng, variances = np.random.default_rng(5), np.full(400, 0.03)
-    found = [
-        [
-            is_lattice(each + 0.03**0.5 * rng.standard_normal(400), variances, 0, 1)
-            for each in (np.rint(losses), losses)
-        ]
-        for losses in rng.normal(0, 2, (100, 400))
-    ]
-    assert np.mean(found, axis=0) == pytest.approx([1, 0], abs=0.02)
+@pytest.mark.parametrize(("noise", "count"), [(0.08, 400), (0.6, 6000)], ids=["sharp", "noisy"])
+def test_11_steps_are_found_and_a_smooth_loss_shows_none(noise, count):
+    rng, found = np.random.default_rng(7), []
+    law, usual = law_of(3 * SCORES, 0.0, 2.0), Noise(np.zeros(1), np.full(1, noise**2), 100)
+    for guess in 2 * rng.standard_normal((100, count)):
+        for losses, misfit_var in ((np.rint(guess), 1 / 12), (guess, 0.0)):
+            means = Looks.of_lines(losses + noise * rng.standard_normal(count), np.ones(count))
+            found.append(
+                steps.step_of(guess, means, means, Working(law, usual, 0.3, misfit_var), 1)
+            )
+    rounded, smooth = np.reshape(found, (100, 2)).T
+    assert np.mean(np.abs(rounded - 1) < 0.1) > 0.95
+    assert np.mean(smooth > 0) <= 0.03
 
 
-def test_19a_the_residuals_show_a_rounding_that_the_noise_hides():
-    rng, steps = np.random.default_rng(7), []
-    for gaps in rng.standard_normal((200, 4000)):
-        # The sawtooth is then 4.6 standard errors high, and the bound is 3.
-        noise = rng.standard_normal(4000)
-        kinds = np.rint(2 * gaps) / 2 - gaps, 0
-        steps.append([sawtooth_step(gaps, each + noise, np.ones(4000)) for each in kinds])
-    rounded, smooth = np.transpose(steps)
-    assert np.mean(np.abs(rounded - 0.5) < 0.05) > 0.95
-    assert np.mean(smooth > 0) <= 0.015
+def test_12_a_sample_with_few_misfits_has_a_longer_upper_arm():
+    known = answer.estimate_of(evidence(scattered, count=600)).known
+    below, above = known.arms(0.95)
+    assert (above > 1.15 * below).all()
 
 
-def test_20_the_blind_spot_is_the_rule_of_three_with_its_margin():
+def test_the_blind_spot_is_the_rule_of_three_with_its_margin():
     found = evidence(exact)
     assert answer.screened(found) == 1000, "8 paths clear an ordinary scenario"
     assert answer.estimate_of(found).blind_spot(0.95) == pytest.approx(1.5 * 3 / 1000, rel=0.002)
-    noisy = dataclasses.replace(found.model, noise=Noise(np.zeros(1), np.full(1, 100.0), 100))
-    assert answer.screened(dataclasses.replace(found, model=noisy)) < 10
-
-
-@pytest.mark.parametrize("level", [0.8, 0.95])
-def test_21_the_bounds_of_a_census_hold_at_the_edge_of_a_tie(level):
-    rng, losses = np.random.default_rng(6), np.repeat([0.0, 1], [949, 51])
-    noise = np.full(1000, 0.05)
-    found = [
-        census.bounds(losses + noise * rng.standard_normal(1000), np.ones(1000), noise, 0.05, level)
-        for _ in range(400)
-    ]
-    assert level - 0.02 < np.mean([low <= 1 <= high for low, high, _ in found]) < level + 0.17
-
-
-def test_22_the_lift_bounds_what_noise_adds_to_the_es_of_a_census():
-    rng, losses, masses = np.random.default_rng(7), SCORES[50::100], np.full(4000, 1 / 4000)
-    means = losses + 0.2 * rng.standard_normal((50, 4000))
-    added = np.sort(means)[:, -200:].mean() - losses[-200:].mean()
-    bound = census.lift(means[0] - np.sort(means[0])[-201], masses, np.full(4000, 0.2), 0.05)
-    assert 0.03 < added < bound < 4 * added
-
-
-def test_23_the_rest_of_a_part_is_a_weighted_mean_with_its_textbook_variance():
-    rng, slopes = np.random.default_rng(0), np.array([0.75, 0.25])
-    total, own = rng.normal(3, 1, 4000), rng.normal(0.2, 0.5, 4000)
-    parts = np.outer(total, slopes) + np.outer(own, [1, -1])
-    rest, variance, allowance, _ = contributions.rests(
-        [contributions.Weighted(parts[:, None], np.ones((2, 4000, 1)))], slopes
-    )
-    assert rest == pytest.approx([own.mean(), -own.mean()])
-    assert variance == pytest.approx([stats.sem(own) ** 2] * 2)
-    assert not allowance.any()
-
-
-def test_24_an_exact_census_gives_eulers_contributions():
-    parts = np.column_stack([np.arange(100.0), np.arange(100.0) % 2 / 4])
-    valued = Census(Looks.of_lines(parts.sum(axis=1), np.ones(100)), np.array([parts, 0 * parts]))
-    split = contributions.of_census(valued, np.full(100, 0.01), 0.1)
-    es = split.rest[1] + split.slopes * parts[90:].sum(axis=1).mean()
-    assert es == pytest.approx([94.5, 0.125])
-
-
-def test_25_past_its_ends_a_band_claims_only_that_the_chance_never_rises():
-    centre, step = np.array([[1.0, 2.0], [0.1, 0.01]]), np.array([[0.1], [0]])
-    tail = Tail(centre, centre - step, centre + step)
-    assert list(vars(tail.at(1.5)).values()) == pytest.approx([0.055, 0.046, 0.064])
-    assert (tail.at(1.05).high, tail.at(1.95).low) == (1, 0)
-
-
-def test_answers_pool_by_their_payoffs():
-    def answer(value, variance, payoffs):
-        known = Uncertainty(np.full(2, value), variance * np.eye(2), np.full(2, value / 10))
-        level = Estimate(known, 1)
-        return Answer((level,), value, variance, payoffs)
-
-    known = pooled(answer(1.0, 3.0, 100), answer(5.0, 1.0, 300)).levels[0].known
-    assert (known.centre[0], known.covariance[0, 0], known.allowance[0]) == (4, 0.75, 0.4)
+    noisy = dataclasses.replace(found, noise=Noise(np.zeros(1), np.full(1, 100.0), 100))
+    assert answer.screened(noisy) < 10

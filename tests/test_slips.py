@@ -57,7 +57,7 @@ def test_right_means_of_a_loss_that_the_proxy_does_not_expect_are_taken(loss):
 
 
 @pytest.mark.parametrize("name", PAYOFFS)
-def test_28_exchangeable_means_of_any_law_agree(name):
+def test_exchangeable_means_of_any_law_agree(name):
     rng, sides = np.random.default_rng(4), np.repeat([-1.0, 1], 30)
     means = PAYOFFS[name](rng, (1000, 60, 3)) * (2 + sides[:, None])
     chances = np.array(

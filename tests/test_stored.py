@@ -176,6 +176,9 @@ def test_other_calls_of_format_3_go_on(name, path):
 def test_short_jobs_of_version_2_open(name, path):
     stored, job = lay_out("format-3", name, path), JOBS_2[name][0](checkpoint=path)
     if job.ask() is None:
+        if name == "never asked":
+            # These come from the proxy, and no release had stored them.
+            del stored["tail_rows"], stored["scenario_error"]
         assert_kept(stored, job.result().to_dict())
         return
     assert {column: getattr(job.ask(), column).tolist() for column in stored} == stored

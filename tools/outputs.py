@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import itertools
 import os
 import re
 import shlex
@@ -17,6 +18,9 @@ OUTPUT = '```text title="Output"\n'
 #: A block of code, and the output that stands under it.
 _BLOCK = re.compile(rf"(```(python|sh)\n(.*?)```\n)(?:\n{OUTPUT}.*?```\n)?", re.S)
 _WIDTH = 96
+_NUMBER = re.compile(r"-?\d[\d,]*(?:\.\d+)?(?:e[-+]?\d+)?")
+#: A number may move by this share of the largest in its line.
+_CHANCE = 0.3
 
 
 def _wrapped(printed):
@@ -43,6 +47,36 @@ def with_outputs(text, names, *, commands=True):
 
     with warnings.catch_warnings():
         return _BLOCK.sub(run, text)
+
+
+def _lines(text):
+    """Each line of the outputs, as its words and its numbers."""
+    blocks = re.findall(rf"{OUTPUT}(.*?)```", text, re.S)
+    joined = (line for it in blocks for line in re.sub(r"\n  (?=\S)", " ", it).splitlines())
+    return [
+        (
+            _NUMBER.sub("", line).split(),
+            [float(it.replace(",", "")) for it in _NUMBER.findall(line)],
+        )
+        for line in joined
+    ]
+
+
+def stale_lines(text, fresh):
+    """The lines of a page's outputs that differ from the `fresh` ones by more than chance.
+
+    Another processor's rounding can turn a run into that of another seed, so numbers may move.
+    """
+    stale = []
+    for (words, numbers), now in itertools.zip_longest(
+        *map(_lines, (text, fresh)), fillvalue=([], [])
+    ):
+        room = _CHANCE * max(map(abs, numbers), default=0)
+        if words != now[0] or len(numbers) != len(now[1]):
+            stale.append(" ".join(words or now[0]))
+        elif any(abs(old - new) > room for old, new in zip(numbers, now[1], strict=True)):
+            stale.append(f"{' '.join(words)}: {numbers} is now {now[1]}")
+    return stale
 
 
 if __name__ == "__main__":

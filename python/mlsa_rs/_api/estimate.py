@@ -175,10 +175,11 @@ def estimate(  # type: ignore[misc]
     A regression P of the loss on the scenario gives a first answer, and the payoffs measure the
     error of that answer. With N a standard normal and risk the pair (VaR, ES)::
 
-        risk(X)  ~  risk(P)  +  risk(X + hN) - risk(P + hN)
+        risk(X)  ~  risk(W)  +  risk(X + hN) - risk(W + hN),    W = P + tN
 
-    The first term comes from a large pool of scenarios, and the difference from an importance
-    sample along P. The manual's page on the method has the equations and the assumptions.
+    t is the size of what P misses. The first term comes from a large pool of scenarios, and the
+    difference from an importance sample along P. The manual's page on the method has the equations
+    and the assumptions.
 
     References
     ----------
@@ -261,7 +262,6 @@ def estimate(  # type: ignore[misc]
             engine.has_inner,
             _design(engine, dear=max_payoffs is not None),
             foreign=engine.foreign,
-            gives_means=isinstance(first, Model) and first.inner is None,
             lessons=lessons,
             sketch=engine.sketch,
         )

@@ -198,7 +198,6 @@ class Job:
             True,
             design,
             foreign=True,
-            gives_means=True,
             by_hand=True,
             lessons=lessons,
         )

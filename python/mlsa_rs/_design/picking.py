@@ -9,7 +9,7 @@ from mlsa_rs._design.allocation import water_fill, whole_lines
 from mlsa_rs._design.goal import Goal
 from mlsa_rs._design.plan import POOL_A_PAYOFF, Plan
 from mlsa_rs._design.schedule import Slot
-from mlsa_rs._design.source import Intensity
+from mlsa_rs._design.source import Intensity, Source
 from mlsa_rs._inference.answer import clearing_paths
 from mlsa_rs._sample import sums
 from mlsa_rs._types import Array
@@ -40,14 +40,17 @@ def _sought(goal: Goal, slot: Slot, width: int) -> int:
     return int(min(_SOUGHT_IN_TAIL / (1 - goal.alphas[-1]), most))
 
 
-def pilot(slot: Slot, most: float, goal: Goal, width: int) -> tuple[Intensity, int]:
+def pilot(slot: Slot, most: float, goal: Goal, source: Source) -> tuple[Intensity, int]:
     """The intensity of at most `most` picks that ignore the loss, and the paths of each."""
     least = goal.least_pick
     count = int(max(min(slot.payoffs // least, most), 1))
     depth = 1 if goal.paths else max(slot.payoffs // count // least, 1)
-    unusual = _UNUSUAL_AT_FIRST * count
-    table = np.full(2, count - unusual)
-    return Intensity(0.0, 1.0, table, unusual, _sought(goal, slot, width)), least * depth
+    among = source.size or int(
+        max(_sought(goal, slot, source.width), min(4 * count, slot.scenarios / 2))
+    )
+    # Few of the scenarios that would not be picked anyway are unusual.
+    unusual = min(_UNUSUAL_AT_FIRST * count, max(among - count, 0) / 15)
+    return Intensity(0.0, 1.0, np.full(2, count - unusual), unusual, among), least * depth
 
 
 def _wanted(plan: Plan) -> tuple[Array, Array, Array]:

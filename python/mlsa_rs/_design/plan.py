@@ -12,7 +12,7 @@ from mlsa_rs._design import schedule
 from mlsa_rs._design.goal import Goal
 from mlsa_rs._design.settings import Settings
 from mlsa_rs._inference import rough
-from mlsa_rs._inference.answer import Answer
+from mlsa_rs._inference.answer import Answer, Estimate
 from mlsa_rs._inference.kernel import Kernel
 from mlsa_rs._inference.weights import pick_weights
 from mlsa_rs._inference.working import Working, forecast
@@ -40,10 +40,12 @@ _LARGER, _LARGER_CHANCE = 4.0, 0.06
 _DOUBT = 0.02
 #: A follow-up's variance is at most this share of the misfit's, so that the misfit's shape shows.
 _SHARP = 0.4
+#: The allowances that a finer blur lessens.
+_OF_THE_BLUR = ("misfit", "rough", "blur")
 #: A plan screens for this share of the tolerance, since its own figures are rough.
 _MARGIN = 0.85
-#: A valuation this many standard errors above its guess gets a follow-up. Skewed noise often goes
-#: that far, so it takes the second number to send picks after it.
+#: A valuation this many standard errors above its guess gets a follow-up, as it may turn out to be
+#: a stray. It takes the second number to send picks after it.
 _FAR, _SURE = 4.0, 6.0
 
 
@@ -110,13 +112,12 @@ class Plan:
         return max(self.slot.horizon - self.retired, 1) / (1 + float(apart)) / self.crowd
 
     def contradicts(self, guess: Array, looks: Looks, *, surely: bool = False) -> Array:
-        """1 for each valuation whose lines agree that it is in the tail, far above its `guess`."""
+        """1 for each valuation that is far above its `guess`, and may be in the tail, or is."""
         var, usual = self.pairs[0, 0], self.models[0].noise(guess) / looks.paths
-        errors_, noise = (_SURE, np.maximum(usual, looks.mean_var)) if surely else (_FAR, usual)
-        far = (looks.mean - guess) ** 2 > errors_**2 * (self.misfits[0] + noise)
-        return np.where(
-            far & (guess < var) & (looks.mean - np.sqrt(looks.mean_var) > var), 1.0, 0.0
-        )
+        noise = np.maximum(usual, looks.mean_var)
+        far = looks.mean - guess > (_SURE if surely else _FAR) * np.sqrt(self.misfits[0] + noise)
+        reach = looks.mean + (-np.sqrt(looks.mean_var) if surely else 2 * np.sqrt(usual))
+        return np.where(far & (guess < var) & (reach > var), 1.0, 0.0)
 
     @cached_property
     def missed(self) -> float:
@@ -162,6 +163,11 @@ class Plan:
         finest = _FINEST * self.scales * inner ** (2 / 3)
         return np.asarray(np.minimum(finest, bandwidths_for(self.errors, self.scales)))
 
+    @staticmethod
+    def _of_the_blur(level: Estimate) -> Array:
+        squares = [it.bias**2 for name, it in level.terms.items() if name in _OF_THE_BLUR]
+        return np.asarray(np.sum([np.zeros(2), *squares], axis=0))
+
     def _unbiased(self, widths: Array) -> Array:
         """The `widths`, made smaller where the blur would hide more than half the error."""
         hidden = np.array(list(map(rough.kink_or_jump, self.fitted, widths))) @ self.goal.wanted
@@ -172,7 +178,7 @@ class Plan:
             self.slot.horizon / self.answer.payoffs,
             [it.known for it in self.answer.levels],
         )
-        biases = np.array([it.allowance**2 @ self.goal.wanted for it in known])
+        biases = np.array([self._of_the_blur(it) @ self.goal.wanted for it in self.answer.levels])
         variances = np.array([np.diag(it.covariance) @ self.goal.wanted for it in known])
         excess = np.minimum(4 * growth * biases / np.maximum(variances, 1e-300), growth**2)
         most = np.where(excess > 1, self.last_bandwidths / np.maximum(excess, 1) ** 0.25, np.inf)

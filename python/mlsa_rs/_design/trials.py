@@ -14,7 +14,9 @@ from mlsa_rs._sample import Sample
 from mlsa_rs._types import Array, Indices
 
 #: Probes take this share of a batch's payoffs, and at most this many payoffs of a request.
-_PROBE_SHARE, _MOST_PROBES = 0.045, 2400
+_PROBE_SHARE, _MOST_PROBES = 0.075, 4000
+#: This share of them goes to the tail, and the rest to ordinary scenarios.
+_OF_THE_TAIL = 0.6
 #: The most scenarios that they go to, and the paths of a long line of their own.
 _PROBED, _LONG_PROBE = 40, 16
 #: The anchors that show a factor of 2: with no noise, and with nothing but noise.
@@ -47,7 +49,7 @@ def _lines(scenarios: Indices, lengths: list[int], payoffs: int) -> tuple[Indice
     return np.concatenate(ids), np.repeat(lengths, [len(it) for it in ids])
 
 
-def with_probes(request: Request, payoffs: int) -> Request:
+def _with_tail_probes(request: Request, payoffs: int) -> Request:
     """Short lines for the scenarios that the request values most deeply, to compare with its own.
 
     If its own lines are not long, half of the payoffs go to long ones.
@@ -65,13 +67,23 @@ def with_probes(request: Request, payoffs: int) -> Request:
     return request.extended(ids, paths, probes=len(ids))
 
 
-def with_ordinary_probes(request: Request, ordinary: Indices, payoffs: int) -> Request:
+def _with_ordinary_probes(request: Request, ordinary: Indices, payoffs: int) -> Request:
     """Short and long lines of some `ordinary` scenarios. The mean loss rests on such scenarios."""
     count = min(_PROBED, payoffs // (4 * _LONG_PROBE))
     if not len(chosen := ordinary[:: len(ordinary) // max(count, 1) + 1][:count]):
         return request
     ids, paths = _lines(chosen, [SHORT, _LONG_PROBE], payoffs)
     return request.extended(ids, paths, probes=request.probes + len(ids), ordinary_probes=len(ids))
+
+
+def with_probes(request: Request, payoffs: int, ids: Indices, losses: Array) -> Request:
+    """The request with probes. A plain sample of scenarios has these `ids` and `losses`."""
+    of_the_tail, ordinary = (
+        round(_OF_THE_TAIL * payoffs),
+        np.unique(ids[losses <= np.median(losses)]),
+    )
+    request = _with_tail_probes(request, of_the_tail)
+    return _with_ordinary_probes(request, ordinary, payoffs - of_the_tail)
 
 
 def _two_means(pilot: Sample, rows: Indices) -> Array:

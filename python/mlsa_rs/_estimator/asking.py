@@ -15,7 +15,6 @@ from mlsa_rs._design.source import Guesses, Guide, Intensity
 from mlsa_rs._estimator import census, opening, parts
 from mlsa_rs._estimator.analysis import crossed_guesses
 from mlsa_rs._estimator.state import State
-from mlsa_rs._types import Array, Indices
 
 if TYPE_CHECKING:
     from mlsa_rs._estimator.estimator import Estimator
@@ -89,17 +88,7 @@ class Asking:
 
     def _probe_payoffs(self, batch: float) -> int:
         it = self.estimator
-        if not it.foreign or it.goal.paths:
-            return 0
-        return trials.probe_payoffs(batch) * (2 if it.gives_means else 1)
-
-    def _probed(self, request: Request, payoffs: int, ids: Indices, losses: Array) -> Request:
-        """The request with probes. A plain sample of scenarios has these `ids` and `losses`."""
-        if not self.estimator.gives_means:
-            return trials.with_probes(request, payoffs)
-        ordinary = np.unique(ids[losses <= np.median(losses)])
-        request = trials.with_probes(request, payoffs // 2)
-        return trials.with_ordinary_probes(request, ordinary, payoffs // 2)
+        return trials.probe_payoffs(batch) if it.foreign and not it.goal.paths else 0
 
     def _race(self, kept: int) -> Request | None:
         goal, source, wanted = self.estimator.goal, self.estimator.source, []
@@ -112,7 +101,7 @@ class Asking:
         if request is None or not most:
             return request
         payoffs = min(self._probe_payoffs(request.paths.sum()), most)
-        return self._probed(request, payoffs, np.arange(len(looks.mean)), looks.mean)
+        return trials.with_probes(request, payoffs, np.arange(len(looks.mean)), looks.mean)
 
     def _races(self, plans: list[Plan]) -> bool:
         size = self.estimator.source.size
@@ -132,7 +121,7 @@ class Asking:
         plain = plain if len(plain) else rows
         if not probes:
             return request
-        return self._probed(request, probes, sample.ids[plain], plans[0].guess[plain])
+        return trials.with_probes(request, probes, sample.ids[plain], plans[0].guess[plain])
 
     def _lines(self, kept: int) -> Request | None:
         """The next request, which leaves room for `kept` more payoffs."""
@@ -189,7 +178,7 @@ class Asking:
     def _pilot(self, slot: schedule.Slot) -> Request:
         it = self.estimator
         most = min(it.source.size or slot.scenarios / 2, self._most_picks, it.settings.pilot_picks)
-        wanted = picking.pilot(slot, most, it.goal, it.source.width)
+        wanted = picking.pilot(slot, most, it.goal, it.source)
         request = self._picks(slot, *wanted, None, Guesses.none(), deepens=not it.goal.paths)
         return request.but(calls=_PILOT_CALLS) if it.foreign else request
 

@@ -40,8 +40,6 @@ class Estimator:
     settings: Settings = field(default_factory=Settings)
     #: Whether the engine draws its own paths, and so may have habits that bias its means.
     foreign: bool = False
-    #: Whether it takes each mean itself, and so may do more to a mean, such as floor it.
-    gives_means: bool = False
     #: Whether a person passes the means on, so that one round may not agree with another.
     by_hand: bool = False
     lessons: tuple[Lesson, ...] = ()

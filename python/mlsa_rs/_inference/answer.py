@@ -106,7 +106,7 @@ def skewness(seen: Array, misfit_share: Array, counts: Array) -> Array:
 
     A sample that has met none of the large misfits shows no skew, and is too low.
     """
-    unseen = np.minimum(_SQUARE_SKEW * misfit_share / np.sqrt(np.maximum(counts, 1)), 1)
+    unseen = np.minimum(_SQUARE_SKEW * misfit_share**1.5 / np.sqrt(np.maximum(counts, 1)), 1)
     return np.where(seen < -unseen, seen, np.maximum(seen, unseen))
 
 
@@ -116,7 +116,7 @@ def estimate_of(evidence: Evidence) -> Estimate:
     terms = {name: term(evidence) for name, term in errors.TERMS.items()}
     known, sampling = summed(evidence.pair, terms, evidence.effects), terms["sampling"].variance
     # Noise and misfit share the variance as they do in a follow-up.
-    of_misfit = sampling - errors.sure_variance(found)
+    of_misfit = np.maximum(sampling - errors.sure_variance(found), 0)
     of_misfit *= misfit_var / (misfit_var + found.typical_var + 1e-300)
     share = of_misfit / np.maximum(np.diag(known.covariance), 1e-300)
     known = dataclasses.replace(known, skew=skewness(known.skew, share, found.counts))

@@ -6,6 +6,7 @@ import numpy as np
 
 from mlsa_rs._inference.evidence import Evidence
 from mlsa_rs._inference.noise import Noise
+from mlsa_rs._inference.weights import effective_count
 from mlsa_rs._measures.law import Law
 from mlsa_rs._measures.tails import hill
 from mlsa_rs._results.diagnostics import Check
@@ -18,6 +19,8 @@ OF_THE_LOSS = (CONSTANT, DENSITY, TAIL)
 
 #: The fewest follow-ups near the VaR, and the fewest valuations that carry the noise, in effect.
 _LEAST_NEAR, _LEAST_EVENTS = 2.0, 4.0
+#: So many first looks can stand in for each of those follow-ups.
+_LOOKS_A_FOLLOW_UP = 15
 #: The most noise in a follow-up, in scales, through which the tail can still be seen.
 _COARSEST = 2.5
 #: For that, the scale counts as at least this share of the way from the median to the VaR.
@@ -61,7 +64,10 @@ def enough_near(count: float, valued: str) -> Check:
 def scenarios_at_the_var(evidence: Evidence) -> Check:
     if not len(evidence.units.followed):
         return Check(SAMPLE, False, "No scenario has had a follow-up yet.", assessed=False)
-    return enough_near(float(evidence.correction.counts.min()), "valued with many paths")
+    units, found = evidence.units, evidence.correction
+    looked = effective_count(units.weight * found.expected.slopes, units.unsampled + 1e-3)
+    counts = np.maximum(found.counts, np.minimum(looked / _LOOKS_A_FOLLOW_UP, _LEAST_NEAR))
+    return enough_near(float(counts.min()), "valued with many paths, in effect")
 
 
 def rare_payoffs(noise: Noise, count: int) -> Check:

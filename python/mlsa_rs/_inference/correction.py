@@ -107,20 +107,24 @@ class Correction:
 
     @cached_property
     def beta(self) -> Array:
-        """The first looks' weight that gives the linear parts the least variance, as a column."""
-        units, squares, rows = self.units, self.expected.slopes**2, self.units.followed
+        """The first looks' weight that gives the surplus the least variance, as a column."""
+        units, slopes, rows = self.units, self.expected.slopes, self.units.followed
         if self.given_beta is not None or not len(rows):
             return np.ones((2, 1)) if self.given_beta is None else self.given_beta
-        deep_var = self.second_var + self.forecast_var[rows]
-        second = squares[:, rows] @ (units.follow_up_weight**2 * deep_var)
-        second -= squares @ (units.weight**2 * self.forecast_var)
-        first = squares @ (units.weight**2 * self.first_var)
-        return np.clip(second / np.maximum(first + second, 1e-300), 0, 1)[:, None]
+        deep = units.follow_up_weight**2 * (self.second_var + self.forecast_var[rows])
+        whole_slopes = slopes + self.damping * self.moments.slopes
+        unknown = slopes**2 @ (units.weight**2 * self.forecast_var)
+        shared = (slopes * whole_slopes)[:, rows] @ deep - unknown
+        total = (
+            slopes[:, rows] ** 2 @ deep - unknown + slopes**2 @ (units.weight**2 * self.first_var)
+        )
+        return np.clip(shared / np.maximum(total, 1e-300), 0, 1)[:, None]
 
     def parts(self, shift: float) -> tuple[Array, Array]:
         """Each unit's weighted term in two parts: one counts in full, and one is damped.
 
-        The first is linear in the means, and the second is curved. A stray counts in full.
+        The first is linear in the means, and the second is curved. A stray counts in full. Each
+        part has the shape (first look and follow-up, VaR and ES, units).
         """
         units, kernel, rows, base = self.units, self.kernel, self.units.followed, self.expected
         centres, deep_mean = self.forecast(shift), self.second.mean - shift
@@ -130,14 +134,15 @@ class Correction:
         second_step = base.slopes[:, rows] * (deep_mean - centres[rows])
         unused = base.slopes * (units.first.mean - shift - centres)
 
-        linear = units.weight * (first_step + self.beta * unused)
-        linear[:, rows] += units.follow_up_weight * (1 - self.beta) * second_step
-        curved = units.weight * (seen - base.values - first_step)
-        curved[:, rows] += units.follow_up_weight * (deep - seen[:, rows] - second_step)
+        linear, curved = np.zeros((2, 2, *seen.shape))
+        linear[0] = units.weight * (first_step + self.beta * unused)
+        linear[1][:, rows] = units.follow_up_weight * (1 - self.beta) * second_step
+        curved[0] = units.weight * (seen - base.values - first_step)
+        curved[1][:, rows] = units.follow_up_weight * (deep - seen[:, rows] - second_step)
         return linear + np.where(self._strays, curved, 0), np.where(self._strays, 0, curved)
 
     def terms(self, shift: float) -> Array:
-        """Each unit's term in the surplus (equation 7)."""
+        """The terms of the surplus (equation 7), in the shape of the `parts`."""
         whole, curved = self.parts(shift)
         return np.asarray(whole + self.damping * curved)
 
@@ -152,9 +157,8 @@ class Correction:
 
     def surplus(self, shift: float) -> float:
         """The estimate of P(X - shift + hN > x) - P(W + hN > x)."""
-        return float(
-            (self._near if shift >= -2 * self.kernel.width else self).terms(shift)[0].sum()
-        )
+        bearing = self._near if shift >= -2 * self.kernel.width else self
+        return float(bearing.terms(shift)[:, 0].sum())
 
     @cached_property
     def counts(self) -> Array:
@@ -182,15 +186,15 @@ class Correction:
 
         The density is the sample's, or the working model's if that is less.
         """
-        step, (density, tail) = self.kernel.bandwidth / 2, self.kernel.gains
+        step, (density, tail) = self.kernel.width / 2, self.kernel.gains
         fall = self.surplus(self.var_shift - step) - self.surplus(self.var_shift + step)
         return np.array([[np.clip(fall / (2 * step), 1e-3 * density, density)], [tail]])
 
     @cached_property
     def influence(self) -> Array:
-        """Each unit's effect on the VaR and on the ES."""
+        """The effect of each first look and each follow-up on the VaR and on the ES."""
         return self.terms(self.var_shift) / self.gains
 
     @cached_property
     def shifts(self) -> Array:
-        return np.array([self.var_shift, self.var_shift + self.influence[1].sum()])
+        return np.array([self.var_shift, self.var_shift + self.influence[:, 1].sum()])

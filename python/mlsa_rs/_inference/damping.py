@@ -31,7 +31,8 @@ def weight_of(found: Correction) -> Array:
         return np.zeros((2, 1))
     curved = found.parts(0.0)[1] / gains
     expected = (moments.slopes**2 * moments.mean_var + moments.scatter) / gains**2
-    variance = np.maximum(curved**2 @ units.unfollowed, expected @ units.follow_up_odds)
+    seen = (units.by_chance(curved) ** 2).sum(axis=1)
+    variance = np.maximum(seen, expected @ units.follow_up_odds)
     likely = np.max(changes(found.model) ** 2, axis=0)
-    square = np.maximum(likely, curved.sum(axis=1) ** 2 - variance)
+    square = np.maximum(likely, curved.sum(axis=(0, 2)) ** 2 - variance)
     return np.asarray(square / (square + variance + 1e-300))[:, None]

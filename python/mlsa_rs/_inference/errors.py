@@ -41,12 +41,18 @@ def _follow_up_slopes(found: Correction) -> Array:
 
 
 def sure_variance(found: Correction) -> Array:
-    """The inner noise of given scenarios, as far as they were sure to be picked."""
-    units = found.units
+    """The inner noise of given scenarios, as far as they were sure to be valued.
+
+    It is what like scenarios show, or what their own lines do if that is more.
+    """
+    units, rows = found.units, found.units.followed
     weights = units.weight**2 * (1 - units.unsampled)
-    first = (found.beta * found.expected.slopes / found.gains) ** 2 @ (weights * found.first_var)
-    second_var = found.typical_var if len(units.followed) else 0.0
-    return np.asarray(first + _follow_up_slopes(found) ** 2 @ weights * second_var)
+    first = (found.beta * found.expected.slopes / found.gains) ** 2 * weights
+    second = (_follow_up_slopes(found) ** 2 * weights)[:, rows] / units.follow_up_chance[rows]
+    usual = first @ found.first_var + second @ found.second_var
+    return np.asarray(
+        np.maximum(usual, first @ units.first.mean_var + second @ found.second.mean_var)
+    )
 
 
 def expected_variance(found: Correction) -> Array:
@@ -96,13 +102,15 @@ def unseen_bias(evidence: Evidence) -> ErrorTerm:
     return ErrorTerm.of(bias=np.abs(risk(evidence.pool, model.tail, model.misfit_sd) - model.pair))
 
 
-def misfit_bias(evidence: Evidence) -> ErrorTerm:
-    """The estimate's largest error if the loss has one of the other misfits (equation 10)."""
+def misfit_error(evidence: Evidence) -> ErrorTerm:
+    """What the damping leaves out of another misfit, and what the blur hides (equation 10)."""
     model, kernel, found = evidence.model, evidence.kernel, evidence.correction
     # A tempered follow-up sees the loss through a wider blur.
     rho = float(kernel.tempering(min(found.typical_var, 1e6 * kernel.width**2)))
     seen = damping.changes(model, kernel.width**2 / rho**2 - model.misfit_var)
-    return ErrorTerm.of(bias=np.abs(damping.changes(model) - evidence.damping.T * seen).max(axis=0))
+    whole, weight = damping.changes(model), evidence.damping[:, 0]
+    left_out = (1 - weight) * np.abs(whole).max(axis=0)
+    return ErrorTerm(left_out**2, weight * np.abs(whole - seen).max(axis=0))
 
 
 def rough_bias(evidence: Evidence) -> ErrorTerm:
@@ -110,11 +118,17 @@ def rough_bias(evidence: Evidence) -> ErrorTerm:
 
 
 def blur_bias(evidence: Evidence) -> ErrorTerm:
-    """What doubling the bandwidth changes, beyond chance (equation 10)."""
-    fine, wide = evidence.correction, evidence.correction_at(2 * evidence.bandwidth)
-    variance = ((wide.influence - fine.influence) ** 2).sum(axis=1)
+    """What doubling the bandwidth changes, beyond chance (equation 10).
+
+    The proxy's own spread makes the loss's law smooth. As far as the loss is all misfit, nothing
+    does, and a sharper kink may be behind that change.
+    """
+    model, fine = evidence.model, evidence.correction
+    wide = evidence.correction_at(2 * evidence.bandwidth)
+    variance = ((wide.influence - fine.influence).sum(axis=0) ** 2).sum(axis=1)
+    explained = model.law.variance / (model.law.variance + model.misfit_var + 1e-300)
     squares = np.maximum((wide.shifts - fine.shifts) ** 2 - _CHANCE**2 * variance, 0)
-    return ErrorTerm.of(bias=_DOUBLED * np.sqrt(squares))
+    return ErrorTerm.of(bias=(2 - explained) * _DOUBLED * np.sqrt(squares))
 
 
 def steps_bias(evidence: Evidence) -> ErrorTerm:
@@ -126,7 +140,7 @@ TERMS: dict[str, Callable[[Evidence], ErrorTerm]] = {
     "sampling": sampling_error,
     "pool": pool_error,
     "unseen": unseen_bias,
-    "misfit": misfit_bias,
+    "misfit": misfit_error,
     "rough": rough_bias,
     "blur": blur_bias,
     "steps": steps_bias,

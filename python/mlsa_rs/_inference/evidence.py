@@ -79,10 +79,11 @@ class Evidence:
     @cached_property
     def effects(self) -> Array:
         """Each unit's effect on them, as far as it was a matter of chance that it was valued."""
-        return np.asarray(self.correction.influence * np.sqrt(self.units.unfollowed))
+        return self.units.by_chance(self.correction.influence)
 
     @cached_property
     def step(self) -> float:
         """The size of the steps that the loss shows near the VaR, or zero."""
-        row, _, looks = self.sample.scenarios
-        return steps.step_of(self.guess[row], looks, self.model)
+        row, place, every = self.sample.scenarios
+        first = self.sample.first.pooled(place, len(row))
+        return steps.step_of(self.guess[row], first, every, self.model, self.bandwidth)

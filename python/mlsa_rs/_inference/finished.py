@@ -18,7 +18,8 @@ from mlsa_rs._inference.answer import Answer, Estimate
 from mlsa_rs._inference.errors import ErrorTerm
 from mlsa_rs._inference.free_law import Forecasts, Residuals
 from mlsa_rs._inference.kernel import FAR, Kernel
-from mlsa_rs._inference.noise import Noise, fit_growing_noise
+from mlsa_rs._inference.noise import Noise, fit_noise
+from mlsa_rs._inference.pool import order_variance
 from mlsa_rs._inference.weights import Units, effective_count
 from mlsa_rs._inference.working import Working, cut_of, fit_working, forecast, skewed_misfits
 from mlsa_rs._measures.law import Law, curves
@@ -35,12 +36,18 @@ _OWN_SHARE = 0.5
 _STEPS, _SHARP_STEPS = 50, 250
 #: EM is slow to sharpen a law, so the sharpest one may move a figure this many times as far.
 _SHARPEST = 2.0
+#: So many standard errors may be chance.
+_CHANCE = 2.0
+#: A single scenario's misfit cannot be seen below this share of its mean's standard error.
+_UNSEEN = 0.5
 #: The law is learned again so many times, with each scenario's weight moved up or down by half.
 _REPLICATES = 8
 #: All the losses are drawn from their forecasts so many times, if that takes at most so many draws.
 _DRAWS, _MOST_NUMBERS = 200, 2**20
 #: EM reads at most so many scenarios. One that is far from the VaR counts for this share.
 _MOST_READ, _FAR_SHARE = 6000, 0.03
+#: The misfit is learned mostly from so many times the tail's scenarios.
+_NEAR_TAILS = 6
 #: The VaR's mean residual is taken over at least so many scenarios.
 _LEAST_NEAR = 5
 
@@ -69,15 +76,28 @@ class Finished:
     noise: Noise
     tail: float
 
-    @cached_property
-    def model(self) -> Working:
-        """Its t^2 is where EM starts."""
+    def _working(self, emphasis: Array | float) -> Working:
         looks, count = self.sample.first, len(self.sample)
         # A squared residual's precision goes with the square of its paths.
-        weights = np.minimum(looks.paths, 4 * np.median(looks.paths)) ** 2
+        weights = emphasis * np.minimum(looks.paths, 4 * np.median(looks.paths)) ** 2
         nothing = self.sample.follow_up_chance, self.sample.second
         units = Units(np.arange(count), self.guess, weights, np.zeros(count), looks, *nothing)
         return fit_working(units, self.fit_vars, self.pool, self.noise, self.tail)
+
+    @cached_property
+    def _emphasis(self) -> Array:
+        """1 in and near the tail, and less below it, so that the body cannot outvote the tail."""
+        tails, width = (
+            np.geomspace(0.5, min(_NEAR_TAILS * self.tail, 0.5), 8),
+            self._working(1).misfit_sd,
+        )
+        losses = [self.pool.quantile(each, width) for each in tails]
+        return np.asarray(np.interp(self.guess, losses, tails[-1] / tails))
+
+    @cached_property
+    def model(self) -> Working:
+        """Its t^2 is where EM starts."""
+        return self._working(self._emphasis)
 
     @cached_property
     def mean_vars(self) -> Array:
@@ -118,7 +138,7 @@ class Finished:
         """The noise is a function of the loss, which the proxy and the mean show together."""
         looks, model = self.sample.first, self.model
         losses = forecast(self.guess, model.misfit_var, looks.mean, self.mean_vars)[0]
-        noise = fit_growing_noise(losses, looks)
+        noise = fit_noise(losses, looks)
         own = looks.squares / np.maximum(noise(losses), 1e-100)
         scales = (own + _BORROWED) / (looks.freedom + _BORROWED) / looks.paths
         core = max(model.misfit_sd / 2, min(model.scale, math.sqrt(self.mean_vars.mean())) / 4)
@@ -129,10 +149,13 @@ class Finished:
     def _laws(self) -> Array:
         """The misfit's law, other laws that the residuals do not rule out, and its replicates."""
         model, residuals = self.model, self.residuals
-        normals = [np.array([[0], [it], [1]]) for it in (model.misfit_var, model.likely_misfit_var)]
-        mixtures = [*normals, *skewed_misfits(model.likely_misfit_var)]
+        # Noise alone often shows some misfit, and EM is slow to take that away.
+        certain = max(model.misfit_var - model.misfit_var_error, model.fit_var)
+        larger = certain + _CHANCE * model.misfit_var_error
+        normals = [np.array([[0], [it], [1]]) for it in (certain, larger)]
+        mixtures = [*normals, *skewed_misfits(larger)]
         starts = np.array([residuals.start(each) for each in mixtures])
-        weights = np.maximum(model.near(self.guess), _FAR_SHARE)
+        weights = np.maximum(model.near(self.guess), _FAR_SHARE) * self._emphasis
         # Of very many scenarios, each is read with a chance that goes with its weight.
         chances = np.minimum(weights * _MOST_READ / weights.sum(), 1)
         rows = np.flatnonzero(np.diff(np.floor(np.cumsum(chances) + 0.5), prepend=0))
@@ -173,9 +196,14 @@ class Finished:
         return self._influence(self.forecasts[0])
 
     @property
+    def noise_sd(self) -> float:
+        """The standard error of a mean near the VaR."""
+        return math.sqrt(self.levers[0] @ self.mean_vars)
+
+    @property
     def hidden(self) -> float:
-        """The largest feature of the loss that the noise of a mean near the VaR could hide."""
-        return 4 * math.sqrt(self.levers[0] @ self.mean_vars)
+        """The largest feature of the loss that this noise could hide."""
+        return 4 * self.noise_sd
 
 
 def sampling_error(run: Finished) -> ErrorTerm:
@@ -191,21 +219,29 @@ def order_error(run: Finished) -> ErrorTerm:
     """What the forecasts leave unknown of the scenarios' own losses, by drawing from them."""
     found, masses, rng = run.forecasts[0], run.sample.mass, np.random.default_rng(0)
     reach = FAR / 2 * np.sqrt(found.variances)
-    least = Law.of_points((found.centres - reach).min(axis=1), masses).quantile(run.tail)
-    rows = np.flatnonzero((found.centres + reach).max(axis=1) >= least)
+    lowest = Law.of_points((found.centres - reach).min(axis=1), masses).quantile(run.tail)
+    rows = np.flatnonzero((found.centres + reach).max(axis=1) >= lowest)
     # The other scenarios stand as one, below these.
     weights, squares = np.append(masses[rows], max(1 - masses[rows].sum(), 0)), []
     for _ in range(int(np.clip(_MOST_NUMBERS / len(rows), _DRAWS / 10, _DRAWS))):
         losses = found.drawn(rows, rng)
         law = Law.of_points(np.append(losses, losses.min()), weights)
         squares.append((law.measures(run.tail) - run.mixtures[0]) ** 2)
-    return ErrorTerm.of(variance=np.mean(squares, axis=0))
+    density = min(run.tail, 1 - run.tail) / run.model.scale
+    least = order_variance(run.pool.count, density, run.tail, _UNSEEN * run.noise_sd)
+    return ErrorTerm.of(variance=np.maximum(np.mean(squares, axis=0), least))
 
 
 def misfit_bias(run: Finished) -> ErrorTerm:
     """The most that another law of the misfit moves the figures."""
     *others, sharper = np.abs(run.pairs[1:-_REPLICATES] - run.pairs[0])
     return ErrorTerm.of(bias=np.max([*others, _SHARPEST * sharper], axis=0))
+
+
+def level_bias(run: Finished) -> ErrorTerm:
+    """A level that needed correcting shows that the misfit's law changes along the tail."""
+    squares = run.influence.sum(axis=1) ** 2 - _CHANCE**2 * (run.influence**2).sum(axis=1)
+    return ErrorTerm.of(bias=np.full(2, math.sqrt(max(squares.max(), 0)) / 2))
 
 
 def rough_bias(run: Finished) -> ErrorTerm:
@@ -216,7 +252,8 @@ def rough_bias(run: Finished) -> ErrorTerm:
 
 def steps_bias(run: Finished) -> ErrorTerm:
     """The largest rounding error, for steps that the noise hides."""
-    step = steps.step_of(run.guess, run.sample.first, run.model)
+    looks = run.sample.first
+    step = steps.step_of(run.guess, looks, looks, run.model, run.bandwidth)
     return ErrorTerm.of(bias=steps.rounding(min(step, run.hidden), run.model.scale))
 
 
@@ -224,6 +261,7 @@ TERMS: dict[str, Callable[[Finished], ErrorTerm]] = {
     "sampling": sampling_error,
     "order": order_error,
     "misfit": misfit_bias,
+    "level": level_bias,
     "rough": rough_bias,
     "steps": steps_bias,
 }

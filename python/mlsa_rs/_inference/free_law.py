@@ -20,6 +20,8 @@ _CELLS = 96
 _SMOOTH = 0.45
 #: The chance that a start spreads evenly over all cells, so that EM can find any of them.
 _ANYWHERE = 1e-4
+#: So many standard errors in a cell's growth may be chance.
+_CHANCE = 1.5
 #: Likelihoods are worked out for so many scenarios at a time, which bounds the memory.
 _BLOCK = 2**13
 #: The forecasts of all scenarios together have about so many normals, and each at most so many.
@@ -74,7 +76,7 @@ class Residuals:
         at_mean = np.maximum(scales * self.noise(self.mean[rows, None]), least)
         squares = gaps**2 / (noise + self._cell_vars)
         squares -= squares.min(axis=1, keepdims=True)
-        return np.exp(-np.minimum(squares, 400) / 2) / np.sqrt(at_mean + self._cell_vars), noise
+        return np.exp(-np.minimum(squares, 200) / 2) / np.sqrt(at_mean + self._cell_vars), noise
 
     def learned(self, starts: Array, rows: Indices, weights: Array, steps: int) -> Array:
         """The laws after so many `steps` of EM on these `rows`.
@@ -83,11 +85,16 @@ class Residuals:
         """
         likelihoods, laws = self._cells(rows)[0], starts.T
         shares = weights.T / weights.sum(axis=1)
+        squares, counts = likelihoods**2, 1 / (shares**2).sum(axis=0)
         for _ in range(steps):
+            each = shares / (likelihoods @ laws)
+            growth = likelihoods.T @ each
+            # A cell that holds less than one scenario grows only on more than chance.
+            errors = np.sqrt(np.maximum(squares.T @ each**2 - growth**2 / counts, 0))
+            doubt = _CHANCE * errors / (1 + counts * laws)
+            laws = laws * np.maximum(growth - doubt, np.minimum(growth, 1))
             # No cell is ever quite ruled out, since not all scenarios have been read.
-            laws = (
-                laws * (likelihoods.T @ (shares / (likelihoods @ laws))) + _ANYWHERE / _CELLS / 10
-            )
+            laws = laws / laws.sum(axis=0) + _ANYWHERE / _CELLS / 10
         return np.asarray((laws / laws.sum(axis=0)).T)
 
     def _posterior(self, rows: Indices) -> tuple[Array, Array, Array, Array]:

@@ -5,14 +5,16 @@ from typing import NamedTuple
 import numpy as np
 
 from mlsa_rs._inference.weights import effective_count
-from mlsa_rs._measures.law import interpolate, runs
-from mlsa_rs._sample import FINEST, Looks, sums
+from mlsa_rs._measures.law import interpolate
+from mlsa_rs._sample import FINEST, Looks
 from mlsa_rs._types import Array
 
-#: The noise is averaged in at most this many bins, each with at least this many events in effect.
-_BINS, _EVENTS = 16, 40
-#: A plain sample is cut into so many stretches, of which its bins are made.
+#: The valuations are cut into so many stretches, which are shortest at the largest losses.
 _STRETCHES = 40
+#: A bin is made of stretches, and has at least so many events in effect.
+_EVENTS = 20
+#: Neighbouring bins stay apart if their means differ by so many standard errors.
+_CHANCE = 3.0
 
 
 class Noise(NamedTuple):
@@ -27,9 +29,29 @@ class Noise(NamedTuple):
         return interpolate(np.asarray(losses), self.losses, self.variances)
 
 
+def _levelled(bins: Array) -> Array:
+    """Each bin's mean, or that of its neighbours too where they differ by no more than chance."""
+    groups = np.arange(len(bins))
+    while len(bins) > 1:
+        weight, _, size, weight_squares, products, squares = bins.T
+        means = size / weight
+        variances = np.maximum(squares - 2 * means * products + means**2 * weight_squares, 0)
+        variances /= weight**2
+        scores = np.diff(means) ** 2 / (variances[1:] + variances[:-1] + 1e-300)
+        if scores[at := int(scores.argmin())] > _CHANCE**2:
+            break
+        bins = np.add.reduceat(bins, np.delete(np.arange(len(bins)), at + 1))
+        groups[groups > at] -= 1
+    return np.asarray((bins[:, 2] / bins[:, 0])[groups])
+
+
 def fit_noise(guess: Array, looks: Looks) -> Noise:
-    """A binned mean of each valuation's own estimate, weighted by that estimate's precision."""
-    order = np.argsort(guess)
+    """A binned mean of each valuation's own estimate, weighted by that estimate's precision.
+
+    The few largest losses may be far the noisiest. So from the top down, a bin ends as soon as it
+    has enough events.
+    """
+    order = np.argsort(-guess)
     order = order[looks.lines[order] > 1] if (looks.lines > 1).any() else order
     guess, looks = guess[order], looks.part(order)
     # What rounding leaves of noise that has cancelled is no evidence of any.
@@ -38,30 +60,17 @@ def fit_noise(guess: Array, looks: Looks) -> Noise:
     relative = own / max(float(own.mean()), 1e-300)
     kurtosis = max(float(np.sum((relative - 1) ** 2 - normal) / np.sum(1 / looks.paths)), 0)
     weights = 1 / (normal + kurtosis / looks.paths)
-    events = float(effective_count(weights * own))
-    # Half by weight and half by noise, so that no bin's mean rests on a few rare payoffs.
-    size = weights / weights.sum() + weights * own / max(float(weights @ own), 1e-300)
-    count = int(np.clip(events / _EVENTS, 1, _BINS))
-    bins = runs((count * (np.cumsum(size) - size) / size.sum()).astype(np.intp))
-    total = sums(bins, weights)
-    return Noise(sums(bins, weights * guess) / total, sums(bins, weights * own) / total, events)
+    sizes = weights * own
 
-
-def fit_growing_noise(losses: Array, looks: Looks) -> Noise:
-    """The same for a plain sample, in which the few largest losses may be far the noisiest.
-
-    From the top down, a bin ends as soon as it has enough events.
-    """
-    order = np.argsort(-losses)
-    weights = np.maximum(looks.freedom[order], 1e-9)
-    sizes = weights * looks.payoff_var[order]
-    columns = np.array([weights, weights * losses[order], sizes, sizes**2])
     starts = np.unique(np.geomspace(1, len(order), _STRETCHES, endpoint=False).astype(np.intp)) - 1
-    bins = [np.zeros(4)]
+    columns = [weights, weights * guess, sizes, weights**2, weights * sizes, sizes**2]
+    bins = [np.zeros(len(columns))]
     for stretch in np.add.reduceat(columns, starts, axis=1).T:
-        _, _, size, square = bins[-1]
-        if size**2 > _EVENTS / 2 * square:
-            bins.append(np.zeros(4))
+        size, square = bins[-1][[2, 5]]
+        if size**2 > _EVENTS * square:
+            bins.append(np.zeros(len(columns)))
         bins[-1] += stretch
-    weight, place, size, _ = np.transpose(bins[::-1])
-    return Noise(place / weight, size / weight, float(effective_count(sizes)))
+    ascending = np.array(bins[::-1])
+    return Noise(
+        ascending[:, 1] / ascending[:, 0], _levelled(ascending), float(effective_count(sizes))
+    )

@@ -21,7 +21,7 @@ _KINK_REACHES = np.array([0.5, 0.85])
 _KINK, _JUMP = 6.0, 2.5
 #: Errors of the proxy raise the VaR and the ES of a capped loss by about so many of their size.
 #: That counts in full once the tail is 1.5 times narrower than a normal one would be.
-_CAPPED, _FLAT = np.array([0.5, 1.5]), 4.0
+_CAPPED, _FLAT = np.array([1.0, 1.5]), 4.0
 
 
 def _unevenness(model: Working, reach: float) -> float:

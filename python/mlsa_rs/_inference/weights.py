@@ -37,6 +37,18 @@ class Units(NamedTuple):
         """The finite-population correction of a follow-up: 0 if it was sure to be made."""
         return 1 - (1 - self.unsampled) * self.follow_up_chance
 
+    def by_chance(self, terms: Array) -> Array:
+        """Each unit's term, scaled so that its square is what sampling adds to the variance.
+
+        `terms` has those of the first looks, and then those of the follow-ups.
+        """
+        whole, of_follow_up = (
+            terms[0] + terms[1],
+            (1 - self.unsampled) * (1 - self.follow_up_chance),
+        )
+        squares = self.unsampled * whole**2 + of_follow_up * terms[1] ** 2
+        return np.asarray(np.copysign(np.sqrt(np.maximum(squares, 0)), whole))
+
     @property
     def follow_up_odds(self) -> Array:
         """What the expected square of each unit's follow-up counts for in a variance."""

@@ -19,7 +19,7 @@ from mlsa_rs._types import Array, Indices, Mask
 #: A misfit of variance 1, skewness 2 and excess kurtosis 7, as means, variances and chances.
 SKEWED = np.array([[-1 / 6, 1.5], [5 / 9, 2.5], [0.9, 0.1]])
 #: A mean is a stray if it lies so many standard deviations from the proxy.
-STRAY = 4.0
+STRAY = 4.5
 #: What is near the VaR depends on t, so t is estimated so many times in turn.
 _PASSES = 3
 #: The misfit is measured about a point so many widths above the VaR, which serves the ES too.

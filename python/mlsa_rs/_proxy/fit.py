@@ -86,7 +86,7 @@ def _solve(
 
 
 def fit(data: Data, weights: Array, folds: int, searches: int = SEARCHES) -> Fit:
-    """A proxy for each of the `folds` (method, equation 3).
+    """A proxy for each of the `folds` (method, equation 2).
 
     The directions, knots, terms and penalties of a fold's proxy are chosen on the other folds. Its
     coefficients are then fitted to all scenarios, and a scenario's own mean is taken out of its
