@@ -58,6 +58,7 @@ nav:
       - schemes.md
   - Method:
       - method.md
+      - method-more.md
       - paper.md
       - architecture.md
   - Reference:

@@ -1,4 +1,4 @@
-"""The proxy's regression (equation 3 of the method)."""
+"""The proxy's regression (equation 2 of the method)."""
 
 import math
 

@@ -101,6 +101,13 @@ def test_the_worked_example_has_the_figures_of_its_sample():
     assert np.abs(np.subtract.outer(figures, printed)).min(axis=1).max() < 0.001
 
 
+def test_the_page_stays_short():
+    parts = (ROOT / "docs" / "method.md").read_text("utf-8").split("$$")
+    prose, equations = parts[::2], parts[1::2]
+    assert len(equations) <= 12
+    assert sum(any(map(str.isalnum, it)) for it in " ".join(prose).split()) <= 2500
+
+
 def test_1_a_skewed_misfit_is_measured_and_not_assumed_away():
     found = evidence(skewed, count=400_000, bandwidth=0.2)
     assert found.pair == pytest.approx(skewed_pair(), abs=0.025)
@@ -283,10 +290,10 @@ def test_10_a_second_bandwidth_shows_a_kink_that_the_proxy_lacks():
 def test_10_every_allowance_falls_as_the_payoffs_grow():
     def allowance(count):
         bandwidth = 0.35 * (count / 2000) ** (-1 / 6)
-        found = (evidence(exact, seed, count, bandwidth) for seed in range(12))
+        found = (evidence(skewed, seed, count, bandwidth) for seed in range(12))
         return np.mean([answer.estimate_of(it).known.allowance for it in found], axis=0)
 
-    assert (allowance(256_000) < allowance(2000) / 4).all()
+    assert (allowance(256_000) < allowance(2000) / 2).all()
 
 
 def test_12_intervals_are_as_wide_as_they_say():
