@@ -30,7 +30,7 @@ OF_INFERENCE = {
     "balance": mock.patch.object(balance, "supported", lambda pool, *_: pool),
     "strays": mock.patch.object(working, "STRAY", np.inf),
     "first looks as a control": mock.patch.object(correction.Correction, "beta", np.zeros((2, 1))),
-    "damping": mock.patch.object(damping, "weight_of", lambda found: np.ones((2, 1))),
+    "damping": mock.patch.object(damping, "weight_of", return_value=np.ones((2, 1))),
     "variance floor": mock.patch.object(errors, "expected_variance", _nothing),
     "skew": mock.patch.object(answer, "skewness", _nothing),
     **{name: _without_term(name) for name in ("pool", "unseen", "misfit", "blur", "steps")},

@@ -68,7 +68,7 @@ def test_calls_are_filled_up_to_the_batch_size_and_run_side_by_side():
 def test_paths_shared_within_a_call_are_allowed_for(model):
     case, runs = Case(None, 0.99, *normal_pair(0.99)), [estimate(s, **model) for s in range(30)]
     assert all(result.n_inner <= 10_000 for result in runs)
-    # The 15 calls of so small a pilot hide partly shared paths once in 40. Another check then fails.
+    # So small a pilot hides partly shared paths once in 40 runs. Another check then fails.
     trusted = [result for result in runs if result.trusted]
     assert len(trusted) >= 28
     assert_covers(map(case.covered, trusted))
