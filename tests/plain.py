@@ -241,13 +241,16 @@ class Plain:
         rows = np.argsort(-np.floor(np.log2(near / (v + t2))), kind="stable")[:1500]
         guess, near, v, r = guess[rows], near[rows], v[rows], (looks.m - guess)[rows]
         r, best = r - np.average(r, weights=near / (v + t2)), (3.1, 0.0)
+        place = guess - np.average(guess, weights=near / (v + t2))
+        line = place * np.sum(near / (v + t2) * place * r)
+        line /= np.sum(near / (v + t2) * place**2) + 1e-300
         for omega in frequencies:
             blur = np.minimum(omega**2 * v, 1.5)
             sharp, wave = blur < 1.5, np.exp(1j * omega * guess)
             y = np.exp(1j * omega * r + blur / 2) - np.exp(-(omega**2) * t2 / 2)
             a = near / np.where(sharp, np.exp(blur), omega**2 * (v + t2))
             centred = wave - np.average(wave, weights=a * ~sharp + 1e-300)
-            terms = a * np.where(sharp, y * wave, 1j * omega * r * centred)
+            terms = a * np.where(sharp, y * wave, 1j * omega * (r - line) * centred)
             peak = abs(terms.sum())
             if peak > a.sum() / 2:
                 best = max(best, (peak / np.linalg.norm(terms), 2 * np.pi / omega))

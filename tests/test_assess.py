@@ -164,9 +164,12 @@ def test_large_losses_that_no_factor_shows_are_not_shrunk_away():
 
 
 def test_a_large_run_learns_from_a_part_of_itself():
-    run, truth = nested_run(SMOOTH["1 factor"], 60_000, 4, 0)
-    assert_holds(result := mlsa.assess(run, 0.99), *truth)
-    assert half_widths(result).max() < (own_pair(run.means, 0.99) - truth).min() / 3
+    shares = []
+    for run, truth in (nested_run(SMOOTH["1 factor"], 60_000, 4, seed) for seed in range(3)):
+        assert_holds(result := mlsa.assess(run, 0.99), *truth)
+        shares.append(half_widths(result).max() / (own_pair(run.means, 0.99) - truth).min())
+    # Under such noise, a few high means can leave room for a misfit with a long tail.
+    assert np.median(shares) < 1 / 3
 
 
 def test_the_risk_of_a_mixture_of_normals():

@@ -68,11 +68,11 @@ mlsa.estimate({arguments}, checkpoint={str(path)!r})
 )
 def test_a_tighter_tolerance_builds_on_the_work(name, first, more, path, units):
     fresh = CALLS[name](rng=1, **more)
-    whole = units.done
+    whole = units.payoffs
     CALLS[name](rng=1, checkpoint=path, **first)
-    units.done = 0
+    units.payoffs = 0
     resumed = CALLS[name](checkpoint=path, **more)
-    assert units.done < 0.8 * whole
+    assert units.payoffs < 0.8 * whole
     assert (resumed.seed, resumed.var, resumed.es) == (1, fresh.var, fresh.es)
 
 

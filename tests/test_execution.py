@@ -22,8 +22,10 @@ import mlsa_rs as mlsa
 from calls import CALLS, PLAN, SWAP, digest
 from cases import noisy, normals
 from mlsa_rs import _core
+from mlsa_rs._design.request import Request
 from mlsa_rs._execution import remote
 from mlsa_rs._execution.cores import usable_cores
+from mlsa_rs._execution.driver import cut
 from mlsa_rs._execution.progress import Progress
 
 SPAWN = multiprocessing.get_context("spawn")
@@ -305,3 +307,8 @@ def test_the_bar_moves_in_a_notebook(monkeypatch):
     progress._bar.refresh()
     widget = progress._bar.container.children[1]
     assert widget.value / widget.max == 0.25
+
+
+def test_each_line_is_in_one_call_even_if_a_scenario_has_lines_of_several_lengths():
+    request = Request(0, np.array([5, 5, 5, 5, 7, 7]), np.array([2, 2, 16, 16, 2, 16]))
+    assert [call[:2] for call in cut(request, 1000)] == [(0, 2), (2, 4), (4, 5), (5, 6)]

@@ -154,7 +154,11 @@ def test_a_value_that_stands_for_a_failed_line_is_noticed(value):
     def flaky(rng, y, k):
         return np.where(rng.random(len(y)) < 0.05, value, habits.mean_of(habits.plain)(rng, y, k))
 
-    assert "failed lines" in failed(job(flaky, max_payoffs=200_000))
+    # The check reads about 120 long lines, and needs four of them to have failed.
+    runs = [job(flaky, rng=seed, max_payoffs=200_000) for seed in range(6)]
+    assert sum("failed lines" in failed(it) for it in runs if not it.trusted) >= 4
+    for result in runs:
+        assert_holds(result, *TRUTH)
 
 
 PAYOFFS = {

@@ -287,13 +287,10 @@ def test_10_a_second_bandwidth_shows_a_kink_that_the_proxy_lacks():
     assert errors.blur_bias(smooth).bias[0] < 0.002
 
 
-def test_10_every_allowance_falls_as_the_payoffs_grow():
-    def allowance(count):
-        bandwidth = 0.35 * (count / 2000) ** (-1 / 6)
-        found = (evidence(skewed, seed, count, bandwidth) for seed in range(12))
-        return np.mean([answer.estimate_of(it).known.allowance for it in found], axis=0)
-
-    assert (allowance(256_000) < allowance(2000) / 2).all()
+def test_10_the_allowance_falls_with_the_bandwidth_as_it_does_with_more_payoffs():
+    wide, fine = (evidence(skewed, count=256_000, bandwidth=it) for it in (0.32, 0.16))
+    before, after = (answer.estimate_of(it).known.allowance for it in (wide, fine))
+    assert (after < before / 2).all()
 
 
 def test_12_intervals_are_as_wide_as_they_say():

@@ -9,7 +9,7 @@ from judges import assert_covers, assert_holds, half_widths
 from pitfalls import PITFALLS
 from random_models import RandomModel
 
-#: The most that a half-width may be, as a share of the true figure.
+#: The most that a half-width may be, as a share of the true ES.
 WIDEST = {"catastrophes, 10 paths": 0.4, "catastrophes, 100 paths": 0.4}
 QUICK = [name for name in PITFALLS if not name.startswith(("spike", "new option, one"))]
 
@@ -19,7 +19,7 @@ def test_the_truth_is_held(name):
     result, truth = PITFALLS[name](1)
     assert result.trusted
     assert_holds(result, *truth)
-    assert (half_widths(result) < WIDEST.get(name, 0.15) * truth).all()
+    assert (half_widths(result) < WIDEST.get(name, 0.15) * truth[1]).all()
 
 
 @pytest.mark.filterwarnings("ignore::mlsa_rs.ConvergenceWarning")

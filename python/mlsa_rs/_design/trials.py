@@ -58,6 +58,7 @@ def _with_tail_probes(request: Request, payoffs: int) -> Request:
     depths, long = np.bincount(place, request.paths), request.paths[first] >= LONG
     own = depths[long].sum() >= 2 * payoffs
     count = min(_PROBED, payoffs // (4 * SHORT if own else 8 * _LONG_PROBE))
+    count = max(count, int(payoffs >= 4 * _LONG_PROBE))
     # Among equally deep scenarios, the request's order is random.
     chosen = np.lexsort((first, -depths * (long | (not own))))[:count]
     chosen = request.ids[first[chosen[long[chosen] | (not own)]]]

@@ -59,7 +59,7 @@ def cut(request: Request, size: int) -> list[Call]:
             is_witness = request.witness and start == first_new
             lines = min(max(size // int(paths[start]), 1), _WITNESS_LINES if is_witness else end)
             stop = int(edges[edges.searchsorted(min(start + lines, end), "right") - 1])
-            stop = stop if stop > start else start + lines
+            stop = stop if stop > start else min(start + lines, end)
             calls.append(Call(start, stop, is_witness, bool(split[start])))
             start = calls[-1].stop
     return calls
@@ -168,7 +168,9 @@ class Driver:
                     self._keep(request, at, calls[at], output, outputs)
         means = np.full(len(request.ids), np.nan)
         for name, output in outputs.items():
-            means[calls[int(name)].start : calls[int(name)].stop] = _totals(output)
+            # An earlier release may have stored more means than the call has lines.
+            start, stop, *_ = calls[int(name)]
+            means[start:stop] = _totals(output)[: stop - start]
         return means
 
     def _parts(self, state: State, request: Request, outputs: Json) -> Array | None:

@@ -84,6 +84,9 @@ class Evidence:
     @cached_property
     def step(self) -> float:
         """The size of the steps that the loss shows near the VaR, or zero."""
-        row, place, every = self.sample.scenarios
-        first = self.sample.first.pooled(place, len(row))
-        return steps.step_of(self.guess[row], first, every, self.model, self.bandwidth)
+        # Picks that were kept only to teach the proxy crowd at the VaR.
+        counts = self.sample.intensity > 0
+        sample = self.sample.part(counts)
+        row, place, every = sample.scenarios
+        first = sample.first.pooled(place, len(row))
+        return steps.step_of(self.guess[counts][row], first, every, self.model, self.bandwidth)

@@ -46,7 +46,10 @@ def _step(guess: Array, looks: Looks, model: Working, frequencies: Array) -> flo
     rows = np.argsort(-worth, kind="stable")[:_MOST_SCENARIOS]
     guess, noise, near = guess[rows], noise[rows], near[rows]
     residuals = looks.mean[rows] - guess
-    residuals -= np.average(residuals, weights=near / (noise + misfit_var))
+    precisions = near / (noise + misfit_var)
+    residuals -= np.average(residuals, weights=precisions)
+    places = guess - np.average(guess, weights=precisions)
+    slope = (precisions * places) @ residuals / (precisions @ places**2 + 1e-300)
 
     blur = frequencies**2 * noise
     growth = np.exp(np.minimum(blur, _SHARP))
@@ -60,10 +63,11 @@ def _step(guess: Array, looks: Looks, model: Working, frequencies: Array) -> flo
     own = np.exp(1j * frequencies * residuals) * np.sqrt(growth[tried])
     own -= np.exp(-(frequencies**2) * misfit_var / 2)
     sharp, waves = sharp[tried], np.exp(1j * frequencies * guess)
-    # Residuals that are all high, or all low, are no sawtooth.
+    # Residuals that are all high, or that rise along the proxy, are no sawtooth.
+    teeth = 1j * frequencies * (residuals - slope * places)
     noisy = np.where(sharp, 0, weights)
     level = (noisy * waves).sum(axis=1, keepdims=True) / (noisy.sum(axis=1, keepdims=True) + 1e-300)
-    terms = weights * np.where(sharp, own * waves, 1j * frequencies * residuals * (waves - level))
+    terms = weights * np.where(sharp, own * waves, teeth * (waves - level))
     peaks, errors = np.abs(terms.sum(axis=1)), np.linalg.norm(terms, axis=1)
     found = np.flatnonzero((peaks > _AMPLITUDE * weights.sum(axis=1)) & (peaks > _ERRORS * errors))
     if not len(found):
