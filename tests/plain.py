@@ -205,8 +205,9 @@ class Plain:
         slope = max(abs(self.W.q(self.p + it) - var) for it in (-step, step)) / step
         return variances * np.array([slope, 1 / self.p]) ** 2
 
-    def order_variance(self, f):
-        g, n, p = min(np.sqrt(self.t2 + self.e), self.h), self.n, self.p
+    def order_variance(self, f, lam):
+        likely, n, p = np.sqrt(self.t2 + self.e), self.n, self.p
+        g = lam[0, 0] * min(likely, self.h) + (1 - lam[0, 0]) * likely
         of_weights = 0 if self.sample.grain else (self.d / n / p) ** 2 / 2
         return np.array(
             [g**2 / (1 + 2 * n * f * g) + of_weights, 0.1 * n * f * g**3 / (n * p) ** 2]
@@ -288,7 +289,7 @@ class Plain:
         noise, expected = fine.variances(lam)
         squares = self.squares(fine.effects)
         of_chance = np.maximum(squares.sum(axis=1), expected)
-        pool = self.order_variance(fine.f) if self.sample.mass.any() else self.pool_variance()
+        pool = self.order_variance(fine.f, lam) if self.sample.mass.any() else self.pool_variance()
         biases = self.biases(fine, lam)
         damped = (1 - lam[:, 0]) * np.abs(self.changes(0.0)).max(axis=0)
         s = np.sqrt(noise + of_chance + pool + damped**2)

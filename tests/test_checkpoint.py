@@ -62,7 +62,8 @@ mlsa.estimate({arguments}, checkpoint={str(path)!r})
 @pytest.mark.parametrize(
     ("name", "first", "more"),
     [
-        ("estimate swap", {"rtol": 0.002}, {"rtol": 0.0015}),
+        # A run shares its whole batches with a tighter one, and the first run here has two.
+        ("estimate swap", {"rtol": 0.0015}, {"rtol": 0.0012}),
         ("estimate given", {}, {"rtol": 0.02}),
     ],
 )

@@ -20,10 +20,10 @@ from mlsa_rs._design.source import Focus, Guesses, Picked, Source
 from mlsa_rs._estimator.lessons import Lesson
 from mlsa_rs._estimator.record import whole_set
 from mlsa_rs._inference.noise import Noise
-from mlsa_rs._inference.working import Working
+from mlsa_rs._inference.working import Working, scale_below
 from mlsa_rs._measures.law import Law
 from mlsa_rs._proxy.proxy import with_teachers
-from mlsa_rs._sample import Looks, Sample
+from mlsa_rs._sample import FINEST, Looks, Sample
 from mlsa_rs._types import Array
 
 #: The loss may have moved from the guess by a misfit of so many scales.
@@ -89,9 +89,11 @@ class Opening:
 
 
 def bandwidths(planned: Array, sample: Sample, models: Sequence[Working]) -> Array:
-    """Those `planned`, which are in scales, or wider if the follow-ups turn out to need that."""
+    """Those `planned`, which are in scales, or wider if the follow-ups turn out to need that.
+
+    The scale is that below the VaR. A new, long tail would stretch the blur over the whole law.
+    """
     paths = float(np.median(sample.second.paths[sample.second.paths > 0]))
     noise = np.array([it.noise(it.pair[0]) for it in models]) / paths
-    return np.asarray(
-        np.maximum(planned * [it.scale for it in models], np.sqrt(noise / NOISE_SHARE))
-    )
+    scales = [max(scale_below(it.law, it.tail, it.misfit_sd), FINEST) for it in models]
+    return np.asarray(np.maximum(planned * scales, np.sqrt(noise / NOISE_SHARE)))

@@ -77,8 +77,9 @@ def sampling_error(evidence: Evidence) -> ErrorTerm:
 
 
 def hidden_sd(evidence: Evidence) -> float:
-    """How far a given scenario's loss is left unknown."""
-    return min(math.sqrt(evidence.model.likely_misfit_var), evidence.bandwidth)
+    """How far a given scenario's loss is left unknown. The curved part sees it, up to the blur."""
+    misfit_sd, weight = math.sqrt(evidence.model.likely_misfit_var), float(evidence.damping[0, 0])
+    return weight * min(misfit_sd, evidence.bandwidth) + (1 - weight) * misfit_sd
 
 
 def weights_variance(model: Working) -> Array:

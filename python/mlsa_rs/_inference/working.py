@@ -43,13 +43,17 @@ def risk(law: Law, tail: float, width: float) -> Array:
     return np.array([var, law.shortfall(tail, var, width)])
 
 
+def scale_below(law: Law, tail: float, width: float) -> float:
+    """The distance below the VaR over which the tail's probability grows by a factor e."""
+    return (law.quantile(tail, width) - law.quantile(wider_tail(tail), width)) / math.log(4)
+
+
 def scale_of(law: Law, tail: float, width: float = 0.0) -> float:
     """The distance d over which the tail's probability falls by a factor e.
 
     Under a cap, that is the distance just below the VaR.
     """
-    below = law.quantile(tail, width) - law.quantile(wider_tail(tail), width)
-    return max(law.scale(tail, width), below / math.log(4), FINEST)
+    return max(law.scale(tail, width), scale_below(law, tail, width), FINEST)
 
 
 def skewed_misfits(size: float) -> list[Array]:
