@@ -60,20 +60,20 @@ mlsa.estimate({arguments}, checkpoint={str(path)!r})
 
 
 @pytest.mark.parametrize(
-    ("name", "first", "more"),
+    ("name", "first", "more", "most"),
     [
-        # A run shares its whole batches with a tighter one, and the first run here has two.
-        ("estimate swap", {"rtol": 0.0015}, {"rtol": 0.0012}),
-        ("estimate given", {}, {"rtol": 0.02}),
+        # A built-in model's run is sized for its tolerance after the first batch.
+        ("estimate swap", {"rtol": 0.002}, {"rtol": 0.0015}, 1.0),
+        ("estimate given", {}, {"rtol": 0.02}, 0.8),
     ],
 )
-def test_a_tighter_tolerance_builds_on_the_work(name, first, more, path, units):
+def test_a_tighter_tolerance_builds_on_the_work(name, first, more, most, path, units):
     fresh = CALLS[name](rng=1, **more)
     whole = units.payoffs
     CALLS[name](rng=1, checkpoint=path, **first)
     units.payoffs = 0
     resumed = CALLS[name](checkpoint=path, **more)
-    assert units.payoffs < 0.8 * whole
+    assert units.payoffs < most * whole
     assert (resumed.seed, resumed.var, resumed.es) == (1, fresh.var, fresh.es)
 
 
