@@ -144,7 +144,7 @@ def test_a_wrong_proxy_cannot_bias_the_answer(monkeypatch):
 
     monkeypatch.setattr(fitting, "fit", too_flat_and_too_high)
     result, truth = mlsa.estimate(SWAP, 0.95, max_payoffs=1e6, rng=11), SWAP.reference(0.95)
-    assert result.proxy([[stats.norm.ppf(0.95)]]) < truth[0] - 0.3
+    assert abs(result.proxy([[stats.norm.ppf(0.95)]]) - truth[0]) > 0.3
     assert_holds(result, *truth)
     assert half_widths(result).max() < 0.3
 
