@@ -4,21 +4,19 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.special import expit, ndtr
+from scipy.special import ndtr
 
 from mlsa_rs._design.allocation import systematic, water_fill, whole_lines
 from mlsa_rs._design.plan import Plan
 from mlsa_rs._design.request import FollowUps
 from mlsa_rs._inference.weights import Units, units_of
-from mlsa_rs._inference.working import forecast, tail_weights
+from mlsa_rs._inference.working import DOUBT, forecast, tail_weights
 from mlsa_rs._sample import FINEST
 from mlsa_rs._types import Array
 
 #: The lines of a follow-up, whose scatter gives its noise.
 _LINES = 8
-#: The prior chance that the proxy is quite wrong about a scenario, as a share of the tail.
-_DOUBT = 0.2
-#: The most effort on such scenarios, against that on the others, until one has been found.
+#: The most effort on doubted scenarios, against that on the others, until one has been found.
 _SUSPECTS = 0.1
 #: First looks that plainly contradict the proxy are all followed up, with up to this share.
 _CONTRADICTIONS = 0.3
@@ -40,12 +38,8 @@ def _waiting(plan: Plan) -> Units:
 
 def _suspicion(plan: Plan, guess: Array, mean: Array, noise: Array) -> Array:
     """The stakes of a pick if the proxy is quite wrong about it, times the chance of that."""
-    var, misfit = plan.pairs[0, 0], plan.misfits[0]
-    broad = (var - guess) ** 2 + plan.scales[0] ** 2 + 4 * misfit
-    near, far = misfit + noise, broad + noise
-    odds = math.log(plan.tails[0] * (_DOUBT + 10 * plan.missed)) + np.log(near / far) / 2
-    wrong = expit(odds + (mean - guess) ** 2 * (1 / near - 1 / far) / 2)
-    centres, doubts = forecast(guess, broad, mean, noise)
+    var, doubt = plan.pairs[0, 0], DOUBT + 10 * plan.missed
+    wrong, centres, doubts = plan.models[0].doubts(guess, mean, noise, doubt)
     beyond = ndtr((centres - var) / np.sqrt(doubts + plan.kernels[0].bandwidth ** 2))
     return np.asarray(wrong * beyond * (guess < var) * plan.surprise)
 

@@ -89,6 +89,8 @@ def along_proxy(plan: Plan, most: float, *, first: bool = False) -> tuple[Intens
     # A first look that is nearly all noise shows little of the misfit, and screens nothing.
     telling = _TELLING * plan.noise[0] / max(plan.models[0].law.variance + plan.misfits[0], 1e-200)
     telling = min(telling, payoffs / (_FEWEST + 3 * plan.sample.factors.shape[1]))
+    # Before any line is back the noise is a guess, and too few picks could miss a new tail.
+    telling *= not first
     paths = min(
         max(payoffs / training, telling), float(plan.deep_paths(plan.pairs[:, 0]).min()) / 4
     )

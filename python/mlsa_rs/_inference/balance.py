@@ -1,6 +1,6 @@
-"""The pool's tail, as far as the picks bear it out (equation 4).
+"""The picks must stand for the pool (equation 4), and the follow-ups for the picks.
 
-The last proxy is fitted after the picks were made. It may put a tail where there is no pick, and
+The last proxy is fitted after both were chosen. It may put a tail where there is no pick, and
 nothing would correct that. The pool knows P(P > y) for every y, and the picks estimate it.
 """
 
@@ -17,6 +17,8 @@ from mlsa_rs._types import Array
 _CHANCE = 3.0
 #: A bin of the pool's law reaches at most so many of its standard deviations below its mean.
 _BIN_REACH = 3.0
+#: A group of picks that expects fewer follow-ups than this does not get their full weight.
+_UNLIKELY = 0.25
 
 
 def _from_the_top(values: Array) -> Array:
@@ -39,3 +41,15 @@ def supported(pool: Law, guess: Array, weights: Array, tail: float) -> Law:
     return dataclasses.replace(
         pool, values=values[kept], masses=masses[kept], variances=pool.variances[kept]
     )
+
+
+def trimmed(chances: Array, sizes: Array) -> Array:
+    """The `chances` of follow-ups, raised so that none stands for far more than the picks like it.
+
+    A follow-up stands for its size over its chance. We cut that at a bound, so that the picks
+    above the bound together expect a quarter of a follow-up.
+    """
+    stands_for = sizes / np.maximum(chances, 1e-100)
+    order = np.argsort(-stands_for)
+    bound = np.minimum(stands_for[order], np.cumsum(sizes[order]) / _UNLIKELY).max()
+    return np.asarray(np.maximum(chances, sizes / max(bound, 1e-300)))

@@ -14,8 +14,10 @@ from mlsa_rs._inference.working import Working
 from mlsa_rs._sample import Looks
 from mlsa_rs._types import Array, Mask
 
-#: The search for the shift doubles its step at most this many times.
+#: A search along the shift doubles its step at most this many times.
 _DOUBLINGS = 40
+#: The slope of the surplus is read over so many standard errors at least, as its interval spans.
+_SPAN = 4.0
 
 
 class Moments(NamedTuple):
@@ -54,13 +56,13 @@ class Correction:
         return self.model.noise(self.units.guess) / self.units.first.paths
 
     @cached_property
-    def _first_strays(self) -> Mask:
+    def first_strays(self) -> Mask:
         return self.model.strays(self.units.guess, self.units.first)
 
     @cached_property
     def _strays(self) -> Mask:
         """The units whose first look or follow-up is a stray."""
-        found, rows = self._first_strays.copy(), self.units.followed
+        found, rows = self.first_strays.copy(), self.units.followed
         found[rows] |= self.model.strays(self.units.guess[rows], self.second)
         return found
 
@@ -68,7 +70,7 @@ class Correction:
     def _shares(self) -> Array:
         """The first look's weight in each unit's forecast. A stray is taken at its own value."""
         misfit_var = self.model.misfit_var
-        return np.where(self._first_strays, 1, misfit_var / (misfit_var + self.first_var + 1e-200))
+        return np.where(self.first_strays, 1, misfit_var / (misfit_var + self.first_var + 1e-200))
 
     def forecast(self, shift: float = 0.0) -> Array:
         """The mean of each unit's loss, less the `shift`, after its first look."""
@@ -171,29 +173,42 @@ class Correction:
 
     @cached_property
     def var_shift(self) -> float:
-        """The shift D at which the surplus is zero."""
-        kernel, at_zero, near = self.kernel, self.surplus(0.0), 0.0
-        far = float(np.clip(1.5 * at_zero / kernel.gains[0], -kernel.width, kernel.width))
-        for _ in range(_DOUBLINGS):
-            if at_zero * self.surplus(far) <= 0:
-                return float(brentq(self.surplus, near, far, xtol=1e-3 * abs(far) + 1e-300))
-            near, far = far, 2 * far
+        """The shift D nearest to zero at which the surplus is zero."""
+        kernel, near, surplus = self.kernel, 0.0, self.surplus(0.0)
+        for reach in 2.0 ** np.arange(_DOUBLINGS):
+            step = reach * float(
+                np.clip(1.5 * surplus / kernel.gains[0], -kernel.width, kernel.width)
+            )
+            if surplus * (beyond := self.surplus(near + step)) <= 0:
+                return float(
+                    brentq(self.surplus, near, near + step, xtol=1e-3 * abs(step) + 1e-300)
+                )
+            near, surplus = near + step, beyond
         return 0.0
+
+    @cached_property
+    def _terms(self) -> Array:
+        return self.terms(self.var_shift)
 
     @cached_property
     def gains(self) -> Array:
         """What a unit of shift takes from each surplus, as a column: a density, and a probability.
 
-        The density is the sample's, or the working model's if that is less.
+        The density is the sample's, or the working model's if that is less. The surplus may be flat
+        about D, so the span grows until the surplus falls by more than chance (Woodruff, 1952).
         """
-        step, (density, tail) = self.kernel.width / 2, self.kernel.gains
-        fall = self.surplus(self.var_shift - step) - self.surplus(self.var_shift + step)
-        return np.array([[np.clip(fall / (2 * step), 1e-3 * density, density)], [tail]])
+        error = np.linalg.norm(self.units.by_chance(self._terms[:, 0]))
+        density, tail = self.kernel.gains
+        for span in self.kernel.width * 2.0 ** np.arange(_DOUBLINGS):
+            fall = self.surplus(self.var_shift - span / 2) - self.surplus(self.var_shift + span / 2)
+            if fall > _SPAN * error:
+                return np.array([[min(fall / span, density)], [tail]])
+        return np.array([[1e-3 * density], [tail]])
 
     @cached_property
     def influence(self) -> Array:
         """The effect of each first look and each follow-up on the VaR and on the ES."""
-        return self.terms(self.var_shift) / self.gains
+        return self._terms / self.gains
 
     @cached_property
     def shifts(self) -> Array:

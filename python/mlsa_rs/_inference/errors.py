@@ -61,9 +61,22 @@ def expected_variance(found: Correction) -> Array:
     residual_var = misfit_var + found.first_var
     share = found.beta + (1 - found.beta) * misfit_var / (residual_var + 1e-200)
     first = (share * found.expected.slopes / found.gains) ** 2 * residual_var
-    second = _follow_up_slopes(found) ** 2 * moments.mean_var
+    second = _follow_up_slopes(found) ** 2 * (moments.mean_var + found.model.misfit_var_error)
     second += moments.scatter * (found.damping / found.gains) ** 2
     return np.asarray(first @ (units.weight**2 * units.unsampled) + second @ units.follow_up_odds)
+
+
+def doubted_variance(evidence: Evidence) -> Array:
+    """What picks with no follow-up would add if the proxy is quite wrong about them.
+
+    A first look may hint at that, without being a stray.
+    """
+    found, (chances, centres, variances) = evidence.correction, evidence.doubts
+    units, kernel, shift = found.units, found.kernel, found.var_shift
+    wrong = kernel.terms(centres - shift, kernel.bandwidth**2 + variances).values
+    right = kernel.terms(found.forecast(shift), kernel.bandwidth**2 + found.forecast_var).values
+    effects = units.weight * np.maximum(wrong - right, 0) / found.gains
+    return np.asarray(effects**2 @ (chances * (units.second.paths == 0) * ~found.first_strays))
 
 
 def sampling_error(evidence: Evidence) -> ErrorTerm:
@@ -73,7 +86,8 @@ def sampling_error(evidence: Evidence) -> ErrorTerm:
     """
     found = evidence.correction
     seen = (evidence.effects**2).sum(axis=1)
-    return ErrorTerm.of(variance=sure_variance(found) + np.maximum(seen, expected_variance(found)))
+    of_chance = np.maximum(seen, expected_variance(found)) + doubted_variance(evidence)
+    return ErrorTerm.of(variance=sure_variance(found) + of_chance)
 
 
 def hidden_sd(evidence: Evidence) -> float:

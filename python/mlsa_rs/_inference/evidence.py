@@ -10,7 +10,7 @@ from mlsa_rs._inference.correction import Correction
 from mlsa_rs._inference.kernel import Kernel
 from mlsa_rs._inference.noise import Noise
 from mlsa_rs._inference.weights import Units, units_of
-from mlsa_rs._inference.working import Working, fit_working, tail_weights
+from mlsa_rs._inference.working import Doubts, Working, fit_working, tail_weights
 from mlsa_rs._measures.law import Law
 from mlsa_rs._sample import Sample
 from mlsa_rs._types import Array
@@ -43,14 +43,14 @@ class Evidence:
         return weights
 
     @cached_property
-    def units(self) -> Units:
+    def _drawn(self) -> Units:
         rows = self.sample.counted
         return units_of(self.sample, rows, self.guess, self.weights[rows])
 
     @cached_property
     def model(self) -> Working:
-        law = balance.supported(self.pool, self.units.guess, self.units.weight, self.tail)
-        return fit_working(self.units, self.fit_vars, law, self.noise, self.tail)
+        law = balance.supported(self.pool, self._drawn.guess, self._drawn.weight, self.tail)
+        return fit_working(self._drawn, self.fit_vars, law, self.noise, self.tail)
 
     @property
     def bandwidth(self) -> float:
@@ -59,6 +59,21 @@ class Evidence:
     @cached_property
     def kernel(self) -> Kernel:
         return Kernel.of(self.model, self.bandwidth)
+
+    @cached_property
+    def doubts(self) -> Doubts:
+        guess, first = self._drawn.guess, self._drawn.first
+        noise = np.maximum(self.noise(guess) / first.paths, first.mean_var)
+        return self.model.doubts(guess, first.mean, noise)
+
+    @cached_property
+    def units(self) -> Units:
+        """Those drawn, with the weights of their follow-ups trimmed by their likely effects."""
+        units, kernel, doubts = self._drawn, self.kernel, self.doubts
+        if_right = kernel.width * kernel.expected(units.guess).slopes
+        if_wrong = kernel.terms(doubts.centres, kernel.bandwidth**2 + doubts.variances).values
+        sizes = units.weight * ((1 / kernel.gains) @ (if_right + doubts.chances * if_wrong))
+        return units._replace(follow_up_chance=balance.trimmed(units.follow_up_chance, sizes))
 
     @cached_property
     def damping(self) -> Array:

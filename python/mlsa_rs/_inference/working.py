@@ -6,8 +6,10 @@ It is a control variate, and a guide for the design. It need not be true.
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
+from scipy.special import expit
 
 from mlsa_rs._inference.noise import Noise
 from mlsa_rs._inference.weights import Units, pick_weights
@@ -20,6 +22,8 @@ from mlsa_rs._types import Array, Indices, Mask
 SKEWED = np.array([[-1 / 6, 1.5], [5 / 9, 2.5], [0.9, 0.1]])
 #: A mean is a stray if it lies so many standard deviations from the proxy.
 STRAY = 4.5
+#: Before any valuation, the proxy is taken to be quite wrong about this many tails of scenarios.
+DOUBT = 0.5
 #: What is near the VaR depends on t, so t is estimated so many times in turn.
 _PASSES = 3
 #: The misfit is measured about a point so many widths above the VaR, which serves the ES too.
@@ -59,6 +63,15 @@ def scale_of(law: Law, tail: float, width: float = 0.0) -> float:
 def skewed_misfits(size: float) -> list[Array]:
     """Misfits of the variance `size` that are skewed to either side, laid out as `SKEWED` is."""
     return [SKEWED * [[side * math.sqrt(size)], [size], [1]] for side in (1, -1)]
+
+
+class Doubts(NamedTuple):
+    """For each scenario, the chance that the proxy is quite wrong about it."""
+
+    chances: Array
+    #: The mean and the variance of its loss in that case.
+    centres: Array
+    variances: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,8 +130,18 @@ class Working:
         """The means about which the proxy is plainly wrong."""
         return np.abs(self.scores(guess, looks)) > STRAY
 
+    def doubts(self, guess: Array, mean: Array, mean_var: Array, doubt: float = DOUBT) -> Doubts:
+        """Those left by a noisy `mean`. A wrong proxy has a misfit wide enough to reach the VaR."""
+        broad = np.maximum(self.pair[0] - guess, 0) ** 2 + self.scale**2 + 4 * self.misfit_var
+        near, far = self.misfit_var + mean_var + FINEST**2, broad + mean_var
+        odds = math.log(doubt * self.tail) + np.log(near / far) / 2
+        chance = expit(odds + (mean - guess) ** 2 * (1 / near - 1 / far) / 2)
+        return Doubts(chance, *forecast(guess, broad, mean, mean_var))
 
-def forecast(guess: Array, misfit_var: float, mean: Array, mean_var: Array) -> tuple[Array, Array]:
+
+def forecast(
+    guess: Array, misfit_var: Array | float, mean: Array, mean_var: Array
+) -> tuple[Array, Array]:
     """The loss's mean and variance under the working model, given a noisy `mean` of it."""
     share = misfit_var / (misfit_var + mean_var + 1e-200)
     return guess + share * (mean - guess), misfit_var * (1 - share)
