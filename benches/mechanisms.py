@@ -28,6 +28,8 @@ def _nothing(*_):
 #: Those that a replay can switch off.
 OF_INFERENCE = {
     "balance": mock.patch.object(balance, "supported", lambda pool, *_: pool),
+    "trimming": mock.patch.object(balance, "trimmed", lambda chances, _: chances),
+    "doubt": mock.patch.object(errors, "doubted_variance", _nothing),
     "strays": mock.patch.object(working, "STRAY", np.inf),
     "first looks as a control": mock.patch.object(correction.Correction, "beta", np.zeros((2, 1))),
     "damping": mock.patch.object(damping, "weight_of", return_value=np.ones((2, 1))),

@@ -127,6 +127,7 @@ class Plain:
         self.fit_misfit()
         self.h = min(float(sample.planned_bandwidth), self.d)
         self.look_first()
+        self.trim()
 
     def noise(self, losses, paths):
         return np.interp(losses, *self.sample.noise) / np.maximum(paths, 1)
@@ -164,11 +165,37 @@ class Plain:
     def look_first(self):
         picks = self.picks
         self.v1 = self.noise(picks.P, picks.first.paths)
-        stray = np.abs(self.scores(picks.P, picks.first)) > 4.5
+        stray = self.first_stray = np.abs(self.scores(picks.P, picks.first)) > 4.5
         self.stray = stray | (self.followed & (np.abs(self.scores(picks.P, picks.second)) > 4.5))
         self.share = np.where(stray, 1, self.t2 / (self.t2 + self.v1))
         self.mu, self.s2 = picks.P + self.share * (picks.first.m - picks.P), self.share * self.v1
         self.v2 = self.noise(self.mu, picks.second.paths)
+
+    def if_wrong(self, x, shift=0.0):
+        """The chance that the proxy is wrong about each pick, and its G in that case."""
+        picks, v = self.picks, np.maximum(self.v1, self.picks.first.own_var)
+        wide = np.maximum(self.W.risk()[0] - picks.P, 0) ** 2 + self.d**2 + 4 * self.t2
+        r = picks.first.m - picks.P
+        wrong, right = (
+            -(r**2) / (it + v) / 2 - np.log(it + v) / 2 for it in (wide, self.t2 + 1e-18)
+        )
+        share = wide / (wide + v)
+        terms = tail_terms(picks.P + share * r - shift, x, np.sqrt(self.h**2 + share * v))[0]
+        return expit(np.log(self.p / 5) + wrong - right), terms
+
+    def trim(self):
+        picks, at = self.picks, Blurred(self, self.h)
+        chance, terms = self.if_wrong(at.x)
+        likely = np.sqrt(self.t2 + self.h**2) * at.K + chance * terms
+        sizes = picks.w * (likely[0] / at.f + likely[1] / at.tail)
+
+        def expected(log_bound):
+            """The follow-ups that the raised picks expect, less a quarter."""
+            raised = sizes / np.exp(log_bound)
+            return raised[raised > picks.c].sum() - 0.25
+
+        picks.c = np.maximum(picks.c, sizes / np.exp(brentq(expected, -60, 60)))
+        self.w2 = self.followed * picks.w / picks.c
 
     def changes(self, blur_var):
         """The change in the risk under each of the other misfits, and a blur."""
@@ -242,19 +269,21 @@ class Plain:
         rows = np.argsort(-np.floor(np.log2(near / (v + t2))), kind="stable")[:1500]
         guess, near, v, r = guess[rows], near[rows], v[rows], (looks.m - guess)[rows]
         r, best = r - np.average(r, weights=near / (v + t2)), (3.1, 0.0)
-        place = guess - np.average(guess, weights=near / (v + t2))
-        line = place * np.sum(near / (v + t2) * place * r)
-        line /= np.sum(near / (v + t2) * place**2) + 1e-300
         for omega in frequencies:
             blur = np.minimum(omega**2 * v, 1.5)
             sharp, wave = blur < 1.5, np.exp(1j * omega * guess)
             y = np.exp(1j * omega * r + blur / 2) - np.exp(-(omega**2) * t2 / 2)
             a = near / np.where(sharp, np.exp(blur), omega**2 * (v + t2))
-            centred = wave - np.average(wave, weights=a * ~sharp + 1e-300)
-            terms = a * np.where(sharp, y * wave, 1j * omega * (r - line) * centred)
-            peak = abs(terms.sum())
+            if a.sum() < 2.4:
+                continue
+            period = np.abs(guess[:, None] - guess) <= np.pi / omega
+            local = period @ (near / (v + t2) * r) / (period @ (near / (v + t2)))
+            terms = a * wave * np.where(sharp, y, 1j * omega * (r - local))
+            peak, at = abs(terms.sum()), np.where(sharp, looks.m[rows], guess)
             if peak > a.sum() / 2:
-                best = max(best, (peak / np.linalg.norm(terms), 2 * np.pi / omega))
+                shares = (np.abs(at[:, None] - at) <= np.pi / omega) @ (terms / terms.sum()).real
+                if shares.max() < 0.55:
+                    best = max(best, (peak / np.linalg.norm(terms), 2 * np.pi / omega))
         return best[1]
 
     def steps(self):
@@ -288,7 +317,7 @@ class Plain:
         fine, z = Blurred(self, self.h).solved(lam), ndtri((1 + level) / 2)
         noise, expected = fine.variances(lam)
         squares = self.squares(fine.effects)
-        of_chance = np.maximum(squares.sum(axis=1), expected)
+        of_chance = np.maximum(squares.sum(axis=1), expected) + fine.doubted()
         pool = self.order_variance(fine.f, lam) if self.sample.mass.any() else self.pool_variance()
         biases = self.biases(fine, lam)
         damped = (1 - lam[:, 0]) * np.abs(self.changes(0.0)).max(axis=0)
@@ -382,9 +411,11 @@ class Blurred:
             return terms(shift)[:, 0].sum()
 
         shift = brentq(surplus, -3 * self.plain.d, 3 * self.plain.d)
-        width = np.sqrt(self.plain.t2 + self.h**2)
-        fall = (surplus(shift - width / 2) - surplus(shift + width / 2)) / width
-        self.gains = np.array([[min(fall, self.f)], [self.tail]])
+        self.shift, span = shift, np.sqrt(self.plain.t2 + self.h**2)
+        error = np.sqrt(self.plain.squares(terms(shift)[:, 0]).sum())
+        while (fall := surplus(shift - span / 2) - surplus(shift + span / 2)) <= 4 * error:
+            span *= 2
+        self.gains = np.array([[min(fall / span, self.f)], [self.tail]])
         self.effects = terms(shift) / self.gains
         self.shifts = shift + np.array([0, self.effects[:, 1].sum()])
         return self
@@ -410,8 +441,18 @@ class Blurred:
         own = first @ picks.first.own_var + second @ picks.second.own_var
         share = self.beta + (1 - self.beta) * plain.t2 / (plain.t2 + plain.v1)
         of_first = (share * self.K * picks.w) ** 2 @ ((1 - picks.pi) * (plain.t2 + plain.v1))
-        expected = of_first + self.expected_square(1 - self.beta, lam) @ self.odds
+        of_second = self.expected_square(1 - self.beta, lam) + plain.e * slopes**2
+        expected = of_first + of_second @ self.odds
         return np.maximum(usual, own) / self.gains[:, 0] ** 2, expected / self.gains[:, 0] ** 2
+
+    def doubted(self):
+        """V_doubt of (9)."""
+        plain = self.plain
+        chance, terms = plain.if_wrong(self.x, self.shift)
+        more = np.maximum(terms - self.first_seen(plain.mu - plain.share * self.shift), 0)
+        return (plain.picks.w * more / self.gains) ** 2 @ (
+            chance * ~plain.followed * ~plain.first_stray
+        )
 
     def count(self):
         """The effective number of follow-ups near x."""

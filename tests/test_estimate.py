@@ -19,8 +19,6 @@ FIT = {**STANDARD, **PORTFOLIOS, **AWKWARD, **TRAPS, **ROUGH}
 
 @pytest.mark.parametrize("name", FIT)
 def test_the_tolerance_is_met_and_the_truth_held(name):
-    if name == "unlearnable":
-        pytest.xfail("One heavily weighted follow-up keeps this run going. See docs/limits.md.")
     case = FIT[name]
     rtol = 0.01 if name in PORTFOLIOS else 0.02
     result = mlsa.estimate(case.model, case.alpha, rtol=rtol, rng=1)

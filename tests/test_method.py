@@ -223,6 +223,32 @@ def test_7_losses_far_above_the_proxy_count():
     assert found.pair[1] == pytest.approx((0.005 * 30 + stats.norm.pdf(var)) / TAIL, rel=0.15)
 
 
+def _with_one(found, loss, paths, chance):
+    """One pick near the VaR, or far below it with no follow-up, has this loss."""
+    sample, second = found.sample, found.sample.second
+    wanted = (second.paths > 0) if paths == "second" else (second.paths == 0)
+    at = np.argmin(np.abs(found.guess - (PAIR[0] if paths == "second" else 0)) + 99 * ~wanted)
+    getattr(sample, paths).mean[at] = loss
+    sample.follow_up_chance[at] = chance
+    return dataclasses.replace(found)
+
+
+def test_7_one_unlikely_follow_up_does_not_carry_the_answer():
+    found = _with_one(evidence(exact), PAIR[0] - 0.3, "second", 1e-5)
+    known, plain = (answer.estimate_of(it).known for it in (found, evidence(exact)))
+    assert known.centre == pytest.approx(PAIR, abs=0.05)
+    assert (known.half_widths(0.95) < 2 * plain.half_widths(0.95)).all()
+
+
+def test_9_a_first_look_that_is_nearly_a_stray_widens_the_interval():
+    """Its weight is a tenth of the tail, and its noise is as wide as the way to the VaR."""
+    sound = dataclasses.replace(evidence(exact), noise=Noise(np.zeros(1), np.full(1, 8.0), 100))
+    plain = answer.estimate_of(sound).known.half_widths(0.95)[1]
+    found = _with_one(sound, 4.3, "first", 0.25)
+    assert not found.correction.first_strays.any()
+    assert answer.estimate_of(found).known.half_widths(0.95)[1] > 1.3 * plain
+
+
 def test_8_the_curved_part_counts_in_full_once_it_is_measured_well():
     few, many = (evidence(skewed, count=count).damping for count in (300, 100_000))
     assert (1 - many < (1 - few) / 10).all()
@@ -323,6 +349,15 @@ def test_11_steps_are_found_and_a_smooth_loss_shows_none(noise, count):
     rounded, smooth = np.reshape(found, (100, 2)).T
     assert np.mean(np.abs(rounded - 1) < 0.1) > 0.95
     assert np.mean(smooth > 0) <= 0.03
+
+
+def test_11_a_misfit_in_one_place_is_no_step():
+    rng = np.random.default_rng(8)
+    guess = np.append(rng.standard_normal(600), 0.5 + 0.01 * rng.standard_normal(600))
+    misfits = np.append(np.zeros(600), 8 * (0.5 - guess[600:]))
+    means = Looks.of_lines(guess + misfits + 0.1 * rng.standard_normal(1200), np.ones(1200))
+    model = Working(NORMAL, Noise(np.zeros(1), np.full(1, 0.01), 100), 0.3, 0.001)
+    assert steps.step_of(guess, means, means, model, 1) == 0
 
 
 def test_12_a_sample_with_few_misfits_has_a_longer_upper_arm():

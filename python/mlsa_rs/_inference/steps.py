@@ -1,6 +1,7 @@
 """The test for a loss that moves in steps near the VaR, as a count does (equation 11)."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -18,6 +19,8 @@ _SHARP = 1.5
 _CROWDED = 3.0
 #: Steps have an amplitude of 1. A smooth loss passes both bounds about once in 200 runs.
 _AMPLITUDE, _ERRORS = 0.5, 3.1
+#: True steps owe a third to a half of their peak to one period. A local misfit owes more.
+_ONE_PERIOD = 0.55
 
 
 def step_of(guess: Array, first: Looks, every: Looks, model: Working, bandwidth: float) -> float:
@@ -32,6 +35,23 @@ def step_of(guess: Array, first: Looks, every: Looks, model: Working, bandwidth:
     return long or _step(guess, every, model, frequencies[~is_long, None])
 
 
+def _local_sums(values: Array, places: Array, reaches: Array) -> Array:
+    """For each of the ascending `places`, the sums of the `values` within each of the `reaches`."""
+    totals = np.cumsum(np.insert(values, 0, 0, axis=-1), axis=-1)
+    low, high = (
+        places.searchsorted(places - reaches),
+        places.searchsorted(places + reaches, "right"),
+    )
+    return np.asarray(totals[..., high] - totals[..., low])
+
+
+def _repeats(terms: Any, places: Array, frequency: Array) -> bool:
+    """Whether the sum of the `terms` comes from several periods, as that of steps does."""
+    order = np.argsort(places)
+    shares = (terms[order] / terms.sum()).real
+    return bool(_local_sums(shares, places[order], math.pi / frequency).max() < _ONE_PERIOD)
+
+
 def _step(guess: Array, looks: Looks, model: Working, frequencies: Array) -> float:
     """Steps of size s give exp(i w X) a mean of size 1 at the frequency w = 2 pi / s.
 
@@ -44,12 +64,10 @@ def _step(guess: Array, looks: Looks, model: Working, frequencies: Array) -> flo
     # A flat proxy ranks the scenarios by their own means, so the order must be coarse.
     worth = np.floor(np.log2(near / (noise + misfit_var)))
     rows = np.argsort(-worth, kind="stable")[:_MOST_SCENARIOS]
+    rows = rows[np.argsort(guess[rows], kind="stable")]
     guess, noise, near = guess[rows], noise[rows], near[rows]
-    residuals = looks.mean[rows] - guess
-    precisions = near / (noise + misfit_var)
+    residuals, precisions = looks.mean[rows] - guess, near / (noise + misfit_var)
     residuals -= np.average(residuals, weights=precisions)
-    places = guess - np.average(guess, weights=precisions)
-    slope = (precisions * places) @ residuals / (precisions @ places**2 + 1e-300)
 
     blur = frequencies**2 * noise
     growth = np.exp(np.minimum(blur, _SHARP))
@@ -62,17 +80,18 @@ def _step(guess: Array, looks: Looks, model: Working, frequencies: Array) -> flo
     frequencies, weights = frequencies[tried], weights[tried]
     own = np.exp(1j * frequencies * residuals) * np.sqrt(growth[tried])
     own -= np.exp(-(frequencies**2) * misfit_var / 2)
-    sharp, waves = sharp[tried], np.exp(1j * frequencies * guess)
-    # Residuals that are all high, or that rise along the proxy, are no sawtooth.
-    teeth = 1j * frequencies * (residuals - slope * places)
-    noisy = np.where(sharp, 0, weights)
-    level = (noisy * waves).sum(axis=1, keepdims=True) / (noisy.sum(axis=1, keepdims=True) + 1e-300)
-    terms = weights * np.where(sharp, own * waves, teeth * (waves - level))
+    # A sawtooth has a mean of zero over a period. A trend, or a misfit of many picks, has not.
+    weighted = np.array([precisions * residuals, precisions])
+    total, weight = _local_sums(weighted, guess, math.pi / frequencies)
+    teeth = 1j * frequencies * (residuals - total / (weight + 1e-300))
+    terms = weights * np.where(sharp[tried], own, teeth) * np.exp(1j * frequencies * guess)
     peaks, errors = np.abs(terms.sum(axis=1)), np.linalg.norm(terms, axis=1)
     found = np.flatnonzero((peaks > _AMPLITUDE * weights.sum(axis=1)) & (peaks > _ERRORS * errors))
-    if not len(found):
-        return 0.0
-    return 2 * math.pi / float(frequencies[found[np.argmax(peaks[found] / errors[found])], 0])
+    for at in found[np.argsort(-peaks[found] / errors[found])]:
+        places = np.where(sharp[tried][at], looks.mean[rows], guess)
+        if _repeats(terms[at], places, frequencies[at]):
+            return 2 * math.pi / float(frequencies[at, 0])
+    return 0.0
 
 
 def rounding(step: float, scale: float) -> Array:

@@ -22,8 +22,8 @@ from mlsa_rs._types import Array, Indices, Mask
 SKEWED = np.array([[-1 / 6, 1.5], [5 / 9, 2.5], [0.9, 0.1]])
 #: A mean is a stray if it lies so many standard deviations from the proxy.
 STRAY = 4.5
-#: Before any valuation, the proxy is taken to be quite wrong about this many tails of scenarios.
-DOUBT = 0.5
+#: Before any valuation, the proxy is taken to be quite wrong about this share of the tail.
+DOUBT = 0.2
 #: What is near the VaR depends on t, so t is estimated so many times in turn.
 _PASSES = 3
 #: The misfit is measured about a point so many widths above the VaR, which serves the ES too.
