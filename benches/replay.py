@@ -24,6 +24,10 @@ from mlsa_rs._inference.evidence import Evidence
 from verdict import COLUMNS, Runs, outcome
 
 
+def fields_of(evidence):
+    return {it.name: getattr(evidence, it.name) for it in dataclasses.fields(evidence)}
+
+
 def recorded(model, about, folder):
     """Run a random model, and store the sample of its last answer in the `folder`."""
     with mock.patch.object(answer, "infer", wraps=answer.infer) as infer:
@@ -31,7 +35,7 @@ def recorded(model, about, folder):
     found = about | outcome(result, model.truth)
     if infer.called and result.diagnostics.blind_spot:
         (evidence,) = infer.call_args.args[0]
-        fields = {it.name: getattr(evidence, it.name) for it in dataclasses.fields(evidence)}
+        fields = fields_of(evidence)
         sample = evidence.sample
         fields["sample"] = dataclasses.replace(sample, factors=np.empty((len(sample), 0)))
         if sample.intensity.all():
@@ -40,9 +44,8 @@ def recorded(model, about, folder):
     return found
 
 
-def replayed(paths, without, at):
-    """The outcome of a stored sample, and of the same without each of some mechanisms."""
-    found, fields = pickle.loads(paths[at].read_bytes())
+def outcomes_without(found, fields, without):
+    """The outcome of a sample, and of the same without each of some mechanisms."""
     outcomes = []
     for switch in (nullcontext(), *(OF_INFERENCE[name] for name in without)):
         with switch:
@@ -51,6 +54,10 @@ def replayed(paths, without, at):
         trusted = not level.unmet("both")
         outcomes.append(found | {"value": value, "low": low, "high": high, "trusted": trusted})
     return outcomes
+
+
+def replayed(paths, without, at):
+    return outcomes_without(*pickle.loads(paths[at].read_bytes()), without)
 
 
 def error_over(runs, whole):
