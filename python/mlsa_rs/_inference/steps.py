@@ -83,7 +83,7 @@ def _step(guess: Array, looks: Looks, model: Working, frequencies: Array) -> flo
     # A sawtooth has a mean of zero over a period. A trend, or a misfit of many picks, has not.
     weighted = np.array([precisions * residuals, precisions])
     total, weight = _local_sums(weighted, guess, math.pi / frequencies)
-    teeth = 1j * frequencies * (residuals - total / (weight + 1e-300))
+    teeth = 1j * frequencies * (residuals - total / np.maximum(weight, precisions))
     terms = weights * np.where(sharp[tried], own, teeth) * np.exp(1j * frequencies * guess)
     peaks, errors = np.abs(terms.sum(axis=1)), np.linalg.norm(terms, axis=1)
     found = np.flatnonzero((peaks > _AMPLITUDE * weights.sum(axis=1)) & (peaks > _ERRORS * errors))
