@@ -16,7 +16,7 @@ from threadpoolctl import threadpool_limits
 
 import mlsa_rs as mlsa
 from harness import CASES, ROOT, cases, cost, heading, laps, on_cores, row, speed_up
-from mlsa_rs._measures.order import var_es
+from mlsa_rs._stats.order import var_es
 
 RELEASE = "ffd15c6"
 BLOCK = 2**15

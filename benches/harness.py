@@ -13,7 +13,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import mlsa_rs as mlsa
-from mlsa_rs._execution.cores import usable_cores
+from mlsa_rs._runtime.threads import usable_cores
 
 ROOT = Path(__file__).resolve().parent.parent
 FIGURES = ROOT / "docs" / "figures"

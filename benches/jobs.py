@@ -10,8 +10,8 @@ from scipy.special import ndtr
 import mlsa_rs as mlsa
 from harness import CASES, cases, heading, over_seeds, row
 from mlsa_rs import _core
-from mlsa_rs._execution.engine import job as survey
-from mlsa_rs._measures.order import var_es
+from mlsa_rs._runtime.engine import job as survey
+from mlsa_rs._stats.order import var_es
 
 
 def digital_exact(y):

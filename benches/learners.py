@@ -15,7 +15,7 @@ from sklearn.gaussian_process import GaussianProcessRegressor, kernels
 from sklearn.neural_network import MLPRegressor
 
 from harness import CASES
-from mlsa_rs._measures.law import Law
+from mlsa_rs._stats.law import Law
 
 WIDENING, DEGREE, TERMS, CANDIDATES = 1.5, 4, 150, 1500
 #: The most fitting points of the polynomial, and of the net and the trees.

@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 
-from mlsa_rs._measures.order import var_es
+from mlsa_rs._stats.order import var_es
 
 DEGREES = range(1, 6)
 _BLOCK = 20_000

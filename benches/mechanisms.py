@@ -13,8 +13,8 @@ from unittest import mock
 
 import numpy as np
 
-from mlsa_rs._design import picking
-from mlsa_rs._inference import answer, balance, correction, damping, errors, rough, working
+from mlsa_rs._estimator.design import picking
+from mlsa_rs._inference import answer, correction, errors, level, rough, working
 
 
 def _without_term(name):
@@ -27,12 +27,12 @@ def _nothing(*_):
 
 #: Those that a replay can switch off.
 OF_INFERENCE = {
-    "balance": mock.patch.object(balance, "supported", lambda pool, *_: pool),
-    "trimming": mock.patch.object(balance, "trimmed", lambda chances, _: chances),
+    "balance": mock.patch.object(level, "supported", lambda pool, *_: pool),
+    "trimming": mock.patch.object(level, "trimmed", lambda chances, _: chances),
     "doubt": mock.patch.object(errors, "doubted_variance", _nothing),
     "strays": mock.patch.object(working, "STRAY", np.inf),
     "first looks as a control": mock.patch.object(correction.Correction, "beta", np.zeros((2, 1))),
-    "damping": mock.patch.object(damping, "weight_of", return_value=np.ones((2, 1))),
+    "damping": mock.patch.object(correction, "damping_weights", return_value=np.ones((2, 1))),
     "variance floor": mock.patch.object(errors, "expected_variance", _nothing),
     "skew": mock.patch.object(answer, "skewness", _nothing),
     **{name: _without_term(name) for name in ("pool", "unseen", "misfit", "blur", "steps")},

@@ -17,7 +17,7 @@ from distributed import Client, LocalCluster
 
 import mlsa_rs as mlsa
 from harness import cases, heading, laps, row
-from mlsa_rs._execution.remote import Remote
+from mlsa_rs._runtime.remote import Remote
 
 SWAP = mlsa.models.BachelierSwap()
 

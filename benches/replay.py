@@ -20,7 +20,7 @@ import numpy as np
 from harness import heading, over_seeds, row
 from mechanisms import OF_INFERENCE
 from mlsa_rs._inference import answer
-from mlsa_rs._inference.evidence import Evidence
+from mlsa_rs._inference.level import LevelSample
 from verdict import COLUMNS, Runs, outcome
 
 
@@ -49,7 +49,7 @@ def outcomes_without(found, fields, without):
     outcomes = []
     for switch in (nullcontext(), *(OF_INFERENCE[name] for name in without)):
         with switch:
-            level = answer.estimate_of(Evidence(**fields))
+            level = answer.estimate_of(LevelSample(**fields))
         value, low, high = zip(*(vars(it).values() for it in level.known.values(0.95)), strict=True)
         trusted = not level.unmet("both")
         outcomes.append(found | {"value": value, "low": low, "high": high, "trusted": trusted})

@@ -1,8 +1,8 @@
 import pytest
 from hypothesis import settings
 
-from mlsa_rs._execution.engine import Engine
-from mlsa_rs._execution.session import Session
+from mlsa_rs._runtime.engine import Engine
+from mlsa_rs._runtime.session import Session
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")

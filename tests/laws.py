@@ -4,7 +4,7 @@ import numpy as np
 from scipy import stats
 
 from mlsa_rs import _core
-from mlsa_rs._measures.law import Law
+from mlsa_rs._stats.law import Law
 
 SCORES = stats.norm.ppf((np.arange(400_000) + 0.5) / 400_000)
 

@@ -11,8 +11,8 @@ from scipy import stats
 import mlsa_rs as mlsa
 from cases import Case, noisy
 from judges import assert_covers, assert_holds, half_widths
-from mlsa_rs._inference import finished, sharing
-from mlsa_rs._sample import Looks
+from mlsa_rs._inference import agreement, finished
+from mlsa_rs._inference.sample import Looks
 from nested import nested_run, own_pair, weighted_pair
 from shaped import DISGUISED, SMOOTH
 
@@ -182,5 +182,5 @@ def test_the_tests_of_shared_paths_raise_no_false_alarm_on_skewed_noise():
     for seed in range(100):
         drawn = np.random.default_rng(seed).lognormal(0, 1, (500, 3))
         looks = Looks(drawn.mean(axis=1), 3 * drawn.var(axis=1), *np.full((2, 500), 3.0))
-        assert not sharing.move_together(drawn)
-        assert not sharing.scatter_ratio(looks, np.full(500, np.exp(0.5)))[1]
+        assert not agreement.move_together(drawn)
+        assert not agreement.scatter_ratio(looks, np.full(500, np.exp(0.5)))[1]

@@ -42,8 +42,8 @@ def test_sigkill_at_twenty_random_moments(path):
     # Saving after every batch makes it likely that some kills land in the middle of a save.
     code = f"""
 import mlsa_rs as mlsa
-from mlsa_rs._execution import journal
-journal._SAVE_EVERY, journal._SAVING_SHARE = 0, 1
+from mlsa_rs._runtime import checkpoint
+checkpoint._SAVE_EVERY, journal._SAVING_SHARE = 0, 1
 print(flush=True)
 mlsa.estimate({arguments}, checkpoint={str(path)!r})
 """

@@ -3,19 +3,19 @@
 import numpy as np
 import pytest
 
-from mlsa_rs._design import allocation, schedule
-from mlsa_rs._design.goal import Goal, Progress
-from mlsa_rs._design.settings import Settings
+from mlsa_rs._estimator.design import schedule
+from mlsa_rs._estimator.design.goal import Goal, Progress, Settings
+from mlsa_rs._estimator.scenarios import source
 
 
 def test_water_filling_spends_the_budget_under_the_ceiling():
-    chances = allocation.water_fill(np.array([1.0, 2, 50]), np.array([10.0, 10, 10]), 16, 1.0)
+    chances = source.water_fill(np.array([1.0, 2, 50]), np.array([10.0, 10, 10]), 16, 1.0)
     assert chances == pytest.approx([0.2, 0.4, 1])
 
 
 def test_a_systematic_sample_has_its_inclusion_probabilities():
     chances, rng = np.array([0.1, 1, 0.5, 0.4]), np.random.default_rng(5)
-    picks = [allocation.systematic(chances, np.arange(4)[::-1], rng) for _ in range(4000)]
+    picks = [source.systematic(chances, np.arange(4)[::-1], rng) for _ in range(4000)]
     assert {len(pick) for pick in picks} == {2}
     assert np.bincount(np.concatenate(picks)) / 4000 == pytest.approx(chances, abs=0.032)
 

@@ -22,11 +22,11 @@ import mlsa_rs as mlsa
 from calls import CALLS, PLAN, SWAP, digest
 from cases import noisy, normals
 from mlsa_rs import _core
-from mlsa_rs._design.request import Request
-from mlsa_rs._execution import remote
-from mlsa_rs._execution.cores import usable_cores
-from mlsa_rs._execution.driver import cut
-from mlsa_rs._execution.progress import Progress
+from mlsa_rs._api.driver import cut
+from mlsa_rs._estimator.design.request import Request
+from mlsa_rs._runtime import remote
+from mlsa_rs._runtime.session import ProgressBar
+from mlsa_rs._runtime.threads import usable_cores
 
 SPAWN = multiprocessing.get_context("spawn")
 linux_only = pytest.mark.skipif(sys.platform != "linux", reason="uses fork, or Linux's /proc")
@@ -301,7 +301,7 @@ def test_a_containers_quota_bounds_the_workers(files, limited, tmp_path):
 
 def test_the_bar_moves_in_a_notebook(monkeypatch):
     monkeypatch.setattr("tqdm.auto.tqdm", pytest.importorskip("tqdm.notebook").tqdm)
-    progress = Progress(True, "estimate")
+    progress = ProgressBar(True, "estimate")
     progress.expect(0, 400)
     progress.advance(100)
     progress._bar.refresh()

@@ -9,10 +9,10 @@ import mlsa_rs as mlsa
 from cases import noisy
 from laws import SCORES
 from mlsa_rs._estimator.fitting import Setting
-from mlsa_rs._execution import blas
 from mlsa_rs._proxy import basis, ridge
 from mlsa_rs._proxy.fit import fit
 from mlsa_rs._proxy.proxy import Axes
+from mlsa_rs._runtime import threads
 
 
 def test_hermite_polynomials_are_orthonormal_and_go_on_straight():
@@ -76,7 +76,7 @@ def test_the_fits_own_variance_is_a_fair_floor_for_its_error():
 
 
 def test_the_fit_has_the_same_bits_on_any_number_of_threads(monkeypatch):
-    monkeypatch.setattr(blas, "usable_cores", lambda: 4)
+    monkeypatch.setattr(threads, "usable_cores", lambda: 4)
     y = np.random.default_rng(0).standard_normal((30_000, 40))
     model = noisy(lambda y: np.maximum(y, 0).sum(axis=1), 5, y)
     one, four = (mlsa.estimate(model, 0.99, max_payoffs=3e4, rng=1, workers=it) for it in (1, 4))

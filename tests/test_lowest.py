@@ -59,7 +59,7 @@ def test_a_book_in_a_workbook_with_a_solvers_cell(tmp_path):
 
 ORPHAN = """
 import os, sys
-from mlsa_rs._execution.checkpoint import Checkpoint
+from mlsa_rs._runtime.checkpoint import Checkpoint
 with Checkpoint(sys.argv[1]).locked(brief=False):
     if os.fork():
         os.kill(os.getpid(), 9)

@@ -9,10 +9,10 @@ from scipy import stats
 from cases import normal_pair
 from laws import NORMAL, SCORES, law_of
 from mlsa_rs import _core
-from mlsa_rs._inference import errors, working
-from mlsa_rs._measures.law import Law, interpolate
-from mlsa_rs._measures.tails import hill
-from mlsa_rs._scenarios import sampled
+from mlsa_rs._estimator.scenarios import sampled
+from mlsa_rs._inference import working
+from mlsa_rs._stats import order
+from mlsa_rs._stats.law import Law, hill, interpolate
 
 
 @pytest.mark.parametrize("blur", [0, 0.05, 0.8])
@@ -38,7 +38,7 @@ def test_a_pools_worth_is_no_more_than_its_variance_shows(stratified):
         replicates = np.array([_core.histogram(each, 2, 0.5) for each in values])
         worths.append(sampled._worth(replicates, 0.025))
         shortfalls.append(law_of(values.ravel()).measures(0.025)[1])
-    plain = errors.pool_variance(NORMAL, 0.025, 0)[1] * len(SCORES) / (16 * count)
+    plain = order.pool_variance(NORMAL, 0.025, 0)[1] * len(SCORES) / (16 * count)
     assert 0.25 < np.median(worths) * np.var(shortfalls) / plain < (1 if stratified else 1.6)
     assert (np.median(worths) > 20) == stratified
 

@@ -12,14 +12,15 @@ from scipy import stats
 import samples
 from cases import normal_pair
 from laws import NORMAL, SCORES, law_of
-from mlsa_rs._inference import answer, balance, errors, pool, rough, steps, weights, working
+from mlsa_rs._inference import answer, errors, level, rough, working
+from mlsa_rs._inference import sample as weights
 from mlsa_rs._inference.correction import Correction
-from mlsa_rs._inference.evidence import Evidence
 from mlsa_rs._inference.kernel import Kernel
-from mlsa_rs._inference.noise import Noise, fit_noise
-from mlsa_rs._inference.working import Working
-from mlsa_rs._results.intervals import Uncertainty
-from mlsa_rs._sample import Looks, Sample
+from mlsa_rs._inference.level import LevelSample
+from mlsa_rs._inference.sample import Looks, Sample
+from mlsa_rs._inference.working import Noise, Working, fit_noise
+from mlsa_rs._stats import order
+from mlsa_rs._stats.intervals import Uncertainty
 from plain import Plain
 
 ROOT = Path(__file__).parent.parent
@@ -46,7 +47,7 @@ def evidence(loss, seed=0, count=4000, bandwidth=0.25, chance=0.25):
         *(intensity, np.full(size, count / 4.0), looks(rng, losses, 8, 2)),
         *(zeros, np.full(size, chance), second),
     )
-    return Evidence(sample, guess, np.zeros(size), NORMAL, UNIT_NOISE, TAIL, bandwidth)
+    return LevelSample(sample, guess, np.zeros(size), NORMAL, UNIT_NOISE, TAIL, bandwidth)
 
 
 def exact(guess, rng):
@@ -138,7 +139,7 @@ def test_4_a_tail_that_no_pick_bears_out_is_lowered_and_allowed_for():
     known = answer.estimate_of(wild).known
     assert known.centre[1] < 4
     assert known.intervals(0.95).es.low < PAIR[1] < 200 < known.intervals(0.95).es.high
-    kept = balance.supported(NORMAL, sound.units.guess, sound.units.weight, TAIL)
+    kept = level.supported(NORMAL, sound.units.guess, sound.units.weight, TAIL)
     assert kept.measures(TAIL) == pytest.approx(PAIR, abs=1e-3)
 
 
@@ -262,7 +263,7 @@ def test_9_the_variance_is_that_over_repeats():
 
 
 def test_9_the_pools_variance_is_the_textbooks():
-    variances = pool.pool_variance(NORMAL, 0.05, 0) * NORMAL.count
+    variances = order.pool_variance(NORMAL, 0.05, 0) * NORMAL.count
     assert np.sqrt(variances) == pytest.approx([2.113, 2.466], rel=0.02)
 
 
@@ -270,7 +271,7 @@ def test_9_the_order_term_is_that_of_a_jittered_order_statistic():
     rng = np.random.default_rng(4)
     points = rng.uniform(0, 1, (2000, 1000))
     moves = np.median(points + 0.01 * rng.standard_normal(points.shape), 1) - np.median(points, 1)
-    assert pool.order_variance(1000, 1, 0.5, 0.01)[0] == pytest.approx(moves.var(), rel=0.5)
+    assert order.order_variance(1000, 1, 0.5, 0.01)[0] == pytest.approx(moves.var(), rel=0.5)
 
 
 def test_10_the_misfit_term_is_about_what_a_blur_hides_of_a_skewed_misfit():
@@ -321,11 +322,11 @@ def test_10_the_allowance_falls_with_the_bandwidth_as_it_does_with_more_payoffs(
 
 def test_12_intervals_are_as_wide_as_they_say():
     known = [answer.estimate_of(evidence(exact, seed, 2000)).known for seed in range(200)]
-    for level in (0.5, 0.8, 0.95):
-        pairs = [(it.var, it.es) for it in (each.intervals(level) for each in known)]
+    for chance in (0.5, 0.8, 0.95):
+        pairs = [(it.var, it.es) for it in (each.intervals(chance) for each in known)]
         low, high = np.array(pairs).transpose(2, 0, 1)
         held = np.mean((low < PAIR) & (high > PAIR), axis=0)
-        assert held == pytest.approx(level, abs=4 * math.sqrt(level * (1 - level) / 200))
+        assert held == pytest.approx(chance, abs=4 * math.sqrt(chance * (1 - chance) / 200))
 
 
 def test_12_students_t_and_a_skew_widen_an_interval():
@@ -344,7 +345,7 @@ def test_11_steps_are_found_and_a_smooth_loss_shows_none(noise, count):
         for losses, misfit_var in ((np.rint(guess), 1 / 12), (guess, 0.0)):
             means = Looks.of_lines(losses + noise * rng.standard_normal(count), np.ones(count))
             found.append(
-                steps.step_of(guess, means, means, Working(law, usual, 0.3, misfit_var), 1)
+                rough.step_of(guess, means, means, Working(law, usual, 0.3, misfit_var), 1)
             )
     rounded, smooth = np.reshape(found, (100, 2)).T
     assert np.mean(np.abs(rounded - 1) < 0.1) > 0.95
@@ -357,7 +358,7 @@ def test_11_a_misfit_in_one_place_is_no_step():
     misfits = np.append(np.zeros(600), 8 * (0.5 - guess[600:]))
     means = Looks.of_lines(guess + misfits + 0.1 * rng.standard_normal(1200), np.ones(1200))
     model = Working(NORMAL, Noise(np.zeros(1), np.full(1, 0.01), 100), 0.3, 0.001)
-    assert steps.step_of(guess, means, means, model, 1) == 0
+    assert rough.step_of(guess, means, means, model, 1) == 0
 
 
 def test_12_a_sample_with_few_misfits_has_a_longer_upper_arm():

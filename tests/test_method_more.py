@@ -7,9 +7,8 @@ from scipy import stats
 from laws import SCORES
 from mlsa_rs._inference import census, contributions
 from mlsa_rs._inference.answer import Answer, Estimate, pooled
-from mlsa_rs._results.intervals import Uncertainty
-from mlsa_rs._results.tail import Tail
-from mlsa_rs._sample import Census, Looks
+from mlsa_rs._inference.sample import Census, Looks
+from mlsa_rs._stats.intervals import Tail, Uncertainty
 
 
 @pytest.mark.parametrize("level", [0.8, 0.95])

@@ -9,8 +9,8 @@ from scipy import stats
 
 import mlsa_rs as mlsa
 from calls import CALLS, SWAP
-from mlsa_rs._results.intervals import Region, half_width
-from mlsa_rs._results.report import figure
+from mlsa_rs._report.text import figure
+from mlsa_rs._stats.intervals import Region, half_width
 
 matplotlib.use("agg")
 

@@ -6,10 +6,10 @@ from scipy import stats
 
 import mlsa_rs as mlsa
 from cases import STANDARD, SWAP_NOISE, SWAP_SPREAD, UNFIT, nested_swap, normals, numpy_swap
-from mlsa_rs._api import paper
-from mlsa_rs._api.schemes import prepared
-from mlsa_rs._execution.session import Execution
-from mlsa_rs._schemes.weights import Steps, weights
+from mlsa_rs._runtime.session import Execution
+from mlsa_rs._schemes import paper
+from mlsa_rs._schemes.analysis import Steps, weights
+from mlsa_rs._schemes.calls import prepared
 
 SWAP = mlsa.models.BachelierSwap()
 SCHEMES = ("sa", "asa", "nsa", "ansa", "mlsa", "amlsa")

@@ -13,8 +13,8 @@ import pytest
 import mlsa_rs as mlsa
 from judges import assert_holds
 from mlsa_rs import _files
-from mlsa_rs._cli.folder import Folder as Stored
 from mlsa_rs._inference import agreement
+from mlsa_rs._jobs.folder import Folder as Stored
 from test_habits import PAYOFFS
 from test_job import LOSSES, TRUTH, command, engine, finish, new_job
 
@@ -63,7 +63,7 @@ def test_exchangeable_means_of_any_law_agree(name):
     chances = np.array(
         [agreement.chance(agreement.Anchors(it[:, 1:], sides), it[:, 0]) for it in means]
     )
-    assert (chances >= agreement.FALSE_ALARM).all()
+    assert (chances >= agreement.ROUND_FALSE_ALARM).all()
     assert 0.001 < np.mean(chances < 0.1) < 0.8, "eight sides, each of which has that bound"
 
 

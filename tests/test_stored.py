@@ -10,7 +10,7 @@ import mlsa_rs as mlsa
 from calls import SWAP, digest
 from mlsa_rs._cli import main
 from mlsa_rs._inference import answer
-from mlsa_rs._results.intervals import Uncertainty
+from mlsa_rs._stats.intervals import Uncertainty
 from stored_calls import (
     BETWEEN_BATCHES,
     COMPARISON,

@@ -8,10 +8,10 @@ import mlsa_rs as mlsa
 from cases import noisy
 from judges import assert_holds, half_widths
 from mlsa_rs._estimator.fitting import Setting
-from mlsa_rs._proxy import columns
+from mlsa_rs._proxy import structure
 from mlsa_rs._proxy.fit import fit
 from mlsa_rs._proxy.proxy import Axes
-from mlsa_rs._scenarios import batches
+from mlsa_rs._tables import batches
 from test_given import set_pair
 
 MIXED = np.random.default_rng(0).permutation(24)
@@ -83,7 +83,9 @@ def test_two_paths_are_told_apart_and_put_in_order():
     rng = np.random.default_rng(3)
     first = walks(rng, 800)
     y = np.hstack([first, 0.6 * first + 0.8 * walks(rng, 800)])[:, order := rng.permutation(48)]
-    found = columns.chains(((y - y.mean(axis=0)) / y.std(axis=0)).T, y.mean(axis=0), y.std(axis=0))
+    found = structure.chains(
+        ((y - y.mean(axis=0)) / y.std(axis=0)).T, y.mean(axis=0), y.std(axis=0)
+    )
     assert sorted(order[path].tolist() for path in found) == [[*range(24)], [*range(24, 48)]]
 
 

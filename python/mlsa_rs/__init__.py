@@ -3,19 +3,18 @@
 from mlsa_rs import limits, models
 from mlsa_rs._api.assess import assess
 from mlsa_rs._api.check import ModelCheck, check
-from mlsa_rs._api.compare import compare
-from mlsa_rs._api.estimate import estimate
-from mlsa_rs._api.job import Job
-from mlsa_rs._api.reading import read_scenarios
-from mlsa_rs._api.schemes import replicate, run
-from mlsa_rs._api.valuations import Valuations
+from mlsa_rs._api.estimate import compare, estimate
+from mlsa_rs._calls.valuations import Valuations
 from mlsa_rs._core import __version__
 from mlsa_rs._errors import ConvergenceWarning, InputWarning, MlsaError, ModelError
+from mlsa_rs._jobs.job import Job
 from mlsa_rs._results.comparison import Comparison
 from mlsa_rs._results.profile import Profile
 from mlsa_rs._results.result import Result
 from mlsa_rs._results.study import Study
+from mlsa_rs._schemes.calls import replicate, run
 from mlsa_rs._schemes.plan import Plan, plan
+from mlsa_rs._tables.reading import read_scenarios
 from mlsa_rs.models._jit import jit
 from mlsa_rs.models._numpy import Model
 

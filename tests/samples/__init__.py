@@ -5,10 +5,10 @@ from types import SimpleNamespace
 
 import numpy as np
 
-from mlsa_rs._inference.evidence import Evidence
-from mlsa_rs._inference.noise import Noise
-from mlsa_rs._measures.law import Law
-from mlsa_rs._sample import Looks, Sample
+from mlsa_rs._inference.level import LevelSample
+from mlsa_rs._inference.sample import Looks, Sample
+from mlsa_rs._inference.working import Noise
+from mlsa_rs._stats.law import Law
 
 FOLDER = Path(__file__).parent
 NAMES = sorted(path.stem.replace("-", " ") for path in FOLDER.glob("*.npz"))
@@ -41,7 +41,7 @@ def evidence_of(stored):
     """The package's view of a stored sample."""
     fields = {name: getattr(stored, name) for name in _OF_THE_SAMPLE}
     fields |= {name: Looks(*fields[name]) for name in ("first", "second")}
-    return Evidence(
+    return LevelSample(
         Sample(factors=np.empty((len(stored.ids), 0)), **fields),
         pool=Law(*(getattr(stored, name) for name in _OF_THE_POOL)),
         noise=Noise(*stored.noise, stored.events),

@@ -12,28 +12,27 @@ from typing import Any, overload
 import numpy as np
 
 from mlsa_rs import _checks
-from mlsa_rs._api import inputs
-from mlsa_rs._api.goals import read_levels
-from mlsa_rs._api.outcome import Outcome
-from mlsa_rs._api.valuations import Valuations
-from mlsa_rs._design.goal import Goal
+from mlsa_rs._calls import arguments
+from mlsa_rs._calls.arguments import read_levels
+from mlsa_rs._calls.outcome import Outcome
+from mlsa_rs._calls.valuations import Valuations
 from mlsa_rs._errors import ConvergenceWarning, input_notes
 from mlsa_rs._estimator.analysis import Analysis
+from mlsa_rs._estimator.design.goal import Goal
 from mlsa_rs._estimator.review import Reviewer, review
 from mlsa_rs._estimator.state import State
-from mlsa_rs._execution.blas import own_threads
-from mlsa_rs._execution.migration import Reading
-from mlsa_rs._inference import curve, finished, sharing
+from mlsa_rs._inference import agreement, curve, finished
 from mlsa_rs._inference.answer import Estimate
-from mlsa_rs._measures.law import Law
-from mlsa_rs._results.diagnostics import Check, ProxyError
-from mlsa_rs._results.intervals import Value
-from mlsa_rs._results.parts import Audit, Once
+from mlsa_rs._inference.sample import Looks, Sample
+from mlsa_rs._legacy.format1_rounds import Reading
+from mlsa_rs._report.records import Audit, Once
+from mlsa_rs._results.diagnostics import ProxyError
 from mlsa_rs._results.profile import Profile
 from mlsa_rs._results.result import Result
-from mlsa_rs._sample import Looks, Sample
-from mlsa_rs._scenarios import batches
-from mlsa_rs._tables import valued
+from mlsa_rs._runtime.threads import own_threads
+from mlsa_rs._stats.intervals import Check, Value
+from mlsa_rs._stats.law import Law
+from mlsa_rs._tables import batches, valued
 from mlsa_rs._types import Array, Indices
 from mlsa_rs.models._numpy import Model
 
@@ -70,7 +69,7 @@ def _own_paths(run: Valuations, found: Analysis | None) -> Check:
         return Check(
             _OWN_PATHS, False, f"All scenarios used the same inner paths. {shared} {_RERUN}"
         )
-    if run.means.ndim > 1 and sharing.move_together(run.means):
+    if run.means.ndim > 1 and agreement.move_together(run.means):
         detail = (
             "A replicate is high or low in all scenarios at once, so they seem to share their "
             f"inner paths. {shared} {_RERUN}"
@@ -85,7 +84,7 @@ def _own_paths(run: Valuations, found: Analysis | None) -> Check:
         return Check(_OWN_PATHS, False, detail)
     if found is None or run._alone:
         return Check(_OWN_PATHS, True, f"{_ASSUMED} These data cannot test that.")
-    ratio, short = sharing.scatter_ratio(found.sample.first, found.guess)
+    ratio, short = agreement.scatter_ratio(found.sample.first, found.guess)
     scatter = (
         f"The means scatter about the proxy by {math.sqrt(ratio):.2g} of their standard errors"
     )
@@ -107,7 +106,7 @@ def _own_paths(run: Valuations, found: Analysis | None) -> Check:
 
 def _shows_its_noise(run: Valuations, reviewer: Callable[[], Reviewer]) -> list[Check]:
     """Copies of a replicate show no noise, and nor does one path. They may still have some."""
-    copies = run.means.ndim > 1 and sharing.has_copies(run.means)
+    copies = run.means.ndim > 1 and agreement.has_copies(run.means)
     single = run._is_unmeasured.all()
     if not (copies or single) or run._chosen:
         return []
@@ -245,15 +244,19 @@ def assess(  # type: ignore[misc]
     with input_notes() as notes:
         model = Model(run.scenarios, inner_mean=max, weights=run.weights)
         model._check_level(alphas[-1])
-        table = inputs.Table.of(model, proxy)
+        table = arguments.Table.of(model, proxy)
         valued.doubt_factors(table.titles)
     given = dataclasses.replace(table.given(0), labels=run._labels)
     whole = model._describe()
     described = {name: whole[name] for name in ("outer", "weights")}
     described = {"kind": "Valuations", **described, "means": {"sha256": batches.digest(run.means)}}
     described["payoffs"] = None if run.paths is None else int(run._looks.paths.sum())
-    settings = {"alpha": levels, "confidence_level": confidence, "proxy": inputs.proxy_name(proxy)}
-    notes = [*run._notes, *notes, *inputs.width_notes(batches.width(run.scenarios), given.width)]
+    settings = {
+        "alpha": levels,
+        "confidence_level": confidence,
+        "proxy": arguments.proxy_name(proxy),
+    }
+    notes = [*run._notes, *notes, *arguments.width_notes(batches.width(run.scenarios), given.width)]
     audit = Audit("assess", settings, described, (), notes, remarks=_remarks(run, table.factors))
     with own_threads():
         reviewed = partial(review, given, table.factors, run._looks, goal)

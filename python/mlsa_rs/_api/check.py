@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 
 from mlsa_rs import _checks
-from mlsa_rs._api import habits as words
+from mlsa_rs._calls import engine as words
 from mlsa_rs._errors import ModelError
-from mlsa_rs._execution import paths
-from mlsa_rs._execution.engine import Engine
 from mlsa_rs._inference import habits
-from mlsa_rs._results.report import duration
-from mlsa_rs._scenarios import batches
+from mlsa_rs._report.text import duration
+from mlsa_rs._runtime import engine
+from mlsa_rs._runtime.engine import Engine
+from mlsa_rs._tables import batches
 from mlsa_rs._types import Array, Indices, Rng
 from mlsa_rs.models._base import BaseModel, check_model
 
@@ -55,7 +55,7 @@ class _Examination:
         self.problems: list[str] = []
         self.findings: list[str] = []
 
-    def value(self, batch: Any, rows: Any, each: int) -> tuple[paths.Watched, float]:
+    def value(self, batch: Any, rows: Any, each: int) -> tuple[engine.Watched, float]:
         self.calls += 1
         start = time.perf_counter()
         found = self.engine.watched(self.key, self.calls, batch, np.asarray(rows), each)
@@ -85,16 +85,16 @@ class _Examination:
             f"would take some {duration(30 * call + 1e5 * each)} on one worker."
         )
         second = self.value(batch, twice, self.many)[0].means
-        kind = paths.diagnose(first, lambda: second)
+        kind = habits.diagnose(first, lambda: second)
         if not first.used_rng and np.array_equal(first.means, second):
             exact = np.allclose(few.means, second[: len(some)], rtol=1e-9, atol=0)
-            kind = kind if exact and self.engine.paths <= 1 else paths.FIXED
-        if kind in paths.PROBLEMS:
-            self.problems.append(paths.PROBLEMS[kind])
+            kind = kind if exact and self.engine.paths <= 1 else habits.FIXED
+        if kind in habits.PROBLEMS:
+            self.problems.append(habits.PROBLEMS[kind])
             return
         gaps = first.means - second
         noise = self.many * float(np.mean(gaps**2)) / 2
-        if kind == paths.SHARED:
+        if kind == habits.SHARED:
             self.findings.append(
                 "The scenarios of a call share their paths. estimate allows for that by making a "
                 "call for each mean, some thousands in all. With separate paths for each row, it "
@@ -103,10 +103,10 @@ class _Examination:
         elif noise and not first.used_rng:
             self.problems.append("The model does not use its rng, so no seed repeats a run.")
         means = (first.means + second).reshape(-1, 2).mean(axis=1) / 2
-        self.company(batch, means, noise, shared=kind == paths.SHARED)
+        self.company(batch, means, noise, shared=kind == habits.SHARED)
         if self.engine.foreign and not self.engine.paths:
-            self.lengths(batch, np.argsort(means), shared=kind == paths.SHARED)
-        spread = math.sqrt(max(means.var() - (kind != paths.SHARED) * noise / (4 * self.many), 0))
+            self.lengths(batch, np.argsort(means), shared=kind == habits.SHARED)
+        spread = math.sqrt(max(means.var() - (kind != habits.SHARED) * noise / (4 * self.many), 0))
         self.findings.append(
             f"A payoff's noise is about {math.sqrt(noise):.3g}, and the loss's spread is about "
             f"{spread:.3g}. Both are standard deviations."

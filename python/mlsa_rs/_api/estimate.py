@@ -1,41 +1,38 @@
-"""`estimate`, the front door."""
+"""`estimate`, the front door, and `compare`, which is the same for several variants."""
 
 import dataclasses
 import math
 import os
 import warnings
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from functools import partial
-from typing import Any, overload
+from typing import Any, cast, overload
 
 import numpy as np
 
 from mlsa_rs import _checks
-from mlsa_rs._api import inherited, inputs
-from mlsa_rs._api.compared import Compared
-from mlsa_rs._api.earlier import PLAIN, Earlier
-from mlsa_rs._api.goals import GOAL_SETTINGS, read_goal, read_levels, settings_of
-from mlsa_rs._api.outcome import Outcome
-from mlsa_rs._api.valuations import Valuations
-from mlsa_rs._design.goal import DEFAULT_MAX_COST
-from mlsa_rs._design.settings import FORMULAS, Settings, for_cheap_payoffs
+from mlsa_rs._api.driver import Driver
+from mlsa_rs._calls import arguments
+from mlsa_rs._calls.arguments import GOAL_SETTINGS, Reader, read_goal, read_levels, settings_of
+from mlsa_rs._calls.earlier import PLAIN, Earlier
+from mlsa_rs._calls.outcome import Compared, Outcome
+from mlsa_rs._calls.valuations import Valuations
 from mlsa_rs._errors import ConvergenceWarning, ModelError
+from mlsa_rs._estimator.design.goal import DEFAULT_MAX_COST, FORMULAS, Settings, for_cheap_payoffs
 from mlsa_rs._estimator.estimator import Estimator
 from mlsa_rs._estimator.joint import Joint
+from mlsa_rs._estimator.scenarios.sampled import Sampled
 from mlsa_rs._estimator.state import State
-from mlsa_rs._execution.driver import Driver
-from mlsa_rs._execution.engine import Engine
-from mlsa_rs._execution.migration import ESTIMATOR
-from mlsa_rs._execution.paths import PROBLEMS
-from mlsa_rs._execution.session import Execution, Purpose, Session, open_session
-from mlsa_rs._execution.survey import fingerprint
-from mlsa_rs._results.parts import Audit
+from mlsa_rs._inference.habits import PROBLEMS
+from mlsa_rs._legacy import ESTIMATOR, resume
+from mlsa_rs._report.records import Audit
+from mlsa_rs._report.text import plain
+from mlsa_rs._results.comparison import Comparison
 from mlsa_rs._results.profile import Profile
-from mlsa_rs._results.report import plain
 from mlsa_rs._results.result import Result
-from mlsa_rs._scenarios import batches
-from mlsa_rs._scenarios.guide import Reader
-from mlsa_rs._scenarios.sampled import Sampled
+from mlsa_rs._runtime.engine import Engine
+from mlsa_rs._runtime.session import Execution, Purpose, Session, fingerprint, open_session
+from mlsa_rs._tables import batches
 from mlsa_rs._types import Array, Json, Rng
 from mlsa_rs.models._base import BaseModel, check_model
 from mlsa_rs.models._numpy import Model
@@ -63,7 +60,7 @@ def _design(engine: Engine, *, dear: bool) -> Settings:
     return FORMULAS if engine.tame else for_cheap_payoffs(engine.unit)
 
 
-def _plain(session: Session, table: inputs.Table | None) -> Array:
+def _plain(session: Session, table: arguments.Table | None) -> Array:
     """The factors of some of today's scenarios."""
     if table:
         return table.factors
@@ -193,7 +190,7 @@ def estimate(  # type: ignore[misc]
     >>> round(result.es), result.trusted
     (6, True)
     """
-    levels, wanted = read_levels(alpha), inputs.wanted_parts(contributions)
+    levels, wanted = read_levels(alpha), arguments.wanted_parts(contributions)
     if max_time is not None:
         max_time = _checks.real("max_time", max_time, above=0, most=math.inf)
     goal = read_goal(levels, max_payoffs, rtol, atol, target, confidence_level, max_cost)
@@ -201,8 +198,8 @@ def estimate(  # type: ignore[misc]
     past = Earlier.of(earlier)
     check_model(model)._check_level(goal.alphas[-1])
     first = model.models[0] if isinstance(model, Variants) else model
-    table = inputs.Table.of(first, proxy) if isinstance(first, Model) and first._given else None
-    given, guide = table and len(table.factors), None if table else inputs.guide_of(proxy)
+    table = arguments.Table.of(first, proxy) if isinstance(first, Model) and first._given else None
+    given, guide = table and len(table.factors), None if table else arguments.guide_of(proxy)
 
     def samples(session: Session, names: Collection[str] | None) -> dict[str, Array]:
         own = table.samples() if table else {"proxy": _guide_sample(session)} if guide else {}
@@ -213,7 +210,7 @@ def estimate(  # type: ignore[misc]
             | past.samples()
         )
 
-    recipe = partial(inputs.engine_of, model, wanted, guide)
+    recipe = partial(arguments.engine_of, model, wanted, guide)
     call = {
         "call": "estimate" if first is model else "compare",
         "estimator": ESTIMATOR,
@@ -235,9 +232,13 @@ def estimate(  # type: ignore[misc]
         goal = dataclasses.replace(
             goal, parts=len(parts), guided=proxy is not None, paths=engine.paths, tame=engine.tame
         )
-        asked = {"max_time": max_time, "contributions": wanted, "proxy": inputs.proxy_name(proxy)}
+        asked = {
+            "max_time": max_time,
+            "contributions": wanted,
+            "proxy": arguments.proxy_name(proxy),
+        }
         settings = settings_of(levels, goal) | asked | past.settings
-        before = inherited.read(session, goal, scenarios)
+        before = resume.read(session, goal, scenarios)
         if not before.finished:
             settings = _with_history(session, settings)
         lessons, unused = past.taught(partial(_plain, session, table), scenarios.titles, goal)
@@ -250,14 +251,14 @@ def estimate(  # type: ignore[misc]
             [
                 *model._warnings(),
                 *past.warnings(),
-                *inputs.width_notes(
+                *arguments.width_notes(
                     engine.width, table.factors.shape[1] - goal.guided if table else engine.factors
                 ),
             ],
         )
         estimator = Estimator(
             scenarios,
-            inherited.rest(goal, before),
+            resume.rest(goal, before),
             session.seed,
             engine.has_inner,
             _design(engine, dear=max_payoffs is not None),
@@ -284,14 +285,14 @@ def estimate(  # type: ignore[misc]
                 entries["result"] = outcome.result(state).to_dict()
 
         start = State(
-            n_outer=given or engine.probed + PLAIN * bool(lessons), earlier=inherited.answer(before)
+            n_outer=given or engine.probed + PLAIN * bool(lessons), earlier=resume.answer(before)
         )
         width = len(table.factors.T) if table else engine.factors + (guide is not None)
         driver = Driver(session, estimator, scenarios, watch, width)
         result: Result | Profile
         if before.finished:
             session.journal.leave()
-            result = inherited.result(outcome)
+            result = resume.result(outcome)
         elif stored := _stored_result(entries, settings):
             session.journal.leave()
             result = outcome.as_stored(stored, driver.resumed(start)[0])
@@ -308,3 +309,33 @@ def estimate(  # type: ignore[misc]
     if result._message:
         warnings.warn(result._message, ConvergenceWarning, stacklevel=2 + (first is not model))
     return result
+
+
+def compare(
+    models: Mapping[str, BaseModel], alpha: float | Iterable[float], **options: Any
+) -> Comparison:
+    """Estimate VaR and ES of several variants together, with intervals for their differences.
+
+    All variants are valued on the same scenarios and the same seeds, so most of their errors cancel
+    in a difference. For that, let each draw its inner paths from the `rng` in the same way.
+
+    Parameters
+    ----------
+    models
+        From 2 to 20 models of the same scenarios, by name.
+    alpha, options
+        As for `estimate`. `max_payoffs` is for each model, and a tolerance applies to each one's
+        own figures. The run goes on until all have met it.
+
+    Examples
+    --------
+    >>> from mlsa_rs import Model
+    >>> def holding(size):
+    ...     def inner(rng, y, k):
+    ...         return size * (y[:, None] + rng.standard_normal((len(y), k)))
+    ...     return Model(lambda rng, n: rng.standard_normal(n), inner)
+    >>> both = compare({"today": holding(1), "hedged": holding(0.9)}, 0.99, max_payoffs=2e4, rng=1)
+    >>> round(both.difference("hedged", "today").var.value, 1)
+    -0.2
+    """
+    return cast(Comparison, estimate(Variants(models), alpha, **options))

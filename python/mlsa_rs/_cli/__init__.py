@@ -1,4 +1,4 @@
-"""The command `mlsa-rs`. Each subcommand has a file, with `add` for its flags and `main`."""
+"""The command `mlsa-rs`. A subcommand has a function that adds its flags, and one that runs it."""
 
 import argparse
 import sys
@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Sequence
 
 from mlsa_rs import _core
-from mlsa_rs._cli import assess, book, check, estimate, job, paper, run
+from mlsa_rs._cli import estimate, job, schemes
 from mlsa_rs._errors import ConvergenceWarning, MlsaError
 
 _REFUSED, _INTERRUPTED = 2, 130
@@ -20,8 +20,13 @@ def _parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=_core.__version__)
     commands = parser.add_subparsers(metavar="COMMAND", required=True)
-    for command in (assess, estimate, book, job, check, run, paper):
-        command.add(commands)
+    estimate.add_assess(commands)
+    estimate.add_estimate(commands)
+    estimate.add_book(commands)
+    job.add_job(commands)
+    estimate.add_check(commands)
+    schemes.add_run(commands)
+    schemes.add_paper(commands)
     return parser
 
 

@@ -1,32 +1,35 @@
-"""What the subcommands share: flags, finding a model, and printing a result."""
+"""What the subcommands share: flags, finding a model or valuations, and printing a result."""
 
 import argparse
 import json
 import runpy
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from fractions import Fraction
 from pathlib import Path
 from typing import Any, TypeAlias
 
-from mlsa_rs import _files, models
+from mlsa_rs import _files
+from mlsa_rs._calls.valuations import Valuations
 from mlsa_rs._errors import import_extra
+from mlsa_rs._report.text import percent
 from mlsa_rs._results.comparison import Comparison
 from mlsa_rs._results.profile import Profile
-from mlsa_rs._results.report import percent
 from mlsa_rs._results.result import Result
+from mlsa_rs._tables import cells, reading
+from mlsa_rs.models import _builtin
 from mlsa_rs.models._base import BaseModel, check_model
-
-Flags: TypeAlias = dict[str, Any]
 
 #: Each built-in model, and its usual level.
 _BUILT_IN: dict[str, tuple[type[BaseModel], float]] = {
-    "swap": (models.BachelierSwap, 0.85),
-    "option": (models.QuadraticOption, 0.975),
-    "life": (models.ParticipatingLife, 0.995),
+    "swap": (_builtin.BachelierSwap, 0.85),
+    "option": (_builtin.QuadraticOption, 0.975),
+    "life": (_builtin.ParticipatingLife, 0.995),
 }
 USERS_ALPHA = 0.995
 NOT_CONVERGED = 1
+
+Flags: TypeAlias = dict[str, Any]
 
 
 def number(text: str) -> float:
@@ -144,3 +147,85 @@ def show(
         result.report(report)
         print(f"mlsa-rs: the report is in {report}", file=sys.stderr)
     return 0 if result.converged else NOT_CONVERGED
+
+
+def number_or_name(text: str) -> float | str:
+    try:
+        return number(text)
+    except ValueError:
+        return text
+
+
+def base_of(given: float | str) -> float:
+    """A number, or the one result in a file."""
+    if not isinstance(given, str):
+        return given
+    frame = reading.read(given, None, None, None, None, None).frame.select_dtypes("number")
+    values = frame[[it for it in frame.columns if not cells.names_scenarios(it)]].to_numpy()
+    if values.size != 1:
+        raise ValueError(f"--base {given} must hold one value, and holds {values.size:,}.")
+    return float(values.item())
+
+
+def add_errors(parser: argparse.ArgumentParser, whose: str = "") -> None:
+    parser.add_argument(
+        "--errors", metavar="COLUMN", type=number_or_name, help=f"the standard errors{whose}"
+    )
+
+
+def add_earlier(parser: argparse.ArgumentParser) -> None:
+    """Beside these, a parser needs --result and --base."""
+    parser.add_argument(
+        "--earlier", metavar="FILE", nargs="+", action="extend", help="valuations to learn from"
+    )
+    add_errors(parser, " of the earlier valuations")
+    parser.add_argument(
+        "--earlier-paths", metavar="K", type=number_or_name, help="their paths, or that column"
+    )
+
+
+def _sets(files: Sequence[str]) -> list[tuple[list[str], set[str]]]:
+    """The files of each set of valuations, with their titles.
+
+    A new set starts at a file that has the titles of the widest file again, which are the factors.
+    """
+    found: list[tuple[list[str], set[str]]] = []
+    widest: set[str] = set()
+    for file in files:
+        own = {it for it in reading.titles(file) if not cells.names_scenarios(it)}
+        if not found or (2 * len(own & widest) >= len(widest) and len(own) > 1):
+            found.append(([], set()))
+            widest = own
+        widest = max(widest, own, key=len)
+        found[-1][0].append(file)
+        found[-1][1].update(own)
+    return found
+
+
+def earlier(
+    flags: Flags, result: str | None, base: float | None, key: Any = None
+) -> list[Valuations]:
+    """A flag that names a column applies to the sets that have it."""
+    files, errors, paths = (flags.pop(it, None) for it in ("earlier", "errors", "earlier_paths"))
+    if not files:
+        if errors is not None or paths is not None:
+            raise ValueError("--errors and --earlier-paths describe the files of --earlier.")
+        return []
+    sets = _sets(files)
+
+    def named(column: Any, titles: set[str], *, needed: bool = True) -> Any:
+        if not isinstance(column, str) or cells.tidy(column) in titles:
+            return column
+        return column if needed and not any(cells.tidy(column) in it for _, it in sets) else None
+
+    return [
+        Valuations.read(
+            some,
+            named(result, titles, needed=False),
+            errors=named(errors, titles),
+            paths=named(paths, titles),
+            base=None if "mean_loss" in titles else base,
+            key=key if key and any(cells.tidy(key) in reading.titles(it) for it in some) else None,
+        )
+        for some, titles in sets
+    ]

@@ -11,20 +11,20 @@ from typing import Any
 import numpy as np
 
 from mlsa_rs import _checks
-from mlsa_rs._api import reading
-from mlsa_rs._api.job import Job, JobRequest
-from mlsa_rs._api.valuations import Valuations
-from mlsa_rs._cli import common, estimate, valuations
-from mlsa_rs._cli import folder as folders
+from mlsa_rs._calls.valuations import Valuations
+from mlsa_rs._cli import common, estimate
 from mlsa_rs._cli.common import Flags
-from mlsa_rs._cli.folder import Folder
 from mlsa_rs._errors import MlsaError, input_notes
-from mlsa_rs._execution.ledger import Told
+from mlsa_rs._jobs import folder as folders
+from mlsa_rs._jobs import results, sums
+from mlsa_rs._jobs.folder import Folder
+from mlsa_rs._jobs.job import Job, JobRequest
+from mlsa_rs._jobs.ledger import Told
 from mlsa_rs._results.comparison import Comparison
 from mlsa_rs._results.profile import Profile
 from mlsa_rs._results.result import Result
-from mlsa_rs._tables import requests, results, sums
-from mlsa_rs._tables.joins import Joined
+from mlsa_rs._tables import reading, valued
+from mlsa_rs._tables.generators import Joined
 
 
 def _add_form(parser: Any) -> None:
@@ -39,7 +39,7 @@ def _add_form(parser: Any) -> None:
     )
 
 
-def add(commands: Any) -> None:
+def add_job(commands: Any) -> None:
     summary = "have another program value the scenarios, through files"
     steps = commands.add_parser("job", help=summary, description=summary).add_subparsers(
         metavar="STEP", required=True
@@ -67,7 +67,7 @@ def add(commands: Any) -> None:
     first.add_argument("--proxy", metavar="COLUMN", help="your own proxy's losses, to be tested")
     first.add_argument("--parts", metavar="NAME", nargs="+", help="the parts that results have")
     first.add_argument("--variants", metavar="NAME", nargs="+", help="the variants to compare")
-    valuations.add_earlier(first)
+    common.add_earlier(first)
     common.add_seed(first)
     second.add_argument("files", metavar="FILE", nargs="+", help="with the columns line and loss")
     second.add_argument(
@@ -115,7 +115,7 @@ def _write_result(folder: Folder, result: Result | Profile | Comparison) -> None
 def _write_request(folder: Folder, request: JobRequest) -> Path:
     name = f"request-{folder.job._ledger.state.requests + 1}.csv"
     own = request._lines, request.paths, request.seeds
-    return folder.publish(name, requests.text(own, folder.columns(as_written=True), request.rows))
+    return folder.publish(name, valued.text(own, folder.columns(as_written=True), request.rows))
 
 
 def _progress(job: Job) -> str:
@@ -187,7 +187,7 @@ def start(flags: Flags) -> int:
     form = {"result": flags.pop("result", None), "base": flags.pop("base", [])}
     bases = _bases(form["base"], flags.get("parts") or flags.get("variants", ()))
     base = sum(bases if "parts" in flags else bases[:1]) if bases else None
-    earlier = valuations.earlier(flags, form["result"], base, layout[0])
+    earlier = common.earlier(flags, form["result"], base, layout[0])
     settings = {"alpha": estimate.levels(flags, common.USERS_ALPHA)}
     settings |= {**flags, "rng": _checks.seed(flags.get("rng"))}
     # Whatever is wrong with the arguments shows before anything is written.

@@ -7,18 +7,19 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from mlsa_rs._design.goal import Goal
-from mlsa_rs._design.source import Focus, Guesses, Source
+from mlsa_rs._estimator.design.goal import Goal
 from mlsa_rs._estimator.fitting import MOST_PLAIN, Setting, fitted
+from mlsa_rs._estimator.scenarios.source import Focus, Guesses, Source
 from mlsa_rs._estimator.state import State
-from mlsa_rs._inference.evidence import Evidence
-from mlsa_rs._inference.noise import Noise, fit_noise
-from mlsa_rs._inference.weights import pick_weights, units_of
-from mlsa_rs._inference.working import Working, fit_working, tail_weights
-from mlsa_rs._measures.law import Law
+from mlsa_rs._inference.level import LevelSample
+from mlsa_rs._inference.sample import Sample, pick_weights, units_of
+from mlsa_rs._inference.working import Noise, Working, fit_noise, fit_working, tail_weights
+from mlsa_rs._proxy.basis import Product, Shape
 from mlsa_rs._proxy.fit import Fit, fit
-from mlsa_rs._proxy.proxy import Axes, Folded, Teacher, with_teachers
-from mlsa_rs._sample import Sample
+from mlsa_rs._proxy.proxy import Axes, Folded, Proxy, Teacher, with_teachers
+from mlsa_rs._stats.intervals import Uncertainty
+from mlsa_rs._stats.law import Law
+from mlsa_rs._stats.order import pool_variance
 from mlsa_rs._types import Array
 
 #: The folds of a proxy that an interval rests on.
@@ -66,11 +67,11 @@ class Analysis:
         return found
 
     @cached_property
-    def evidence(self) -> list[Evidence]:
+    def evidence(self) -> list[LevelSample]:
         """That of each level."""
         widths = np.full(len(self.tails), np.inf) if self.bandwidths is None else self.bandwidths
         return [
-            Evidence(self.sample, self.guess, self.fit_vars, self.pool, self.noise, tail, width)
+            LevelSample(self.sample, self.guess, self.fit_vars, self.pool, self.noise, tail, width)
             for tail, width in zip(self.tails, widths.tolist(), strict=True)
         ]
 
@@ -167,3 +168,29 @@ def analyse(
         found = _added((base.sample, base.fit), (gap, fit_to(gap.scenarios.looks)), sample)
     analysis = with_pool(sample, found, setting, source, goal, state.pool)
     return dataclasses.replace(analysis, bandwidths=state.bandwidths)
+
+
+def own_proxy_on_set(values: Array, masses: Array, goal: Goal) -> tuple[Uncertainty, ...]:
+    law = Law.of_points(values, masses)
+    return tuple(
+        Uncertainty(law.measures(1 - alpha), np.zeros((2, 2)), np.zeros(2)) for alpha in goal.alphas
+    )
+
+
+def own_proxy_on_pool(
+    state: State, source: Source, goal: Goal, count: int
+) -> tuple[Uncertainty, ...]:
+    """From a pool of its own, whose error is independent of the estimate's."""
+    sample, axes = state.sample, state.axes
+    assert sample is not None
+    assert axes is not None
+    alone: list[Product] = [(Shape(len(axes.centre) - 1, 1),)]
+    own = Folded((Proxy(*axes, [], alone, np.ones(1)),))
+    focus = Focus.of(rough_law(sample, own(sample.factors)), goal.alphas)
+    law = source.law(own, Guesses.none(), focus, count, state.requests + 1)
+    return tuple(
+        Uncertainty(law.measures(tail), np.diag(pool_variance(law, tail, 0.0)), np.zeros(2)).scaled(
+            axes.centre[-1], axes.spread[-1]
+        )
+        for tail in (1 - alpha for alpha in goal.alphas)
+    )

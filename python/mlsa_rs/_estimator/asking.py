@@ -1,6 +1,7 @@
 """Makes the next request, for one loss or for several variants together."""
 
 import dataclasses
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -8,21 +9,107 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from mlsa_rs._design import blend, following, picking, pool, race, schedule, trials
-from mlsa_rs._design.plan import Plan
-from mlsa_rs._design.request import Request
-from mlsa_rs._design.source import Guesses, Guide, Intensity
-from mlsa_rs._estimator import census, opening, parts
+from mlsa_rs._estimator import record
 from mlsa_rs._estimator.analysis import crossed_guesses
+from mlsa_rs._estimator.design import blend, following, picking, race, schedule
+from mlsa_rs._estimator.design import request as trials
+from mlsa_rs._estimator.design.goal import Goal, Settings
+from mlsa_rs._estimator.design.plan import PLANNED_NOISE_SHARE, Plan
+from mlsa_rs._estimator.design.request import Request
+from mlsa_rs._estimator.fitting import PriorFit
+from mlsa_rs._estimator.record import whole_set
+from mlsa_rs._estimator.scenarios.source import Focus, Guesses, Guide, Intensity, Picked, Source
 from mlsa_rs._estimator.state import State
+from mlsa_rs._inference.sample import FINEST, Looks, Sample
+from mlsa_rs._inference.working import Noise, Working, scale_below
+from mlsa_rs._proxy.proxy import with_teachers
+from mlsa_rs._stats.law import Law
+from mlsa_rs._types import Array
 
 if TYPE_CHECKING:
     from mlsa_rs._estimator.estimator import Estimator
 
+#: The loss may have moved from the guess by a misfit of so many scales.
+_DRIFT = 0.25
+#: Where the noise is unknown, it is taken to be such that so many follow-ups fit in the budget.
+_FOLLOWED = 150
 #: So many of the first requests have a call that a resumed run repeats.
 _WITNESSES = 2
 #: The calls of a pilot, whose differences show paths that are shared in part.
 _PILOT_CALLS = 14
+
+
+@dataclass(frozen=True, eq=False)
+class Opening:
+    source: Source
+    goal: Goal
+    settings: Settings
+    lessons: Sequence[PriorFit]
+
+    @cached_property
+    def _lesson(self) -> PriorFit | None:
+        """The one that misses least."""
+        return min(self.lessons, key=lambda it: it.misfit_var, default=None)
+
+    @cached_property
+    def _guessed(self) -> Sample:
+        """The whole set, as if each guess were a mean of next to no paths."""
+        ids, lesson = np.arange(self.source.size or 0), self._lesson
+        factors = self.source.factors_at(ids, {})
+        guess = with_teachers(factors, [lesson.proxy] if lesson else [])[:, -1]
+        guess = lesson.origin + lesson.unit * guess if lesson else guess
+        return whole_set(
+            factors, self.source.masses, Looks.of_lines(guess, np.full(len(ids), 1e-6))
+        )
+
+    @cached_property
+    def known(self) -> Guesses:
+        return Guesses(self._guessed.ids, self._guessed.first.mean)
+
+    @cached_property
+    def models(self) -> list[Working]:
+        goal, lesson = self.goal, self._lesson
+        focus = Focus.of(Law.of_points(self.known.values, self.source.masses), goal.alphas)
+        law, models = self.source.law(None, self.known, focus, 0, 0), []
+        square = (lesson.unit / self._guessed.unit) ** 2 if lesson else 0.0
+        for tail in (1 - alpha for alpha in goal.alphas):
+            scale = max(law.scale(tail), math.sqrt(law.variance) / 10, 1e-3)
+            misfit = (_DRIFT * scale) ** 2 + (square * lesson.misfit_var if lesson else 0)
+            noise = (
+                PLANNED_NOISE_SHARE
+                * scale**2
+                * schedule.FOLLOW_UP_SHARE
+                * goal.max_payoffs
+                / _FOLLOWED
+            )
+            noise = square * lesson.noise if lesson and lesson.noise else noise / 2
+            flat = Noise(np.zeros(1), np.array([noise]), math.inf)
+            models.append(Working(law, flat, tail, misfit, 0.0, misfit))
+        return models
+
+    def plan(self, slot: schedule.Slot, picked: Picked | None = None) -> Plan:
+        """That of the picks, or of the follow-ups of those that were `picked`."""
+        sample = self._guessed
+        if picked is not None:
+            sample = dataclasses.replace(
+                sample.part(picked.ids),
+                intensity=picked.intensities,
+                least_intensity=np.full(len(picked.ids), picked.least_intensity),
+                batch=np.full(len(picked.ids), -1),
+            )
+        known = sample, sample.first.mean, self.models, None, None
+        return Plan(*known, self.goal, slot, 0, self.source.size, self.settings)
+
+
+def opening_bandwidths(planned: Array, sample: Sample, models: Sequence[Working]) -> Array:
+    """Those `planned`, which are in scales, or wider if the follow-ups turn out to need that.
+
+    The scale is that below the VaR. A new, long tail would stretch the blur over the whole law.
+    """
+    paths = float(np.median(sample.second.paths[sample.second.paths > 0]))
+    noise = np.array([it.noise(it.pair[0]) for it in models]) / paths
+    scales = [max(scale_below(it.law, it.tail, it.misfit_sd), FINEST) for it in models]
+    return np.asarray(np.maximum(planned * scales, np.sqrt(noise / PLANNED_NOISE_SHARE)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,7 +181,9 @@ class Asking:
         goal, source, wanted = self.estimator.goal, self.estimator.source, []
         most = self._probe_payoffs(goal.max_payoffs - self.state.n_inner)
         for it, state in self._going:
-            looks = (state.census or census.start(state, source.size or 0, it.goal.parts)).looks
+            looks = (
+                state.census or record.new_census(state, source.size or 0, it.goal.parts)
+            ).looks
             progress = state.progress._replace(n_inner=state.n_inner + kept + most)
             wanted.append(race.ask(looks, source.masses, progress, goal))
         request = blend.visits([*filter(None, wanted)], race.payoffs_left(progress, goal))
@@ -106,7 +195,7 @@ class Asking:
     def _races(self, plans: list[Plan]) -> bool:
         size = self.estimator.source.size
         return bool(plans and size) and all(
-            parts.fit_a_census(size or 0, it.goal)
+            record.parts_fit_a_census(size or 0, it.goal)
             and race.affordable(plan, state.progress, size or 0)
             for plan, (it, state) in zip(plans, self._members, strict=True)
         )
@@ -147,7 +236,9 @@ class Asking:
         held = state.n_inner + slot.payoffs - (plans[0].retired if plans else 0)
         limit = slot.scenarios - request.drawn
         planned: Sequence[Plan | None] = [*plans] or [None]
-        counts = (0 if size else pool.size(plan, goal, slot, held, limit) for plan in planned)
+        counts = (
+            0 if size else picking.pool_size(plan, goal, slot, held, limit) for plan in planned
+        )
         aimed = slot.aimed or any(plan.aimed for plan in plans)
         return request.but(pool=max(counts), aimed=aimed) if len(request.ids) else None
 
@@ -155,7 +246,7 @@ class Asking:
         """Picks along a guess. A job of one request has their follow-ups in it too."""
         it, progress = self.estimator, self.state.progress
         goal = dataclasses.replace(it.goal, max_requests=2)
-        guessed = opening.Opening(it.source, goal, it.settings, it.lessons)
+        guessed = Opening(it.source, goal, it.settings, it.lessons)
         if (slot := schedule.next_slot(progress, goal, it.settings, finite=True)) is None:
             return None
         wanted = picking.along_proxy(guessed.plan(slot), self._most_picks, first=True)

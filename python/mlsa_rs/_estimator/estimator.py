@@ -5,23 +5,21 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from mlsa_rs._design import pool, stopping
-from mlsa_rs._design.goal import Goal
-from mlsa_rs._design.request import Request
-from mlsa_rs._design.settings import Settings
-from mlsa_rs._design.source import Source
-from mlsa_rs._estimator import benchmark, census, habits, opening, parts
+from mlsa_rs._estimator import analysis, asking, record
 from mlsa_rs._estimator.analysis import Analysis, analyse
 from mlsa_rs._estimator.asking import Asking
-from mlsa_rs._estimator.lessons import Lesson
-from mlsa_rs._estimator.record import record
+from mlsa_rs._estimator.design import picking, schedule
+from mlsa_rs._estimator.design.goal import Goal, Settings
+from mlsa_rs._estimator.design.request import Request
+from mlsa_rs._estimator.fitting import PriorFit
+from mlsa_rs._estimator.record import record_means
+from mlsa_rs._estimator.scenarios.source import Source
 from mlsa_rs._estimator.state import State
 from mlsa_rs._inference import answer as answers
 from mlsa_rs._inference import contributions
 from mlsa_rs._inference.contributions import Split
-from mlsa_rs._inference.evidence import Evidence
-from mlsa_rs._proxy.proxy import Teacher
-from mlsa_rs._proxy.sketch import Sketch
+from mlsa_rs._inference.level import LevelSample
+from mlsa_rs._proxy.proxy import Sketch, Teacher
 from mlsa_rs._types import Array
 
 #: Picks held at a time, on a budget and toward a tolerance, and the most numbers in their
@@ -42,7 +40,7 @@ class Estimator:
     foreign: bool = False
     #: Whether a person passes the means on, so that one round may not agree with another.
     by_hand: bool = False
-    lessons: tuple[Lesson, ...] = ()
+    lessons: tuple[PriorFit, ...] = ()
     sketch: Sketch | None = None
     #: That of the first variant, if this is of a later one.
     base: "Estimator | None" = None
@@ -69,7 +67,7 @@ class Estimator:
         """The estimator and the state of each variant. A single loss is its own."""
         return [(self, state)]
 
-    def evidence(self, state: State) -> list[Evidence]:
+    def evidence(self, state: State) -> list[LevelSample]:
         """The sample's evidence at each level, or nothing if the answer does not rest on it."""
         if state.sample is None or (state.earlier and not len(state.sample.closed)):
             return []
@@ -82,10 +80,10 @@ class Estimator:
         return not self.noisy and size is not None and size <= min(goal.max_payoffs, goal.max_cost)
 
     def gave_up(self, state: State) -> bool:
-        return stopping.hopeless(state.progress, self.goal, self.source.size)
+        return schedule.hopeless(state.progress, self.goal, self.source.size)
 
     def stops(self, state: State) -> bool:
-        met = stopping.met(state.progress, self.goal, self.source.size, noisy=self.noisy)
+        met = schedule.met(state.progress, self.goal, self.source.size, noisy=self.noisy)
         counted = self.counts_all and state.counted is not None
         return met or counted or state.faulty_engine or self.gave_up(state)
 
@@ -112,7 +110,11 @@ class Estimator:
     def ask(self, state: State) -> Request | None:
         """What to value next, or None if the goal is met, or cannot be."""
         request, count = Asking(self, state).request(), self.goal.parts
-        return request.but(split=parts.wanted(request, count)) if request and count else request
+        return (
+            request.but(split=record.lines_to_split(request, count))
+            if request and count
+            else request
+        )
 
     def _with_room(self, state: State) -> State:
         """Memory stays flat: once the picks fill it, their answer is kept, and a few to teach."""
@@ -150,15 +152,15 @@ class Estimator:
             n_inner=state.n_inner + int(request.paths[~np.isnan(means)].sum()),
         )
         if self.foreign:
-            state = habits.record(state, request, means)
+            state = record.record_habits(state, request, means)
         request, means = request.without_trials(), means[: request.own]
         if request.of_census:
-            return census.tell(state, request, means, split, self.source.masses, self.goal)
-        told = record(before := self._with_room(state), request, means)
+            return record.record_census(state, request, means, split, self.source.masses, self.goal)
+        told = record_means(before := self._with_room(state), request, means)
         if told.sample is None or told.sample is before.sample:
             return state
         if split is not None:
-            told = parts.record(before, told, request, means, split)
+            told = record.record_parts(before, told, request, means, split)
         count = int(max(min(request.pool, self.goal.max_cost - told.n_inner - told.n_outer), 1))
         if not self.source.size:
             told = told.but(pool=count, n_outer=told.n_outer + count)
@@ -168,7 +170,9 @@ class Estimator:
         """The second half: the state with a new answer, if the `request` has ended a batch."""
         if request.follow_ups and not request.number and (found := self.analysis(state)):
             planned = request.follow_ups.bandwidths
-            state = state.but(bandwidths=opening.bandwidths(planned, found.sample, found.models))
+            state = state.but(
+                bandwidths=asking.opening_bandwidths(planned, found.sample, found.models)
+            )
         return state if state.progress.rounds else self._answered(state)
 
     def _answered(self, state: State) -> State:
@@ -176,7 +180,7 @@ class Estimator:
             return state.but(answer=state.answer or state.earlier)
         latest, goal = answers.infer(evidence), self.goal
         answer = answers.pooled(state.earlier, latest)
-        strikes = (state.strikes + 1) * stopping.unfit(answer, goal)
+        strikes = (state.strikes + 1) * schedule.unfit(answer, goal)
         return state.answered(answer, goal.confidence_level).but(strikes=strikes)
 
     def finish(self, state: State) -> State:
@@ -187,9 +191,9 @@ class Estimator:
         if not goal.guided or self.source.size or state.sample is None or state.axes is None:
             return state
         count = int(min(state.pool, goal.max_cost - state.n_inner - state.n_outer))
-        if count * (1 - goal.alphas[-1]) < pool.LEAST_IN_TAIL / 10:
+        if count * (1 - goal.alphas[-1]) < picking.LEAST_IN_TAIL / 10:
             return state
-        found = benchmark.of_pool(state, self.source, goal, count)
+        found = analysis.own_proxy_on_pool(state, self.source, goal, count)
         return state.but(benchmarks=found, n_outer=state.n_outer + count)
 
     def splits(self, state: State) -> tuple[Split, ...]:
@@ -199,7 +203,7 @@ class Estimator:
             return tuple(contributions.of_census(valued, masses, 1 - at) for at in self.goal.alphas)
         if state.first_parts is None or not (evidence := self.evidence(state)):
             return state.earlier_splits
-        second = state.second_parts or parts.none(self.goal.parts)
+        second = state.second_parts or record.no_parts(self.goal.parts)
         latest = [contributions.of_sample(each, state.first_parts, second) for each in evidence]
         earlier = state.earlier_splits
         return tuple(map(contributions.pooled, earlier, latest) if earlier else latest)

@@ -11,13 +11,12 @@ from typing import Any
 
 import numpy as np
 
-from mlsa_rs._design.request import Request
-from mlsa_rs._estimator import parts
+from mlsa_rs._estimator import record
 from mlsa_rs._estimator.asking import Asking
+from mlsa_rs._estimator.design.request import Request
 from mlsa_rs._estimator.estimator import Estimator
 from mlsa_rs._estimator.state import State
-from mlsa_rs._inference import answer as answers
-from mlsa_rs._inference import pairs
+from mlsa_rs._inference import answer, pairs
 from mlsa_rs._inference.answer import Answer
 from mlsa_rs._types import Array
 
@@ -109,7 +108,9 @@ class Joint(Estimator):
             own, asked = request, request.follow_ups
             if asked and asked.bandwidths.ndim > 1:
                 own = own.but(follow_ups=asked._replace(bandwidths=asked.bandwidths[at]))
-            found.append(own.but(split=parts.wanted(own, it.goal.parts)) if it.goal.parts else own)
+            found.append(
+                own.but(split=record.lines_to_split(own, it.goal.parts)) if it.goal.parts else own
+            )
         return found
 
     def finish(self, state: State) -> State:
@@ -130,4 +131,4 @@ class Joint(Estimator):
             return state.earlier_pairs
         sides = list(map(pairs.Side.of, evidence))
         latest = [pairs.difference(b, a) for a, b in itertools.combinations(sides, 2)]
-        return tuple(map(answers.pooled, state.earlier_pairs or [None] * len(latest), latest))
+        return tuple(map(answer.pooled, state.earlier_pairs or [None] * len(latest), latest))

@@ -1,16 +1,21 @@
-"""Enters the means that came back for a request in the sample."""
+"""Enters what came back for a request in the state: in the sample or the census, with its parts."""
 
 import dataclasses
 from typing import Any
 
 import numpy as np
 
-from mlsa_rs._design.request import FollowUps, Request
-from mlsa_rs._design.source import Picked
+from mlsa_rs._estimator.design.goal import Goal
+from mlsa_rs._estimator.design.request import FollowUps, Request
+from mlsa_rs._estimator.scenarios.source import Picked
 from mlsa_rs._estimator.state import State
+from mlsa_rs._inference import census, habits
+from mlsa_rs._inference.sample import FINEST, Census, Looks, PartLooks, Sample
 from mlsa_rs._proxy.proxy import Axes
-from mlsa_rs._sample import FINEST, Looks, Sample
 from mlsa_rs._types import Array, Indices
+
+#: Numbers kept of a request's lines, and the lines that are kept however many parts there are.
+_NUMBERS, _LEAST_LINES = 2**21, 256
 
 
 def looks_of(means: Array, paths: Indices, lines: Indices) -> Looks:
@@ -115,7 +120,7 @@ def _add(state: State, number: int, picked: Picked, means: Array, paths: Indices
     )
 
 
-def record(state: State, request: Request, means: Array) -> State:
+def record_means(state: State, request: Request, means: Array) -> State:
     """The state with these `means`, one a line. NaN stands for a line that was not valued."""
     cut, number, paths = request.first_new, request.number, request.paths
     picked, asked = request.picked, request.follow_ups
@@ -125,3 +130,120 @@ def record(state: State, request: Request, means: Array) -> State:
     if asked:
         state = _follow_up(state, number, asked, means[:cut], paths[:cut])
     return _add(state, number, picked, means[cut:], paths[cut:]) if picked else state
+
+
+def new_census(state: State, size: int, parts: int) -> Census:
+    """A census that begins from all that the picks have shown, unless it needs their parts too."""
+    if (sample := state.sample) is None or parts:
+        return Census(Looks.none(size), np.zeros((2, size, parts)) if parts else None)
+    row, _, looks = sample.scenarios
+    own = sample.origin + sample.unit * looks.mean, sample.unit**2 * looks.squares
+    return Census(Looks(*own, looks.paths, looks.lines).pooled(sample.ids[row], size))
+
+
+def _merged(held: Looks, rows: Indices, means: Array, paths: Indices) -> Looks:
+    size = len(held.mean)
+    return held.joined(Looks.of_lines(means, paths)).pooled(np.append(np.arange(size), rows), size)
+
+
+def record_census(
+    state: State, request: Request, means: Array, parts: Array | None, masses: Array, goal: Goal
+) -> State:
+    """Pool the visits that came back whole, and answer once every scenario has had one."""
+    before = state.census or new_census(state, len(masses), goal.parts)
+    done = ~np.isin(request.ids, request.ids[np.isnan(means)])
+    rows, paths, held = request.ids[done], request.paths[done], before.parts
+    looks = _merged(before.looks, rows, means[done], paths)
+    if held is not None and parts is not None:
+        split = (
+            _merged(Looks(mean, squares, *before.looks[2:]), rows, part, paths)[:2]
+            for mean, squares, part in zip(held[0].T, held[1].T, parts[done].T, strict=True)
+        )
+        held = np.stack([np.array(each) for each in split], axis=2)
+    now = Census(looks, held)
+    state = state.but(census=now, depths=counted(0 * state.depths, looks.paths[looks.paths > 0]))
+    if not now.complete:
+        return state
+    tails, level = [1 - alpha for alpha in goal.alphas], goal.confidence_level
+    return state.answered(census.infer(looks, masses, tails, level), level)
+
+
+def parts_fit_a_census(size: int, goal: Goal) -> bool:
+    return size * goal.parts <= 4 * _NUMBERS
+
+
+def no_parts(parts: int) -> PartLooks:
+    """The parts of no follow-ups."""
+    return PartLooks(np.empty(0, np.intp), np.empty((0, 2, parts)), np.empty(0))
+
+
+def lines_to_split(request: Request, parts: int) -> Indices:
+    """The lines whose parts to keep: all of a census, or else the first, as the order is random."""
+    most, each = max(_NUMBERS // parts, _LEAST_LINES), request.lines_a_pick
+    most = request.own if request.of_census else max(most // each, 1) * each
+    if request.follow_ups:
+        ends = np.cumsum(np.append(0, request.follow_ups.lines))
+        deep = ends[ends.searchsorted(most, "right") - 1]
+        most = deep + (most - deep) // each * each * (deep == ends[-1])
+    return np.arange(min(most, request.own))
+
+
+def _with_parts(
+    held: PartLooks | None, rows: Indices, values: Array, share: float
+) -> PartLooks | None:
+    if not len(rows):
+        return held
+    new = PartLooks(rows, values, np.full(len(rows), share))
+    if held is None:
+        return new
+    return PartLooks._make(map(np.concatenate, zip(held, new, strict=True)))
+
+
+def record_parts(
+    before: State, state: State, request: Request, means: Array, parts: Array
+) -> State:
+    """The `state` that has recorded these `means`, with the `parts` of the lines in `split`.
+
+    A valuation's share is that of its kind in this request whose parts were kept.
+    """
+    assert state.sample is not None
+    parts = (parts - state.sample.origin / parts.shape[1]) / state.sample.unit
+    first, second, cut = state.first_parts, state.second_parts, 0
+    if asked := request.follow_ups:
+        starts, cut = np.cumsum(asked.lines) - asked.lines, int(asked.lines.sum())
+        count = int(request.split.searchsorted(cut))
+        lines = asked.lines[starts < count]
+        halves = np.column_stack([lines // 2, lines - lines // 2])
+        if count:
+            sums = np.add.reduceat(parts[:count], np.cumsum(halves) - halves.ravel())
+            values = sums.reshape(len(lines), 2, -1) / halves[..., None]
+            kept = np.flatnonzero(~np.isnan(values).any(axis=(1, 2)))
+            done = int(np.isfinite(np.add.reduceat(means[:cut], starts)).sum())
+            second = _with_parts(second, asked.rows[kept], values[kept], len(kept) / max(done, 1))
+        parts = parts[count:]
+    if request.picked and len(parts):
+        done_picks = ~np.isnan(means[cut:].reshape(-1, request.lines_a_pick)).any(axis=1)
+        values = parts.reshape(-1, request.lines_a_pick, parts.shape[1]).mean(axis=1)
+        kept = np.flatnonzero(~np.isnan(values).any(axis=1))
+        rows = len(before.sample or ()) + np.cumsum(done_picks)[kept] - 1
+        first = _with_parts(first, rows, values[kept], len(kept) / max(done_picks.sum(), 1))
+    return state.but(first_parts=first, second_parts=second)
+
+
+def record_habits(state: State, request: Request, means: Array) -> State:
+    """A habit that has shown once is never forgotten."""
+    lines, end = habits.Lines(request.ids, request.paths, means), request.first_anchor
+    if not state.noise_seen:
+        state = state.but(noise_seen=habits.shows_noise(lines))
+    deep, probes = (lines.part(it) for it in (slice(request.first_new), slice(request.own, end)))
+    if state.placeholder is None:
+        state = state.but(placeholder=habits.placeholder(deep, probes))
+    if not request.probes:
+        return state
+    cut = end - request.ordinary_probes
+    of_the_tail, ordinary = lines.part(slice(cut)), lines.part(slice(cut, end))
+    return state.but(
+        path_gap=state.path_gap.plus(of_the_tail),
+        ordinary_gap=state.ordinary_gap.plus(ordinary),
+        ignores_paths=state.ignores_paths or habits.ignores_paths(of_the_tail),
+    )

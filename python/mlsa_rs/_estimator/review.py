@@ -6,18 +6,18 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from mlsa_rs._design.goal import Goal
-from mlsa_rs._design.source import Source
 from mlsa_rs._estimator import fitting
 from mlsa_rs._estimator.analysis import FOLDS, Analysis, with_pool
+from mlsa_rs._estimator.design.goal import Goal
 from mlsa_rs._estimator.estimator import Estimator
 from mlsa_rs._estimator.record import counted, whole_set
+from mlsa_rs._estimator.scenarios.source import Source
 from mlsa_rs._estimator.state import State
 from mlsa_rs._inference import census, finished
 from mlsa_rs._inference.finished import Finished
-from mlsa_rs._measures.law import Law
+from mlsa_rs._inference.sample import Census, Looks
 from mlsa_rs._proxy.proxy import Axes
-from mlsa_rs._sample import Census, Looks
+from mlsa_rs._stats.law import Law
 from mlsa_rs._types import Array
 
 #: The most scenarios from which the factors are standardised.

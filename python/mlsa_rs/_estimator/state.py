@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from mlsa_rs._design.goal import Progress
+from mlsa_rs._estimator.design.goal import Progress
 from mlsa_rs._inference.answer import Answer
 from mlsa_rs._inference.contributions import Split
 from mlsa_rs._inference.habits import PathGap
+from mlsa_rs._inference.sample import Census, PartLooks, Sample
 from mlsa_rs._proxy.proxy import Axes
-from mlsa_rs._results.intervals import Uncertainty
-from mlsa_rs._sample import Census, PartLooks, Sample
+from mlsa_rs._stats.intervals import Uncertainty
 from mlsa_rs._types import Array
 
 

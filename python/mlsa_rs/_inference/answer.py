@@ -10,12 +10,10 @@ import numpy as np
 
 from mlsa_rs._inference import checks, errors
 from mlsa_rs._inference.errors import ErrorTerm
-from mlsa_rs._inference.evidence import Evidence
-from mlsa_rs._inference.weights import Units, pick_weights, units_of
+from mlsa_rs._inference.level import LevelSample
+from mlsa_rs._inference.sample import FINEST, Units, pick_weights, units_of
 from mlsa_rs._inference.working import Working
-from mlsa_rs._results.diagnostics import Check
-from mlsa_rs._results.intervals import Uncertainty
-from mlsa_rs._sample import FINEST
+from mlsa_rs._stats.intervals import Check, Uncertainty
 from mlsa_rs._types import Array
 
 #: A misfit adds to the tail by its square, whose skewness is 2.8 if the misfit is normal, and 6.6
@@ -81,7 +79,7 @@ def clearing_share(paths: Any, model: Working) -> Any:
     return np.minimum(paths / max(clearing_paths(model), 1), 1) ** 2
 
 
-def screened(evidence: Evidence) -> float:
+def screened(evidence: LevelSample) -> float:
     """The count n of the blind spot. A first look with too few paths counts in part."""
     sample = evidence.sample
     rows = sample.closed[np.unique(sample.round[sample.closed], return_index=True)[1]]
@@ -110,7 +108,7 @@ def skewness(seen: Array, misfit_share: Array, counts: Array) -> Array:
     return np.where(seen < -unseen, seen, np.maximum(seen, unseen))
 
 
-def estimate_of(evidence: Evidence) -> Estimate:
+def estimate_of(evidence: LevelSample) -> Estimate:
     """The estimate at one level, with its error terms and its checks."""
     sample, found, misfit_var = evidence.sample, evidence.correction, evidence.model.misfit_var
     terms = {name: term(evidence) for name, term in errors.TERMS.items()}
@@ -130,20 +128,20 @@ def estimate_of(evidence: Evidence) -> Estimate:
     )
 
 
-def _whole(evidence: Evidence) -> tuple[Units, float]:
+def _whole(evidence: LevelSample) -> tuple[Units, float]:
     sample, rows = evidence.sample, evidence.sample.counted
     weights = pick_weights(sample, rows)
     units = units_of(sample, rows, evidence.guess, weights)
     return units, float(np.average(units.first.mean - units.guess, weights=units.weight))
 
 
-def residuals_of(evidence: Evidence) -> tuple[Units, Array]:
+def residuals_of(evidence: LevelSample) -> tuple[Units, Array]:
     """The units with their weights for a mean, and their first looks' residuals about theirs."""
     units, shift = _whole(evidence)
     return units, units.first.mean - units.guess - shift
 
 
-def expected_loss(evidence: Evidence) -> tuple[float, float]:
+def expected_loss(evidence: LevelSample) -> tuple[float, float]:
     """The proxy's mean plus the first looks' weighted mean residual, and its variance."""
     sample, law, (units, shift) = evidence.sample, evidence.pool, _whole(evidence)
     # No pick bears out a proxy beyond the range of the picks' own.
@@ -157,7 +155,7 @@ def expected_loss(evidence: Evidence) -> tuple[float, float]:
     return sample.origin + sample.unit * (mean + shift), sample.unit**2 * variance
 
 
-def infer(levels: Sequence[Evidence]) -> Answer:
+def infer(levels: Sequence[LevelSample]) -> Answer:
     """The answer that one sample gives, from its evidence at each level."""
     sample = levels[0].sample
     estimates = tuple(map(estimate_of, levels))

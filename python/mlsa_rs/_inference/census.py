@@ -10,9 +10,9 @@ from scipy.special import ndtri
 
 from mlsa_rs._inference.answer import Answer, Estimate
 from mlsa_rs._inference.errors import ErrorTerm
-from mlsa_rs._measures.law import Law, curves
-from mlsa_rs._results.intervals import Uncertainty
-from mlsa_rs._sample import Looks
+from mlsa_rs._inference.sample import Looks
+from mlsa_rs._stats.intervals import Uncertainty
+from mlsa_rs._stats.law import Law, curves
 from mlsa_rs._types import Array
 
 #: A scenario's variance is pooled with this many degrees of freedom of the others'.

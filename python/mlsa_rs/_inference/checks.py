@@ -4,13 +4,11 @@ import math
 
 import numpy as np
 
-from mlsa_rs._inference.evidence import Evidence
-from mlsa_rs._inference.noise import Noise
-from mlsa_rs._inference.weights import effective_count
-from mlsa_rs._measures.law import Law
-from mlsa_rs._measures.tails import hill
-from mlsa_rs._results.diagnostics import Check
-from mlsa_rs._sample import FINEST
+from mlsa_rs._inference.level import LevelSample
+from mlsa_rs._inference.sample import FINEST, effective_count
+from mlsa_rs._inference.working import Noise
+from mlsa_rs._stats.intervals import Check
+from mlsa_rs._stats.law import Law, hill
 
 #: The checks that a larger budget mends, and those that speak of the loss itself.
 SAMPLE, EVENTS, RESOLUTION = "scenarios at the VaR", "rare payoffs", "inner noise"
@@ -36,11 +34,11 @@ _POOL_EXTREMES, _LEAST_EXTREMES = 100, 10
 _LONG_LINE = 50
 
 
-def _near(evidence: Evidence) -> str:
+def _near(evidence: LevelSample) -> str:
     return f"{evidence.sample.origin + evidence.sample.unit * evidence.pair[0]:.4g}"
 
 
-def varying_loss(evidence: Evidence) -> Check:
+def varying_loss(evidence: LevelSample) -> Check:
     sample = evidence.sample
     if (span := np.ptp(sample.scenarios.looks.mean)) > 1e-12:
         return Check(CONSTANT, True, f"The valuations differ by up to {sample.unit * span:.3g}.")
@@ -61,7 +59,7 @@ def enough_near(count: float, valued: str) -> Check:
     )
 
 
-def scenarios_at_the_var(evidence: Evidence) -> Check:
+def scenarios_at_the_var(evidence: LevelSample) -> Check:
     if not len(evidence.units.followed):
         return Check(SAMPLE, False, "No scenario has had a follow-up yet.", assessed=False)
     units, found = evidence.units, evidence.correction
@@ -83,7 +81,7 @@ def rare_payoffs(noise: Noise, count: int) -> Check:
     )
 
 
-def inner_noise(evidence: Evidence) -> Check:
+def inner_noise(evidence: LevelSample) -> Check:
     model, noise_sd = evidence.model, math.sqrt(evidence.correction.typical_var)
     if math.isinf(noise_sd):
         detail = "No scenario has had a follow-up yet, so the noise may still hide the tail."
@@ -107,7 +105,7 @@ def inner_noise(evidence: Evidence) -> Check:
     )
 
 
-def _has_ties(evidence: Evidence) -> bool:
+def _has_ties(evidence: LevelSample) -> bool:
     """Whether many scenarios have exactly the loss that lies nearest to the VaR."""
     second = evidence.correction.second
     gaps = second.mean[second.squares == 0] - evidence.pair[0]
@@ -118,7 +116,7 @@ def _has_ties(evidence: Evidence) -> bool:
     return bool(ties >= max(_LEAST_TIES, _TIED_SHARE * len(second.mean)))
 
 
-def density(evidence: Evidence, *, resolved: bool) -> Check:
+def density(evidence: LevelSample, *, resolved: bool) -> Check:
     atom = _has_ties(evidence)
     if not atom and not resolved:
         detail = "The inner noise hides whether the loss has an atom or a gap at the VaR."
@@ -136,7 +134,7 @@ def density(evidence: Evidence, *, resolved: bool) -> Check:
     )
 
 
-def tail_indices(evidence: Evidence) -> list[tuple[float, float]]:
+def tail_indices(evidence: LevelSample) -> list[tuple[float, float]]:
     """Hill's index, and the number of losses that it reads: of the misfit, and of the proxy."""
     sample, model, law = evidence.sample, evidence.model, evidence.pool
     row, _, looks = sample.scenarios
@@ -160,7 +158,7 @@ def tail_indices(evidence: Evidence) -> list[tuple[float, float]]:
     return found
 
 
-def light_tail(evidence: Evidence, *, resolved: bool) -> Check:
+def light_tail(evidence: LevelSample, *, resolved: bool) -> Check:
     """Passed if each index is two standard errors below 1/2, and failed if one is above 1/2."""
     found = tail_indices(evidence)
     gamma = max(index for index, _ in found)
@@ -189,7 +187,7 @@ def light_tail(evidence: Evidence, *, resolved: bool) -> Check:
     )
 
 
-def run(evidence: Evidence) -> tuple[Check, ...]:
+def run(evidence: LevelSample) -> tuple[Check, ...]:
     """Every check of one level. A given set may be constant, and needs no density."""
     resolution = inner_noise(evidence)
     events = rare_payoffs(evidence.model.noise, len(evidence.sample))

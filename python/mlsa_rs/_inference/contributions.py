@@ -10,13 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from mlsa_rs._inference import census
-from mlsa_rs._inference.evidence import Evidence
 from mlsa_rs._inference.kernel import Kernel
-from mlsa_rs._inference.weights import effective_count
-from mlsa_rs._measures.law import Law, curves
-from mlsa_rs._results.contributions import Doubt
-from mlsa_rs._results.intervals import Uncertainty
-from mlsa_rs._sample import Census, PartLooks
+from mlsa_rs._inference.level import LevelSample
+from mlsa_rs._inference.sample import Census, PartLooks, effective_count
+from mlsa_rs._stats.intervals import Doubt, Uncertainty
+from mlsa_rs._stats.law import Law, curves
 from mlsa_rs._types import Array
 
 
@@ -106,7 +104,7 @@ def rows_of(
     return np.vstack([slopes, rests(var, slopes), rests(es, slopes)])
 
 
-def of_sample(evidence: Evidence, first: PartLooks, second: PartLooks) -> Split:
+def of_sample(evidence: LevelSample, first: PartLooks, second: PartLooks) -> Split:
     """One half of a follow-up weighs the other's parts, so no part gains from its own noise."""
     sample, found, units = evidence.sample, evidence.correction, evidence.units
     places = np.full(len(sample), -1)

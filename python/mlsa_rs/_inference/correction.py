@@ -1,6 +1,12 @@
-"""The correction: the shift from the working model's VaR and ES to those of the loss."""
+"""The correction: the shift from the working model's VaR and ES to those of the loss.
+
+Its linear part moves the working model by the mean residual, and always counts in full. Its curved
+part tells how the misfit differs from the model's. Few follow-ups measure that badly, so it is
+damped.
+"""
 
 import dataclasses
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -9,9 +15,8 @@ import numpy as np
 from scipy.optimize import brentq
 
 from mlsa_rs._inference.kernel import FAR, Kernel, Terms
-from mlsa_rs._inference.weights import Units, effective_count
-from mlsa_rs._inference.working import Working
-from mlsa_rs._sample import Looks
+from mlsa_rs._inference.sample import Looks, Units, effective_count
+from mlsa_rs._inference.working import Working, risk
 from mlsa_rs._types import Array, Mask
 
 #: A search along the shift doubles its step at most this many times.
@@ -213,3 +218,28 @@ class Correction:
     @cached_property
     def shifts(self) -> Array:
         return np.array([self.var_shift, self.var_shift + self.influence[:, 1].sum()])
+
+
+def misfit_changes(model: Working, blur_var: float = 0.0) -> Array:
+    """How far each of the other misfits moves the VaR and the ES, under a blur."""
+    own = risk(model.law, model.tail, math.sqrt(model.misfit_var + blur_var))
+    others = [risk(law, model.tail, math.sqrt(it + blur_var)) for law, it in model.others]
+    return np.asarray(others - own)
+
+
+def damping_weights(found: Correction) -> Array:
+    """The weight B^2 / (B^2 + V) for the VaR and for the ES, as a column (equation 8).
+
+    V is the curved part's variance, and B its likely size: the most that another misfit would
+    change, or what the part itself shows beyond V.
+    """
+    units, moments, gains = found.units, found.moments, found.kernel.gains[:, None]
+    if not len(units.followed):
+        return np.zeros((2, 1))
+    curved = found.parts(0.0)[1] / gains
+    expected = (moments.slopes**2 * moments.mean_var + moments.scatter) / gains**2
+    seen = (units.by_chance(curved) ** 2).sum(axis=1)
+    variance = np.maximum(seen, expected @ units.follow_up_odds)
+    likely = np.max(misfit_changes(found.model) ** 2, axis=0)
+    square = np.maximum(likely, curved.sum(axis=(0, 2)) ** 2 - variance)
+    return np.asarray(square / (square + variance + 1e-300))[:, None]

@@ -10,15 +10,15 @@ import numpy as np
 
 from mlsa_rs._inference import census
 from mlsa_rs._inference.answer import Answer, Estimate
-from mlsa_rs._inference.evidence import Evidence
 from mlsa_rs._inference.finished import Finished
+from mlsa_rs._inference.level import LevelSample
+from mlsa_rs._inference.sample import Looks
 from mlsa_rs._inference.working import cut_of, wider_tail
-from mlsa_rs._measures.law import Law
-from mlsa_rs._results.tail import Tail
-from mlsa_rs._sample import Looks
+from mlsa_rs._stats.intervals import Tail
+from mlsa_rs._stats.law import Law
 from mlsa_rs._types import Array
 
-Level = TypeVar("Level", Evidence, Finished)
+Level = TypeVar("Level", LevelSample, Finished)
 
 #: The curve goes past the outer levels by this factor in probability. It is estimated afresh at
 #: most this factor apart, and between those points its shape is the working model's.

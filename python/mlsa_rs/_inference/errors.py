@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mlsa_rs._inference import damping, rough, steps
+from mlsa_rs._inference import correction, rough
 from mlsa_rs._inference.correction import Correction
-from mlsa_rs._inference.evidence import Evidence
-from mlsa_rs._inference.pool import order_variance, pool_variance
+from mlsa_rs._inference.level import LevelSample
 from mlsa_rs._inference.working import Working, risk
+from mlsa_rs._stats.order import order_variance, pool_variance
 from mlsa_rs._types import Array
 
 #: A difference within this many standard errors of zero is taken for chance.
@@ -66,7 +66,7 @@ def expected_variance(found: Correction) -> Array:
     return np.asarray(first @ (units.weight**2 * units.unsampled) + second @ units.follow_up_odds)
 
 
-def doubted_variance(evidence: Evidence) -> Array:
+def doubted_variance(evidence: LevelSample) -> Array:
     """What picks with no follow-up would add if the proxy is quite wrong about them.
 
     A first look may hint at that, without being a stray.
@@ -79,7 +79,7 @@ def doubted_variance(evidence: Evidence) -> Array:
     return np.asarray(effects**2 @ (chances * (units.second.paths == 0) * ~found.first_strays))
 
 
-def sampling_error(evidence: Evidence) -> ErrorTerm:
+def sampling_error(evidence: LevelSample) -> ErrorTerm:
     """The variance that comes of valuing only some scenarios, each with noise (equation 9).
 
     A few picks can show too little variance, so it is at least what the working model expects.
@@ -90,7 +90,7 @@ def sampling_error(evidence: Evidence) -> ErrorTerm:
     return ErrorTerm.of(variance=sure_variance(found) + of_chance)
 
 
-def hidden_sd(evidence: Evidence) -> float:
+def hidden_sd(evidence: LevelSample) -> float:
     """How far a given scenario's loss is left unknown. The curved part sees it, up to the blur."""
     misfit_sd, weight = math.sqrt(evidence.model.likely_misfit_var), float(evidence.damping[0, 0])
     return weight * min(misfit_sd, evidence.bandwidth) + (1 - weight) * misfit_sd
@@ -102,7 +102,7 @@ def weights_variance(model: Working) -> Array:
     return np.array([0 if model.law.grain else gap**2 / 2, 0])
 
 
-def pool_error(evidence: Evidence) -> ErrorTerm:
+def pool_error(evidence: LevelSample) -> ErrorTerm:
     """The variance from the limited size of the pool, or from the unknown order of a given set."""
     model, density = evidence.model, evidence.kernel.gains[0]
     if not evidence.is_given:
@@ -111,28 +111,28 @@ def pool_error(evidence: Evidence) -> ErrorTerm:
     return ErrorTerm.of(variance=of_order + weights_variance(model))
 
 
-def unseen_bias(evidence: Evidence) -> ErrorTerm:
+def unseen_bias(evidence: LevelSample) -> ErrorTerm:
     """What the proxy's tail would add where no pick bears it out (equation 4)."""
     model = evidence.model
     return ErrorTerm.of(bias=np.abs(risk(evidence.pool, model.tail, model.misfit_sd) - model.pair))
 
 
-def misfit_error(evidence: Evidence) -> ErrorTerm:
+def misfit_error(evidence: LevelSample) -> ErrorTerm:
     """What the damping leaves out of another misfit, and what the blur hides (equation 10)."""
     model, kernel, found = evidence.model, evidence.kernel, evidence.correction
     # A tempered follow-up sees the loss through a wider blur.
     rho = float(kernel.tempering(min(found.typical_var, 1e6 * kernel.width**2)))
-    seen = damping.changes(model, kernel.width**2 / rho**2 - model.misfit_var)
-    whole, weight = damping.changes(model), evidence.damping[:, 0]
+    seen = correction.misfit_changes(model, kernel.width**2 / rho**2 - model.misfit_var)
+    whole, weight = correction.misfit_changes(model), evidence.damping[:, 0]
     left_out = (1 - weight) * np.abs(whole).max(axis=0)
     return ErrorTerm(left_out**2, weight * np.abs(whole - seen).max(axis=0))
 
 
-def rough_bias(evidence: Evidence) -> ErrorTerm:
-    return ErrorTerm.of(bias=rough.bias(evidence.model, evidence.bandwidth))
+def rough_bias(evidence: LevelSample) -> ErrorTerm:
+    return ErrorTerm.of(bias=rough.allowance(evidence.model, evidence.bandwidth))
 
 
-def blur_bias(evidence: Evidence) -> ErrorTerm:
+def blur_bias(evidence: LevelSample) -> ErrorTerm:
     """What doubling the bandwidth changes, beyond chance (equation 10).
 
     The proxy's own spread makes the loss's law smooth. As far as the loss is all misfit, nothing
@@ -146,12 +146,12 @@ def blur_bias(evidence: Evidence) -> ErrorTerm:
     return ErrorTerm.of(bias=(2 - explained) * _DOUBLED * np.sqrt(squares))
 
 
-def steps_bias(evidence: Evidence) -> ErrorTerm:
+def steps_bias(evidence: LevelSample) -> ErrorTerm:
     """The largest rounding error, if the loss moves in steps (equation 11)."""
-    return ErrorTerm.of(bias=steps.rounding(evidence.step, evidence.model.scale))
+    return ErrorTerm.of(bias=rough.rounding(evidence.step, evidence.model.scale))
 
 
-TERMS: dict[str, Callable[[Evidence], ErrorTerm]] = {
+TERMS: dict[str, Callable[[LevelSample], ErrorTerm]] = {
     "sampling": sampling_error,
     "pool": pool_error,
     "unseen": unseen_bias,

@@ -13,18 +13,24 @@ from functools import cached_property
 import numpy as np
 from scipy.optimize import brentq
 
-from mlsa_rs._inference import answer, checks, rough, steps
+from mlsa_rs._inference import answer, checks, rough
 from mlsa_rs._inference.answer import Answer, Estimate
 from mlsa_rs._inference.errors import ErrorTerm
 from mlsa_rs._inference.free_law import Forecasts, Residuals
 from mlsa_rs._inference.kernel import FAR, Kernel
-from mlsa_rs._inference.noise import Noise, fit_noise
-from mlsa_rs._inference.pool import order_variance
-from mlsa_rs._inference.weights import Units, effective_count
-from mlsa_rs._inference.working import Working, cut_of, fit_working, forecast, skewed_misfits
-from mlsa_rs._measures.law import Law, curves
-from mlsa_rs._results.diagnostics import Check
-from mlsa_rs._sample import FINEST, Sample
+from mlsa_rs._inference.sample import FINEST, Sample, Units, effective_count
+from mlsa_rs._inference.working import (
+    Noise,
+    Working,
+    cut_of,
+    fit_noise,
+    fit_working,
+    forecast,
+    skewed_misfits,
+)
+from mlsa_rs._stats.intervals import Check
+from mlsa_rs._stats.law import Law, curves
+from mlsa_rs._stats.order import order_variance
 from mlsa_rs._types import Array
 
 #: A mean's variance borrows so many degrees of freedom from like scenarios. Its own goes with the
@@ -246,15 +252,15 @@ def level_bias(run: Finished) -> ErrorTerm:
 
 def rough_bias(run: Finished) -> ErrorTerm:
     """A kink, a jump or a cap that the fit has rounded off, as far as the noise hides it."""
-    bias = run.on_proxy * rough.bias(run.model, run.bandwidth)
+    bias = run.on_proxy * rough.allowance(run.model, run.bandwidth)
     return ErrorTerm.of(bias=np.minimum(bias, run.hidden))
 
 
 def steps_bias(run: Finished) -> ErrorTerm:
     """The largest rounding error, for steps that the noise hides."""
     looks = run.sample.first
-    step = steps.step_of(run.guess, looks, looks, run.model, run.bandwidth)
-    return ErrorTerm.of(bias=steps.rounding(min(step, run.hidden), run.model.scale))
+    step = rough.step_of(run.guess, looks, looks, run.model, run.bandwidth)
+    return ErrorTerm.of(bias=rough.rounding(min(step, run.hidden), run.model.scale))
 
 
 TERMS: dict[str, Callable[[Finished], ErrorTerm]] = {

@@ -11,8 +11,8 @@ from functools import cached_property
 import numpy as np
 from scipy.special import ndtr
 
-from mlsa_rs._inference.noise import Noise
-from mlsa_rs._sample import FINEST
+from mlsa_rs._inference.sample import FINEST
+from mlsa_rs._inference.working import Noise
 from mlsa_rs._types import Array, Indices
 
 _CELLS = 96

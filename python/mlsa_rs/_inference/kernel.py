@@ -11,11 +11,11 @@ from typing import NamedTuple
 import numpy as np
 
 from mlsa_rs._inference.working import Working, cut_of
-from mlsa_rs._measures.law import curves
+from mlsa_rs._stats.law import curves
 from mlsa_rs._types import Array
 
 #: The most that a mean's noise may take of the squared bandwidth before the mean is tempered.
-NOISE_SHARE = 0.7
+MOST_NOISE_SHARE = 0.7
 #: So many standard deviations below the threshold, G and its slopes are as good as zero.
 FAR = 7.0
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(3)
@@ -68,7 +68,7 @@ class Kernel:
 
     def tempering(self, usual_var: Array | float) -> Array:
         """The factor rho that brings a mean's residual within the blur. It is 1 for most."""
-        room = self.misfit_var + NOISE_SHARE * self.bandwidth**2
+        room = self.misfit_var + MOST_NOISE_SHARE * self.bandwidth**2
         return np.asarray(np.sqrt(room / np.maximum(self.misfit_var + usual_var, room)))
 
     def observed(self, guess: Array, mean: Array, own_var: Array, usual_var: Array) -> Array:

@@ -12,11 +12,10 @@ import numpy as np
 from mlsa_rs._inference import answer, errors
 from mlsa_rs._inference.answer import Answer, Estimate
 from mlsa_rs._inference.errors import ErrorTerm
-from mlsa_rs._inference.evidence import Evidence
-from mlsa_rs._inference.weights import effective_count
-from mlsa_rs._measures.law import curves
-from mlsa_rs._results.intervals import Uncertainty
-from mlsa_rs._sample import Census
+from mlsa_rs._inference.level import LevelSample
+from mlsa_rs._inference.sample import Census, effective_count
+from mlsa_rs._stats.intervals import Uncertainty
+from mlsa_rs._stats.law import curves
 from mlsa_rs._types import Array
 
 #: A figure is solved for to about this share of its standard error.
@@ -43,7 +42,7 @@ class Traces(NamedTuple):
     is_given: bool
 
     @classmethod
-    def of(cls, evidence: Evidence) -> "Traces":
+    def of(cls, evidence: LevelSample) -> "Traces":
         found, units, model = evidence.correction, evidence.units, evidence.model
         effects, rows, sure = evidence.effects, units.followed, errors.sure_variance(found)
         gaps = (units.first.mean[rows] - found.second.mean) * np.sqrt(units.first.paths[rows])
@@ -71,7 +70,7 @@ class Side(NamedTuple):
     means: Array
 
     @classmethod
-    def of(cls, levels: Sequence[Evidence]) -> "Side":
+    def of(cls, levels: Sequence[LevelSample]) -> "Side":
         units, residuals = answer.residuals_of(levels[0])
         guess = units.guess - np.average(units.guess, weights=units.weight)
         mean = np.array([units.weight * residuals, np.sqrt(units.weight) * guess])

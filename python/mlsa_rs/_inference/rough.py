@@ -1,17 +1,19 @@
-"""The bias if the loss has a kink, a jump or a cap at the VaR, which the fit has rounded off.
+"""The bias if the loss is rough at the VaR, and the fit has rounded that off.
 
-Each is read from what is left of it in the working model's law (equation 10).
+A kink, a jump or a cap is read from what is left of it in the working model (equation 10). Steps
+are read from the residuals (equation 11).
 """
 
 import math
+from typing import Any
 
 import numpy as np
 from scipy.special import expit, logit, ndtri
 
-from mlsa_rs import _normal
-from mlsa_rs._inference.pool import pool_variance
+from mlsa_rs._inference.sample import FINEST, Looks
 from mlsa_rs._inference.working import Working, cut_of, risk, wider_tail
-from mlsa_rs._sample import FINEST
+from mlsa_rs._stats import law
+from mlsa_rs._stats.order import pool_variance
 from mlsa_rs._types import Array
 
 #: The law is searched for a kink over so many scales, or half-deviations. A kink beside the VaR
@@ -22,6 +24,18 @@ _KINK, _JUMP = 6.0, 2.5
 #: Errors of the proxy raise the VaR and the ES of a capped loss by about so many of their size.
 #: That counts in full once the tail is 1.5 times narrower than a normal one would be.
 _CAPPED, _FLAT = np.array([1.0, 1.5]), 4.0
+#: The test reads at most so many scenarios, within about so many scales of the VaR.
+_MOST_SCENARIOS, _WINDOW = 1500, 1.5
+#: The frequencies that it tries, in units of one over the window.
+_FREQUENCIES = 3 + np.arange(160) / 2
+#: A mean shows a wave by itself if its variance times the squared frequency is below this.
+_SHARP = 1.5
+#: A wave is long if its frequency is below this, in units of one over the bandwidth.
+_CROWDED = 3.0
+#: Steps have an amplitude of 1. A smooth loss passes both bounds about once in 200 runs.
+_AMPLITUDE, _ERRORS = 0.5, 3.1
+#: True steps owe a third to a half of their peak to one period. A local misfit owes more.
+_ONE_PERIOD = 0.55
 
 
 def _unevenness(model: Working, reach: float) -> float:
@@ -58,7 +72,7 @@ def cap(model: Working) -> Array:
         return np.zeros(2)
     wider, z = wider_tail(tail), -float(ndtri(tail))
     below = model.pair[0] - model.law.quantile(wider, model.misfit_sd)
-    normal_width = below * (_normal.density(z) / tail - z) / (z + ndtri(wider))
+    normal_width = below * (law.normal_density(z) / tail - z) / (z + ndtri(wider))
     width = max(model.pair[1] - model.pair[0], FINEST)
     flatness = min(_FLAT * max(normal_width / width - 1, 0) ** 2, 1)
     bias = _CAPPED * math.sqrt(model.misfit_var + model.fit_var)
@@ -71,5 +85,81 @@ def kink_or_jump(model: Working, bandwidth: float) -> Array:
     return np.maximum(kink(model, bandwidth), jump(model, bandwidth))
 
 
-def bias(model: Working, bandwidth: float) -> Array:
+def allowance(model: Working, bandwidth: float) -> Array:
     return np.maximum(kink_or_jump(model, bandwidth), cap(model))
+
+
+def step_of(guess: Array, first: Looks, every: Looks, model: Working, bandwidth: float) -> float:
+    """The size of the steps that the proxy has smoothed away, or zero if none show.
+
+    Each scenario has its `first` looks, and `every` valuation together. Follow-ups crowd within a
+    `bandwidth` of the VaR, which could pass for one long wave, so long waves read the first looks.
+    """
+    frequencies = _FREQUENCIES / (_WINDOW * model.scale)
+    is_long = frequencies * bandwidth < _CROWDED
+    long = _step(guess, first, model, frequencies[is_long, None])
+    return long or _step(guess, every, model, frequencies[~is_long, None])
+
+
+def _local_sums(values: Array, places: Array, reaches: Array) -> Array:
+    """For each of the ascending `places`, the sums of the `values` within each of the `reaches`."""
+    totals = np.cumsum(np.insert(values, 0, 0, axis=-1), axis=-1)
+    low, high = (
+        places.searchsorted(places - reaches),
+        places.searchsorted(places + reaches, "right"),
+    )
+    return np.asarray(totals[..., high] - totals[..., low])
+
+
+def _repeats(terms: Any, places: Array, frequency: Array) -> bool:
+    """Whether the sum of the `terms` comes from several periods, as that of steps does."""
+    order = np.argsort(places)
+    shares = (terms[order] / terms.sum()).real
+    return bool(_local_sums(shares, places[order], math.pi / frequency).max() < _ONE_PERIOD)
+
+
+def _step(guess: Array, looks: Looks, model: Working, frequencies: Array) -> float:
+    """Steps of size s give exp(i w X) a mean of size 1 at the frequency w = 2 pi / s.
+
+    A mean that is too noisy to show that still has a sawtooth in its residual, along the proxy.
+    """
+    misfit_var, window = model.misfit_var, _WINDOW * model.scale
+    noise = model.noise(guess) / looks.paths + FINEST**2
+    gaps = (guess - model.pair[0]) / math.hypot(window, 2 * model.misfit_sd)
+    near = np.exp(-np.minimum(gaps**2, 400) / 2) * ~model.strays(guess, looks) + 1e-100
+    # A flat proxy ranks the scenarios by their own means, so the order must be coarse.
+    worth = np.floor(np.log2(near / (noise + misfit_var)))
+    rows = np.argsort(-worth, kind="stable")[:_MOST_SCENARIOS]
+    rows = rows[np.argsort(guess[rows], kind="stable")]
+    guess, noise, near = guess[rows], noise[rows], near[rows]
+    residuals, precisions = looks.mean[rows] - guess, near / (noise + misfit_var)
+    residuals -= np.average(residuals, weights=precisions)
+
+    blur = frequencies**2 * noise
+    growth = np.exp(np.minimum(blur, _SHARP))
+    sharp = blur <= _SHARP
+    weights = near / np.where(sharp, growth, frequencies**2 * (noise + misfit_var))
+    # With less weight than this, not even true steps would stand out.
+    tried = weights.sum(axis=1) > _ERRORS**2 / 4
+    if not tried.any():
+        return 0.0
+    frequencies, weights = frequencies[tried], weights[tried]
+    own = np.exp(1j * frequencies * residuals) * np.sqrt(growth[tried])
+    own -= np.exp(-(frequencies**2) * misfit_var / 2)
+    # A sawtooth has a mean of zero over a period. A trend, or a misfit of many picks, has not.
+    weighted = np.array([precisions * residuals, precisions])
+    total, weight = _local_sums(weighted, guess, math.pi / frequencies)
+    teeth = 1j * frequencies * (residuals - total / np.maximum(weight, precisions))
+    terms = weights * np.where(sharp[tried], own, teeth) * np.exp(1j * frequencies * guess)
+    peaks, errors = np.abs(terms.sum(axis=1)), np.linalg.norm(terms, axis=1)
+    found = np.flatnonzero((peaks > _AMPLITUDE * weights.sum(axis=1)) & (peaks > _ERRORS * errors))
+    for at in found[np.argsort(-peaks[found] / errors[found])]:
+        places = np.where(sharp[tried][at], looks.mean[rows], guess)
+        if _repeats(terms[at], places, frequencies[at]):
+            return 2 * math.pi / float(frequencies[at, 0])
+    return 0.0
+
+
+def rounding(step: float, scale: float) -> Array:
+    """The most that rounding to this `step` moves the VaR and the ES."""
+    return np.array([step / 2, step * min(step / scale / 8, 1 / 2)])

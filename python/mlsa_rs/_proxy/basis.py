@@ -1,8 +1,4 @@
-"""The functions that a proxy is made of.
-
-An axis is a standardised factor, or a node that derives from others. A shape is a function of one
-axis, a product multiplies shapes, and a term adds products.
-"""
+"""The functions that a proxy is made of, and the axes that they read."""
 
 import itertools
 from collections.abc import Sequence
@@ -141,3 +137,39 @@ def columns(terms: Sequence[Term], axes: Array, root: Array, rows: Mask | None =
         if each.summed:
             row += root * (each.summed.values if rows is None else each.summed.values[rows])
     return values
+
+
+class Node(NamedTuple):
+    """offset + gain * (the sum, or the largest, of weights * inputs), for earlier axes."""
+
+    inputs: tuple[int, ...]
+    weights: tuple[float, ...]
+    largest: bool = False
+    gain: float = 1.0
+    offset: float = 0.0
+
+    @classmethod
+    def along(cls, weights: Array) -> "Node":
+        used = np.flatnonzero(weights)
+        return cls(tuple(used.tolist()), tuple(weights[used].tolist()))
+
+    def of(self, axes: Array) -> Array:
+        if not self.inputs:
+            return np.full(axes.shape[1], self.offset)
+        weights, inputs = np.array(self.weights), axes[list(self.inputs)]
+        value = (weights[:, None] * inputs).max(axis=0) if self.largest else weights @ inputs
+        return np.asarray(self.offset + self.gain * value)
+
+    def standardised(self, centre: float, spread: float) -> "Node":
+        return self._replace(gain=self.gain / spread, offset=(self.offset - centre) / spread)
+
+
+def extended(axes: Array, nodes: Sequence[Node]) -> Array:
+    """The `axes`, one in each row, and below them the `nodes`."""
+    if not nodes and axes.flags.c_contiguous:
+        return axes
+    every = np.empty((len(axes) + len(nodes), axes.shape[1]))
+    every[: len(axes)] = axes
+    for at, node in enumerate(nodes, len(axes)):
+        every[at] = node.of(every)
+    return every

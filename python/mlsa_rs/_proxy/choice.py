@@ -6,11 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mlsa_rs._proxy import basis, directions, families, ridge, search
-from mlsa_rs._proxy.basis import Term
-from mlsa_rs._proxy.families import Family
-from mlsa_rs._proxy.nodes import Node, extended
-from mlsa_rs._proxy.offers import Offers
+from mlsa_rs._proxy import basis, families, ridge
+from mlsa_rs._proxy.basis import Node, Term, extended
+from mlsa_rs._proxy.families import Family, Offers
 from mlsa_rs._proxy.structure import Structure
 from mlsa_rs._types import Array, Mask
 
@@ -81,7 +79,7 @@ class _Chooser:
         self.index, self.freedom = space.wide, 0.0
         self.guides = [at for at in space.structure.guides if np.ptp(self.z[at]) > 1e-9]
         if space.wide is None and len(live) > 1:
-            node, self.freedom = directions.plane(self.z, live, self.guides, self.target, self.root)
+            node, self.freedom = families.plane(self.z, live, self.guides, self.target, self.root)
             self.index = self._add(node) if len(node.inputs) > 1 else None
         self.searched = [*sorted(self.ranked), *([] if self.index is None else [self.index])]
         self.terms = self._first_terms(live if space.wide is None else sorted(ranked[:_LINES]))
@@ -122,7 +120,7 @@ class _Chooser:
         for axis in structure.summaries:
             offers += families.curves_of(axis, self.z, self.weights)
         if len(self.live) > basis.FEW:
-            offers += families.products(self.ranked, self.index)
+            offers += families.product_families(self.ranked, self.index)
         if len(self.live) > basis.FEW and self.nodes:
             offers += families.shared_curves(
                 space.z, self.nodes[0].inputs, np.array([self.nodes[0].weights])
@@ -135,7 +133,7 @@ class _Chooser:
         axes = [*summaries, *(self.ranked if len(self.live) <= _CURVED or not summaries else [])]
         if len(axes) < 2:
             return
-        found = [self._add(node) for node in directions.of_fit(self.z, axes, fitted, self.weights)]
+        found = [self._add(node) for node in families.of_fit(self.z, axes, fitted, self.weights)]
         offers = [
             family for axis in found for family in families.curves_of(axis, self.z, self.weights)
         ]
@@ -166,9 +164,9 @@ class _Chooser:
     def _searched_for(self, residuals: Array, noise: float, count: int) -> list[Term]:
         weights, curved = self.weights, sorted(self.ranked)
         sums = np.array([residuals * self.root, noise * weights, residuals**2 * weights])
-        scored = search.tents(self.z[self.searched], self.searched, sums) if self.searched else []
+        scored = families.tents(self.z[self.searched], self.searched, sums) if self.searched else []
         if len(self.live) > basis.FEW:
-            scored += search.pairs(self.z[curved], curved, sums)
+            scored += families.pairs(self.z[curved], curved, sums)
         known = set(self.terms)
         new = [each for _, each in sorted(scored, reverse=True) if each not in known]
         return _with_children(new[:count], self.terms)

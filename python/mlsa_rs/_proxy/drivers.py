@@ -5,9 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mlsa_rs._proxy.nodes import extended
-from mlsa_rs._proxy.proxy import Folded, Proxy, with_teachers
-from mlsa_rs._proxy.sketch import Sketch
+from mlsa_rs._proxy.basis import extended
+from mlsa_rs._proxy.proxy import Folded, Proxy, Sketch, with_teachers
 from mlsa_rs._types import Array
 
 #: The most that are shown, and the least share of each.

@@ -1,19 +1,24 @@
-"""Families of terms that a fit is offered. It takes only those that raise its evidence."""
+"""The further terms that a fit is offered. It takes only those that raise its evidence.
+
+They come from the scenarios' structure, from the fit's own directions, or from its residuals.
+"""
 
 import functools
 import itertools
+import math
 from collections.abc import Iterator, Sequence
 
 import numpy as np
+from scipy.linalg import lapack, solve_triangular
 
 from mlsa_rs import _core
-from mlsa_rs._proxy import basis
-from mlsa_rs._proxy.basis import Shape, Sum, Term, term
+from mlsa_rs._proxy import basis, ridge
+from mlsa_rs._proxy.basis import CELLS, REACH, Node, Shape, Sum, Term, term
+from mlsa_rs._proxy.blocks import products
+from mlsa_rs._proxy.ridge import Ridge
 from mlsa_rs._proxy.structure import Path, Structure
-from mlsa_rs._types import Array
+from mlsa_rs._types import Array, Indices
 
-#: Terms that are taken or left together, and share a prior variance.
-Family = list[Term]
 #: Sums over many axes are made from this grid, on which every shape's knots lie.
 _GRID = np.arange(-40, 41) / 8
 _SMOOTH = [Shape(0, degree) for degree in (2, 3, 4)]
@@ -23,6 +28,19 @@ _TENTS = {
 }
 #: The most terms of a code's lines, and the factors whose products of two and of three are offered.
 _CODE_TERMS, _PAIRED, _TRIPLED = 160, 16, 7
+#: The prior variances that a family is tried with, over the variance of its best-known direction.
+_RATIOS = np.geomspace(0.1, 1e7, 17)[:, None]
+#: The directions of a bend that are tried.
+_BENDS = 3
+#: The shares of the losses' variance that a wide plane is tried with.
+_SHARES = (0.02, 0.2, 0.9)
+#: The most products in its gram, which take some seconds.
+_MOST_WORK = 6e10
+#: A term must score this much more than the best of as many useless ones would: 2 ln(candidates).
+_DISCOVERY = 5.0
+
+#: Terms that are taken or left together, and share a prior variance.
+Family = list[Term]
 
 
 @functools.cache
@@ -112,7 +130,7 @@ def of_codes(
             ]
 
 
-def products(ranked: Sequence[int], index: int | None) -> Iterator[Family]:
+def product_families(ranked: Sequence[int], index: int | None) -> Iterator[Family]:
     """Interactions among the `ranked` factors, and of each with the index."""
     pairs = itertools.combinations(sorted(ranked[:_PAIRED]), 2)
     yield [term("pairs", Shape(one, 1), Shape(two, 1)) for one, two in pairs]
@@ -126,3 +144,173 @@ def products(ranked: Sequence[int], index: int | None) -> Iterator[Family]:
         yield [
             term(f"index {degree} times", Shape(index or 0, degree), Shape(it, 1)) for it in ranked
         ]
+
+
+class Offers:
+    """Some families, with their `columns` in rows. It keeps their products with a fit's design."""
+
+    def __init__(self, families: Sequence[Family], columns: Array, design: Array) -> None:
+        ends = np.cumsum([len(family) for family in families]).tolist()
+        self.open = {
+            slice(end - len(it), end).indices(end): it
+            for it, end in zip(families, ends, strict=True)
+        }
+        self._columns, self._cross = columns, products(columns, design)
+        self._grams = {key: (own := columns[slice(*key)]) @ own.T for key in self.open}
+
+    def follow(self, kept: Indices, new: Array) -> None:
+        """The design has kept some of its rows, and has these `new` ones."""
+        self._cross = np.hstack([self._cross[:, kept], products(self._columns, new)])
+
+    def gains(
+        self, fit: Ridge, residuals: Array
+    ) -> list[tuple[float, float, tuple[int, int, int]]]:
+        """For each open family: its gain in the logarithm of the evidence, the prior variance that
+        gives that, and its key (Tipping and Faul, 2003).
+        """
+        shared, along, found = self._cross @ fit.root.T, self._columns @ residuals, []
+        for key in self.open:
+            own, gram = shared[slice(*key)], self._grams[key]
+            sizes, turns = np.linalg.eigh(gram - own @ own.T)
+            if sizes[-1] > 1e-9 * np.trace(gram):
+                squares, tried = (
+                    (turns.T @ along[slice(*key)]) ** 2 / fit.noise,
+                    _RATIOS / sizes[-1],
+                )
+                ratios = tried * np.maximum(sizes, 0)
+                logs = (squares * tried / (1 + ratios) - np.log1p(ratios)).sum(axis=1) / 2
+                found.append((float(logs.max()), fit.noise * float(tried[logs.argmax(), 0]), key))
+        return found
+
+
+def _node(axes: Sequence[int], slopes: Array, z: Array, weights: Array) -> Node:
+    """The direction with these `slopes`, scaled to a spread of 1. It is zero if it has none."""
+    slopes = np.where(np.abs(slopes) < 0.01 * np.abs(slopes).max(initial=0), 0, slopes)
+    spread = math.sqrt(np.cov(slopes @ z[list(axes)], aweights=weights, ddof=0))
+    kept = np.flatnonzero(slopes * (spread > 1e-9))
+    return Node(tuple(axes[at] for at in kept.tolist()), tuple((slopes[kept] / spread).tolist()))
+
+
+def plane(
+    z: Array, axes: Sequence[int], guides: Sequence[int], target: Array, root: Array
+) -> tuple[Node, float]:
+    """The direction of the best plane, and that plane's degrees of freedom.
+
+    It takes in the `guides`, so that what they know already is not learned again from noise.
+    """
+    terms = [*basis.plane(axes), *(basis.term(f"guide {at}", basis.Shape(at, 1)) for at in guides)]
+    design, groups = basis.columns(terms, z, root), basis.groups(terms)
+    found = ridge.by_evidence(
+        design, target, groups, ridge.first_priors(design, target, basis.guiding(terms))
+    )
+    own, shared, guided = np.split(found.coefficients[1:], [len(axes), len(axes) + 1])
+    return _node([*axes, *guides], np.append(own + shared, guided), z, root**2), float(
+        found.determined.sum()
+    )
+
+
+def of_fit(z: Array, axes: Sequence[int], fitted: Array, weights: Array) -> list[Node]:
+    """The plane of a fit, and its principal Hessian directions (Li, 1992)."""
+    shares = weights / weights.sum()
+    centred = z[list(axes)] - (z[list(axes)] @ shares)[:, None]
+    sizes, vectors = np.linalg.eigh((centred * shares) @ centred.T)
+    kept = sizes > 1e-4 * sizes[-1]
+    whitener = vectors[:, kept] / np.sqrt(sizes[kept])
+    white, gaps = whitener.T @ centred, fitted - fitted @ shares
+    slopes = white @ (shares * gaps)
+    bends, turns = np.linalg.eigh((white * shares * (gaps - slopes @ white)) @ white.T)
+    found = [slopes, *turns.T[np.argsort(-np.abs(bends), kind="stable")[:_BENDS]]]
+    signed = (
+        each * np.sign(each[np.abs(each).argmax()]) for each in (whitener @ it for it in found)
+    )
+    return [node for each in signed if (node := _node(axes, each, z, weights)).inputs]
+
+
+def _penalised(gram: Array, along: Array, target: Array, *, dual: bool) -> tuple[float, Array]:
+    """The penalty with the greatest evidence, and the inverse of the root of the gram with that."""
+    tried = []
+    for share in _SHARES:
+        penalty = np.trace(gram) / len(target) * (1 - share) / share + 1e-100
+        lower = lapack.dpotrf(gram + penalty * np.eye(len(gram)), lower=1)[0]
+        half = solve_triangular(lower, along, lower=True, check_finite=False)
+        left = penalty * half @ half if dual else target @ target - half @ half
+        size = 2 * np.log(np.diag(lower)).sum() - len(gram) * math.log(penalty)
+        tried.append((len(target) * math.log(max(left, 1e-300)) + size, penalty, lower))
+    _, penalty, lower = min(tried, key=lambda each: each[0])
+    return penalty, lapack.dtrtri(lower, lower=1)[0]
+
+
+def wide_plane(z: Array, axes: Sequence[int], losses: Array) -> tuple[Node, Array]:
+    """A ridge regression on very many factors, and each row's value without its own loss.
+
+    The rows that it has no time for are only predicted.
+    """
+    every = z[list(axes)]
+    count = int(max(_MOST_WORK / len(axes) ** 2, math.sqrt(_MOST_WORK / len(axes))))
+    used = slice(None, None, math.ceil(len(losses) / count))
+    every -= (centre := every[:, used].mean(axis=1))[:, None]
+    design, target = np.ascontiguousarray(every[:, used]), losses[used] - losses[used].mean()
+    dual = len(axes) > len(target)
+    gram = products(design.T, design.T) if dual else products(design, design)
+    along = target if dual else design @ target
+    penalty, inverse = _penalised(gram, along, target, dual=dual)
+    solved = inverse.T @ (inverse @ along)
+    slopes = design @ solved if dual else solved
+    free = penalty * (inverse**2).sum(axis=0) if dual else 1 - ridge.leverages(inverse, design)
+    left_out = slopes @ every
+    left_out[used] = target - (target - left_out[used]) / np.maximum(free, 1e-6)
+    spread = float(left_out.std()) or 1.0
+    node = Node(tuple(axes), tuple(slopes.tolist())).standardised(float(slopes @ centre), spread)
+    return node, left_out / spread
+
+
+Found = list[tuple[float, Term]]
+
+
+def _scores(along: Array, expected: Array, seen: Array) -> Array:
+    return np.asarray(along**2 / np.maximum(np.maximum(expected, seen), 1e-300))
+
+
+def tents(z: Array, axes: Sequence[int], sums: Array) -> Found:
+    """The best tents that do not overlap, on each of `axes`, whose values are the rows of `z`.
+
+    The rows of `sums` are each pick's weighted residual, its expected square and its square.
+    """
+    # Cells much narrower than the gaps between the picks hold nothing to find.
+    cells = int(min(CELLS, 2 ** math.ceil(math.log2(max(z.shape[1] / 16, 4)))))
+    size = 2 * REACH * cells + 1
+    places = np.clip(np.rint((z + REACH) * cells), 0, size - 1).astype(np.intp)
+    grid = np.array([[np.bincount(at, row, size) for at in places] for row in sums])
+    grid[..., [0, -1]] = 0
+    candidates, step = [], 1 / cells
+    while step <= 1:
+        # A tent is half of each neighbour and all of the middle one, among those half as wide.
+        grid[..., 1:-1] += (grid[..., :-2] + grid[..., 2:]) / 2
+        scores = _scores(grid[0], 2 / 3 * grid[1], 2 / 3 * grid[2])
+        bar = 2 * math.log(max(np.count_nonzero(grid[1]) / 2, 1)) + _DISCOVERY
+        for row, at in zip(*np.nonzero(scores > bar), strict=True):
+            candidates.append((scores[row, at] - bar, axes[row], at * step - REACH, 2 * step))
+        grid, step = grid[..., ::2].copy(), 2 * step
+    found: Found = []
+    taken: dict[int, list[tuple[float, float]]] = {}
+    for excess, axis, centre, width in sorted(candidates, reverse=True)[:2000]:
+        others = taken.setdefault(axis, [])
+        if all(abs(centre - at) >= max(width, reach) for at, reach in others):
+            others.append((centre, width))
+            shape = Shape(axis, 0, float(centre), width)
+            found.append((excess, term(str(shape), shape)))
+    return found
+
+
+def pairs(z: Array, axes: Sequence[int], sums: Array) -> Found:
+    """The products of two of `axes` that stand out, or all of them if they matter together."""
+    squares = z**2
+    scores = _scores((z * sums[0]) @ z.T, *((squares * row) @ squares.T for row in sums[1:]))
+    first, second = np.triu_indices(len(axes), 1)
+    scores = scores[first, second]
+    bar = 2 * math.log(len(scores)) + _DISCOVERY
+    together = np.median(scores) > 1 + 8 / math.sqrt(len(scores))
+    return [
+        (scores[at] - bar, term("pairs", Shape(axes[first[at]], 1), Shape(axes[second[at]], 1)))
+        for at in np.flatnonzero(scores > (1 if together else bar))
+    ]

@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mlsa_rs._blocks import each, products
-from mlsa_rs._proxy import basis, directions, families, ridge
+from mlsa_rs._proxy import basis, families, ridge
+from mlsa_rs._proxy.basis import Node, extended
+from mlsa_rs._proxy.blocks import each, products
 from mlsa_rs._proxy.choice import IDLE, SEARCHES, Choice, Space, choose
-from mlsa_rs._proxy.nodes import Node, extended
 from mlsa_rs._proxy.proxy import Axes, Folded, Proxy
 from mlsa_rs._proxy.structure import Structure
 from mlsa_rs._types import Array, Indices
@@ -46,7 +46,7 @@ class Data:
     @cached_property
     def wide(self) -> tuple[Node, Array] | None:
         live = self.structure.live
-        return directions.wide_plane(self.z, live, self.losses) if len(live) > _MOST_LINES else None
+        return families.wide_plane(self.z, live, self.losses) if len(live) > _MOST_LINES else None
 
 
 class Fit(NamedTuple):

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
-from mlsa_rs._blocks import in_blocks, products
+from mlsa_rs._proxy.blocks import in_blocks, products
 from mlsa_rs._types import Array, Indices, Mask
 
 #: Prior precisions stay within this factor of the data's, so that the system can be solved.

@@ -1,23 +1,107 @@
-"""The axes that the scenarios' own structure suggests: summaries, a path's steps, and codes."""
+"""The scenarios' own structure: codes, paths and like columns, and the axes that they suggest."""
 
 import itertools
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
-from mlsa_rs._proxy import columns
-from mlsa_rs._proxy.nodes import Node
+from mlsa_rs._proxy.basis import Node
 from mlsa_rs._proxy.proxy import Axes
 from mlsa_rs._types import Array
 
+#: A column with at most so many values is a code, if each comes this often on average.
+MOST_CODES, _REPEATS = 40, 4
+#: Whole numbers from here on are names. Text is turned into such numbers.
+NAMES = 2.0**40
+#: The least steps of a path, and the least correlation of its neighbouring levels.
+LEAST_STEPS, _NEIGHBOURS = 6, 0.6
+#: With more columns than this, the levels of a path must stand side by side.
+_MOST_UNORDERED = 2500
+#: Like columns have spreads within this factor of the next one's. Neighbouring levels, the second.
+_ALIKE, _NEXT_LEVEL = 1.15, 1.7
 #: The most paths, groups of like columns and codes that get axes of their own.
 _MOST_PATHS, _MOST_GROUPS, _MOST_CODED = 6, 4, 6
 #: The most steps of a path of returns whose columns have no names to say so, and of a drawdown.
 _LONGEST_GUESS, _LONGEST_DRAWDOWN = 130, 130
 #: Principal components count if they have this many times the variance of one column.
 _COMPONENTS, _COMPONENT_SIZE = 3, 2.5
+
+
+def is_code(values: Array) -> bool:
+    most = min(MOST_CODES, len(values) // _REPEATS)
+    return len(np.unique(values[: 2 * MOST_CODES])) <= most and 1 < len(np.unique(values)) <= most
+
+
+def are_names(values: Array) -> bool:
+    return bool(values.min() >= NAMES and (values == np.rint(values)).all())
+
+
+def by_name(titles: Sequence[str], columns: Sequence[int]) -> list[list[int]]:
+    """The paths that `read_scenarios` has named, as Equity[1], Equity[2] and so on."""
+    found: dict[str, list[int]] = {}
+    for at in (each for each in columns if each < len(titles) and titles[each].endswith("]")):
+        found.setdefault(titles[at].rpartition("[")[0], []).append(at)
+    return [path for stem, path in found.items() if stem and len(path) >= LEAST_STEPS]
+
+
+def _links(z: Array) -> list[tuple[float, int, int]]:
+    """Pairs of rows that could be neighbours, the most closely correlated first."""
+    unit = z - z.mean(axis=1, keepdims=True)
+    unit /= np.linalg.norm(unit, axis=1, keepdims=True)
+    if len(z) > _MOST_UNORDERED:
+        sizes = np.einsum("ij,ij->i", unit[1:], unit[:-1]).tolist()
+        return sorted(((it, at, at + 1) for at, it in enumerate(sizes)), reverse=True)
+    sizes = unit @ unit.T - 2 * np.eye(len(z))
+    nearest = np.argpartition(-sizes, min(6, len(z) - 1), axis=1)[:, :6].tolist()
+    pairs = {(min(one, two), max(one, two)) for one, some in enumerate(nearest) for two in some}
+    return sorted(((float(sizes[pair]), *pair) for pair in pairs), reverse=True)
+
+
+def _forward(chain: list[int], spread: Array) -> list[list[int]]:
+    """A path spreads out with time. Two of them may have been joined at their ends."""
+    sizes = spread[chain]
+    for turn in (int(sizes.argmin()), int(sizes.argmax())):
+        if min(abs(math.log(sizes[end] / sizes[turn])) for end in (0, -1)) > math.log(_NEXT_LEVEL):
+            return [*_forward(chain[:turn], spread), *_forward(chain[turn:], spread)]
+    ratio = sizes[-1] / sizes[0]
+    backward = chain[0] > chain[-1] if 1 / _ALIKE < ratio < _ALIKE else ratio < 1
+    return [chain[::-1] if backward else chain]
+
+
+def chains(z: Array, centre: Array, spread: Array) -> list[list[int]]:
+    """Rows that are the levels of a path, in order of time: each is most like its neighbours."""
+    if len(z) < LEAST_STEPS:
+        return []
+    ends = {at: [at] for at in range(len(z))}
+    for size, one, two in itertools.takewhile(lambda link: link[0] > _NEIGHBOURS, _links(z)):
+        low, high = sorted(spread[[one, two]])
+        near = high < _NEXT_LEVEL * low and abs(centre[one] - centre[two]) < 2 * high
+        if near and size < 1 - 1e-12 and one in ends and ends[one] is not ends.get(two, ends[one]):
+            left, right = ends.pop(one), ends.pop(two)
+            chain = (left if left[-1] == one else left[::-1]) + (
+                right if right[0] == two else right[::-1]
+            )
+            ends[chain[0]] = ends[chain[-1]] = chain
+    found = (chain for end, chain in ends.items() if end == chain[0] and len(chain) >= LEAST_STEPS)
+    paths = [
+        path for chain in found for path in _forward(chain, spread) if len(path) >= LEAST_STEPS
+    ]
+    # Columns that all move together are as close at the ends as side by side.
+    return [it for it in paths if np.var(z[it[0]] - z[it[-1]]) > 2 * np.var(z[it[1:]] - z[it[:-1]])]
+
+
+def alike(centre: Array, spread: Array) -> list[list[int]]:
+    """Groups of columns that have much the same centre and spread."""
+    order = np.argsort(spread, kind="stable")
+    groups = np.split(order, np.flatnonzero(spread[order][1:] > _ALIKE * spread[order][:-1]) + 1)
+    found = []
+    for group in (each[np.argsort(centre[each], kind="stable")] for each in groups if len(each)):
+        cuts = np.flatnonzero(np.diff(centre[group]) > spread[group].mean()) + 1
+        found += [sorted(each.tolist()) for each in np.split(group, cuts)]
+    return sorted((each for each in found if len(each) > 1), key=len, reverse=True)
 
 
 class Path(NamedTuple):
@@ -147,19 +231,18 @@ class _Builder:
 
 def _paths(build: _Builder, z: Array, numbers: list[int], titles: Sequence[str]) -> list[int]:
     """Add the paths among the columns of `numbers`, and give the columns that are not levels."""
-    (centre, spread), named = build.axes, columns.by_name(titles, numbers)
+    (centre, spread), named = build.axes, by_name(titles, numbers)
     walks = [it for it in named if np.corrcoef(z[it[-2]], z[it[-1]])[0, 1] > 0.5]
     free = sorted({*numbers} - {at for path in named for at in path})
-    walks += [[free[at] for at in it] for it in columns.chains(z[free], centre[free], spread[free])]
+    walks += [[free[at] for at in it] for it in chains(z[free], centre[free], spread[free])]
     for path in sorted(walks, key=len, reverse=True)[:_MOST_PATHS]:
         build.path(build.on_one_scale(path, f"the path of {build.name(path)}"), build.name(path))
     free = sorted({*free} - {at for path in walks for at in path})
-    groups = ([free[at] for at in group] for group in columns.alike(centre[free], spread[free]))
+    groups = ([free[at] for at in group] for group in alike(centre[free], spread[free]))
     guessed = [
         it
         for it in groups
-        if columns.LEAST_STEPS <= len(it) <= _LONGEST_GUESS
-        and np.mean(z[it[1:]] * z[it[:-1]]) < 0.1
+        if LEAST_STEPS <= len(it) <= _LONGEST_GUESS and np.mean(z[it[1:]] * z[it[:-1]]) < 0.1
     ]
     for path in [*(it for it in named if it not in walks), *guessed][
         : max(_MOST_PATHS - len(walks), 0)
@@ -182,8 +265,8 @@ def structure_of(
     found, count = of_guides(axes, titles, guides), factors.shape[1] - len(guides)
     z = ((np.clip(factors, -1e30, 1e30) - axes.centre) / axes.spread).T
     varying = np.flatnonzero(np.ptp(z[:count], axis=1) > 1e-9).tolist()
-    named = {at for at in varying if columns.are_names(factors[:, at])}
-    coded = [at for at in varying if columns.is_code(z[at])] if count > 1 or named else []
+    named = {at for at in varying if are_names(factors[:, at])}
+    coded = [at for at in varying if is_code(z[at])] if count > 1 or named else []
     found.live = [at for at in range(count) if at not in named]
     build, numbers = _Builder(found, z, axes), sorted({*varying} - named - {*coded})
     for column in sorted(coded, key=lambda at: (at not in named, -len(np.unique(z[at]))))[
@@ -193,7 +276,7 @@ def structure_of(
     if len(numbers) < 2:
         return found
     free = _paths(build, z, numbers, titles)
-    groups = [[free[at] for at in it] for it in columns.alike(axes.centre[free], axes.spread[free])]
+    groups = [[free[at] for at in it] for it in alike(axes.centre[free], axes.spread[free])]
     for group in groups[:_MOST_GROUPS]:
         found.pairs.append((*build.extremes(build.on_one_scale(group, ""), build.name(group)),))  # type: ignore[arg-type]
     if len(free) > 1 and groups != [free]:

@@ -9,17 +9,19 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from mlsa_rs import _checks, _normal
+from mlsa_rs import _checks
 from mlsa_rs._errors import import_extra
-from mlsa_rs._results import charts, document
-from mlsa_rs._results.intervals import Uncertainty, Value
+from mlsa_rs._report import charts, page
+from mlsa_rs._report.text import Report, percent, plain, with_interval
 from mlsa_rs._results.profile import Profile, levels_of
-from mlsa_rs._results.report import Report, percent, plain, with_interval
 from mlsa_rs._results.result import Result
+from mlsa_rs._stats import law
+from mlsa_rs._stats.intervals import Uncertainty, Value
 from mlsa_rs._types import Json
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
 
 #: With more variants than this, a table shows each one against the first only.
 _ALL_PAIRS = 4
@@ -135,7 +137,7 @@ class Comparison(Mapping[str, Any]):
         )
         assert one.mean is not None
         assert two.mean is not None
-        half = _normal.quantile((1 + level) / 2) * math.sqrt(pair.mean_variance)
+        half = law.normal_quantile((1 + level) / 2) * math.sqrt(pair.mean_variance)
         if a != b and math.isinf(one.mean.high + two.mean.high):
             half = math.inf
         return Difference(*known.values(level), Value.about(one.mean.value - two.mean.value, half))
@@ -194,14 +196,14 @@ class Comparison(Mapping[str, Any]):
         """Draw the variants' tails together. Needs the extra `plot`."""
         figure = charts.window(8, 5)
         figure.suptitle("The tails of the variants")
-        document.draw_tails(figure.subplots(), {name: self._levels(name) for name in self})
+        page.draw_tails(figure.subplots(), {name: self._levels(name) for name in self})
         return figure
 
     def report(self, path: str | os.PathLike[str]) -> None:
         """Write the differences, and each variant's evidence, as one HTML file."""
         differences, figures = self._reports()
         results = {name: self._levels(name) for name in self}
-        document.write_comparison(differences, figures, results, path)
+        page.write_comparison(differences, figures, results, path)
 
     def _reports(self) -> tuple[Report, Report]:
         heading, last = f"{percent(self._first[0]._level(None))} interval", self._first[-1]

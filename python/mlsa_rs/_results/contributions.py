@@ -7,9 +7,9 @@ import numpy as np
 
 from mlsa_rs import _checks
 from mlsa_rs._errors import import_extra
-from mlsa_rs._results import charts
-from mlsa_rs._results.intervals import half_widths
-from mlsa_rs._results.report import Report, percent, with_interval
+from mlsa_rs._report import charts
+from mlsa_rs._report.text import Report, percent, with_interval
+from mlsa_rs._stats.intervals import Doubt, half_widths
 from mlsa_rs._types import Array, Indices, Json
 
 if TYPE_CHECKING:
@@ -28,14 +28,6 @@ class PartIntervals:
     var: Bounds
     es: Bounds
     confidence_level: float
-
-
-class Doubt(NamedTuple):
-    """Standard errors, allowances for bias and degrees of freedom, in rows for VaR and ES."""
-
-    errors: Array
-    allowances: Array
-    freedom: Array
 
 
 @dataclass(frozen=True, eq=False, repr=False)

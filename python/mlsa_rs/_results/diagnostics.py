@@ -7,26 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from mlsa_rs import _checks
-from mlsa_rs._results.intervals import Value
-from mlsa_rs._results.report import Report, amount
+from mlsa_rs._report.text import Report, amount
+from mlsa_rs._stats.intervals import Check, Value
 from mlsa_rs._types import Json
-
-
-@dataclass(frozen=True)
-class Check:
-    """A test behind `trusted`: its `name`, whether it `passed`, and a `detail` with its figure.
-
-    If a test had too little evidence, it is not `assessed`, and it has not passed.
-    """
-
-    name: str
-    passed: bool
-    detail: str
-    assessed: bool = True
-
-    @property
-    def _verdict(self) -> str:
-        return "passed" if self.passed else "FAILED" if self.assessed else "NOT ASSESSED"
 
 
 @dataclass(frozen=True)

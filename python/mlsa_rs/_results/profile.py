@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any
 
 from mlsa_rs import _checks
 from mlsa_rs._errors import import_extra
-from mlsa_rs._results import charts, document
-from mlsa_rs._results.intervals import Value
-from mlsa_rs._results.report import Report, percent, plain, with_interval
+from mlsa_rs._report import charts, page
+from mlsa_rs._report.text import Report, percent, plain, with_interval
 from mlsa_rs._results.result import Result
+from mlsa_rs._stats.intervals import Value
 from mlsa_rs._types import Json
 
 if TYPE_CHECKING:
@@ -122,12 +122,12 @@ class Profile(Mapping[float, Result]):
         """Draw the loss's tail with its band, and the levels on it. Needs the extra `plot`."""
         figure = charts.window(8, 5)
         figure.suptitle("The tail of the loss")
-        document.draw_tail(figure.subplots(), self._results)
+        page.draw_tail(figure.subplots(), self._results)
         return figure
 
     def report(self, path: str | os.PathLike[str]) -> None:
         """Write the evidence for all levels as one HTML file. Needs the extra `report`."""
-        document.write(self._results, path)
+        page.write(self._results, path)
 
     def _reports(self) -> list[Report]:
         last = self._results[-1]

@@ -9,17 +9,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from mlsa_rs import _checks
-from mlsa_rs._results import document, plots
+from mlsa_rs._report import charts, page
+from mlsa_rs._report.records import Audit, Level, Record, Trace
+from mlsa_rs._report.text import Report, amount, figure, percent, plain, with_interval
 from mlsa_rs._results.contributions import Contributions
 from mlsa_rs._results.diagnostics import Diagnostics
-from mlsa_rs._results.intervals import Intervals, Region, Uncertainty, Value
-from mlsa_rs._results.parts import Audit, Level, Record, Trace
-from mlsa_rs._results.report import Report, amount, figure, percent, plain, with_interval
-from mlsa_rs._results.tail import Tail
+from mlsa_rs._stats.intervals import Intervals, Region, Tail, Uncertainty, Value
 from mlsa_rs._types import Array, Json
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
 
 _PRINTED_PARTS = 5
 
@@ -152,13 +152,13 @@ class Result:
         work = "Cost" if self.diagnostics or self._audit.method == "estimate" else "Iteration"
         title = f"VaR and ES at {percent(self.alpha)}, by {self._audit.method}"
         region, pair = self.confidence_region(), (self.var, self.es)
-        return plots.result_figure(
+        return charts.result_figure(
             title, work, self._traces, self.levels, region, pair, self.trusted
         )
 
     def report(self, path: str | os.PathLike[str]) -> None:
         """Write the figures and the evidence as one HTML file. Needs the extra `report`."""
-        document.write([self], path)
+        page.write([self], path)
 
     def _status(self, trusted: bool, converged: bool) -> str:
         state = "converged" if converged else "NOT CONVERGED"

@@ -8,16 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from mlsa_rs import _normal
+from mlsa_rs._report.records import Audit, Level, Once, Record
+from mlsa_rs._report.text import plain
 from mlsa_rs._results.comparison import Comparison, Difference, Paired
-from mlsa_rs._results.contributions import Bounds, Contributions, Doubt, PartIntervals
-from mlsa_rs._results.diagnostics import Check, Diagnostics, ErrorBudget, ProxyError, Shares
-from mlsa_rs._results.intervals import StoredUncertainty, Uncertainty, Value
-from mlsa_rs._results.parts import Audit, Level, Once, Record
+from mlsa_rs._results.contributions import Bounds, Contributions, PartIntervals
+from mlsa_rs._results.diagnostics import Diagnostics, ErrorBudget, ProxyError, Shares
 from mlsa_rs._results.profile import Profile
-from mlsa_rs._results.report import plain
 from mlsa_rs._results.result import Result
-from mlsa_rs._results.tail import Tail
+from mlsa_rs._stats import law
+from mlsa_rs._stats.intervals import Check, Doubt, StoredUncertainty, Tail, Uncertainty, Value
 from mlsa_rs._types import Array, Json
 
 
@@ -60,7 +59,7 @@ def _contributions(stored: Json, alpha: float, trusted: bool) -> Contributions:
         for low, high in (intervals["var"], intervals["es"])
     )
     errors = (
-        np.array([var.high - var.low, es.high - es.low]) / 2 / _normal.quantile((1 + level) / 2)
+        np.array([var.high - var.low, es.high - es.low]) / 2 / law.normal_quantile((1 + level) / 2)
     )
     doubt = Doubt(errors, np.where(np.isinf(errors), np.inf, 0), np.full(errors.shape, np.inf))
     figures = _array(stored["var"]), _array(stored["es"])

@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from mlsa_rs import _checks
-from mlsa_rs._results import plots
-from mlsa_rs._results.intervals import Region
-from mlsa_rs._results.parts import Audit
-from mlsa_rs._results.report import Report, amount, figure, percent, plain
+from mlsa_rs._report import charts
+from mlsa_rs._report.records import Audit
+from mlsa_rs._report.text import Report, amount, figure, percent, plain
+from mlsa_rs._stats.intervals import Region
 from mlsa_rs._types import Array, Json
 
 if TYPE_CHECKING:
@@ -82,11 +82,13 @@ class Study:
 
     def plot(self, reference: Sequence[float] | Array | None = None) -> "Figure":
         """Draw the errors about `reference`, or about their mean. Needs the extra `plot`."""
-        return plots.study_figure([self._panel(self.mean if reference is None else reference)])
+        return charts.study_figure([self._panel(self.mean if reference is None else reference)])
 
-    def _panel(self, reference: Sequence[float] | Array) -> plots.Panel:
+    def _panel(self, reference: Sequence[float] | Array) -> charts.Panel:
         title = f"{self._audit.method.upper()}, {len(self.var):,} runs"
-        return plots.Panel(title, self.errors(reference), self.ellipse(reference), self.es_variance)
+        return charts.Panel(
+            title, self.errors(reference), self.ellipse(reference), self.es_variance
+        )
 
     def _report(self) -> Report:
         title = f"{len(self.var):,} runs of {self._audit.method.upper()} at {percent(self.alpha)}"

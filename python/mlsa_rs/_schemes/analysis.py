@@ -1,16 +1,129 @@
-"""The covariance and the bias of runs of a scheme, each from that run alone."""
+"""The covariance and the bias of a run of a scheme, from the state that its recursion leaves."""
 
+import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
+from scipy.special import exprel
 
-from mlsa_rs._schemes.chains import Chain, cross_sum
+from mlsa_rs import _core
 from mlsa_rs._schemes.plan import Plan
-from mlsa_rs._schemes.weights import Steps, Weights, weights
 from mlsa_rs._types import Array
 
+_WIDTH = len(_core.CHAIN_FIELDS)
+#: Numbers in one level's state.
+STATE = 2 * _WIDTH + len(_core.CROSS_FIELDS)
+#: Each block is this much further along than the one before, which keeps variances within 1%.
+_GROWTH = 1.03
+_NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(3)
 #: Picks (VaR, ES) of the fine chain, and of the coarse one, out of a level's four estimates.
 _FINE, _COARSE = np.eye(4)[:2], np.eye(4)[2:]
+
+
+def cross_sum(states: Array, name: str) -> Array:
+    """One of the sums that tie a level's two chains, for each run."""
+    return states[:, 2 * _WIDTH + _core.CROSS_FIELDS.index(name)]
+
+
+class Chain:
+    """The fine or the coarse chain of one level, after `steps`. Arrays have one entry a run."""
+
+    def __init__(
+        self, states: Array, steps: int | Array, tail: float, *, coarse: bool = False
+    ) -> None:
+        self.steps, self.tail = steps, tail
+        self._sums = states[:, _WIDTH * coarse :]
+
+    def __getitem__(self, name: str) -> Array:
+        return self._sums[:, _core.CHAIN_FIELDS.index(name)]
+
+    def mean(self, name: str) -> Array:
+        return self[name] / self.steps
+
+    def estimates(self, averaged: bool) -> Array:
+        """The VaR and the ES, as shape (runs, 2)."""
+        start, last = self["start"], self["var"]
+        average = start + (self["drift"] + (last - start)) / self.steps
+        es = start + (self["drift"] + self["excess"] / self.tail) / self.steps
+        return np.column_stack([average if averaged else last, es])
+
+    @property
+    def density(self) -> Array:
+        """A box-kernel estimate of the loss's density at the VaR."""
+        # The window was last sized at the largest power of two within the steps.
+        recent = self.steps - 2 ** np.floor(np.log2(self.steps))
+        exposure = self["exposure"] + 2 * self["window"] * recent
+        return np.asarray(np.maximum(self["near"], 0.5) / np.maximum(exposure, 1e-150))
+
+    @property
+    def pull(self) -> Array:
+        """The paper's V'': how hard the iterate is drawn to the VaR, for a unit step."""
+        return self.density / self.tail
+
+    @property
+    def wander(self) -> Array:
+        """The mean squared distance of the iterates from where they ended up."""
+        end = self["var"] - self["start"]
+        return self.mean("drift_squares") - 2 * end * self.mean("drift") + end**2
+
+    @property
+    def excess_variance(self) -> Array:
+        return np.maximum(self.mean("excess_squares") - self.mean("excess") ** 2, 0)
+
+
+class Steps(NamedTuple):
+    """Step n has the size gamma1 * (offset + n) ** -beta."""
+
+    tail: float
+    gamma1: float
+    offset: float
+    beta: float
+
+    def size(self, n: Array | int) -> Array:
+        return np.asarray(self.gamma1 * (self.offset + n) ** -self.beta)
+
+
+class Weights(NamedTuple):
+    """For each run: the weight of the noise at some nodes, and of the start."""
+
+    #: Shape (runs, nodes).
+    noise: Array
+    #: The steps that each node stands for.
+    spans: Array
+    #: The start's weight in the estimate, and in the last iterate.
+    start: Array
+    remembered: Array
+
+
+def weights(steps: Steps, count: int, pull: Array, averaged: bool) -> Weights:
+    """The weights in the estimate after `count` steps."""
+    origin = min(steps.offset, count) + 0.5
+    blocks = math.ceil(math.log1p(count / origin) / math.log(_GROWTH))
+    edges = np.geomspace(origin, origin + count, blocks + 1) - origin
+    lengths, gammas = np.diff(edges), steps.size((edges[1:] + edges[:-1] + 1) / 2)
+    decay = np.minimum(pull[:, None] * gammas, 1.0) * lengths
+    # What a unit of error at each edge leaves in the last iterate, or in the sum of the iterates.
+    # That is its block's part plus what is kept of the next edge's, summed over doubling spans.
+    carried = np.column_stack(
+        [lengths * exprel(-decay) * averaged, np.full(len(pull), not averaged)]
+    )
+    kept, span = np.exp(-decay), 1
+    while span <= blocks:
+        carried[:, :-span] += kept * carried[:, span:]
+        kept, span = kept[:, :-span] * kept[:, span:], 2 * span
+    ahead = (1 + _NODES) / 2
+    partial = decay[..., None] * ahead
+    at_nodes = carried[:, 1:, None] * np.exp(-partial)
+    if averaged:
+        at_nodes += lengths[:, None] * ahead * exprel(-partial)
+    share = 1 / count if averaged else 1.0
+    return Weights(
+        noise=(share * gammas[:, None] * at_nodes).reshape(len(pull), -1),
+        spans=np.outer(lengths, _NODE_WEIGHTS / 2).ravel(),
+        start=share * carried[:, 0],
+        remembered=np.exp(-decay.sum(axis=1)),
+    )
 
 
 @dataclass(frozen=True)

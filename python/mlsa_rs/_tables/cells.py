@@ -1,12 +1,15 @@
-"""One cell as a name, a number or a date, however it is spelled."""
+"""Cells as names, numbers or dates, however they are spelled."""
 
 import datetime as dt
 import math
 import re
 import unicodedata
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
+
+from mlsa_rs._errors import import_extra
 
 _GROUPING = re.compile(r"(?<=\d)[ '\u2019_](?=\d{3}(?!\d))")
 _PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
@@ -28,6 +31,11 @@ _LABELS = re.compile(
     r"(scenario|scen|szenario|sim|simulation|trial|path|pfad|run|iteration|iter|sample|stress|row"
     r"|index|id|name|label)(_?(id|no|nr|num|number|name|index))?"
 )
+_UNREADABLE = re.compile(r"(#|Err:).* in cell [A-Z]+\d+")
+#: A whole number that loses nothing by being read as one. A spreadsheet may group its digits.
+_WHOLE = re.compile(r"0|-?[1-9]\d{0,17}")
+_GROUPED = re.compile(r"[1-9]\d{0,2}([,. '\u2019]\d{3})+")
+_DECIMAL = re.compile(r"(0|[1-9]\d{0,14})[.,]0+")
 
 
 class Percent(float):
@@ -175,3 +183,77 @@ def date(value: object, column: Iterable[object] = ()) -> dt.date | None:
             raise ValueError(f"is {value!r}, which may be {options}. Write it in that form.")
         return found[orders.pop()]
     return next(iter(found.values()), None)
+
+
+def holds_numbers(column: Any) -> bool:
+    """Whether most of a column is numbers."""
+    if column.dtype.kind != "O":
+        return bool(column.dtype.kind in "fiu")
+    some = column.dropna()
+    sample = some.iloc[:: len(some) // 50 + 1]
+    others = (bool, dt.date, dt.time, dt.timedelta)
+    found = (is_number(it) if isinstance(it, str) else not isinstance(it, others) for it in sample)
+    return sum(found) > len(sample) / 2
+
+
+def numbers(what: str, column: Any, marks: set[str]) -> Any:
+    """The column as floats, with NaN for its empty cells. Any other cell is refused."""
+    if column.dtype.kind in "fiu":
+        return column.astype(np.float64)
+    pandas, some = import_extra("pandas", "tables"), column.dropna().astype(object)
+    texts = np.array([isinstance(cell, str) for cell in some], bool)
+    # A point is the decimal mark only where the table shows that it is.
+    unsure = texts & (marks != {"."}) & np.array(["." in str(cell) for cell in some], bool)
+    plain = pandas.to_numeric(some.where(texts & ~unsure), errors="coerce").notna().to_numpy()
+    values = np.full(len(some), np.nan)
+    values[plain] = [float(cell) for cell in some[plain]]
+    for at, (row, cell) in zip(np.flatnonzero(~plain), some[~plain].items(), strict=True):
+        try:
+            if not is_blank(cell):
+                values[at] = number(cell, marks) if isinstance(cell, str) else float(cell)
+        except ValueError as error:
+            raise ValueError(f"{what}, row {row}: {column.name} {error}") from None
+        except TypeError:
+            raise ValueError(
+                f"{what}, row {row}: {column.name} must be a number, got {cell}."
+            ) from None
+    return pandas.Series(values, some.index, name=column.name).reindex(column.index)
+
+
+def marks_of(frame: Any, known: set[str]) -> set[str]:
+    """The decimal marks of a frame's text, or else those `known` of its file."""
+    texts = (frame.iloc[:5000, at] for at, kind in enumerate(frame.dtypes) if kind.kind == "O")
+    return decimal_marks(cell for column in texts for cell in column) or known
+
+
+def with_numbers(what: str, frame: Any, known: set[str]) -> Any:
+    """The frame with its columns of mostly numbers as numbers. Other columns are labels."""
+    marks, frame = marks_of(frame, known), frame.copy(deep=False)
+    for name in [name for name, kind in frame.dtypes.items() if kind.kind == "O"]:
+        if holds_numbers(column := frame[name]):
+            frame[name] = numbers(what, column, marks)
+            continue
+        for row, cell in column.drop_duplicates().items():
+            if isinstance(cell, str) and " in cell " in cell and _UNREADABLE.fullmatch(cell):
+                raise ValueError(f"{what}, row {row}: {name} is {cell}.")
+    return frame
+
+
+def _texts(column: Any) -> list[str]:
+    texts = [label(cell) for cell in column.tolist()]
+    if all(map(_DECIMAL.fullmatch, texts)):
+        return [text.rstrip("0")[:-1] for text in texts]
+    if all(
+        _WHOLE.fullmatch(text[:4]) if len(text) < 4 else _GROUPED.fullmatch(text) for text in texts
+    ):
+        return [re.sub(r"\D", "", text) if len(text) > 3 else text for text in texts]
+    return texts
+
+
+def of(column: Any) -> Any:
+    """A pandas index: of whole numbers if all the cells are that, and else of them as written."""
+    pandas = import_extra("pandas", "tables")
+    if column.dtype.kind in "iu":
+        return pandas.Index(column.to_numpy())
+    texts = _texts(column)
+    return pandas.Index(np.array(texts, np.int64) if all(map(_WHOLE.fullmatch, texts)) else texts)

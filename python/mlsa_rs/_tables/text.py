@@ -13,7 +13,7 @@ from collections.abc import Collection, Iterator, Sequence
 from typing import IO, Any
 
 from mlsa_rs._errors import import_extra
-from mlsa_rs._tables import cells, header
+from mlsa_rs._tables import cells, grid
 from mlsa_rs._tables.packed import BLOCK, Content
 from mlsa_rs._types import Indices
 
@@ -89,12 +89,12 @@ class Text:
         self._separator = hint or _separator(lines)
         rows = _split(["\n", *lines[1:]] if hint else lines, self._separator)
         rows = [[] if row[:1] == ["#"] and self._separator == _SPACES else row for row in rows]
-        at, self.has_header = header.header_row(rows, names, least)
+        at, self.has_header = grid.header_row(rows, names, least)
         self._skipped, titles = at + self.has_header, rows[at] if self.has_header else []
         self._head = rows[self._skipped :]
         if not self.has_header and at and cells.is_comment(lines[at - 1]):
             titles = self._commented(lines[at - 1], len(rows[at]))
-            self.has_header = bool(titles) and (commented or header.known(titles, names) >= least)
+            self.has_header = bool(titles) and (commented or grid.known(titles, names) >= least)
         self._width = max(map(len, rows))
         self.titles = self._with_row_names(titles) if self.has_header else [""] * self._width
         marks = cells.decimal_marks(itertools.islice(itertools.chain(*self._head), _MARK_CELLS))
@@ -111,9 +111,7 @@ class Text:
             with self._lines() as file:
                 lines: list[str] = []
                 size = 0
-                while len(lines) < header.HEAD_ROWS and (
-                    size < _HEAD_CHARACTERS or len(lines) < 20
-                ):
+                while len(lines) < grid.HEAD_ROWS and (size < _HEAD_CHARACTERS or len(lines) < 20):
                     if not (line := file.readline(16 * _HEAD_CHARACTERS)):
                         break
                     if "\0" in line or len(line) == 16 * _HEAD_CHARACTERS:
@@ -134,7 +132,7 @@ class Text:
 
     def _with_row_names(self, titles: list[str]) -> list[str]:
         """R writes no title for the rows' names, which are text, or count from 1."""
-        rows = [row for row in self._head if header.filled(row[:9])]
+        rows = [row for row in self._head if grid.filled(row[:9])]
         if rows and all(len(row) == len(titles) + 1 and row[-1].strip() for row in rows):
             names = [row[0] for row in rows]
             counted = names == [str(at + 1) for at in range(len(names))]
@@ -204,7 +202,7 @@ class Text:
         """Refuse cells beyond the header, and rows that a stray quote has joined."""
         beyond = frame.iloc[:, len(self.titles) :].dropna(how="all")
         for row, *values in beyond.itertuples():
-            if header.filled(values) and not cells.is_comment(frame.at[row, 0]):
+            if grid.filled(values) and not cells.is_comment(frame.at[row, 0]):
                 raise ValueError(_WIDE_ROW.format(row))
         for at in (at for at, kind in frame.dtypes.items() if kind.kind not in "fiub"):
             if "\n" in "".join(map(str, (column := frame[at].dropna()).tolist())):

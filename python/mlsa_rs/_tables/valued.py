@@ -1,19 +1,22 @@
-"""The columns of a table of valuations: those that we write, and those that firms have.
+"""The columns of valuations and of a job's requests, as we write them and as firms have them.
 
 The titles that `saved_columns` gives are version 1 of a format, and so are never changed.
 """
 
+import csv
+import io
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from mlsa_rs._errors import warn_of_input
-from mlsa_rs._tables import cells, requests
-from mlsa_rs._tables.joins import Joined
-from mlsa_rs._types import Array
+from mlsa_rs._tables import cells
+from mlsa_rs._tables.generators import Joined
+from mlsa_rs._types import Array, Indices
 
+OWN = ("line", "paths", "seed")
 _SAVED = {
     "means": "mean_loss",
     "paths": "paths",
@@ -32,6 +35,52 @@ _USUAL = {
 }
 #: A short name such as se may be a country's, so alone it has to be the whole title.
 _PART = re.compile(r"(.*_)?s_?e(_.*)?")
+
+
+def as_text(cell: Any) -> Any:
+    """A spreadsheet runs text that starts like a formula, unless an apostrophe comes first."""
+    risky = isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@"))
+    return f"'{cell}" if risky else "" if cells.is_blank(cell) else cell
+
+
+def as_written(cell: Any) -> Any:
+    """Undoes `as_text`."""
+    return cell[1:] if isinstance(cell, str) and as_text(cell[1:]) == cell else cell
+
+
+def whole(values: Any) -> Any:
+    """A column of floats as integers, if it holds only those."""
+    if values.dtype.kind != "f" or (np.abs(values) >= 2**53).any() or (values % 1).any():
+        return values
+    return values.astype(np.int64)
+
+
+def titled(columns: Mapping[str, Any]) -> dict[str, Any]:
+    """The scenarios' `columns` by their titles in a request, where ours come first."""
+    return {
+        f"scenario_{name}" if cells.tidy(name) in OWN else name: it for name, it in columns.items()
+    }
+
+
+def row_title(columns: Mapping[str, Any]) -> str:
+    """The title of the column that says which scenario a line is."""
+    taken, title = set(map(cells.tidy, columns)), "row"
+    while title in taken:
+        title = f"scenario_{title}"
+    return title
+
+
+def text(own: tuple[Indices, Indices, Indices], columns: Mapping[str, Any], rows: Indices) -> bytes:
+    """A CSV file with our `own` columns, and then these `rows` of the scenarios' `columns`."""
+    return as_csv([*OWN, *columns], [*own, *(values[rows] for values in columns.values())])
+
+
+def as_csv(titles: Sequence[str], columns: Sequence[Any]) -> bytes:
+    writer = csv.writer(file := io.StringIO())
+    writer.writerow(map(as_text, titles))
+    lists = (map(as_text, it.tolist()) if it.dtype.kind in "OU" else it.tolist() for it in columns)
+    writer.writerows(zip(*lists, strict=True))
+    return file.getvalue().encode()
 
 
 class Roles(NamedTuple):
@@ -132,8 +181,8 @@ def roles(table: Joined, asked: Mapping[str, Any]) -> Roles:
     frame = frame.drop(columns=dropped)
     if saved:
         texts = [it for it in frame if frame[it].dtype.kind not in "fiub"]
-        frame = frame.assign(**{it: frame[it].map(requests.as_written) for it in texts})
-        frame = frame.rename(columns=requests.as_written)
+        frame = frame.assign(**{it: frame[it].map(as_written) for it in texts})
+        frame = frame.rename(columns=as_written)
     return Roles(frame, columns, bool(saved), shared, chosen)
 
 

@@ -12,7 +12,7 @@ from numpy.random.bit_generator import ISpawnableSeedSequence
 
 from mlsa_rs import _checks
 from mlsa_rs._errors import ModelError
-from mlsa_rs._scenarios import batches
+from mlsa_rs._tables import batches
 from mlsa_rs._types import Array, Indices
 
 _DOUBLE = np.dtype(np.float64)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from mlsa_rs import _checks, _core
-from mlsa_rs._execution.engine import Engine, native_engine
+from mlsa_rs._runtime.engine import Engine, native_engine
 from mlsa_rs._types import Array, Json
 
 

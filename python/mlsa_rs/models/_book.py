@@ -11,16 +11,17 @@ from typing import Any
 import numpy as np
 
 from mlsa_rs import _checks
+from mlsa_rs._books import correlation as _correlation
+from mlsa_rs._books import exports
+from mlsa_rs._books import positions as _positions
+from mlsa_rs._books.claims import Layout
+from mlsa_rs._books.instruments import OPTIONS
+from mlsa_rs._books.positions import ASSET_COLUMNS, POSITION_COLUMNS, Asset, Labels, Position
 from mlsa_rs._errors import input_notes, warn_of_input
-from mlsa_rs._execution.engine import Engine
+from mlsa_rs._runtime.engine import Engine
 from mlsa_rs._tables import cells, rows
 from mlsa_rs._types import Array, Json
-from mlsa_rs.models import _correlation, _exports, _positions, _unused
 from mlsa_rs.models._base import BuiltIn
-from mlsa_rs.models._claims import Layout
-from mlsa_rs.models._kinds import OPTIONS
-from mlsa_rs.models._labels import Labels
-from mlsa_rs.models._positions import ASSET_COLUMNS, POSITION_COLUMNS, Asset, Position
 
 
 def _today(today: object) -> dt.date | None:
@@ -132,7 +133,7 @@ class OptionBook(BuiltIn):
         market = rows.read("assets", assets, ASSET_COLUMNS, aside)
         known = _positions.read_assets(market)
         held = rows.read("positions", positions, POSITION_COLUMNS, aside)
-        left_out = _exports.translate(held, known)
+        left_out = exports.translate(held, known)
         items, padded = _positions.read_positions(held, known, today, self.rate)
         signed = _positions.items(held, "kind"), [each.quantity for each in items]
         unused, doubtful = [], []
@@ -140,9 +141,9 @@ class OptionBook(BuiltIn):
             (held, POSITION_COLUMNS, signed),
             (market, ASSET_COLUMNS, ([], [])),
         ):
-            for name, title in _unused.unused(table, names).items():
+            for name, title in exports.unused(table, names).items():
                 unused.append(f"{table.name}: {title}")
-                doubtful += unused[-1:] * _unused.might_matter(table, name, *own)
+                doubtful += unused[-1:] * exports.might_matter(table, name, *own)
         unused += [f"positions: {each}" for each in (*padded, *left_out)]
         vars(self).update(
             _positions=items,

@@ -14,10 +14,9 @@ import numpy as np
 
 from mlsa_rs import _checks, _core
 from mlsa_rs._errors import input_notes
-from mlsa_rs._execution.engine import Engine
-from mlsa_rs._measures import order
-from mlsa_rs._scenarios import batches, columns
-from mlsa_rs._tables import doubts, scenarios
+from mlsa_rs._runtime.engine import Engine
+from mlsa_rs._stats import order
+from mlsa_rs._tables import batches, scenarios
 from mlsa_rs._types import Array, Indices, Json
 from mlsa_rs.models._adapter import Adapter, Drawn
 from mlsa_rs.models._base import BaseModel, function_name, wants_all
@@ -119,10 +118,10 @@ class Model(BaseModel):
         vars(self).update(outer=table, _own_labels=labels)
         if isinstance(table, np.ndarray):
             self._check_finite(table)
-        doubts.long_table(table)
+        scenarios.long_table(table)
         if self.weights is None:
-            return doubts.weights(dict(batches.columns(table)))
-        masses, title = columns.weights(self.weights, table, self._labels)
+            return scenarios.weights(dict(batches.named_columns(table)))
+        masses, title = batches.weights(self.weights, table, self._labels)
         return vars(self).update(_own_masses=masses if np.ptp(masses) else None, _title=title)
 
     @staticmethod

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from mlsa_rs import _checks
-from mlsa_rs._execution.engine import Engine
-from mlsa_rs._scenarios import batches
+from mlsa_rs._runtime.engine import Engine
+from mlsa_rs._tables import batches
 from mlsa_rs._types import Array, Indices, Json
 from mlsa_rs.models._base import BaseModel, check_model
 from mlsa_rs.models._book import OptionBook

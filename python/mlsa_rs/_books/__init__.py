@@ -1,0 +1,1 @@
+"""Reads a book of options from its tables, or from a broker's export."""

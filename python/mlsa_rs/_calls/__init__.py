@@ -1,0 +1,1 @@
+"""What `estimate`, `compare`, `assess` and jobs share: reading arguments, and making results."""

@@ -1,0 +1,382 @@
+"""Turns the estimator's state into a `Result` for each level, or into a `Comparison`."""
+
+import dataclasses
+import itertools
+import math
+import time
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from mlsa_rs._calls import earlier, engine, findings
+from mlsa_rs._calls.arguments import FittedProxy, Reader
+from mlsa_rs._calls.findings import UNKNOWN
+from mlsa_rs._calls.valuations import Valuations
+from mlsa_rs._estimator import analysis
+from mlsa_rs._estimator.design.schedule import excess
+from mlsa_rs._estimator.estimator import Estimator
+from mlsa_rs._estimator.joint import Joint
+from mlsa_rs._estimator.scenarios.given import Given
+from mlsa_rs._estimator.scenarios.sampled import Sampled
+from mlsa_rs._estimator.state import State
+from mlsa_rs._inference import curve
+from mlsa_rs._inference.answer import Estimate, estimate_of
+from mlsa_rs._inference.sample import Looks, Sample, pick_weights
+from mlsa_rs._inference.working import forecast
+from mlsa_rs._legacy.format1_rounds import Reading
+from mlsa_rs._proxy.drivers import largest_drivers
+from mlsa_rs._report.records import Audit, Level, Once, Record, Trace
+from mlsa_rs._results.comparison import Comparison, Paired
+from mlsa_rs._results.profile import Profile, levels_of
+from mlsa_rs._results.result import Result
+from mlsa_rs._results.stored import comparison_of, result_of
+from mlsa_rs._runtime.session import OutOfTime
+from mlsa_rs._stats import law, order
+from mlsa_rs._stats.intervals import Check, Uncertainty, Value
+from mlsa_rs._types import Array, Indices, Json
+from mlsa_rs.models._variants import Variants
+
+#: The valuations, and the worst scenarios, that a result keeps for its report.
+_VALUATIONS, _WORST = 300, 10
+#: The numbers of the picks that it keeps, to tell what drives the tail.
+_DRIVER_NUMBERS = 2**19
+
+
+@dataclass(frozen=True)
+class Outcome:
+    estimator: Estimator
+    scenarios: Given | Sampled
+    reader: Reader
+    audit: Audit
+    #: The names of the parts, if contributions are wanted.
+    parts: tuple[str, ...]
+    #: What a checkpoint of format 1 brought.
+    earlier: Reading
+    began: float
+
+    def expected(self, state: State) -> float:
+        """The payoffs that the run is likely to end with."""
+        goal = self.estimator.goal
+        limit = min(goal.max_payoffs, goal.max_cost)
+        if not goal.has_tolerance or state.answer is None:
+            return limit if not goal.has_tolerance else 2 * state.n_inner
+        return min(state.n_inner * max(excess(state.answer, goal), 1) ** 2, limit)
+
+    def precision(self, state: State) -> str:
+        goal = self.estimator.goal
+        return findings.precision(state.answer.levels[-1].known, goal) if state.answer else ""
+
+    def of_the_set(
+        self, losses: Array | None, alpha: float, rows: Indices | None = None
+    ) -> dict[str, Any]:
+        """What a result tells of a given set with these `losses`."""
+        if losses is None or not isinstance(given := self.scenarios, Given):
+            return {}
+        ascending = np.argsort(losses, kind="stable")
+        if given.weights is not None:
+            rows = ascending[given.weights[ascending] > 0][::-1]
+            count = np.cumsum(given.weights[rows]).searchsorted((1 - alpha) * (1 - 1e-9)) + 1
+            return {"tail_rows": given.names(rows[:count])}
+        if rows is None:
+            rows = ascending[::-1][: math.ceil(order.tail_count(alpha, len(losses)))]
+        return {
+            "tail_rows": given.names(rows),
+            "scenario_error": tuple(
+                order.sampling_errors(np.sort(self._likely_losses(losses)), alpha).tolist()
+            ),
+        }
+
+    def _likely_losses(self, losses: Array) -> Array:
+        """Losses with the spread of the true ones, given the best guess at each."""
+        return losses
+
+    def _worst(self, losses: Array | None, error: float) -> list[tuple[Any, float, float]]:
+        if losses is None or not isinstance(given := self.scenarios, Given):
+            return []
+        rows = np.flatnonzero(given.masses)
+        rows = rows[np.argsort(losses[rows], kind="stable")[::-1][:_WORST]]
+        return [
+            (name, loss, error)
+            for name, loss in zip(given.names(rows), losses[rows].tolist(), strict=True)
+        ]
+
+    def _losses(self, state: State) -> Array | None:
+        """The best guess at each loss of a given set."""
+        if state.counted:
+            return state.counted.looks.mean
+        found = self.estimator.analysis(state)
+        if found is None or state.answer is None or not isinstance(self.scenarios, Given):
+            return None
+        sample, model, (row, _, looks) = found.sample, found.models[0], found.sample.scenarios
+        values, guess = self.scenarios.guesses(found.proxy, found.known), found.guess[row]
+        noise = model.noise(guess) / looks.paths
+        values[sample.ids[row]] = forecast(guess, model.likely_misfit_var, looks.mean, noise)[0]
+        return sample.origin + sample.unit * values
+
+    def _shown(self, sample: Sample, guess: Array) -> tuple[Indices, Looks]:
+        """The picks that a report draws, which are some follow-ups."""
+        rows = np.flatnonzero(sample.second.paths)
+        rows = rows[:: len(rows) // _VALUATIONS + 1]
+        return rows, sample.second.part(rows)
+
+    def _valued(self, state: State) -> Valuations | None:
+        with suppress(OutOfTime):
+            return earlier.of_run(state, self.scenarios)
+        return None
+
+    def _finished(self, result: Result) -> Result:
+        return result
+
+    def _drawn(self, state: State) -> Array:
+        """Those picks' means, errors and guesses, and the user's proxy's losses."""
+        if (found := self.estimator.analysis(state)) is None:
+            return np.empty((3, 0))
+        sample, (rows, looks) = found.sample, self._shown(found.sample, found.guess)
+        own = sample.factors[rows, -1:].T
+        valued, guess = sample.origin + sample.unit * np.array([looks.mean, found.guess[rows]])
+        errors = sample.unit * np.sqrt(looks.mean_var)
+        return np.array([valued, errors, guess, *(own if self.estimator.goal.guided else [])])
+
+    def _tail(self, state: State) -> Once:
+        goal, answer = self.estimator.goal, state.answer
+        if valued := state.counted:
+            masses = self.estimator.source.masses
+            return Once(partial(curve.of_census, valued.looks, masses, 1 - goal.alphas[0]))
+        if answer is None or not (levels := self.estimator.evidence(state)):
+            return Once(type(None))
+        # A result may be kept for long, and the factors are most of a sample's size.
+        slim = dataclasses.replace(levels[0].sample, factors=np.empty((len(levels[0].sample), 0)))
+        levels = [dataclasses.replace(each, sample=slim) for each in levels]
+        return Once(partial(curve.of_sample, levels, answer, goal.confidence_level, estimate_of))
+
+    def _drivers(self, state: State) -> Callable[[], list[tuple[str, float]]]:
+        """From some of the picks, for the highest level. They are worked out only for a report."""
+        found = self.estimator.analysis(state)
+        if found is None or found.sample.factors.shape[1] < 2:
+            return list
+        sample, rows = found.sample, found.sample.weighed
+        weights = pick_weights(sample, rows, np.zeros(len(rows)))
+        kept = slice(None, None, sample.factors.size // _DRIVER_NUMBERS + 1)
+        rows, weights = rows[kept], weights[kept]
+        tail = weights * (found.guess[rows] >= found.models[-1].law.quantile(found.models[-1].tail))
+        if not tail.any():
+            return list
+        change = tail / tail.sum() - weights / weights.sum()
+        return partial(largest_drivers, found.proxy, found.labels, sample.factors[rows], change)
+
+    def _messages(self, state: State, levels: Iterable[Estimate | None], late: bool) -> list[str]:
+        estimator, noise = self.estimator, 0.0
+        if found := estimator.analysis(state):
+            noise = found.sample.unit**2 * float(found.models[-1].noise(found.models[-1].pair[0]))
+        seconds, gave_up = time.monotonic() - self.began, estimator.gave_up(state)
+        ending = findings.Ending(
+            state, estimator.goal, self.audit.settings, noise, seconds, late, gave_up
+        )
+        return list(map(ending.message, levels))
+
+    def _benchmarks(self, state: State) -> list[Uncertainty | None]:
+        goal, given = self.estimator.goal, self.scenarios
+        if goal.guided and isinstance(given, Given):
+            return [*analysis.own_proxy_on_set(given.factors[:, -1], given.masses, goal)]
+        return [*state.benchmarks] or [None] * len(goal.alphas)
+
+    def _shared(self, state: State) -> dict[str, Any]:
+        """The fields that all levels have alike."""
+        estimator, answer, inherited = self.estimator, state.answer, self.earlier
+        fits = earlier.described(estimator.lessons, state.sample)
+        remarks = [*self.audit.remarks, *fits, *engine.remarks(state, estimator.goal)]
+        mean, (samples, costs) = Value.about(math.nan, math.inf), state.depths
+        if answer:
+            z = law.normal_quantile((1 + estimator.goal.confidence_level) / 2)
+            half = (
+                math.inf if state.ordinary_gap.is_suspect else z * math.sqrt(answer.mean_variance)
+            )
+            mean = Value.about(answer.mean, half)
+        return {
+            "mean": mean,
+            "n_outer": state.n_outer + inherited.n_outer * (self.scenarios.size is None),
+            "n_inner": state.n_inner + inherited.n_inner,
+            "levels": tuple(
+                Level(2 ** int(k), int(samples[k]), int(costs[k])) for k in samples.nonzero()[0]
+            ),
+            "seed": estimator.seed,
+            "_audit": dataclasses.replace(self.audit, remarks=remarks),
+        }
+
+    def _results(self, state: State, *, late: bool, vetted: list[Check]) -> tuple[Result, ...]:
+        defect = next((check.detail for check in vetted if not check.passed), "")
+        estimator, answer, shared = self.estimator, state.answer, self._shared(state)
+        goal, count = estimator.goal, len(estimator.goal.alphas)
+        endings = self._messages(state, answer.levels if answer else [None] * count, late)
+        knowns, losses = [findings.UNKNOWN] * count, self._losses(state)
+        if answer:
+            knowns = [
+                findings.reported(each, answer.mean, self.estimator.goal.target)
+                for each in answer.levels
+            ]
+        if defect:
+            knowns = list(map(findings.unbounded, knowns))
+        centres = findings.in_order(np.array([known.centre for known in knowns]))
+        knowns = [
+            dataclasses.replace(it, centre=at) for it, at in zip(knowns, centres, strict=True)
+        ]
+        owns, splits = self._benchmarks(state), estimator.splits(state)
+
+        def result(at: int) -> Result:
+            level, known, alpha = answer.levels[at] if answer else None, knowns[at], goal.alphas[at]
+            evidence = findings.diagnostics(state, level, known, owns[at], goal, vetted)
+            trusted, parts = all(check.passed for check in evidence.checks), None
+            if self.parts:
+                labels, split = (
+                    (alpha, goal.confidence_level, trusted),
+                    splits[at] if splits else None,
+                )
+                parts = findings.contributions(self.parts, split, known, labels)
+            return Result._of(
+                known,
+                alpha=alpha,
+                trusted=trusted,
+                message=f"The intervals cannot be trusted. {defect}" if defect else endings[at],
+                contributions=parts,
+                diagnostics=evidence,
+                _traces=(),
+                **shared,
+                **self.of_the_set(losses, alpha),
+            )
+
+        return tuple(self._finished(result(at)) for at in range(count))
+
+    def _with_aids(self, results: Sequence[Result], state: State, tail: Once) -> Result | Profile:
+        """The results with what the sample adds to their figures: a proxy, valuations and plots."""
+        goal, found = self.estimator.goal, self.estimator.analysis(state)
+        proxy = None
+        if found:
+            proxy = FittedProxy(found.proxy, found.sample.origin, found.sample.unit, self.reader)
+        valuations, drawn = self._valued(state), self._drawn(state)
+        losses, drivers = self._losses(state), self._drivers(state)
+        history = np.reshape(state.history, (-1, 2 + 4 * len(results)))
+
+        def aided(at: int, result: Result) -> Result:
+            assert result.diagnostics is not None
+            known = result._uncertainty
+            rounds = history[:, [0, *range(2 + 4 * at, 6 + 4 * at)]]
+            worst = self._worst(losses, known.half_widths(goal.confidence_level)[0])
+            path = np.column_stack([history[:, 1], rounds[:, 1:3]])
+            return dataclasses.replace(
+                result,
+                proxy=proxy,
+                valuations=valuations,
+                diagnostics=findings.with_forecast(result.diagnostics, known, goal, state.n_inner),
+                _traces=(Trace("estimate so far", path),),
+                _evidence=Record(rounds, drawn, worst, tail, drivers),
+            )
+
+        every = tuple(map(aided, range(len(results)), results))
+        return Profile(every) if isinstance(self.audit.settings["alpha"], list) else every[0]
+
+    def result(
+        self, state: State, *, late: bool = False, defect: str = "", more: Sequence[Check] = ()
+    ) -> Result | Profile:
+        """`late` says that `max_time` ended the run, and `defect` what is wrong with the model.
+
+        `more` holds further checks of the engine's means.
+        """
+        return self.vetted(state, [*more, *engine.checks(state, self.estimator, defect)], late=late)
+
+    def vetted(self, state: State, vetted: list[Check], *, late: bool = False) -> Result | Profile:
+        """The result, after these checks of the engine."""
+        tail = self._tail(state) if all(it.passed for it in vetted) else Once(type(None))
+        return self._with_aids(self._results(state, late=late, vetted=vetted), state, tail)
+
+    def as_stored(self, stored: Json, state: State) -> Result | Profile:
+        """The `stored` result of a call that has ended in this `state`."""
+        given = self.scenarios
+        labels = given.names(np.arange(given.size)) if isinstance(given, Given) else []
+        results = levels_of(result_of(stored, labels))
+        if evidence := results[0]._evidence:
+            return self._with_aids(results, state, evidence.tail)
+        # A single result stores no curve, which only its report draws.
+        has_interval = math.isfinite(results[0].bias_allowance[0])
+        tail = self._tail(state) if has_interval else Once(type(None))
+        return self._with_aids(results, state, tail)
+
+
+@dataclass(frozen=True)
+class Compared:
+    """What an `Outcome` is for one loss. `whole` is that of the variants' sum."""
+
+    whole: Outcome
+    joint: Joint
+    names: Sequence[str]
+    #: Each variant's own.
+    audits: Sequence[Audit]
+    parts: Sequence[tuple[str, ...]]
+
+    @classmethod
+    def of(
+        cls, whole: Outcome, joint: Joint, variants: Variants, parts: Sequence[tuple[str, ...]]
+    ) -> "Compared":
+        audits = [
+            dataclasses.replace(
+                whole.audit,
+                model=it._describe(),
+                ignored=[*it._ignored(), *whole.audit.ignored],
+                warnings=[*it._warnings(), *whole.audit.warnings],
+            )
+            for it in variants.models
+        ]
+        return cls(whole, joint, variants.names, audits, parts)
+
+    @cached_property
+    def _outcomes(self) -> list[Outcome]:
+        return [
+            dataclasses.replace(self.whole, estimator=estimator, audit=audit, parts=parts)
+            for estimator, audit, parts in zip(
+                self.joint.variants, self.audits, self.parts, strict=True
+            )
+        ]
+
+    def _each(self, state: State) -> list[tuple[Outcome, State]]:
+        return [
+            (it, own)
+            for it, (_, own) in zip(self._outcomes, self.joint.members(state), strict=True)
+        ]
+
+    def expected(self, state: State) -> float:
+        return max(outcome.expected(own) for outcome, own in self._each(state))
+
+    def precision(self, state: State) -> str:
+        outcome, own = max(self._each(state), key=lambda it: it[0].expected(it[1]))
+        return outcome.precision(own)
+
+    def result(
+        self, state: State, *, late: bool = False, defect: str = "", more: Sequence[Check] = ()
+    ) -> Comparison:
+        results = [
+            it.result(own, late=late, defect=defect, more=more) for it, own in self._each(state)
+        ]
+        keys, unknown = (
+            itertools.combinations(self.names, 2),
+            [UNKNOWN] * len(self.joint.goal.alphas),
+        )
+        pairs = {
+            (later, earlier): Paired([it.known for it in found.levels], found.mean_variance)
+            if found
+            else Paired(unknown, math.inf)
+            for (earlier, later), found in itertools.zip_longest(
+                keys, self.joint.differences(state)
+            )
+        }
+        return Comparison(dict(zip(self.names, results, strict=True)), pairs)
+
+    def as_stored(self, stored: Json, state: State) -> Comparison:
+        """The `stored` comparison of a call that has ended in this `state`."""
+        results = {
+            name: outcome.as_stored(stored["results"][name], own)
+            for name, (outcome, own) in zip(self.names, self._each(state), strict=True)
+        }
+        return comparison_of(stored, results)

@@ -1,0 +1,70 @@
+"""One design for several variants, each of which has a plan of its own."""
+
+import dataclasses
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from mlsa_rs._estimator.design.plan import Plan
+from mlsa_rs._estimator.design.request import Request
+from mlsa_rs._estimator.scenarios.source import Guesses, Guide, Intensity
+from mlsa_rs._types import Array
+
+
+def crowded(plans: Sequence[Plan]) -> list[Plan]:
+    """The plans, each for its share of the payoffs. Tails that lie apart share none."""
+    if len(plans) < 2:
+        return list(plans)
+    sample, rows = plans[0].sample, np.flatnonzero(plans[0].sample.intensity)
+    tails = np.array([it.guess[rows] > it.pairs[0, 0] - it.scales[0] for it in plans])
+    masses = 1 / sample.intensity[rows]
+    crowd = float(masses @ tails.any(axis=0)) / max(float(np.mean(tails @ masses)), 1e-300)
+    return [dataclasses.replace(plan, crowd=max(crowd, 1.0)) for plan in plans]
+
+
+@dataclass(frozen=True, eq=False)
+class _Mean:
+    """The mean of some intensities, each along its own proxy."""
+
+    proxies: Sequence[Guide]
+    intensities: Sequence[Intensity]
+
+    def of(self, guesses: Sequence[Array]) -> Array:
+        pairs = zip(self.intensities, guesses, strict=True)
+        return np.asarray(np.mean([intensity(guess) for intensity, guess in pairs], axis=0))
+
+    def __call__(self, factors: Array) -> Array:
+        return self.of([proxy(factors) for proxy in self.proxies])
+
+
+def picks(
+    wanted: Sequence[tuple[Intensity, int]], proxies: Sequence[Guide], known: Sequence[Guesses]
+) -> tuple[Intensity, int, Guide, Guesses]:
+    """The mean of the `wanted` intensities, at the deepest of their paths, and what it reads."""
+    if len(wanted) == 1:
+        return *wanted[0], proxies[0], known[0]
+    each = max(paths for _, paths in wanted)
+    thinned = [dataclasses.replace(it, table=it.table * paths / each) for it, paths in wanted]
+    mean = _Mean(proxies, thinned)
+    low, high = np.mean([[it.table.min(), it.table.max()] for it in thinned], axis=0).tolist()
+    step = max(high - low, 1e-9 * high)
+    unusual = float(np.mean([it.unusual * paths / each for it, paths in wanted]))
+    table, drawn = np.array([low, low, high, high]), wanted[0][0].least_drawn
+    same = Intensity(low - step, step, table, unusual, drawn)
+    return same, each, mean, Guesses(known[0].ids, mean.of([it.values for it in known]))
+
+
+def visits(requests: Sequence[Request], left: float) -> Request | None:
+    """The deepest visit that any of these `requests` of a race wants, as far as is `left`."""
+    if len(requests) < 2:
+        return requests[0] if requests else None
+    lines = int(np.sum(requests[0].ids == requests[0].ids[0]))
+    paths = np.zeros(max(it.ids.max() for it in requests) + 1, np.intp)
+    for request in requests:
+        np.maximum.at(paths, request.ids, request.paths)
+    rows = np.flatnonzero(paths)
+    rows = rows[np.argsort(paths[rows], kind="stable")]
+    rows = rows[np.cumsum(lines * paths[rows], dtype=np.float64) <= left].repeat(lines)
+    aimed = any(it.aimed for it in requests)
+    return Request(requests[0].number, rows, paths[rows], aimed=aimed) if len(rows) else None

@@ -1,0 +1,133 @@
+"""The end game on a given set: every scenario is valued until it is clearly placed.
+
+It takes over once that is affordable, and needs no proxy.
+"""
+
+import math
+
+import numpy as np
+from scipy.special import ndtri
+
+from mlsa_rs._estimator.design import schedule
+from mlsa_rs._estimator.design.goal import Goal, Progress
+from mlsa_rs._estimator.design.plan import Plan
+from mlsa_rs._estimator.design.request import Request
+from mlsa_rs._inference import census
+from mlsa_rs._inference.sample import Looks
+from mlsa_rs._stats.order import order_variance
+from mlsa_rs._types import Array, Indices
+
+#: The lines of a visit, and the paths of a scenario's first one.
+_LINES, _FIRST_PATHS = 4, 16
+#: A scenario this many standard errors from the VaR is on its side of it.
+_CLEARANCE = 3.5
+#: Toward a tolerance, it starts once this multiple of the payoffs so far makes it as precise.
+_FUNDS = 2.0
+#: Its bounds and its detours cost this multiple of what knowing the losses would.
+_OVERHEAD = 3.0
+#: A request multiplies the payoffs so far by a factor between these, unless requests are few.
+_LEAST_GROWTH, _GROWTH = 1.1, 1.5
+#: The fewest requests in which a race can do its work.
+_LEAST_REQUESTS = 3
+
+
+def payoffs_left(progress: Progress, goal: Goal) -> float:
+    return min(goal.max_payoffs, goal.max_cost - progress.n_outer) - progress.n_inner
+
+
+def _precisions(plan: Plan, progress: Progress) -> Array:
+    """The half-width that the proxy gives at each level: by now, or else on the whole budget."""
+    if plan.goal.has_tolerance and plan.answer:
+        halves = [
+            level.known.half_widths(0.95).max() * (4 if level.unmet(plan.goal.target) else 1)
+            for level in plan.answer.levels
+        ]
+        return np.asarray(np.array(halves) / plan.sample.unit)
+    whole = progress.n_inner + payoffs_left(progress, plan.goal)
+    variances = plan.errors**2 * plan.slot.horizon / whole
+    for at, (model, h) in enumerate(zip(plan.models, plan.depths[0], strict=True)):
+        density, hidden_sd = model.tail / model.scale, min(math.sqrt(model.likely_misfit_var), h)
+        variances[at] += order_variance(model.law.count, density, model.tail, hidden_sd)[0]
+    return np.asarray(2 * np.sqrt(variances))
+
+
+def affordable(plan: Plan, progress: Progress, size: int) -> bool:
+    """Whether a race would soon be as precise as the proxy is, or will be on this budget."""
+    goal, left = plan.goal, payoffs_left(progress, plan.goal)
+    if goal.max_requests - progress.requests < _LEAST_REQUESTS:
+        return False
+    if goal.has_tolerance and (plan.answer is None or progress.rounds):
+        return False
+    cost = float(size * (first := max(_FIRST_PATHS, _LINES * goal.paths)))
+    for model, width in zip(plan.fitted, _precisions(plan, progress), strict=True):
+        law, nodes = model.law, model.misfit_sd * ndtri((np.arange(50) + 0.5) / 50)
+        distances = np.maximum(np.abs(law.values[:, None] + nodes - model.pair[0]), width + 1e-100)
+        paths = model.noise(law.values)[:, None] * (_CLEARANCE / distances) ** 2
+        beyond = float(law.masses @ np.maximum(paths - first, 0).mean(axis=1))
+        cost += _OVERHEAD * max(size, law.count) * beyond
+    return cost <= (min(_FUNDS * progress.n_inner, left) if goal.has_tolerance else 0.8 * left)
+
+
+def _line_paths(lacking: Array, had: Array, line: int) -> Indices:
+    """The paths of each line of a visit, or zero for none. Powers of two keep the calls few."""
+    paths = line * 2 ** np.rint(np.log2(np.clip(lacking / _LINES / line, 1, 2.0**41 / line)))
+    return np.where(lacking > had / 4, paths, 0).astype(np.intp)
+
+
+def _visits(looks: Looks, masses: Array, goal: Goal, funds: float) -> Indices:
+    """The visits at the finest resolution that the `funds` allow.
+
+    A scenario needs the paths that place it, or know it to the resolution, and that the ES takes.
+    """
+    levels = []
+    for tail in (1 - alpha for alpha in goal.alphas):
+        var = census.quantile(looks.mean, masses, tail)
+        variances, gaps = census.payoff_variances(looks, var) * (masses > 0), looks.mean - var
+        summing = goal.wanted[1] * (gaps >= 0) * masses / tail
+        levels.append((variances, np.abs(gaps) - np.sqrt(variances / looks.paths), summing))
+
+    def at(resolution: float) -> Indices:
+        needs = [
+            variances * np.maximum(np.maximum(gaps, resolution) ** -2, summing / resolution**2)
+            for variances, gaps, summing in levels
+        ]
+        lacking = _CLEARANCE**2 * np.max(needs, axis=0) - looks.paths
+        return _line_paths(lacking, looks.paths, goal.least_line)
+
+    coarse = float(np.ptp(looks.mean)) + 4 * math.sqrt(levels[0][0].max()) + 1e-100
+    fine = coarse * 1e-9
+    for _ in range(16):
+        middle = math.sqrt(coarse * fine)
+        fine, coarse = (
+            (middle, coarse) if _LINES * at(middle).sum(dtype=float) > funds else (fine, middle)
+        )
+    # Equal scenarios need more all at once, and the limit then decides how many of them get it.
+    return visits if _LINES * (visits := at(coarse)).sum() > funds / 4 else at(fine)
+
+
+def _funds(progress: Progress, growth: float, goal: Goal, left: float) -> float:
+    requests_left = goal.max_requests - progress.requests
+    growth = max(growth, (1 + left / progress.n_inner) ** (1 / requests_left))
+    funds = (growth - 1) * progress.n_inner
+    return min(left if funds > 0.8 * left else funds, goal.largest_request)
+
+
+def ask(looks: Looks, masses: Array, progress: Progress, goal: Goal) -> Request | None:
+    """More paths for the scenarios that lack them, or None if the limits allow none."""
+    left = payoffs_left(progress, goal)
+    if left < progress.n_inner / 200 or progress.requests >= goal.max_requests:
+        return None
+    growth = _GROWTH
+    if goal.has_tolerance and progress.answer:
+        growth = float(np.clip(schedule.excess(progress.answer, goal), _LEAST_GROWTH, _GROWTH))
+    paths = _line_paths(_FIRST_PATHS - looks.paths, looks.paths, goal.least_line)
+    if looks.paths.all():
+        paths = _visits(looks, masses, goal, _funds(progress, growth, goal, left))
+    if not paths.any() and not (progress.answer and progress.answer.of_census):
+        # The picks have valued every scenario well enough, and one visit makes that the answer.
+        paths[0] = goal.least_line
+    rows = np.flatnonzero(paths)
+    rows = rows[np.argsort(paths[rows], kind="stable")]
+    rows = rows[np.cumsum(_LINES * paths[rows], dtype=np.float64) <= left]
+    lines = np.repeat(rows, _LINES), np.repeat(paths[rows], _LINES)
+    return Request(progress.requests, *lines, aimed=growth < _GROWTH) if len(rows) else None

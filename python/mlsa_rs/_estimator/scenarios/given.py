@@ -1,0 +1,95 @@
+"""A given set of scenarios, whose own VaR and ES are wanted."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from mlsa_rs import _core
+from mlsa_rs._estimator.scenarios import source
+from mlsa_rs._estimator.scenarios.source import Focus, Guesses, Guide, Intensity, Picked
+from mlsa_rs._proxy.proxy import Folded
+from mlsa_rs._stats.law import Law
+from mlsa_rs._tables import batches
+from mlsa_rs._types import Array, Indices
+
+#: As a multiple of the intensity at which every scenario of equal weight is picked.
+_MOST_INTENSITY = 1e4
+
+
+@dataclass(frozen=True, eq=False)
+class Given:
+    """A scenario's id is its row."""
+
+    scenarios: Any
+    factors: Array
+    #: The rows' own names, if they have any.
+    labels: Any
+    #: Their probabilities, unless they count alike.
+    weights: Array | None
+    seed: int
+    titles: Sequence[str] = ()
+    _latest: dict[Guide, Array] = field(default_factory=dict, repr=False)
+
+    @cached_property
+    def masses(self) -> Array:
+        return np.full(self.size, 1 / self.size) if self.weights is None else self.weights
+
+    @property
+    def size(self) -> int:
+        return len(self.factors)
+
+    @property
+    def width(self) -> int:
+        return int(self.factors.shape[1])
+
+    def names(self, rows: Indices) -> list[Any]:
+        return list((rows if self.labels is None else self.labels[rows]).tolist())
+
+    def guesses(self, proxy: Guide | None, known: Guesses) -> Array:
+        if proxy and proxy not in self._latest:
+            self._latest.clear()
+            self._latest[proxy] = proxy(self.factors)
+        values = self._latest[proxy].copy() if proxy else np.zeros(self.size)
+        values[known.ids] = known.values
+        return values
+
+    def law(
+        self, proxy: Folded | None, known: Guesses, focus: Focus, count: int, number: int
+    ) -> Law:
+        guesses, (centre, scale, tail) = self.guesses(proxy, known), focus
+        if self.weights is None:
+            law = Law.of_histogram(_core.histogram(guesses, centre, scale), centre, scale)
+            return dataclasses.replace(law, grain=1 / self.size)
+        law = Law.of_points(guesses, self.weights)
+        # It counts as the set of equal weights that would be as fine in the tail.
+        beyond = law.masses[law.values >= law.quantile(tail)]
+        law = law.merged(np.rint(200 * np.arcsinh((law.values - centre) / scale * 5)))
+        return dataclasses.replace(law, count=round(beyond.sum() / (beyond @ beyond)))
+
+    def pick(
+        self, proxy: Guide | None, known: Guesses, intensity: Intensity, number: int, since: int
+    ) -> Picked:
+        rng = np.random.default_rng([self.seed, number, 1])
+        masses = np.maximum(self.masses, 1e-300)
+        wanted = intensity(self.guesses(proxy, known))
+        # An unusual scenario that is too light to move a figure needs no pick.
+        more = source.unusual_chances(self.factors, intensity.unusual) * np.minimum(
+            1 / masses, _MOST_INTENSITY * self.size
+        )
+        wanted = np.minimum(wanted + more, 1 / masses)
+        rows = rng.permutation(np.flatnonzero(rng.random(self.size) < wanted * self.masses))
+        least = min(float(intensity.table.min()), self.size)
+        return Picked(rows, self.factors[rows], wanted[rows], self.masses[rows], least, 0)
+
+    def factors_at(self, ids: Indices, drawn: Mapping[int, int]) -> Array:
+        return self.factors[ids]
+
+    def fetch(self, ids: Indices, drawn: Mapping[int, int]) -> Any:
+        return batches.take(self.scenarios, ids)
+
+    def valued(self, ids: Indices, drawn: Mapping[int, int], factors: Array | None) -> Any:
+        return self.fetch(ids, drawn)

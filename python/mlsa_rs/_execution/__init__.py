@@ -1,1 +1,0 @@
-"""Runs units of work: on threads or an executor, with a checkpoint and a progress bar."""

@@ -1,1 +1,0 @@
-"""Reads the formats of earlier releases. Only `_execution.migration` imports this package."""

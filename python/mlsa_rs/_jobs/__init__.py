@@ -1,0 +1,1 @@
+"""Jobs: another program values the scenarios, in a few rounds."""

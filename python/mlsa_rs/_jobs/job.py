@@ -1,0 +1,349 @@
+"""`Job`: the estimator, for an engine that is another program."""
+
+import hashlib
+import json
+import math
+import os
+import time
+import warnings
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from mlsa_rs import _checks
+from mlsa_rs._calls import arguments
+from mlsa_rs._calls.arguments import read_goal, read_levels, settings_of
+from mlsa_rs._calls.earlier import Earlier
+from mlsa_rs._calls.outcome import Compared, Outcome
+from mlsa_rs._calls.valuations import Valuations
+from mlsa_rs._errors import ConvergenceWarning, MlsaError
+from mlsa_rs._estimator.design.goal import Settings
+from mlsa_rs._estimator.estimator import Estimator
+from mlsa_rs._estimator.joint import Joint
+from mlsa_rs._estimator.state import State
+from mlsa_rs._jobs.ledger import Ledger, Told
+from mlsa_rs._legacy import ESTIMATOR
+from mlsa_rs._legacy.format1_rounds import Reading
+from mlsa_rs._legacy.format2_figures import as_released, losses_of
+from mlsa_rs._legacy.resume import adopted
+from mlsa_rs._report.records import Audit
+from mlsa_rs._report.text import plain
+from mlsa_rs._results.comparison import Comparison
+from mlsa_rs._results.profile import Profile
+from mlsa_rs._results.result import Result
+from mlsa_rs._runtime.checkpoint import Journal
+from mlsa_rs._runtime.threads import own_threads
+from mlsa_rs._stats.intervals import Check
+from mlsa_rs._tables import batches
+from mlsa_rs._tables.rows import frame_of
+from mlsa_rs._types import Array, Indices, Json, Rng
+from mlsa_rs.models._numpy import Model
+from mlsa_rs.models._variants import variant_names
+
+_MOST_ROUNDS = 1000
+#: A job of version 1 read no wider scenario than this.
+_RELEASED_FACTORS = 1024
+_AGREE = "rounds agree"
+
+
+@dataclass(frozen=True, eq=False)
+class JobRequest:
+    """What to value, with one entry a line. A scenario may have several lines.
+
+    Attributes
+    ----------
+    rows, scenarios
+        Positions in the job's table, and those rows of it.
+    paths, seeds
+        Each line's number of fresh inner paths, and a seed for them that no other line has.
+    """
+
+    rows: Indices
+    scenarios: Any = field(repr=False)
+    paths: Indices
+    seeds: Indices
+    _lines: Indices = field(repr=False)
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+
+def _agreement(ledger: Ledger) -> list[Check]:
+    for number, slip in ledger.accepted.items():
+        detail = (
+            f"The means of request {number} were accepted, though they do not agree with those of "
+            f"the first. {slip} To correct them, take them back with undo."
+        )
+        return [Check(_AGREE, False, detail)]
+    if not any(
+        step["request"].anchors and step["lines"] < len(ledger.past) for step in ledger.before
+    ):
+        return []
+    detail = "Each request repeated scenarios of the first, and agreed in level, sign and scale."
+    return [Check(_AGREE, True, detail)]
+
+
+def _undone(result: Any, message: str) -> Any:
+    if isinstance(result, Comparison):
+        return Comparison(
+            {name: _undone(it, message) for name, it in result.items()}, result._pairs
+        )
+    if isinstance(result, Profile):
+        return Profile(tuple(_undone(it, message) for it in result.values()))
+    return replace(result, converged=False, message=message)
+
+
+class Job:
+    """VaR and ES of given scenarios, which your own program values in a few rounds.
+
+    Parameters
+    ----------
+    scenarios
+        An array, a table, or the path of a file. `read_scenarios` reads other layouts.
+    max_payoffs
+        The most inner paths to ask for, over all lines.
+    max_rounds
+        The most requests. More rounds give a closer answer. One is enough only with `earlier` or
+        `proxy`, which then say where to look.
+    checkpoint
+        A file that keeps the job. The same call, in any process or on any machine, goes on from it.
+    parts
+        The names of the parts of the loss. Each line is then told one mean for each, and the result
+        has their contributions.
+    variants
+        The names of 2 to 20 variants of the loss. Each line is then told one mean for each, all
+        from that line's seed, and the result is a `Comparison`.
+    weights, paths
+        As for `Model`. With `paths`, a job has at most `max_payoffs / paths` lines.
+    alpha, rtol, atol, target, confidence_level, proxy, earlier, rng
+        As for `estimate`. A `proxy` is usually the name of a column of its values.
+
+    Examples
+    --------
+    >>> losses = np.random.default_rng(0).standard_normal(5000)
+    >>> job = Job(losses, 0.99, max_payoffs=20_000, rng=1)
+    >>> while (request := job.ask()) is not None:
+    ...     noise = [np.random.default_rng(seed).normal() for seed in request.seeds]
+    ...     job.tell(request, request.scenarios + noise / np.sqrt(request.paths))
+    >>> job.result().trusted
+    True
+    """
+
+    def __init__(
+        self,
+        scenarios: Any,
+        alpha: float | Iterable[float],
+        *,
+        max_payoffs: float,
+        max_rounds: int = 6,
+        rtol: float | None = None,
+        atol: float | None = None,
+        target: str = "both",
+        confidence_level: float = 0.95,
+        proxy: Any = None,
+        earlier: Valuations | Sequence[Valuations] | None = None,
+        parts: Sequence[str] | None = None,
+        variants: Sequence[str] | None = None,
+        weights: Any = None,
+        paths: int | None = None,
+        rng: Rng = None,
+        checkpoint: str | os.PathLike[str] | None = None,
+    ) -> None:
+        levels, budget = read_levels(alpha), _checks.whole("max_payoffs", max_payoffs)
+        rounds, past = (
+            _checks.whole("max_rounds", max_rounds, most=_MOST_ROUNDS),
+            Earlier.of(earlier),
+        )
+        if rounds < 2 and proxy is None and not past.sets:
+            raise ValueError(
+                "max_rounds must be at least 2, unless earlier or proxy says where the tail lies."
+            )
+        goal = read_goal(levels, budget, rtol, atol, target, confidence_level, math.inf)
+        if callable(scenarios):
+            raise TypeError("scenarios must be a table, an array or a file, not a function.")
+        model = Model(scenarios, inner_mean=max, parts=parts, weights=weights, paths=paths)
+        self._variants = () if variants is None else variant_names("variants", variants)
+        if self._variants and parts is not None:
+            raise ValueError("A job takes parts or variants, but not both.")
+        model._check_level(goal.alphas[-1])
+        table, self._parts = arguments.Table.of(model, proxy), tuple(model.parts or ())
+        self._path, self._samples = checkpoint, model._samples() | table.samples() | past.samples()
+        with Journal.open(checkpoint, brief=True) as journal:
+            seed = _checks.seed(journal.stored_seed if rng is None else rng)
+        settings = {**settings_of(levels, goal), "max_cost": None, "max_rounds": rounds}
+        if model.paths:
+            settings["paths"] = model.paths
+        marked: Json = {"earlier": [past.sizes, past.salt]} if past.sets else {}
+        marked |= {"variants": list(self._variants)} if self._variants else {}
+        kinds = {"parts": list(self._parts), "proxy": proxy is not None, "model": model._identity()}
+        self._call = {
+            "call": "job",
+            "estimator": ESTIMATOR,
+            **settings,
+            **kinds,
+            "seed": seed,
+        } | marked
+        self._given, self._reader = table.given(seed), table.reader
+        goal = replace(goal, max_requests=rounds, parts=len(self._parts), guided=proxy is not None)
+        goal = replace(goal, paths=model.paths or 0)
+        design = Settings().for_lines_of(goal.paths)
+        with own_threads():
+            lessons, unused = past.taught(lambda: table.factors, table.titles, goal)
+        self._estimator = Estimator(
+            self._given,
+            goal,
+            seed,
+            True,
+            design,
+            foreign=True,
+            by_hand=True,
+            lessons=lessons,
+        )
+        if self._variants:
+            self._estimator = Joint.of(self._estimator, (0,) * len(self._variants))
+        #: What a line is told one mean for each of, if anything.
+        self._columns = self._parts or self._variants
+        wide = arguments.width_notes(batches.width(model.outer), self._given.width - goal.guided)
+        whole = model._describe()
+        described = {name: whole[name] for name in ("outer", "parts", "weights")}
+        settings["proxy"] = arguments.proxy_name(proxy)
+        notes = [*model._warnings(), *past.warnings(), *wide]
+        described = {"kind": "Job", **described}
+        self._audit = Audit("estimate", settings | past.settings, described, unused, notes)
+        name = json.dumps([self._call, batches.digest(model.outer)]).encode()
+        mark = int.from_bytes(hashlib.sha256(name).digest()[:8], "little")
+        self._ledger = Ledger.new(State(n_outer=self._given.size), mark)
+        self._call = {"paths": None, "earlier": None, "variants": None} | self._call
+        with self._open():
+            pass
+
+    @contextmanager
+    def _open(self, *, must_save: bool = True) -> Iterator[Ledger]:
+        """The checkpoint's ledger, with its next request. A change is saved if all goes well."""
+        with Journal.open(self._path, brief=True) as journal, own_threads():
+            stored = None
+            if journal.on_disk:
+                journal.claim(self._call, lambda _: self._samples)
+                if "job" in journal.entries:
+                    it, given = Ledger.from_entry(journal.entries["job"]), self._given
+                    state, request = adopted(it.state, it.request, given, given.width)
+                    stored = self._ledger = replace(it, state=state, request=request)
+            self._ledger = self._ledger.asked(self._estimator)
+            yield self._ledger
+            if self._ledger is not stored:
+                journal.entries["job"] = self._ledger.entry()
+                with suppress(*() if must_save else (MlsaError,)):
+                    journal.save()
+
+    def ask(self) -> JobRequest | None:
+        """The next request, which stays the same until it is told. None when the job is done."""
+        with self._open() as ledger:
+            if (request := ledger.request) is None:
+                return None
+            missing = np.flatnonzero(np.isnan(ledger.means[order := ledger.order]))
+            rows, paths = request.ids[order[missing]], request.paths[order[missing]]
+            seeds, scenarios = ledger.seeds(len(ledger.past) + missing), self._given.scenarios
+            lines = ledger.first_line + missing
+            return JobRequest(rows, batches.take(scenarios, rows), paths, seeds, lines)
+
+    def tell(self, request: JobRequest, means: Any, *, accept: bool = False) -> None:
+        """Give each line's mean loss over its paths, or a row with one for each part or variant.
+
+        Telling the same thing twice is harmless. Means that do not agree with the first request's,
+        in level, sign or scale, are refused. With `accept` they are taken; the result then says
+        so, and is not trusted.
+        """
+        if not isinstance(request, JobRequest):
+            raise TypeError(f"request must be what ask() returned, got {_checks.shown(request)}.")
+        if self._columns and (frame := frame_of(means)) is not None:
+            titles = {str(title): title for title in frame.columns}
+            if titles.keys() == set(self._columns):
+                means = np.column_stack(
+                    [frame.get_column(titles[name]).to_numpy() for name in self._columns]
+                )
+        elif self._columns and isinstance(means, Mapping) and means.keys() == set(self._columns):
+            means = np.column_stack([means[name] for name in self._columns])
+        try:
+            values = np.ma.filled(np.ma.asarray(means, dtype=np.float64), np.nan)
+        except (TypeError, ValueError) as error:
+            raise TypeError(f"means must be numbers: {error}") from None
+        shape = (len(request), len(self._columns)) if self._columns else (len(request),)
+        if values.shape != shape:
+            each = f"{len(self._columns)} numbers, one a {'part' if self._parts else 'variant'},"
+            each = each if self._columns else "one number"
+            raise ValueError(
+                f"means must have {each} for each of the {len(request)} lines, but has shape "
+                f"{values.shape}."
+            )
+        self._tell(Told(request._lines, values, request.seeds), accept=accept)
+
+    def _tell(self, told: Told, *, accept: bool) -> None:
+        with self._open() as ledger:
+            self._ledger = ledger.told(self._estimator, told, accept=accept)
+
+    def undo(self) -> None:
+        """Take back the last `tell` that changed anything. The last 20 can be taken back.
+
+        The request that it had led to is withdrawn, and its results are refused from now on.
+        """
+        with self._open() as ledger:
+            self._ledger = ledger.undone(self._given.factors)
+
+    @property
+    def _released_factors(self) -> Array:
+        """The factors that a job of version 1 had: the identifiers too, and no text."""
+        old, factors = (
+            batches.numbers(self._given.scenarios, self._reader.names),
+            self._given.factors,
+        )
+        old = old if old.shape[1] <= _RELEASED_FACTORS else old[:, :0]
+        return np.column_stack([old, factors[:, -1]]) if self._estimator.goal.guided else old
+
+    def _final(self, outcome: Outcome, fresh: Result | Profile) -> Json:
+        """The figures of a job that is done, which its checkpoint keeps from now on."""
+        stored = fresh.to_dict()
+        if old := self._ledger.released:
+            as_released(old, stored)
+            losses = losses_of(old, self._released_factors)
+            for level in stored.get("results", [stored]):
+                level.update(plain(outcome.of_the_set(losses, level["alpha"])))
+        self._ledger = replace(self._ledger, result=stored, released=None)
+        return stored
+
+    def result(self) -> Any:
+        """The answer so far, which is a `Result`, a `Profile` for a list of levels, or a
+        `Comparison` of variants.
+
+        Until the job is done, it is not `converged`.
+        """
+        with self._open(must_save=False) as ledger:
+            if ledger.request is not None and not ledger.state.requests:
+                raise MlsaError("The job has no result until its first request has been told.")
+            audit = replace(
+                self._audit,
+                ignored=[*self._audit.ignored, *(f"results: {it}" for it in ledger.unused)],
+            )
+            known = self._estimator, self._given, self._reader, audit, self._parts
+            outcome: Any = Outcome(*known, Reading(0, 0), time.monotonic())
+            if isinstance(self._estimator, Joint):
+                count = len(self._variants)
+                outcome = Compared(
+                    outcome, self._estimator, self._variants, [audit] * count, [()] * count
+                )
+            state, stored = ledger.state, ledger.result
+            if stored is None:
+                state = self._estimator.finish(state)
+                result = outcome.result(state, more=_agreement(ledger))
+                stored = self._final(outcome, result) if ledger.done else None
+            if stored is not None:
+                result = outcome.as_stored(stored, state)
+        if ledger.request is not None:
+            return _undone(
+                result, f"The job is not done: request {ledger.state.requests + 1} is open."
+            )
+        if result._message:
+            warnings.warn(result._message, ConvergenceWarning, stacklevel=2)
+        return result

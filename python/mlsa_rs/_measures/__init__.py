@@ -1,1 +1,0 @@
-"""VaR, ES and the tail of a weighted sample."""

@@ -1,0 +1,1 @@
+"""Threads, executors and checkpoints. Nothing here knows an estimator."""

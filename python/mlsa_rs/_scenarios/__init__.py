@@ -1,1 +1,0 @@
-"""Scenarios, sampled or given, as the estimator asks for them."""

@@ -1,0 +1,1 @@
+"""Statistics that know nothing of nested simulation: laws, risk measures and intervals."""

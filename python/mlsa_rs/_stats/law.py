@@ -1,0 +1,170 @@
+"""Laws: the standard normal, and a law on weighted points with its measures under a normal blur."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import special
+
+from mlsa_rs import _core
+from mlsa_rs._types import Array, Indices
+
+
+def normal_cdf(x: float) -> float:
+    return float(special.ndtr(x))
+
+
+def normal_quantile(probability: float) -> float:
+    return float(special.ndtri(probability))
+
+
+def normal_density(x: float) -> float:
+    return math.exp(-0.5 * x * x) / math.sqrt(2 * math.pi)
+
+
+def sums(groups: Indices, values: Array, count: int = 0) -> Array:
+    """The sum of the `values` in each group, for at least `count` groups."""
+    return np.bincount(groups, values, count).astype(np.float64, copy=False)
+
+
+class Curves(NamedTuple):
+    """P(X > q), E(X - q)+ and the density at q."""
+
+    survival: Array
+    excess: Array
+    density: Array
+
+
+def runs(ascending: Array | Indices) -> Indices:
+    """The number of each value's run of equal ones."""
+    return np.append(0, np.cumsum(ascending[1:] != ascending[:-1]))
+
+
+def interpolate(points: Array, knots: Array, values: Array) -> Array:
+    """`np.interp` for a few knots, without the search that makes it slow on unsorted points."""
+    flat = (np.array(each, np.float64).ravel() for each in (points, knots, values))
+    return _core.interpolate(*flat).reshape(points.shape)
+
+
+def curves(gaps: Array, width: Array | float) -> Curves:
+    """The curves of points that lie `gaps` above q, each plus a normal of this `width`."""
+    widths = np.asarray(width, np.float64)
+    if widths.ndim and widths.shape != gaps.shape:
+        widths = np.broadcast_to(widths, gaps.shape)
+    return Curves(*_core.curves(gaps.ravel(), widths.ravel()).reshape(3, *gaps.shape))
+
+
+@dataclass(frozen=True, eq=False)
+class Law:
+    """Bins in ascending order: each one's mean, probability and variance."""
+
+    values: Array
+    masses: Array
+    variances: Array
+    #: How many scenarios it stands on.
+    count: int
+    #: How many independent ones each of those is worth in the tail, if they are stratified.
+    worth: float = 1.0
+    #: The probability of each one, if they are a given set and count alike.
+    grain: float = 0.0
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if not name.startswith("_")}
+
+    @classmethod
+    def of_points(cls, values: Array, weights: Array) -> "Law":
+        order = np.argsort(values)
+        order = order if weights.all() else order[weights[order] > 0]
+        return cls(values[order], weights[order] / weights.sum(), np.zeros(len(order)), len(order))
+
+    @classmethod
+    def of_histogram(cls, bins: Array, centre: float, scale: float) -> "Law":
+        """From each bin's count, and its sums of t and t squared for t = (x - centre) / scale."""
+        counts, first, second = bins[bins[:, 0] > 0].T
+        means = first / counts
+        variances = np.maximum(second / counts - means**2, 0) * scale**2
+        return cls(centre + scale * means, counts / counts.sum(), variances, int(counts.sum()))
+
+    def merged(self, groups: Array) -> "Law":
+        """The law with the bins of each of the ascending `groups` taken together."""
+        at = runs(groups)
+        masses = sums(at, self.masses)
+        values = sums(at, self.masses * self.values) / masses
+        spreads = self.variances + (self.values - values[at]) ** 2
+        return Law(values, masses, sums(at, self.masses * spreads) / masses, self.count)
+
+    def plus(self, shifts: Array, variances: Array, chances: Array) -> "Law":
+        """The law of this loss plus an independent mixture of normals."""
+        values = (self.values[:, None] + shifts).ravel()
+        masses, order = np.outer(self.masses, chances).ravel(), np.argsort(values, kind="stable")
+        spreads = (self.variances[:, None] + variances).ravel()
+        return Law(values[order], masses[order], spreads[order], self.count, self.worth, self.grain)
+
+    @cached_property
+    def _above(self) -> Array:
+        """The mass of the last bin, of the last two, and so on."""
+        return np.cumsum(self.masses[::-1])
+
+    @cached_property
+    def _native(self) -> _core.Law:
+        parts = self.values, self.masses, self.variances
+        return _core.Law(*(np.require(part, np.float64, ["A"]) for part in parts))
+
+    @cached_property
+    def _quantiles(self) -> dict[tuple[float, float], float]:
+        return {}
+
+    @cached_property
+    def mean(self) -> float:
+        return float(self.masses @ self.values)
+
+    @cached_property
+    def variance(self) -> float:
+        return float(self.masses @ ((self.values - self.mean) ** 2 + self.variances))
+
+    def at(self, points: Array | float, width: float) -> Curves:
+        """The curves at `points`, with a blur of this `width`."""
+        found = np.array([self._native.at(point, width) for point in np.ravel(points)])
+        return Curves(*found.T.reshape(3, *np.shape(points)))
+
+    def quantile(self, tail: float, width: float = 0.0) -> float:
+        """The least loss that is exceeded with a probability of at most `tail`."""
+        if (tail, width) not in self._quantiles:
+            self._quantiles[tail, width] = self._quantile(min(max(tail, 1e-12), 1 - 1e-12), width)
+        return self._quantiles[tail, width]
+
+    def _quantile(self, tail: float, width: float) -> float:
+        place = min(int(self._above.searchsorted(tail * (1 + 1e-9), "right")), len(self.masses) - 1)
+        inside = (self._above[place] - tail) / self.masses[~place] - 0.5
+        sharp = float(self.values[~place] + inside * math.sqrt(12 * self.variances[~place]))
+        if width <= 1e-9 * abs(sharp) + 1e-90:
+            return sharp
+        return self._native.quantile(tail, width, sharp)
+
+    def shortfall(self, tail: float, var: float, width: float = 0.0) -> float:
+        """The ES, given the VaR."""
+        return var + self._native.at(var, width)[1] / tail
+
+    def measures(self, tail: float) -> Array:
+        """The VaR and the ES."""
+        var = self.quantile(tail)
+        return np.array([var, self.shortfall(tail, var)])
+
+    def scale(self, tail: float, width: float = 0.0) -> float:
+        """The distance over which the thinner side's probability changes by a factor e."""
+        thin = min(tail, 1 - tail)
+        near, far = (tail + math.copysign(thin, 0.5 - tail) * step for step in (0.6, -0.4))
+        return abs(self.quantile(far, width) - self.quantile(near, width)) / math.log(1.6 / 0.6)
+
+
+def hill(law: Law, share: float, origin: float) -> float:
+    """Hill's estimate of gamma in P(X > x) ~ x^(-1 / gamma), from the top `share` of a law.
+
+    Heights are measured from `origin`. A top that does not rise above it has an index of zero.
+    """
+    if (start := law.quantile(share)) <= origin:
+        return 0.0
+    logs = np.log(np.maximum(law.values - origin, start - origin) / (start - origin))
+    return float(law.masses @ logs) / share
