@@ -43,7 +43,7 @@ def test_sigkill_at_twenty_random_moments(path):
     code = f"""
 import mlsa_rs as mlsa
 from mlsa_rs._runtime import checkpoint
-checkpoint._SAVE_EVERY, journal._SAVING_SHARE = 0, 1
+checkpoint._SAVE_EVERY, checkpoint._SAVING_SHARE = 0, 1
 print(flush=True)
 mlsa.estimate({arguments}, checkpoint={str(path)!r})
 """

@@ -26,7 +26,7 @@ def test_a_systematic_sample_has_its_inclusion_probabilities():
 def test_a_schedule_spends_its_budget_and_ends_with_follow_ups(budget, requests, rtol):
     goal = Goal((0.99,), rtol, max_payoffs=budget, max_requests=requests)
     now = Progress(0, 0, 0, 0, 0.0, None, 0)
-    while slot := schedule.next_slot(now, goal, Settings(), finite=True):
+    while slot := schedule.next_slot(now, schedule.aim_of(goal), Settings(), finite=True):
         batch = (0, 0.0) if slot.follows_up else (now.rounds + 1, now.looked + slot.payoffs)
         now = Progress(now.requests + 1, 0, now.n_inner + slot.payoffs, *batch, None, 0)
     assert 0.99 * budget <= now.n_inner <= budget

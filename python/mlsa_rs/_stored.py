@@ -1,36 +1,70 @@
-"""The estimator's facts as they are stored. Every name in quotes here is part of the format."""
+"""What a checkpoint holds, and the door through which those of earlier releases come in.
 
+Every name in quotes here is part of the format. Our classes may change, as long as a record can
+still be made from them and turned back.
+"""
+
+import math
 from collections.abc import Callable
+from operator import attrgetter
 from typing import Any
 
+from mlsa_rs._calls.outcome import Inheritance
+from mlsa_rs._estimator.design.goal import Goal
 from mlsa_rs._estimator.design.request import FollowUps, Request
-from mlsa_rs._estimator.scenarios.source import Picked
+from mlsa_rs._estimator.scenarios.given import Given
+from mlsa_rs._estimator.scenarios.source import Picked, Source
 from mlsa_rs._estimator.state import State
 from mlsa_rs._inference.agreement import Anchors
 from mlsa_rs._inference.answer import Answer, Estimate
 from mlsa_rs._inference.contributions import Split
 from mlsa_rs._inference.errors import ErrorTerm
-from mlsa_rs._inference.habits import PathGap
+from mlsa_rs._inference.habits import Habits, PathGap
 from mlsa_rs._inference.sample import Census, Looks, PartLooks, Sample
 from mlsa_rs._proxy.proxy import Axes
+from mlsa_rs._runtime.checkpoint import Journal, Schema
+from mlsa_rs._runtime.session import Session
 from mlsa_rs._stats.intervals import Check, Uncertainty
 from mlsa_rs._types import Json
 
+#: A checkpoint of `estimate` has this in its call. A job's lines and seeds derive from it.
+ESTIMATOR = "proxy first 1"
+#: The entry that marks a journal as begun by an earlier release.
+_EARLIER = "begun in version"
+
 
 class Record:
-    """A kind of record: the class that holds it, and the attribute for each stored name."""
+    """A kind of record: its class, and the path to the attribute for each stored name.
 
-    def __init__(self, holder: Callable[..., Any], attributes: dict[str, str]) -> None:
-        self.holder, self.attributes = holder, attributes
+    `build` takes the last part of each path as a keyword. By default it is the class itself.
+    """
 
-    def stored(self, value: Any) -> Json:
-        return {name: getattr(value, attribute) for name, attribute in self.attributes.items()}
+    def __init__(
+        self, holder: type, paths: dict[str, str], build: Callable[..., Any] | None = None
+    ) -> None:
+        self.holder = holder
+        self._paths = paths
+        self._build = build or holder
 
-    def built(self, stored: Json) -> Any:
-        return self.holder(**{self.attributes[name]: value for name, value in stored.items()})
+    def encode(self, value: Any) -> Json:
+        return {name: attrgetter(path)(value) for name, path in self._paths.items()}
+
+    def decode(self, stored: Json) -> Any:
+        fields = {self._paths[name].rpartition(".")[2]: it for name, it in stored.items()}
+        return self._build(**fields)
 
 
-RECORDS = {
+def _state(**fields: Any) -> State:
+    habits = Habits(**{name: fields.pop(name) for name in Habits._fields if name in fields})
+    return State(**fields, habits=habits)
+
+
+def _answer(**fields: Any) -> Answer:
+    """Only a census has screened without end."""
+    return Answer(**fields, of_census=math.isinf(fields["levels"][0].screened))
+
+
+_RECORDS = {
     "run": Record(
         State,
         {
@@ -47,11 +81,11 @@ RECORDS = {
             "answer": "answer",
             "earlier answer": "earlier",
             "earlier splits": "earlier_splits",
-            "noise seen": "noise_seen",
-            "gap between short and long lines": "path_gap",
-            "the same gap in ordinary scenarios": "ordinary_gap",
-            "paths ignored": "ignores_paths",
-            "value of failed lines": "placeholder",
+            "noise seen": "habits.noise_seen",
+            "gap between short and long lines": "habits.path_gap",
+            "the same gap in ordinary scenarios": "habits.ordinary_gap",
+            "paths ignored": "habits.ignores_paths",
+            "value of failed lines": "habits.placeholder",
             "unfit answers in a row": "strikes",
             "depths": "depths",
             "history": "history",
@@ -59,6 +93,7 @@ RECORDS = {
             "gaps from the first variant": "gaps",
             "earlier differences": "earlier_pairs",
         },
+        _state,
     ),
     "sample": Record(
         Sample,
@@ -139,6 +174,7 @@ RECORDS = {
     "answer": Record(
         Answer,
         {"levels": "levels", "mean": "mean", "variance": "mean_variance", "payoffs": "payoffs"},
+        _answer,
     ),
     "level": Record(
         Estimate,
@@ -178,4 +214,42 @@ RECORDS = {
     ),
 }
 #: The kind of record that each class is stored as.
-KINDS = {record.holder: kind for kind, record in RECORDS.items()}
+_KINDS = {record.holder: kind for kind, record in _RECORDS.items()}
+
+
+def _record_of(value: Any) -> tuple[str, Json] | None:
+    kind = _KINDS.get(type(value))
+    return (kind, _RECORDS[kind].encode(value)) if kind else None
+
+
+def _object_of(kind: str, content: Json) -> Any:
+    return _RECORDS[kind].decode(content)
+
+
+def _upgraded(content: Json, version: int) -> Json:
+    from mlsa_rs._legacy import upgraded
+
+    content = upgraded(content, version, ESTIMATOR)
+    content["entries"][_EARLIER] = version
+    return content
+
+
+SCHEMA = Schema(4, _record_of, _object_of, _upgraded)
+
+
+def inherited_run(session: Session, goal: Goal, scenarios: Source, width: int) -> Inheritance:
+    """Finish the upgrade of a run on scenarios of `width` factors, and give what it brings."""
+    if _EARLIER not in session.journal.entries:
+        return Inheritance()
+    from mlsa_rs._legacy import resume
+
+    return resume.run(session, goal, scenarios, width)
+
+
+def inherited_job(journal: Journal, scenarios: Given) -> Inheritance:
+    """The same for a job."""
+    if _EARLIER not in journal.entries:
+        return Inheritance()
+    from mlsa_rs._legacy import resume
+
+    return resume.job(journal.entries, scenarios)

@@ -24,7 +24,6 @@ from mlsa_rs._estimator.state import State
 from mlsa_rs._inference import agreement, curve, finished
 from mlsa_rs._inference.answer import Estimate
 from mlsa_rs._inference.sample import Looks, Sample
-from mlsa_rs._legacy.format1_rounds import Reading
 from mlsa_rs._report.records import Audit, Once
 from mlsa_rs._results.diagnostics import ProxyError
 from mlsa_rs._results.profile import Profile
@@ -261,7 +260,7 @@ def assess(  # type: ignore[misc]
     with own_threads():
         reviewed = partial(review, given, table.factors, run._looks, goal)
         reviewer, state = reviewed(alone=run._alone)
-        outcome = _Review(reviewer, given, table.reader, audit, (), Reading(0, 0), began, run=run)
+        outcome = _Review(reviewer, given, table.reader, audit, (), began, run=run)
         of_noise = _shows_its_noise(run, lambda: reviewed(alone=True)[0])
         result = outcome.vetted(state, [*_sampled(run), *of_noise, _own_paths(run, reviewer.found)])
     if result._message:

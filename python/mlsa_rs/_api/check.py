@@ -85,7 +85,7 @@ class _Examination:
             f"would take some {duration(30 * call + 1e5 * each)} on one worker."
         )
         second = self.value(batch, twice, self.many)[0].means
-        kind = habits.diagnose(first, lambda: second)
+        kind = habits.diagnose(*first, lambda: second)
         if not first.used_rng and np.array_equal(first.means, second):
             exact = np.allclose(few.means, second[: len(some)], rtol=1e-9, atol=0)
             kind = kind if exact and self.engine.paths <= 1 else habits.FIXED

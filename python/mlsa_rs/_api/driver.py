@@ -14,7 +14,6 @@ from mlsa_rs._estimator.design.request import Request
 from mlsa_rs._estimator.estimator import Estimator
 from mlsa_rs._estimator.state import State
 from mlsa_rs._inference import habits
-from mlsa_rs._legacy.resume import adopted
 from mlsa_rs._runtime.checkpoint import DIFFERENCES, alike
 from mlsa_rs._runtime.engine import Engine
 from mlsa_rs._runtime.session import OutOfTime, Purpose, Session
@@ -107,8 +106,6 @@ class Driver:
     scenarios: Fetcher
     #: Is shown each new state.
     watch: Callable[[State], None]
-    #: The factors of a scenario.
-    width: int
 
     @property
     def drawing(self) -> str:
@@ -168,7 +165,7 @@ class Driver:
                     self._keep(request, at, calls[at], output, outputs)
         means = np.full(len(request.ids), np.nan)
         for name, output in outputs.items():
-            # An earlier release may have stored more means than the call has lines.
+            # A stored call may hold more means than it has lines.
             start, stop, *_ = calls[int(name)]
             means[start:stop] = _totals(output)[: stop - start]
         return means
@@ -215,7 +212,14 @@ class Driver:
 
         for variant in range(len(variants) or 1):
             first = valued(0, _watch, variant)
-            seen.add(habits.diagnose(first, partial(valued, _AGAIN, _value, variant)))
+            seen.add(
+                habits.diagnose(
+                    first.means,
+                    first.used_rng,
+                    first.flat,
+                    partial(valued, _AGAIN, _value, variant),
+                )
+            )
         found = next(it for it in habits.WORST_FIRST if it in seen)
         if found == habits.REPEATED:
             raise ModelError(habits.PROBLEMS[found])
@@ -262,11 +266,11 @@ class Driver:
                 entries["estimate"] = state, None, {}
             del entries["fork"]
 
-    def resumed(self, start: State) -> tuple[State, Request | None]:
-        """The journal's state and open request, once the model has shown itself to be the same."""
-        state, request, _ = self.session.journal.entries.get("estimate", (start, None, {}))
+    def last_state(self, start: State) -> State:
+        """The journal's, once the model has shown itself to be the same."""
         self._check_witnesses()
-        return adopted(state, request, self.estimator.source, self.width)
+        state: State = self.session.journal.entries.get("estimate", [start])[0]
+        return state
 
     def run(self, start: State) -> tuple[State, bool]:
         """The last state, from the journal's or else from `start`, and whether time ran out."""
@@ -275,7 +279,7 @@ class Driver:
         state, request, outputs = entries.get("estimate", (start, None, {}))
         examined = session.engine.foreign
         try:
-            state, request = self.resumed(start)
+            self._check_witnesses()
             while request is not None or not session.late:
                 if request is None and (request := estimator.ask(state)) is None:
                     return estimator.finish(state), False

@@ -5,26 +5,41 @@ import math
 import os
 import warnings
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, cast, overload
 
 import numpy as np
 
-from mlsa_rs import _checks
+from mlsa_rs import _checks, _stored
 from mlsa_rs._api.driver import Driver
 from mlsa_rs._calls import arguments
-from mlsa_rs._calls.arguments import GOAL_SETTINGS, Reader, read_goal, read_levels, settings_of
+from mlsa_rs._calls.arguments import (
+    GOAL_SETTINGS,
+    Guide,
+    Reader,
+    Table,
+    read_goal,
+    read_levels,
+    settings_of,
+)
 from mlsa_rs._calls.earlier import PLAIN, Earlier
-from mlsa_rs._calls.outcome import Compared, Outcome
+from mlsa_rs._calls.outcome import Compared, Inheritance, Outcome
 from mlsa_rs._calls.valuations import Valuations
 from mlsa_rs._errors import ConvergenceWarning, ModelError
-from mlsa_rs._estimator.design.goal import DEFAULT_MAX_COST, FORMULAS, Settings, for_cheap_payoffs
+from mlsa_rs._estimator.design.goal import (
+    DEFAULT_MAX_COST,
+    FORMULAS,
+    Goal,
+    Settings,
+    for_cheap_payoffs,
+)
 from mlsa_rs._estimator.estimator import Estimator
 from mlsa_rs._estimator.joint import Joint
+from mlsa_rs._estimator.scenarios.given import Given
 from mlsa_rs._estimator.scenarios.sampled import Sampled
 from mlsa_rs._estimator.state import State
 from mlsa_rs._inference.habits import PROBLEMS
-from mlsa_rs._legacy import ESTIMATOR, resume
 from mlsa_rs._report.records import Audit
 from mlsa_rs._report.text import plain
 from mlsa_rs._results.comparison import Comparison
@@ -38,19 +53,140 @@ from mlsa_rs.models._base import BaseModel, check_model
 from mlsa_rs.models._numpy import Model
 from mlsa_rs.models._variants import Variants
 
+#: The scenarios by whose losses a checkpoint knows the user's own proxy.
 _GUIDE_SAMPLE = 1024
 
 
-def _sampled(session: Session) -> Sampled:
-    if not session.engine.repeatable:
-        raise ModelError(
-            "outer gave different scenarios for the same generator. It must take all its "
-            "randomness from the rng that it is given, not from np.random or a state of its own."
-        )
-    engine, key = session.engine, partial(session.key, Purpose.SCENARIOS)
-    shape = engine.shape if engine.interpreter else (engine.factors,)
-    stratified = bool(engine.from_normals)
-    return Sampled(session.run, key, engine.width, engine.titles, shape, stratified=stratified)
+@dataclass(frozen=True)
+class _Drawn:
+    """Scenarios that the model draws, with the user's own proxy of their losses."""
+
+    guide: Guide | None
+    count = None
+
+    @property
+    def reader(self) -> Reader:
+        return Reader(guide=self.guide)
+
+    def factor_count(self, engine: Engine) -> int:
+        """With the user's proxy, which is the last factor."""
+        return engine.factors + (self.guide is not None)
+
+    def source(self, session: Session) -> Sampled:
+        engine = session.engine
+        if not engine.repeatable:
+            raise ModelError(
+                "outer gave different scenarios for the same generator. It must take all its "
+                "randomness from the rng that it is given, not from np.random or a state of its "
+                "own."
+            )
+        key = partial(session.key, Purpose.SCENARIOS)
+        shape = engine.shape if engine.interpreter else (engine.factors,)
+        stratified = bool(engine.from_normals)
+        return Sampled(session.run, key, engine.width, engine.titles, shape, stratified=stratified)
+
+    def plain_factors(self, session: Session) -> Array:
+        """Those of some ordinary scenarios."""
+        return session.engine.draw(session.key(Purpose.FINGERPRINT, 2), 0, PLAIN)[1]
+
+    def samples(self, session: Session) -> dict[str, Array]:
+        """Numbers by which a checkpoint knows the user's proxy."""
+        if self.guide is None:
+            return {}
+        factors = session.engine.draw(session.key(Purpose.FINGERPRINT, 1), 0, _GUIDE_SAMPLE)[1]
+        return {"proxy": batches.signature(np.ascontiguousarray(factors[:, -1]))}
+
+
+@dataclass(frozen=True)
+class _Tabled:
+    """The same for a given set. The table holds the proxy's losses, so the engine has no guide."""
+
+    table: Table
+    guide = None
+
+    @property
+    def count(self) -> int:
+        return len(self.table.factors)
+
+    @property
+    def reader(self) -> Reader:
+        return self.table.reader
+
+    def factor_count(self, engine: Engine) -> int:
+        return int(self.table.factors.shape[1])
+
+    def source(self, session: Session) -> Given:
+        return self.table.given(session.seed)
+
+    def plain_factors(self, session: Session) -> Array:
+        return self.table.factors
+
+    def samples(self, session: Session) -> dict[str, Array]:
+        return self.table.samples()
+
+
+def _first(model: BaseModel) -> BaseModel:
+    return model.models[0] if isinstance(model, Variants) else model
+
+
+def _scenarios_of(model: BaseModel, proxy: Any) -> _Drawn | _Tabled:
+    first = _first(model)
+    if isinstance(first, Model) and first._given:
+        return _Tabled(Table.of(first, proxy))
+    return _Drawn(arguments.guide_of(proxy))
+
+
+@dataclass(frozen=True)
+class _Call:
+    """The arguments of `estimate`, once they are checked."""
+
+    model: BaseModel
+    levels: float | list[float]
+    goal: Goal
+    scenarios: _Drawn | _Tabled
+    contributions: bool | str
+    proxy: Any
+    earlier: Earlier
+    max_time: float | None
+
+    @property
+    def identity(self) -> Json:
+        """What a checkpoint must have been made for."""
+        first = _first(self.model)
+        return {
+            "call": "estimate" if first is self.model else "compare",
+            "estimator": _stored.ESTIMATOR,
+            "model": self.model._identity(),
+            "alpha": self.levels,
+            "contributions": self.contributions or None,
+            "proxy": self.proxy is not None or None,
+            "earlier": self.earlier.sizes,
+            "paths": first.paths if isinstance(first, Model) else None,
+        }
+
+    def samples(self, session: Session, names: Collection[str] | None) -> dict[str, Array]:
+        """Numbers by which a checkpoint knows the model."""
+        of_proxy = self.scenarios.samples(session)
+        losses = fingerprint(session, names or (), self.goal.alphas[0], self.scenarios.count)
+        return losses | self.model._samples() | of_proxy | self.earlier.samples()
+
+    @property
+    def settings(self) -> Json:
+        """The arguments, as an audit records them."""
+        return {
+            **settings_of(self.levels, self.goal),
+            "max_time": self.max_time,
+            "contributions": self.contributions,
+            "proxy": arguments.proxy_name(self.proxy),
+            **self.earlier.settings,
+        }
+
+    def audit(self, engine: Engine, settings: Json, unused: Sequence[str]) -> Audit:
+        factors = self.scenarios.factor_count(engine) - (self.proxy is not None)
+        too_wide = arguments.width_notes(engine.width, factors)
+        notes = [*self.model._warnings(), *self.earlier.warnings(), *too_wide]
+        ignored = [*self.model._ignored(), *unused]
+        return Audit("estimate", settings, self.model._describe(), ignored, notes)
 
 
 def _design(engine: Engine, *, dear: bool) -> Settings:
@@ -58,13 +194,6 @@ def _design(engine: Engine, *, dear: bool) -> Settings:
     if dear or not (engine.cheap or engine.tame):
         return Settings().for_lines_of(engine.paths)
     return FORMULAS if engine.tame else for_cheap_payoffs(engine.unit)
-
-
-def _plain(session: Session, table: arguments.Table | None) -> Array:
-    """The factors of some of today's scenarios."""
-    if table:
-        return table.factors
-    return session.engine.draw(session.key(Purpose.FINGERPRINT, 2), 0, PLAIN)[1]
 
 
 def _with_history(session: Session, settings: Json) -> Json:
@@ -85,10 +214,91 @@ def _stored_result(entries: Json, settings: Json) -> Json | None:
     return stored if same else None
 
 
-def _guide_sample(session: Session) -> Array:
-    """Numbers by which a checkpoint knows the proxy of scenarios that are drawn."""
-    factors = session.engine.draw(session.key(Purpose.FINGERPRINT, 1), 0, _GUIDE_SAMPLE)[1]
-    return batches.signature(np.ascontiguousarray(factors[:, -1]))
+def _check_parts(session: Session) -> None:
+    parts = list(session.engine.parts)
+    if parts and session.journal.entries.setdefault("parts", parts) != parts:
+        raise session.journal.refuse("is from a model with other parts")
+
+
+def _goal_left(call: _Call, engine: Engine, spent: Inheritance) -> Goal:
+    return dataclasses.replace(
+        call.goal,
+        max_payoffs=call.goal.max_payoffs - spent.n_inner,
+        max_cost=call.goal.max_cost - spent.n_inner - spent.n_outer,
+        parts=len(engine.parts),
+        guided=call.proxy is not None,
+        paths=engine.paths,
+        tame=engine.tame,
+    )
+
+
+def _outcome(call: _Call, session: Session) -> Outcome:
+    """The estimator of a call, in what turns its states into results."""
+    engine = session.engine
+    source = call.scenarios.source(session)
+    _check_parts(session)
+    width = call.scenarios.factor_count(engine)
+    inheritance = _stored.inherited_run(session, call.goal, source, width)
+    settings = call.settings if inheritance.result else _with_history(session, call.settings)
+    goal = _goal_left(call, engine, inheritance)
+    today = partial(call.scenarios.plain_factors, session)
+    lessons, unused = call.earlier.taught(today, source.titles, goal)
+    estimator = Estimator(
+        source,
+        goal,
+        session.seed,
+        engine.has_inner,
+        _design(engine, dear=math.isfinite(call.goal.max_payoffs)),
+        foreign=engine.foreign,
+        lessons=lessons,
+        sketch=engine.sketch,
+    )
+    audit = call.audit(engine, settings, unused)
+    reader = call.scenarios.reader
+    return Outcome(estimator, source, reader, audit, engine.parts, session.began, inheritance)
+
+
+def _watch(session: Session, outcome: Outcome | Compared, state: State) -> None:
+    """Show the progress, and keep the result of each batch in the checkpoint."""
+    session.progress.expect(state.n_inner, outcome.expected(state), outcome.precision(state))
+    has_answer = outcome.estimator.members(state)[0][1].answer
+    if session.journal.on_disk and has_answer and not state.progress.rounds:
+        session.journal.entries["result"] = outcome.result(state).to_dict()
+
+
+def _run(driver: Driver, outcome: Outcome | Compared, start: State) -> Any:
+    session = driver.session
+    session.journal.entries["ended"] = False
+    driver.watch(start)
+    state, late = driver.run(start)
+    result = outcome.result(state, late=late, defect=PROBLEMS.get(driver.drawing, ""))
+    expected = outcome.expected(state) if late else 0
+    session.progress.expect(state.n_inner, expected, outcome.precision(state))
+    if session.journal.on_disk:
+        session.journal.entries.update(result=result.to_dict(), ended=not late)
+    return result
+
+
+def _result(call: _Call, session: Session) -> Any:
+    """The result that the checkpoint holds, or else that of a run."""
+    engine = session.engine
+    session.deadline = session.began + (call.max_time or math.inf)
+    session.salt = call.earlier.salt
+    single = _outcome(call, session)
+    if single.inheritance.result:
+        session.journal.leave()
+        return single.inheritance.result(single)
+    outcome: Outcome | Compared = single
+    if isinstance(call.model, Variants):
+        joint = Joint.of(single.estimator, tuple(map(len, engine.columns)))
+        outcome = Compared.of(single, joint, call.model, engine.columns)
+    drawn = engine.probed + (PLAIN if call.earlier.sets else 0)
+    start = State(n_outer=call.scenarios.count or drawn, earlier=single.inheritance.answer)
+    driver = Driver(session, outcome.estimator, single.scenarios, partial(_watch, session, outcome))
+    if stored := _stored_result(session.journal.entries, call.settings):
+        session.journal.leave()
+        return outcome.as_stored(stored, driver.last_state(start))
+    return _run(driver, outcome, start)
 
 
 @overload
@@ -197,117 +407,16 @@ def estimate(  # type: ignore[misc]
     goal = dataclasses.replace(goal, persistent=goal.persistent or max_time is not None)
     past = Earlier.of(earlier)
     check_model(model)._check_level(goal.alphas[-1])
-    first = model.models[0] if isinstance(model, Variants) else model
-    table = arguments.Table.of(first, proxy) if isinstance(first, Model) and first._given else None
-    given, guide = table and len(table.factors), None if table else arguments.guide_of(proxy)
+    scenarios = _scenarios_of(model, proxy)
+    call = _Call(model, levels, goal, scenarios, wanted, proxy, past, max_time)
 
-    def samples(session: Session, names: Collection[str] | None) -> dict[str, Array]:
-        own = table.samples() if table else {"proxy": _guide_sample(session)} if guide else {}
-        return (
-            fingerprint(session, names or (), goal.alphas[0], given)
-            | model._samples()
-            | own
-            | past.samples()
-        )
-
-    recipe = partial(arguments.engine_of, model, wanted, guide)
-    call = {
-        "call": "estimate" if first is model else "compare",
-        "estimator": ESTIMATOR,
-        "model": model._identity(),
-        "alpha": levels,
-        "contributions": wanted or None,
-        "proxy": proxy is not None or None,
-        "earlier": past.sizes,
-        "paths": first.paths if isinstance(first, Model) else None,
-    }
+    recipe = partial(arguments.engine_of, model, wanted, scenarios.guide)
     execution = Execution(rng, workers, executor, checkpoint, progress)
-    with open_session(recipe, execution, call, samples) as session:
-        session.deadline = session.began + (max_time or math.inf)
-        scenarios = table.given(session.seed) if table else _sampled(session)
-        entries, parts = session.journal.entries, session.engine.parts
-        if parts and entries.setdefault("parts", list(parts)) != list(parts):
-            raise session.journal.refuse("is from a model with other parts")
-        engine = session.engine
-        goal = dataclasses.replace(
-            goal, parts=len(parts), guided=proxy is not None, paths=engine.paths, tame=engine.tame
-        )
-        asked = {
-            "max_time": max_time,
-            "contributions": wanted,
-            "proxy": arguments.proxy_name(proxy),
-        }
-        settings = settings_of(levels, goal) | asked | past.settings
-        before = resume.read(session, goal, scenarios)
-        if not before.finished:
-            settings = _with_history(session, settings)
-        lessons, unused = past.taught(partial(_plain, session, table), scenarios.titles, goal)
-        session.salt = past.salt
-        audit = Audit(
-            "estimate",
-            settings,
-            model._describe(),
-            [*model._ignored(), *unused],
-            [
-                *model._warnings(),
-                *past.warnings(),
-                *arguments.width_notes(
-                    engine.width, table.factors.shape[1] - goal.guided if table else engine.factors
-                ),
-            ],
-        )
-        estimator = Estimator(
-            scenarios,
-            resume.rest(goal, before),
-            session.seed,
-            engine.has_inner,
-            _design(engine, dear=max_payoffs is not None),
-            foreign=engine.foreign,
-            lessons=lessons,
-            sketch=engine.sketch,
-        )
-        reader = table.reader if table else Reader(guide=guide)
-        whole = Outcome(estimator, scenarios, reader, audit, parts, before, session.began)
-        outcome: Any = whole
-        if isinstance(model, Variants):
-            estimator = Joint.of(estimator, tuple(map(len, engine.columns)))
-            outcome = Compared.of(whole, estimator, model, engine.columns)
-
-        def watch(state: State) -> None:
-            session.progress.expect(
-                state.n_inner, outcome.expected(state), outcome.precision(state)
-            )
-            if (
-                session.journal.on_disk
-                and estimator.members(state)[0][1].answer
-                and not state.progress.rounds
-            ):
-                entries["result"] = outcome.result(state).to_dict()
-
-        start = State(
-            n_outer=given or engine.probed + PLAIN * bool(lessons), earlier=resume.answer(before)
-        )
-        width = len(table.factors.T) if table else engine.factors + (guide is not None)
-        driver = Driver(session, estimator, scenarios, watch, width)
-        result: Result | Profile
-        if before.finished:
-            session.journal.leave()
-            result = resume.result(outcome)
-        elif stored := _stored_result(entries, settings):
-            session.journal.leave()
-            result = outcome.as_stored(stored, driver.resumed(start)[0])
-        else:
-            entries["ended"] = False
-            watch(start)
-            state, late = driver.run(start)
-            result = outcome.result(state, late=late, defect=PROBLEMS.get(driver.drawing, ""))
-            session.progress.expect(
-                state.n_inner, outcome.expected(state) if late else 0, outcome.precision(state)
-            )
-            if session.journal.on_disk:
-                entries.update(result=result.to_dict(), ended=not late)
+    with open_session(recipe, execution, _stored.SCHEMA, call.identity, call.samples) as session:
+        result: Result | Profile = _result(call, session)
     if result._message:
-        warnings.warn(result._message, ConvergenceWarning, stacklevel=2 + (first is not model))
+        caller = 3 if isinstance(model, Variants) else 2
+        warnings.warn(result._message, ConvergenceWarning, stacklevel=caller)
     return result
 
 

@@ -8,6 +8,7 @@ from mlsa_rs._estimator.analysis import Analysis
 from mlsa_rs._estimator.design.goal import Goal
 from mlsa_rs._estimator.design.picking import FREE_POOL
 from mlsa_rs._estimator.design.plan import POOL_A_PAYOFF
+from mlsa_rs._estimator.design.schedule import Aim
 from mlsa_rs._estimator.estimator import Estimator
 from mlsa_rs._estimator.state import State
 from mlsa_rs._inference import habits
@@ -57,8 +58,8 @@ def floored(gap: habits.PathGap) -> str:
 def remarks(state: State, goal: Goal) -> list[str]:
     """What a reader should know of the engine, though the VaR and the ES are trusted."""
     found = []
-    if state.ordinary_gap.is_suspect:
-        found.append(f"The mean loss has no interval. {floored(state.ordinary_gap)}")
+    if state.habits.ordinary_gap.is_suspect:
+        found.append(f"The mean loss has no interval. {floored(state.habits.ordinary_gap)}")
     if goal.paths > 1:
         found.append(
             f"Every mean has {goal.paths:,} paths. If such a mean has a bias, as it does when the "
@@ -75,14 +76,15 @@ def enough_paths(gap: habits.PathGap, variance: float) -> int:
     return int(step * max(math.ceil(paths / step), 2))
 
 
-def _path_advice(state: State, goal: Goal) -> str:
-    gap, level = state.path_gap, state.answer and state.answer.levels[-1]
-    payoffs = state.n_inner if goal.has_tolerance else goal.max_payoffs
+def _path_advice(state: State, aim: Aim) -> str:
+    goal = aim.goal
+    gap, level = state.habits.path_gap, state.answer and state.answer.levels[-1]
+    payoffs = aim.final_payoffs(state.n_inner)
     variance = 4 * gap.long_var / gap.weight / payoffs
     if level:
         variance += level.scale**2 / (1 - goal.alphas[-1]) / max(FREE_POOL, POOL_A_PAYOFF * payoffs)
-        if goal.has_tolerance:
-            variance = min(variance, float(goal.tolerances(level.known.centre).min() / 2) ** 2)
+        if tolerance := float(goal.tolerances(level.known.centre).min()):
+            variance = min(variance, (tolerance / 2) ** 2)
     # The bias at 2 paths gives its law only roughly, so twice the paths are better where they fit.
     least, better = enough_paths(gap, variance), enough_paths(gap, variance / 4)
     paths = better if _LEAST_LINES * better <= goal.max_payoffs else least
@@ -133,7 +135,7 @@ def _varying_census(state: State) -> bool:
 
 def _fresh_paths(state: State, estimator: Estimator, defect: str) -> Check:
     detail = f"Nothing in the {state.requests} requests shows that the same paths come back."
-    if not defect and estimator.foreign and not state.noise_seen:
+    if not defect and estimator.foreign and not state.habits.noise_seen:
         found = estimator.analysis(state)
         if found and np.ptp(found.sample.first.mean) > FINEST:
             defect = _without_noise(state, found, estimator.goal)
@@ -145,22 +147,22 @@ def _fresh_paths(state: State, estimator: Estimator, defect: str) -> Check:
 
 def checks(state: State, estimator: Estimator, defect: str) -> list[Check]:
     """`defect` is what the engine's first calls showed to be wrong, if anything."""
-    found, gap = [_fresh_paths(state, estimator, defect)], state.path_gap
-    if state.ignores_paths:
+    found, gap = [_fresh_paths(state, estimator, defect)], state.habits.path_gap
+    if state.habits.ignores_paths:
         found.append(Check(PATHS, False, IGNORED))
     elif gap.shows:
-        found.append(Check(PATHS, False, _path_advice(state, estimator.goal)))
+        found.append(Check(PATHS, False, _path_advice(state, estimator.aim)))
     elif gap.weight:
         detail = (
             f"Means of 2 paths agree with longer ones (the gap is {abs(gap.score):.1f} standard "
             "errors)."
         )
         found.append(Check(PATHS, True, detail))
-    if state.placeholder is not None:
+    if state.habits.placeholder is not None:
         detail = (
-            f"Many lines came back as exactly {state.placeholder:g}, far from the other lines of "
-            "their scenarios. That seems to stand for a valuation that failed. Value such lines "
-            "again; in a file, leave them empty or mark them in a status column."
+            f"Many lines came back as exactly {state.habits.placeholder:g}, far from the other "
+            "lines of their scenarios. That seems to stand for a valuation that failed. Value such "
+            "lines again; in a file, leave them empty or mark them in a status column."
         )
         found.append(Check(FAILED, False, detail))
     elif gap.weight or (estimator.goal.paths and state.answer):

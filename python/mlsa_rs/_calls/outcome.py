@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,17 +17,16 @@ from mlsa_rs._calls.arguments import FittedProxy, Reader
 from mlsa_rs._calls.findings import UNKNOWN
 from mlsa_rs._calls.valuations import Valuations
 from mlsa_rs._estimator import analysis
-from mlsa_rs._estimator.design.schedule import excess
+from mlsa_rs._estimator.design.goal import History
 from mlsa_rs._estimator.estimator import Estimator
 from mlsa_rs._estimator.joint import Joint
 from mlsa_rs._estimator.scenarios.given import Given
 from mlsa_rs._estimator.scenarios.sampled import Sampled
 from mlsa_rs._estimator.state import State
 from mlsa_rs._inference import curve
-from mlsa_rs._inference.answer import Estimate, estimate_of
+from mlsa_rs._inference.answer import Answer, Estimate, estimate_of
 from mlsa_rs._inference.sample import Looks, Sample, pick_weights
 from mlsa_rs._inference.working import forecast
-from mlsa_rs._legacy.format1_rounds import Reading
 from mlsa_rs._proxy.drivers import largest_drivers
 from mlsa_rs._report.records import Audit, Level, Once, Record, Trace
 from mlsa_rs._results.comparison import Comparison, Paired
@@ -46,6 +45,19 @@ _VALUATIONS, _WORST = 300, 10
 _DRIVER_NUMBERS = 2**19
 
 
+class Inheritance(NamedTuple):
+    """What a checkpoint brings that the estimator's state does not hold. As a rule, nothing."""
+
+    #: Scenarios and payoffs that were spent, and their answer.
+    n_outer: int = 0
+    n_inner: int = 0
+    answer: Answer | None = None
+    #: What gives the result, if the call had ended.
+    result: Callable[["Outcome"], Result] | None = None
+    #: What puts the figures that were once reported into a result's dict.
+    amend: Callable[["Outcome", Json], None] | None = None
+
+
 @dataclass(frozen=True)
 class Outcome:
     estimator: Estimator
@@ -54,17 +66,12 @@ class Outcome:
     audit: Audit
     #: The names of the parts, if contributions are wanted.
     parts: tuple[str, ...]
-    #: What a checkpoint of format 1 brought.
-    earlier: Reading
     began: float
+    inheritance: Inheritance = dataclasses.field(default_factory=Inheritance)
 
     def expected(self, state: State) -> float:
         """The payoffs that the run is likely to end with."""
-        goal = self.estimator.goal
-        limit = min(goal.max_payoffs, goal.max_cost)
-        if not goal.has_tolerance or state.answer is None:
-            return limit if not goal.has_tolerance else 2 * state.n_inner
-        return min(state.n_inner * max(excess(state.answer, goal), 1) ** 2, limit)
+        return self.estimator.aim.likely_payoffs(state.progress)
 
     def precision(self, state: State) -> str:
         goal = self.estimator.goal
@@ -186,14 +193,16 @@ class Outcome:
 
     def _shared(self, state: State) -> dict[str, Any]:
         """The fields that all levels have alike."""
-        estimator, answer, inherited = self.estimator, state.answer, self.earlier
+        estimator, answer, inherited = self.estimator, state.answer, self.inheritance
         fits = earlier.described(estimator.lessons, state.sample)
         remarks = [*self.audit.remarks, *fits, *engine.remarks(state, estimator.goal)]
         mean, (samples, costs) = Value.about(math.nan, math.inf), state.depths
         if answer:
             z = law.normal_quantile((1 + estimator.goal.confidence_level) / 2)
             half = (
-                math.inf if state.ordinary_gap.is_suspect else z * math.sqrt(answer.mean_variance)
+                math.inf
+                if state.habits.ordinary_gap.is_suspect
+                else z * math.sqrt(answer.mean_variance)
             )
             mean = Value.about(answer.mean, half)
         return {
@@ -258,14 +267,15 @@ class Outcome:
             proxy = FittedProxy(found.proxy, found.sample.origin, found.sample.unit, self.reader)
         valuations, drawn = self._valued(state), self._drawn(state)
         losses, drivers = self._losses(state), self._drivers(state)
-        history = np.reshape(state.history, (-1, 2 + 4 * len(results)))
+        history = History.of(state.history, len(results))
 
         def aided(at: int, result: Result) -> Result:
             assert result.diagnostics is not None
             known = result._uncertainty
-            rounds = history[:, [0, *range(2 + 4 * at, 6 + 4 * at)]]
+            figures = history.figures[:, at]
+            rounds = np.column_stack([history.payoffs, figures, history.half_widths[:, at]])
             worst = self._worst(losses, known.half_widths(goal.confidence_level)[0])
-            path = np.column_stack([history[:, 1], rounds[:, 1:3]])
+            path = np.column_stack([history.costs, figures])
             return dataclasses.replace(
                 result,
                 proxy=proxy,
@@ -310,7 +320,7 @@ class Compared:
     """What an `Outcome` is for one loss. `whole` is that of the variants' sum."""
 
     whole: Outcome
-    joint: Joint
+    estimator: Joint
     names: Sequence[str]
     #: Each variant's own.
     audits: Sequence[Audit]
@@ -336,14 +346,14 @@ class Compared:
         return [
             dataclasses.replace(self.whole, estimator=estimator, audit=audit, parts=parts)
             for estimator, audit, parts in zip(
-                self.joint.variants, self.audits, self.parts, strict=True
+                self.estimator.variants, self.audits, self.parts, strict=True
             )
         ]
 
     def _each(self, state: State) -> list[tuple[Outcome, State]]:
         return [
             (it, own)
-            for it, (_, own) in zip(self._outcomes, self.joint.members(state), strict=True)
+            for it, (_, own) in zip(self._outcomes, self.estimator.members(state), strict=True)
         ]
 
     def expected(self, state: State) -> float:
@@ -361,14 +371,14 @@ class Compared:
         ]
         keys, unknown = (
             itertools.combinations(self.names, 2),
-            [UNKNOWN] * len(self.joint.goal.alphas),
+            [UNKNOWN] * len(self.estimator.goal.alphas),
         )
         pairs = {
             (later, earlier): Paired([it.known for it in found.levels], found.mean_variance)
             if found
             else Paired(unknown, math.inf)
             for (earlier, later), found in itertools.zip_longest(
-                keys, self.joint.differences(state)
+                keys, self.estimator.differences(state)
             )
         }
         return Comparison(dict(zip(self.names, results, strict=True)), pairs)

@@ -2,13 +2,15 @@
 
 import dataclasses
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, partial
 
 import numpy as np
 
-from mlsa_rs._estimator.design.goal import Goal
-from mlsa_rs._estimator.fitting import MOST_PLAIN, Setting, fitted
+from mlsa_rs._estimator.design.goal import Goal, Settings
+from mlsa_rs._estimator.design.request import Request
+from mlsa_rs._estimator.design.schedule import Aim, aim_of
+from mlsa_rs._estimator.fitting import MOST_PLAIN, PriorFit, Setting, fitted
 from mlsa_rs._estimator.scenarios.source import Focus, Guesses, Source
 from mlsa_rs._estimator.state import State
 from mlsa_rs._inference.level import LevelSample
@@ -16,7 +18,7 @@ from mlsa_rs._inference.sample import Sample, pick_weights, units_of
 from mlsa_rs._inference.working import Noise, Working, fit_noise, fit_working, tail_weights
 from mlsa_rs._proxy.basis import Product, Shape
 from mlsa_rs._proxy.fit import Fit, fit
-from mlsa_rs._proxy.proxy import Axes, Folded, Proxy, Teacher, with_teachers
+from mlsa_rs._proxy.proxy import Axes, Folded, Proxy, Sketch, Teacher, with_teachers
 from mlsa_rs._stats.intervals import Uncertainty
 from mlsa_rs._stats.law import Law
 from mlsa_rs._stats.order import pool_variance
@@ -26,6 +28,8 @@ from mlsa_rs._types import Array
 FOLDS = 3
 #: The fewest scenarios in which the factors' structure is sought.
 _LEAST_PLAIN = 60
+#: The most numbers in the scenarios of the picks that a run holds.
+_MOST_NUMBERS = 2**22
 
 
 @dataclass(frozen=True, eq=False)
@@ -194,3 +198,84 @@ def own_proxy_on_pool(
         )
         for tail in (1 - alpha for alpha in goal.alphas)
     )
+
+
+@dataclass(frozen=True)
+class Analyst:
+    """What a run is given, and what follows from that and a `State`. All methods are pure."""
+
+    source: Source
+    goal: Goal
+    seed: int
+    #: False for a model whose losses are exact.
+    noisy: bool = True
+    settings: Settings = field(default_factory=Settings)
+    #: Whether the engine draws its own paths, and so may have habits that bias its means.
+    foreign: bool = False
+    #: Whether a person passes the means on, so that one round may not agree with another.
+    by_hand: bool = False
+    lessons: tuple[PriorFit, ...] = ()
+    sketch: Sketch | None = None
+    #: That of the first variant, if this is of a later one.
+    base: "Analyst | None" = None
+    _latest: dict[bytes, Analysis] = field(default_factory=dict, repr=False, compare=False)
+
+    @cached_property
+    def aim(self) -> Aim:
+        return aim_of(self.goal)
+
+    def analysis(self, state: State) -> Analysis | None:
+        """That of the state's sample, if it has one. The latest is remembered."""
+        if (sample := state.sample) is None or state.axes is None:
+            return None
+        key = np.concatenate([sample.first.mean, sample.second.mean, [state.pool]]).tobytes()
+        if key not in self._latest:
+            base = self.base.analysis(state.base[0]) if self.base and state.base else None
+            self._latest.clear()
+            self._latest[key] = analyse(state, self.source, self.goal, self.teachers, base)
+        if not np.array_equal(self._latest[key].bandwidths, state.bandwidths):  # type: ignore[arg-type]
+            self._latest[key] = dataclasses.replace(self._latest[key], bandwidths=state.bandwidths)
+        return self._latest[key]
+
+    @property
+    def teachers(self) -> tuple[Teacher, ...]:
+        return *(lesson.proxy for lesson in self.lessons), *filter(None, [self.sketch])
+
+    def members(self, state: State) -> Sequence[tuple["Analyst", State]]:
+        """The estimator and the state of each variant. A single loss is its own."""
+        return [(self, state)]
+
+    def evidence(self, state: State) -> list[LevelSample]:
+        """The sample's evidence at each level, or nothing if the answer does not rest on it."""
+        if state.sample is None or (state.earlier and not len(state.sample.closed)):
+            return []
+        found = self.analysis(state)
+        return found.evidence if found else []
+
+    @property
+    def counts_all(self) -> bool:
+        size, goal = self.source.size, self.goal
+        return not self.noisy and size is not None and size <= min(goal.max_payoffs, goal.max_cost)
+
+    def gave_up(self, state: State) -> bool:
+        return self.aim.is_hopeless(state.progress, self.source.size)
+
+    def stops(self, state: State) -> bool:
+        met = self.aim.is_met(state.progress, self.source.size, noisy=self.noisy)
+        counted = self.counts_all and state.counted is not None
+        return met or counted or state.habits.is_faulty or self.gave_up(state)
+
+    def allows(self, state: State, request: Request) -> bool:
+        """Whether a request that was made for another goal is within this one's limits."""
+        payoffs, goal = state.n_inner + request.paths.sum(), self.goal
+        return bool(payoffs <= min(goal.max_payoffs, goal.max_cost - state.n_outer - request.drawn))
+
+    @property
+    def capacity(self) -> int:
+        """The most picks to hold."""
+        most = min(self.aim.most_picks, _MOST_NUMBERS // max(self.source.width, 1))
+        return max(most, self.settings.pilot, 8 * (self.source.size or 0))
+
+    def full(self, state: State) -> bool:
+        sample = state.sample
+        return sample is not None and len(sample) > self.capacity / 2 and not len(sample.waiting)

@@ -5,15 +5,14 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from mlsa_rs._estimator import record
-from mlsa_rs._estimator.analysis import crossed_guesses
+from mlsa_rs._estimator.analysis import Analyst, crossed_guesses
 from mlsa_rs._estimator.design import blend, following, picking, race, schedule
 from mlsa_rs._estimator.design import request as trials
-from mlsa_rs._estimator.design.goal import Goal, Settings
+from mlsa_rs._estimator.design.goal import Settings
 from mlsa_rs._estimator.design.plan import PLANNED_NOISE_SHARE, Plan
 from mlsa_rs._estimator.design.request import Request
 from mlsa_rs._estimator.fitting import PriorFit
@@ -25,9 +24,6 @@ from mlsa_rs._inference.working import Noise, Working, scale_below
 from mlsa_rs._proxy.proxy import with_teachers
 from mlsa_rs._stats.law import Law
 from mlsa_rs._types import Array
-
-if TYPE_CHECKING:
-    from mlsa_rs._estimator.estimator import Estimator
 
 #: The loss may have moved from the guess by a misfit of so many scales.
 _DRIFT = 0.25
@@ -41,8 +37,14 @@ _PILOT_CALLS = 14
 
 @dataclass(frozen=True, eq=False)
 class Opening:
+    """The first request of a job that has too few rounds for a pilot.
+
+    It is planned on a guess at every loss, from earlier valuations or the user's own proxy. A wrong
+    guess wastes payoffs. The chances are recorded as they were, so it cannot bias.
+    """
+
     source: Source
-    goal: Goal
+    aim: schedule.Aim
     settings: Settings
     lessons: Sequence[PriorFit]
 
@@ -68,7 +70,7 @@ class Opening:
 
     @cached_property
     def models(self) -> list[Working]:
-        goal, lesson = self.goal, self._lesson
+        goal, lesson = self.aim.goal, self._lesson
         focus = Focus.of(Law.of_points(self.known.values, self.source.masses), goal.alphas)
         law, models = self.source.law(None, self.known, focus, 0, 0), []
         square = (lesson.unit / self._guessed.unit) ** 2 if lesson else 0.0
@@ -98,7 +100,7 @@ class Opening:
                 batch=np.full(len(picked.ids), -1),
             )
         known = sample, sample.first.mean, self.models, None, None
-        return Plan(*known, self.goal, slot, 0, self.source.size, self.settings)
+        return Plan(*known, self.aim, slot, 0, self.source.size, self.settings)
 
 
 def opening_bandwidths(planned: Array, sample: Sample, models: Sequence[Working]) -> Array:
@@ -114,15 +116,15 @@ def opening_bandwidths(planned: Array, sample: Sample, models: Sequence[Working]
 
 @dataclass(frozen=True, eq=False)
 class Asking:
-    estimator: "Estimator"
+    estimator: Analyst
     state: State
 
     @cached_property
-    def _members(self) -> list[tuple["Estimator", State]]:
+    def _members(self) -> Sequence[tuple[Analyst, State]]:
         return self.estimator.members(self.state)
 
     @cached_property
-    def _going(self) -> list[tuple["Estimator", State]]:
+    def _going(self) -> Sequence[tuple[Analyst, State]]:
         """The variants that want more. The others go along, as the differences need them."""
         return [(it, state) for it, state in self._members if not it.stops(state)]
 
@@ -131,7 +133,7 @@ class Asking:
         """That of the variant which wants most."""
         it, finite = self.estimator, self.estimator.source.size is not None
         slots = (
-            schedule.next_slot(state.progress, it.goal, it.settings, finite=finite)
+            schedule.next_slot(state.progress, it.aim, it.settings, finite=finite)
             for _, state in self._going
         )
         return max(filter(None, slots), key=lambda slot: slot.horizon, default=None)
@@ -169,7 +171,7 @@ class Asking:
             held = 0 if it.full(state) else found.sample.payoffs(found.sample.weighed)
             known = found.sample, found.guess, found.models, answer, state.bandwidths
             plans.append(
-                Plan(*known, it.goal, slot, state.n_inner - held, it.source.size, it.settings)
+                Plan(*known, it.aim, slot, state.n_inner - held, it.source.size, it.settings)
             )
         return blend.crowded(plans)
 
@@ -185,8 +187,8 @@ class Asking:
                 state.census or record.new_census(state, source.size or 0, it.goal.parts)
             ).looks
             progress = state.progress._replace(n_inner=state.n_inner + kept + most)
-            wanted.append(race.ask(looks, source.masses, progress, goal))
-        request = blend.visits([*filter(None, wanted)], race.payoffs_left(progress, goal))
+            wanted.append(race.ask(looks, source.masses, progress, it.aim))
+        request = race.deepest([*filter(None, wanted)], race.payoffs_left(progress, goal))
         if request is None or not most:
             return request
         payoffs = min(self._probe_payoffs(request.paths.sum()), most)
@@ -246,14 +248,15 @@ class Asking:
         """Picks along a guess. A job of one request has their follow-ups in it too."""
         it, progress = self.estimator, self.state.progress
         goal = dataclasses.replace(it.goal, max_requests=2)
-        guessed = Opening(it.source, goal, it.settings, it.lessons)
-        if (slot := schedule.next_slot(progress, goal, it.settings, finite=True)) is None:
+        aim = dataclasses.replace(it.aim, goal=goal)
+        guessed = Opening(it.source, aim, it.settings, it.lessons)
+        if (slot := schedule.next_slot(progress, aim, it.settings, finite=True)) is None:
             return None
         wanted = picking.along_proxy(guessed.plan(slot), self._most_picks, first=True)
         picks = self._picks(slot, *wanted, None, guessed.known)
         looked = int(picks.paths.sum())
         progress = progress._replace(requests=1, n_inner=looked, rounds=1, looked=looked)
-        slot = schedule.next_slot(progress, goal, it.settings, finite=True)
+        slot = schedule.next_slot(progress, aim, it.settings, finite=True)
         if it.goal.max_requests > 1 or slot is None or not looked:
             return picks if looked else None
         probes = min(self._probe_payoffs(goal.max_payoffs), slot.payoffs // 4)
@@ -264,7 +267,7 @@ class Asking:
 
     @property
     def _most_picks(self) -> float:
-        return self.estimator.capacity / (2 if self.estimator.goal.has_tolerance else 3)
+        return self.estimator.capacity / self.estimator.aim.rounds_held
 
     def _pilot(self, slot: schedule.Slot) -> Request:
         it = self.estimator

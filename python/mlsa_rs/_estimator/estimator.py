@@ -1,111 +1,31 @@
 """The estimator's steps: it asks for means, is told them, and has an answer after each batch."""
 
 import dataclasses
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
 from mlsa_rs._estimator import analysis, asking, record
-from mlsa_rs._estimator.analysis import Analysis, analyse
+from mlsa_rs._estimator.analysis import Analyst
 from mlsa_rs._estimator.asking import Asking
 from mlsa_rs._estimator.design import picking, schedule
-from mlsa_rs._estimator.design.goal import Goal, Settings
 from mlsa_rs._estimator.design.request import Request
-from mlsa_rs._estimator.fitting import PriorFit
 from mlsa_rs._estimator.record import record_means
-from mlsa_rs._estimator.scenarios.source import Source
 from mlsa_rs._estimator.state import State
 from mlsa_rs._inference import answer as answers
 from mlsa_rs._inference import contributions
 from mlsa_rs._inference.contributions import Split
-from mlsa_rs._inference.level import LevelSample
-from mlsa_rs._proxy.proxy import Sketch, Teacher
 from mlsa_rs._types import Array
-
-#: Picks held at a time, on a budget and toward a tolerance, and the most numbers in their
-#: scenarios. These bound the memory.
-_MOST_PICKS, _MOST_NUMBERS = (2**17, 2**15), 2**22
 
 
 @dataclass(frozen=True)
-class Estimator:
-    """Pure functions of a `State`. `noisy` is False for a model whose losses are exact."""
-
-    source: Source
-    goal: Goal
-    seed: int
-    noisy: bool = True
-    settings: Settings = field(default_factory=Settings)
-    #: Whether the engine draws its own paths, and so may have habits that bias its means.
-    foreign: bool = False
-    #: Whether a person passes the means on, so that one round may not agree with another.
-    by_hand: bool = False
-    lessons: tuple[PriorFit, ...] = ()
-    sketch: Sketch | None = None
-    #: That of the first variant, if this is of a later one.
-    base: "Estimator | None" = None
-    _latest: dict[bytes, Analysis] = field(default_factory=dict, repr=False, compare=False)
-
-    def analysis(self, state: State) -> Analysis | None:
-        """That of the state's sample, if it has one. The latest is remembered."""
-        if (sample := state.sample) is None or state.axes is None:
-            return None
-        key = np.concatenate([sample.first.mean, sample.second.mean, [state.pool]]).tobytes()
-        if key not in self._latest:
-            base = self.base.analysis(state.base[0]) if self.base and state.base else None
-            self._latest.clear()
-            self._latest[key] = analyse(state, self.source, self.goal, self.teachers, base)
-        if not np.array_equal(self._latest[key].bandwidths, state.bandwidths):  # type: ignore[arg-type]
-            self._latest[key] = dataclasses.replace(self._latest[key], bandwidths=state.bandwidths)
-        return self._latest[key]
-
-    @property
-    def teachers(self) -> tuple[Teacher, ...]:
-        return *(lesson.proxy for lesson in self.lessons), *filter(None, [self.sketch])
-
-    def members(self, state: State) -> list[tuple["Estimator", State]]:
-        """The estimator and the state of each variant. A single loss is its own."""
-        return [(self, state)]
-
-    def evidence(self, state: State) -> list[LevelSample]:
-        """The sample's evidence at each level, or nothing if the answer does not rest on it."""
-        if state.sample is None or (state.earlier and not len(state.sample.closed)):
-            return []
-        found = self.analysis(state)
-        return found.evidence if found else []
-
-    @property
-    def counts_all(self) -> bool:
-        size, goal = self.source.size, self.goal
-        return not self.noisy and size is not None and size <= min(goal.max_payoffs, goal.max_cost)
-
-    def gave_up(self, state: State) -> bool:
-        return schedule.hopeless(state.progress, self.goal, self.source.size)
-
-    def stops(self, state: State) -> bool:
-        met = schedule.met(state.progress, self.goal, self.source.size, noisy=self.noisy)
-        counted = self.counts_all and state.counted is not None
-        return met or counted or state.faulty_engine or self.gave_up(state)
+class Estimator(Analyst):
+    """Pure functions that take a `State` forward."""
 
     def done(self, state: State) -> bool:
         if state.census and not self.counts_all:
             return self.ask(state) is None
         return Asking(self, state).slot is None
-
-    def allows(self, state: State, request: Request) -> bool:
-        """Whether a request that was made for another goal is within this one's limits."""
-        payoffs, goal = state.n_inner + request.paths.sum(), self.goal
-        return bool(payoffs <= min(goal.max_payoffs, goal.max_cost - state.n_outer - request.drawn))
-
-    @property
-    def capacity(self) -> int:
-        """The most picks to hold."""
-        most = min(_MOST_PICKS[self.goal.has_tolerance], _MOST_NUMBERS // max(self.source.width, 1))
-        return max(most, self.settings.pilot, 8 * (self.source.size or 0))
-
-    def full(self, state: State) -> bool:
-        sample = state.sample
-        return sample is not None and len(sample) > self.capacity / 2 and not len(sample.waiting)
 
     def ask(self, state: State) -> Request | None:
         """What to value next, or None if the goal is met, or cannot be."""

@@ -10,7 +10,7 @@ import numpy as np
 from mlsa_rs._estimator.design.goal import Progress
 from mlsa_rs._inference.answer import Answer
 from mlsa_rs._inference.contributions import Split
-from mlsa_rs._inference.habits import PathGap
+from mlsa_rs._inference.habits import Habits
 from mlsa_rs._inference.sample import Census, PartLooks, Sample
 from mlsa_rs._proxy.proxy import Axes
 from mlsa_rs._stats.intervals import Uncertainty
@@ -39,18 +39,12 @@ class State:
     earlier_splits: tuple[Split, ...] = ()
     #: The VaR and ES of the user's own proxy at each level, once the run has ended.
     benchmarks: tuple[Uncertainty, ...] = ()
-    #: What the engine's lines have shown: noise within a request, a gap between short and long
-    #: lines, as much noise in both, and a value that stands for failed lines.
-    noise_seen: bool = False
-    path_gap: PathGap = field(default_factory=PathGap)
-    ordinary_gap: PathGap = field(default_factory=PathGap)
-    ignores_paths: bool = False
-    placeholder: float | None = None
+    habits: Habits = field(default_factory=Habits)
     #: Answers in a row in which the loss looked unfit.
     strikes: int = 0
     #: Scenarios valued, and their payoffs, by the power of two that their paths round up to.
     depths: Array = field(default_factory=lambda: np.zeros((2, 64)))
-    #: After each answer: the payoffs, the cost, and each level's VaR, ES and their half-widths.
+    #: A row for each answer, which `History` reads.
     history: tuple[Array, ...] = ()
     #: Of several variants: each one's state, and that of each later one's gap from the first. This
     #: state is then of their sum.
@@ -76,11 +70,6 @@ class State:
         row = [[*each.known.centre, *each.known.half_widths(level)] for each in answer.levels]
         history = *self.history, np.append([self.n_inner, self.n_inner + self.n_outer], row)
         return self.but(answer=answer, history=history)
-
-    @property
-    def faulty_engine(self) -> bool:
-        """Whether the engine has a habit that no more payoffs would mend."""
-        return self.path_gap.shows or self.ignores_paths or self.placeholder is not None
 
     @property
     def counted(self) -> Census | None:

@@ -60,11 +60,8 @@ class Answer:
     mean: float
     mean_variance: float
     payoffs: float
-
-    @property
-    def of_census(self) -> bool:
-        """Whether it rests on a valuation of every scenario of a given set."""
-        return math.isinf(self.levels[0].screened)
+    #: Whether it rests on a valuation of every scenario of a given set.
+    of_census: bool = False
 
 
 def clearing_paths(model: Working) -> float:

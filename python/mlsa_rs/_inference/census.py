@@ -83,4 +83,4 @@ def infer(looks: Looks, masses: Array, tails: list[float], level: float) -> Answ
     """The answer from a valuation of each scenario, with bounds at this confidence `level`."""
     levels = tuple(_estimate(looks, masses, tail, level) for tail in tails)
     variance = float(masses**2 @ standard_errors(looks, float(np.median(looks.mean))) ** 2)
-    return Answer(levels, float(masses @ looks.mean), variance, float(looks.paths.sum()))
+    return Answer(levels, float(masses @ looks.mean), variance, float(looks.paths.sum()), True)

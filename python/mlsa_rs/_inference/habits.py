@@ -8,7 +8,6 @@ import numpy as np
 from scipy.special import fdtrc, pdtrc, stdtr
 
 from mlsa_rs._inference.sample import Looks
-from mlsa_rs._runtime.engine import Watched
 from mlsa_rs._stats.law import sums
 from mlsa_rs._types import Array, Indices, Mask
 
@@ -177,20 +176,58 @@ def is_white(factors: Array, residuals: Array, rows: Mask) -> bool:
     return bool(close and alike < min(3.5 / math.sqrt(len(distances)), 0.3))
 
 
+class Habits(NamedTuple):
+    """What an engine's lines have shown so far. A habit that has shown once is never forgotten."""
+
+    #: Whether the lines of one scenario have differed within a request.
+    noise_seen: bool = False
+    #: The gap between short and long lines: in the tail, and in ordinary scenarios.
+    path_gap: PathGap = PathGap()
+    ordinary_gap: PathGap = PathGap()
+    #: Whether long lines are as noisy as short ones.
+    ignores_paths: bool = False
+    #: A value that stands for failed lines.
+    placeholder: float | None = None
+
+    @property
+    def is_faulty(self) -> bool:
+        """Whether there is a habit that no more payoffs would mend."""
+        return self.path_gap.shows or self.ignores_paths or self.placeholder is not None
+
+    def after(self, lines: Lines, follow_ups: slice, probes: slice, ordinary: int) -> "Habits":
+        """With a request's `lines`. So many of its last `probes` are of `ordinary` scenarios."""
+        habits = self._replace(noise_seen=self.noise_seen or shows_noise(lines))
+        if self.placeholder is None:
+            value = placeholder(lines.part(follow_ups), lines.part(probes))
+            habits = habits._replace(placeholder=value)
+        if probes.start == probes.stop:
+            return habits
+        of_the_tail = lines.part(slice(probes.stop - ordinary))
+        others = lines.part(slice(probes.stop - ordinary, probes.stop))
+        return habits._replace(
+            path_gap=self.path_gap.plus(of_the_tail),
+            ordinary_gap=self.ordinary_gap.plus(others),
+            ignores_paths=self.ignores_paths or ignores_paths(of_the_tail),
+        )
+
+
 def twins_differ(means: Array) -> bool:
     """Whether any two neighbouring lines, which are of one scenario, differ beyond rounding."""
     pairs = means[: len(means) // 2 * 2].reshape(-1, 2)
     return not np.allclose(pairs[:, 0], pairs[:, 1], rtol=1e-12, atol=0)
 
 
-def diagnose(first: Watched, again: Callable[[], Array]) -> str:
-    """How paths are drawn. `again` repeats the call with another generator, if that is needed."""
-    if twins_differ(first.means):
-        if first.flat:
+def diagnose(means: Array, used_rng: bool, flat: bool, again: Callable[[], Array]) -> str:
+    """How paths are drawn, by a call that has given these `means`.
+
+    It was `flat` if it gave each row one number. `again` repeats it with another generator.
+    """
+    if twins_differ(means):
+        if flat:
             return REPEATED
-        return OWN if first.used_rng or not np.array_equal(first.means, again()) else FIXED
+        return OWN if used_rng or not np.array_equal(means, again()) else FIXED
     # A loss with no noise, or with a rare payoff, shows nothing either way.
-    return OWN if np.allclose(first.means, again(), rtol=1e-12, atol=0) else SHARED
+    return OWN if np.allclose(means, again(), rtol=1e-12, atol=0) else SHARED
 
 
 def calls_differ(calls: Sequence[Array]) -> bool:

@@ -13,24 +13,19 @@ from typing import Any
 
 import numpy as np
 
-from mlsa_rs import _checks
+from mlsa_rs import _checks, _stored
 from mlsa_rs._calls import arguments
 from mlsa_rs._calls.arguments import read_goal, read_levels, settings_of
 from mlsa_rs._calls.earlier import Earlier
-from mlsa_rs._calls.outcome import Compared, Outcome
+from mlsa_rs._calls.outcome import Compared, Inheritance, Outcome
 from mlsa_rs._calls.valuations import Valuations
 from mlsa_rs._errors import ConvergenceWarning, MlsaError
-from mlsa_rs._estimator.design.goal import Settings
+from mlsa_rs._estimator.design.goal import Goal, Settings
 from mlsa_rs._estimator.estimator import Estimator
 from mlsa_rs._estimator.joint import Joint
 from mlsa_rs._estimator.state import State
 from mlsa_rs._jobs.ledger import Ledger, Told
-from mlsa_rs._legacy import ESTIMATOR
-from mlsa_rs._legacy.format1_rounds import Reading
-from mlsa_rs._legacy.format2_figures import as_released, losses_of
-from mlsa_rs._legacy.resume import adopted
 from mlsa_rs._report.records import Audit
-from mlsa_rs._report.text import plain
 from mlsa_rs._results.comparison import Comparison
 from mlsa_rs._results.profile import Profile
 from mlsa_rs._results.result import Result
@@ -39,13 +34,11 @@ from mlsa_rs._runtime.threads import own_threads
 from mlsa_rs._stats.intervals import Check
 from mlsa_rs._tables import batches
 from mlsa_rs._tables.rows import frame_of
-from mlsa_rs._types import Array, Indices, Json, Rng
+from mlsa_rs._types import Indices, Json, Rng
 from mlsa_rs.models._numpy import Model
 from mlsa_rs.models._variants import variant_names
 
 _MOST_ROUNDS = 1000
-#: A job of version 1 read no wider scenario than this.
-_RELEASED_FACTORS = 1024
 _AGREE = "rounds agree"
 
 
@@ -94,6 +87,17 @@ def _undone(result: Any, message: str) -> Any:
     if isinstance(result, Profile):
         return Profile(tuple(_undone(it, message) for it in result.values()))
     return replace(result, converged=False, message=message)
+
+
+def _settings(levels: float | list[float], goal: Goal) -> Json:
+    settings = {**settings_of(levels, goal), "max_cost": None, "max_rounds": goal.max_requests}
+    return settings | {"paths": goal.paths} if goal.paths else settings
+
+
+def _mark(call: Json, model: Model) -> int:
+    """The number from which a job's lines and seeds derive, so that no two jobs share them."""
+    name = json.dumps([call, batches.digest(model.outer)]).encode()
+    return int.from_bytes(hashlib.sha256(name).digest()[:8], "little")
 
 
 class Job:
@@ -169,68 +173,84 @@ class Job:
         if self._variants and parts is not None:
             raise ValueError("A job takes parts or variants, but not both.")
         model._check_level(goal.alphas[-1])
-        table, self._parts = arguments.Table.of(model, proxy), tuple(model.parts or ())
-        self._path, self._samples = checkpoint, model._samples() | table.samples() | past.samples()
-        with Journal.open(checkpoint, brief=True) as journal:
+        table = arguments.Table.of(model, proxy)
+        with Journal.open(checkpoint, _stored.SCHEMA, brief=True) as journal:
             seed = _checks.seed(journal.stored_seed if rng is None else rng)
-        settings = {**settings_of(levels, goal), "max_cost": None, "max_rounds": rounds}
-        if model.paths:
-            settings["paths"] = model.paths
-        marked: Json = {"earlier": [past.sizes, past.salt]} if past.sets else {}
-        marked |= {"variants": list(self._variants)} if self._variants else {}
-        kinds = {"parts": list(self._parts), "proxy": proxy is not None, "model": model._identity()}
-        self._call = {
-            "call": "job",
-            "estimator": ESTIMATOR,
-            **settings,
-            **kinds,
-            "seed": seed,
-        } | marked
-        self._given, self._reader = table.given(seed), table.reader
-        goal = replace(goal, max_requests=rounds, parts=len(self._parts), guided=proxy is not None)
-        goal = replace(goal, paths=model.paths or 0)
-        design = Settings().for_lines_of(goal.paths)
-        with own_threads():
-            lessons, unused = past.taught(lambda: table.factors, table.titles, goal)
-        self._estimator = Estimator(
-            self._given,
-            goal,
-            seed,
-            True,
-            design,
-            foreign=True,
-            by_hand=True,
-            lessons=lessons,
-        )
-        if self._variants:
-            self._estimator = Joint.of(self._estimator, (0,) * len(self._variants))
+
+        self._path = checkpoint
+        self._samples = model._samples() | table.samples() | past.samples()
+        self._given = table.given(seed)
+        self._reader = table.reader
+        self._parts = tuple(model.parts or ())
         #: What a line is told one mean for each of, if anything.
         self._columns = self._parts or self._variants
-        wide = arguments.width_notes(batches.width(model.outer), self._given.width - goal.guided)
-        whole = model._describe()
-        described = {name: whole[name] for name in ("outer", "parts", "weights")}
-        settings["proxy"] = arguments.proxy_name(proxy)
-        notes = [*model._warnings(), *past.warnings(), *wide]
-        described = {"kind": "Job", **described}
-        self._audit = Audit("estimate", settings | past.settings, described, unused, notes)
-        name = json.dumps([self._call, batches.digest(model.outer)]).encode()
-        mark = int.from_bytes(hashlib.sha256(name).digest()[:8], "little")
-        self._ledger = Ledger.new(State(n_outer=self._given.size), mark)
-        self._call = {"paths": None, "earlier": None, "variants": None} | self._call
+        goal = replace(
+            goal,
+            max_requests=rounds,
+            parts=len(self._parts),
+            guided=proxy is not None,
+            paths=model.paths or 0,
+        )
+        settings = _settings(levels, goal)
+        self._estimator, unused = self._set_up(table, goal, past, seed)
+        named = settings | {"proxy": arguments.proxy_name(proxy)} | past.settings
+        self._audit = self._audit_of(model, past, named, unused)
+        call = self._identity(model, past, settings)
+        self._ledger = Ledger.new(State(n_outer=self._given.size), _mark(call, model))
+        self._call = {"paths": None, "earlier": None, "variants": None} | call
+        self._inheritance = Inheritance()
         with self._open():
             pass
+
+    def _set_up(
+        self, table: arguments.Table, goal: Goal, past: Earlier, seed: int
+    ) -> tuple[Estimator, list[str]]:
+        """The estimator, and the columns of the earlier valuations that it does not use."""
+        with own_threads():
+            lessons, unused = past.taught(lambda: table.factors, table.titles, goal)
+        design = Settings().for_lines_of(goal.paths)
+        estimator = Estimator(
+            self._given, goal, seed, True, design, foreign=True, by_hand=True, lessons=lessons
+        )
+        if self._variants:
+            estimator = Joint.of(estimator, (0,) * len(self._variants))
+        return estimator, unused
+
+    def _audit_of(self, model: Model, past: Earlier, settings: Json, unused: list[str]) -> Audit:
+        whole = model._describe()
+        described = {"kind": "Job", **{name: whole[name] for name in ("outer", "parts", "weights")}}
+        factors = self._given.width - self._estimator.goal.guided
+        too_wide = arguments.width_notes(batches.width(model.outer), factors)
+        notes = [*model._warnings(), *past.warnings(), *too_wide]
+        return Audit("estimate", settings, described, unused, notes)
+
+    def _identity(self, model: Model, past: Earlier, settings: Json) -> Json:
+        """What a checkpoint must have been made for. The order of the keys enters the mark."""
+        call = {
+            "call": "job",
+            "estimator": _stored.ESTIMATOR,
+            **settings,
+            "parts": list(self._parts),
+            "proxy": self._estimator.goal.guided,
+            "model": model._identity(),
+            "seed": self._estimator.seed,
+        }
+        if past.sets:
+            call["earlier"] = [past.sizes, past.salt]
+        if self._variants:
+            call["variants"] = list(self._variants)
+        return call
 
     @contextmanager
     def _open(self, *, must_save: bool = True) -> Iterator[Ledger]:
         """The checkpoint's ledger, with its next request. A change is saved if all goes well."""
-        with Journal.open(self._path, brief=True) as journal, own_threads():
+        with Journal.open(self._path, _stored.SCHEMA, brief=True) as journal, own_threads():
             stored = None
             if journal.on_disk:
                 journal.claim(self._call, lambda _: self._samples)
+                self._inheritance = _stored.inherited_job(journal, self._given)
                 if "job" in journal.entries:
-                    it, given = Ledger.from_entry(journal.entries["job"]), self._given
-                    state, request = adopted(it.state, it.request, given, given.width)
-                    stored = self._ledger = replace(it, state=state, request=request)
+                    stored = self._ledger = Ledger.from_entry(journal.entries["job"])
             self._ledger = self._ledger.asked(self._estimator)
             yield self._ledger
             if self._ledger is not stored:
@@ -292,25 +312,12 @@ class Job:
         with self._open() as ledger:
             self._ledger = ledger.undone(self._given.factors)
 
-    @property
-    def _released_factors(self) -> Array:
-        """The factors that a job of version 1 had: the identifiers too, and no text."""
-        old, factors = (
-            batches.numbers(self._given.scenarios, self._reader.names),
-            self._given.factors,
-        )
-        old = old if old.shape[1] <= _RELEASED_FACTORS else old[:, :0]
-        return np.column_stack([old, factors[:, -1]]) if self._estimator.goal.guided else old
-
     def _final(self, outcome: Outcome, fresh: Result | Profile) -> Json:
         """The figures of a job that is done, which its checkpoint keeps from now on."""
         stored = fresh.to_dict()
-        if old := self._ledger.released:
-            as_released(old, stored)
-            losses = losses_of(old, self._released_factors)
-            for level in stored.get("results", [stored]):
-                level.update(plain(outcome.of_the_set(losses, level["alpha"])))
-        self._ledger = replace(self._ledger, result=stored, released=None)
+        if self._inheritance.amend:
+            self._inheritance.amend(outcome, stored)
+        self._ledger = replace(self._ledger, result=stored)
         return stored
 
     def result(self) -> Any:
@@ -327,7 +334,7 @@ class Job:
                 ignored=[*self._audit.ignored, *(f"results: {it}" for it in ledger.unused)],
             )
             known = self._estimator, self._given, self._reader, audit, self._parts
-            outcome: Any = Outcome(*known, Reading(0, 0), time.monotonic())
+            outcome: Any = Outcome(*known, time.monotonic())
             if isinstance(self._estimator, Joint):
                 count = len(self._variants)
                 outcome = Compared(

@@ -19,7 +19,7 @@ VERSION = 2
 #: The names in that entry, and the ledger's field for each.
 _STORED = {
     **{name: name for name in ("state", "mark", "past", "numbers", "request", "means", "parts")},
-    **{name: name for name in ("done", "result", "released", "accepted", "unused", "withdrawn")},
+    **{name: name for name in ("done", "result", "accepted", "unused", "withdrawn")},
     "first line": "first_line",
     "last line": "last_line",
     "earlier tells": "before",
@@ -102,8 +102,6 @@ class Ledger:
     done: bool = False
     #: The result as a dict, once the job is done and has been asked for it.
     result: Json | None = None
-    #: Until then, the stored state of a job that ended as one of version 1.
-    released: Json | None = None
     #: For each request whose means were accepted though they looked like a slip, how they differed.
     accepted: dict[str, str] = field(default_factory=dict)
     #: The columns of the results that were not used.

@@ -3,16 +3,13 @@
 import math
 from typing import Any
 
-from mlsa_rs._estimator.design.goal import Goal
-from mlsa_rs._legacy import format1_given, format1_sampled
-from mlsa_rs._legacy.format1_rounds import Call, Reading
 from mlsa_rs._legacy.format2_entries import entries_of
 from mlsa_rs._types import Array, Json
 
 #: The entry that keeps the journal of an `estimate` of format 1.
-_LADDER = "format 1"
-#: A checkpoint of `estimate` has this in its call. A job's lines and seeds derive from it.
-ESTIMATOR = "proxy first 1"
+LADDER = "format 1"
+#: The entry that keeps the state of a job that ended as one of version 1, until it has a result.
+RELEASED = "job of version 1"
 #: A run asked for no more once less than this share of its limit was left, or so many payoffs.
 _LEFT_OVER, _SMALLEST_RUN = 0.02, 200
 #: Under `max_cost`, this share might be kept for the pool of the user's own proxy.
@@ -23,21 +20,19 @@ _ENGINE_CHECKS = {"number of paths", "failed lines"}
 #: Without a limit of the caller's, a run gave up on a tolerance that would cost this much.
 _HOPELESS_COST = 3e11
 
-__all__ = ["ESTIMATOR", "Reading", "as_released", "ladder", "losses_of", "migrate"]
-
 
 def _two_columns(output: Array) -> Array:
     """A survey had a third column, for a proxy that a scheme's pilot never used."""
     return output.reshape(-1, 3)[:, :2].ravel()
 
 
-def _of_format_1(content: Json) -> Json:
+def _of_format_1(content: Json, estimator: str) -> Json:
     call, entries = dict(content["call"]), content["entries"]
     # A digest of a table's bytes changes with a processor's rounding, so the sample vouches for it.
     if call["model"].startswith("given scenarios"):
         call["model"] = "given scenarios"
     if call["call"] == "estimate":
-        call["estimator"], entries = ESTIMATOR, {_LADDER: entries}
+        call["estimator"], entries = estimator, {LADDER: entries}
     else:
         entries = {
             name: list(map(_two_columns, entry)) if name.startswith("pilot/") else entry
@@ -56,29 +51,19 @@ def _of_format_2(content: Json) -> Json:
 
 def _of_format_3(content: Json) -> Json:
     entries = content["entries"]
+    if released := entries.get("job", {}).pop("released", None):
+        entries[RELEASED] = released
     if "result" in entries:
         state, request, _ = entries.get("estimate", (None, None, None))
         entries["ended"] = request is None and had_ended(entries["result"], state)
     return content
 
 
-def migrate(content: Json) -> Json:
-    steps = {1: _of_format_1, 2: _of_format_2, 3: _of_format_3}
-    return steps[content["version"]](content) if content["version"] in steps else content
-
-
-def ladder(
-    entries: Json, goal: Goal, words: list[int] | None, probed: int, *, noisy: bool
-) -> Reading:
-    """What an `estimate` of format 1 had found. Only a given set has the seed's `words`."""
-    journal = entries.get(_LADDER, {})
-    call = Call(goal.alphas[0], goal.rtol, goal.atol, goal.target, goal.confidence_level)
-    if words is None:
-        reading = format1_sampled.read_rounds(journal, call, probed)
-    else:
-        reading = format1_given.read_race(journal, call, words, noisy=noisy)
-    reading.finished &= "estimate" not in entries
-    return reading
+def upgraded(content: Json, version: int, estimator: str) -> Json:
+    """`estimator` is the name by which a checkpoint of `estimate` knows today's method."""
+    if version == 1:
+        return _of_format_1(content, estimator)
+    return _of_format_2(content) if version == 2 else _of_format_3(content)
 
 
 def _levels(result: Json) -> list[Json]:
@@ -133,7 +118,11 @@ def _is_exact(level: Json) -> bool:
 
 
 def had_ended(result: Json, state: Any) -> bool:
-    """For the stored `result`, and the stored `state`, which had no request open."""
+    """Whether a run of format 2 or 3, whose `state` had no request open, had ended.
+
+    Those formats stored a `result` after every batch, and did not say whether it was the last. So
+    we read that from the result, by the rules on which those releases stopped.
+    """
     levels = _levels(result)
     if state is not None and state.n_inner > levels[0]["n_inner"]:
         return False

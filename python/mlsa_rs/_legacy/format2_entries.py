@@ -13,6 +13,7 @@ from mlsa_rs._estimator.scenarios.source import Picked
 from mlsa_rs._estimator.state import State
 from mlsa_rs._inference.answer import Answer, Estimate, pooled
 from mlsa_rs._inference.contributions import Split
+from mlsa_rs._inference.habits import Habits
 from mlsa_rs._inference.sample import Census, Looks, PartLooks, Sample
 from mlsa_rs._legacy.format2_figures import as_released, opened
 from mlsa_rs._proxy.proxy import Axes
@@ -34,7 +35,8 @@ def _answer(old: Any) -> Answer | None:
         for level, count in zip(old.levels, np.resize(old.screened, len(old.levels)), strict=True)
         for known in [level.known]
     )
-    return Answer(tuple(levels), old.mean, old.mean_variance, old.payoffs)
+    of_census = bool(np.isinf(old.screened).any())
+    return Answer(tuple(levels), old.mean, old.mean_variance, old.payoffs, of_census)
 
 
 def _sample(old: Any) -> Sample | None:
@@ -104,7 +106,7 @@ def _state(old: Any, request: Any = None) -> State:
             Split(it.slopes, it.rest, it.variance, it.allowance, it.freedom, it.payoffs)
             for it in old.retired_splits
         ),
-        noise_seen=old.picks is not None and bool(old.picks.first_noise.max(initial=0) > 1e-18),
+        habits=Habits(old.picks is not None and bool(old.picks.first_noise.max(initial=0) > 1e-18)),
         strikes=old.strikes,
         depths=old.depths,
         history=old.history,

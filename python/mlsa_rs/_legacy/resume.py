@@ -2,43 +2,44 @@
 
 import dataclasses
 import math
+from functools import partial
 
 import numpy as np
 
-from mlsa_rs._calls.outcome import Outcome
+from mlsa_rs._calls.outcome import Inheritance, Outcome
 from mlsa_rs._estimator.design.goal import Goal
 from mlsa_rs._estimator.design.request import Request
+from mlsa_rs._estimator.scenarios.given import Given
 from mlsa_rs._estimator.scenarios.source import Source
 from mlsa_rs._estimator.state import State
 from mlsa_rs._inference.answer import Answer, Estimate
-from mlsa_rs._legacy import ladder
-from mlsa_rs._legacy.format1_rounds import Reading
+from mlsa_rs._legacy import LADDER, RELEASED, format1_given, format1_sampled, format2_figures
+from mlsa_rs._legacy.format1_rounds import Call, Reading
 from mlsa_rs._proxy.proxy import Axes
 from mlsa_rs._report.records import Trace
+from mlsa_rs._report.text import plain
 from mlsa_rs._results.result import Result
 from mlsa_rs._runtime.session import Session
 from mlsa_rs._stats.intervals import StoredUncertainty, Uncertainty, Value
-from mlsa_rs._types import Array, Indices
+from mlsa_rs._tables import batches
+from mlsa_rs._types import Array, Indices, Json
 
 #: The variance of the VaR, times the payoffs, over one payoff's: what `estimate` usually reaches.
 _INEFFICIENCY = 4.0
+#: A job of version 1 read no wider scenario than this.
+_RELEASED_FACTORS = 1024
 
 
-def read(session: Session, goal: Goal, scenarios: Source) -> Reading:
-    engine, words = session.engine, session.words if scenarios.size else None
-    return ladder(session.journal.entries, goal, words, engine.probed, noisy=engine.has_inner)
+def _ladder(session: Session, goal: Goal, scenarios: Source) -> Reading:
+    """What an `estimate` of format 1 had found."""
+    journal, engine = session.journal.entries[LADDER], session.engine
+    call = Call(goal.alphas[0], goal.rtol, goal.atol, goal.target, goal.confidence_level)
+    if scenarios.size:
+        return format1_given.read_race(journal, call, session.words, noisy=engine.has_inner)
+    return format1_sampled.read_rounds(journal, call, engine.probed)
 
 
-def rest(goal: Goal, earlier: Reading) -> Goal:
-    """The goal, less what was spent."""
-    return dataclasses.replace(
-        goal,
-        max_payoffs=goal.max_payoffs - earlier.n_inner,
-        max_cost=goal.max_cost - earlier.n_inner - earlier.n_outer,
-    )
-
-
-def answer(earlier: Reading) -> Answer | None:
+def _answer(earlier: Reading) -> Answer | None:
     """The unfinished rounds as an answer, worth the payoffs that would now give its variance."""
     if (known := earlier.known) is None:
         return None
@@ -51,9 +52,9 @@ def answer(earlier: Reading) -> Answer | None:
     return Answer((level,), 0.0, math.inf, worth)
 
 
-def result(outcome: Outcome) -> Result:
+def _result(earlier: Reading, outcome: Outcome) -> Result:
     """The result of a call that had ended."""
-    earlier, alpha = outcome.earlier, outcome.estimator.goal.alphas[0]
+    alpha = outcome.estimator.goal.alphas[0]
     known, level = earlier.known, outcome.estimator.goal.confidence_level
     assert known is not None
     var, es = map(Value.about, known.centre.tolist(), known.half_widths(level).tolist())
@@ -75,10 +76,10 @@ def result(outcome: Outcome) -> Result:
     )
 
 
-def adopted(
+def _adopted(
     state: State, request: Request | None, source: Source, width: int
 ) -> tuple[State, Request | None]:
-    """The same with today's factors, of which a scenario has `width`."""
+    """The same with today's factors, of which a scenario has `width`. A release may read others."""
     drawn = state.sample.drawn_by_round if state.sample else {}
     drawn |= {request.number: request.drawn} if request else {}
 
@@ -99,3 +100,42 @@ def adopted(
             request if factors is None else request.but(picked=picked._replace(factors=factors))
         )
     return state, request
+
+
+def run(session: Session, goal: Goal, scenarios: Source, width: int) -> Inheritance:
+    entries = session.journal.entries
+    if "estimate" in entries:
+        state, request, outputs = entries["estimate"]
+        entries["estimate"] = *_adopted(state, request, scenarios, width), outputs
+    if "fork" in entries:
+        tolerance, state = entries["fork"]
+        entries["fork"] = tolerance, _adopted(state, None, scenarios, width)[0]
+    if LADDER not in entries:
+        return Inheritance()
+    earlier = _ladder(session, goal, scenarios)
+    ended = earlier.finished and "estimate" not in entries
+    result = partial(_result, earlier) if ended else None
+    return Inheritance(earlier.n_outer, earlier.n_inner, _answer(earlier), result)
+
+
+def _as_version_1(entries: Json, given: Given, outcome: Outcome, document: Json) -> None:
+    """Such a job had other factors: the identifiers too, and no text."""
+    factors = batches.numbers(given.scenarios, outcome.reader.names)
+    if factors.shape[1] > _RELEASED_FACTORS:
+        factors = factors[:, :0]
+    if outcome.estimator.goal.guided:
+        factors = np.column_stack([factors, given.factors[:, -1]])
+    state = entries.pop(RELEASED)
+    format2_figures.as_released(state, document)
+    losses = format2_figures.losses_of(state, factors)
+    for level in document.get("results", [document]):
+        level.update(plain(outcome.of_the_set(losses, level["alpha"])))
+
+
+def job(entries: Json, given: Given) -> Inheritance:
+    if ledger := entries.get("job"):
+        adopted = _adopted(ledger["state"], ledger["request"], given, given.width)
+        ledger["state"], ledger["request"] = adopted
+    return Inheritance(
+        amend=partial(_as_version_1, entries, given) if RELEASED in entries else None
+    )

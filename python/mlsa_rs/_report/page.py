@@ -7,19 +7,17 @@ import re
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from mlsa_rs import _files
 from mlsa_rs._errors import import_extra
 from mlsa_rs._report import charts
+from mlsa_rs._report.records import Audit, Record
 from mlsa_rs._report.text import Report, amount, figure, percent, plain, with_interval
+from mlsa_rs._stats.intervals import Intervals, Tail, Value
 from mlsa_rs._types import Array
-
-if TYPE_CHECKING:
-    from mlsa_rs._results.result import Result
-
 
 #: A longer list among a model's parameters, such as a book's positions, is only counted.
 _LISTED = 12
@@ -30,21 +28,50 @@ _OF_THE_TAIL = "For each amount, the probability of losing more than that amount
 _WORDS = {"-inf to inf": "unbounded", "nan": "unknown"}
 
 
+class Shown(Protocol):
+    """What a page reads of a result."""
+
+    @property
+    def alpha(self) -> float: ...
+    @property
+    def var(self) -> float: ...
+    @property
+    def es(self) -> float: ...
+    @property
+    def mean(self) -> Value | None: ...
+    @property
+    def trusted(self) -> bool: ...
+    @property
+    def converged(self) -> bool: ...
+    @property
+    def contributions(self) -> Any: ...
+    @property
+    def diagnostics(self) -> Any: ...
+    @property
+    def _audit(self) -> Audit: ...
+    @property
+    def _evidence(self) -> Record | None: ...
+    @property
+    def _tail(self) -> Tail | None: ...
+    def _level(self, confidence_level: None) -> float: ...
+    def confidence_interval(self) -> Intervals: ...
+
+
 class Chart(NamedTuple):
     svg: str
     caption: str
 
 
-def _points(results: Sequence["Result"]) -> Array:
+def _points(results: Sequence[Shown]) -> Array:
     return np.array([[1 - it.alpha, it.var, *it.confidence_interval().var] for it in results]).T
 
 
-def draw_tails(axes: Any, variants: Mapping[str, Sequence["Result"]]) -> None:
+def draw_tails(axes: Any, variants: Mapping[str, Sequence[Shown]]) -> None:
     charts.tails(axes, {name: (it[0]._tail, _points(it)) for name, it in variants.items()})
     charts.mark(axes, all(each.trusted for results in variants.values() for each in results))
 
 
-def draw_tail(axes: Any, results: Sequence["Result"]) -> None:
+def draw_tail(axes: Any, results: Sequence[Shown]) -> None:
     charts.tail(axes, results[0]._tail, _points(results), percent(results[0]._level(None)))
     charts.mark(axes, all(each.trusted for each in results))
 
@@ -82,7 +109,7 @@ class _Studio:
         return Chart(re.sub(r"<[^>]*>", lambda tag: own(tag[0]), svg), caption)
 
 
-def _level(result: "Result", chart: _Studio) -> dict[str, Any]:
+def _level(result: Shown, chart: _Studio) -> dict[str, Any]:
     """What the page shows of one level."""
     intervals, name, parts = (
         result.confidence_interval(),
@@ -118,7 +145,7 @@ def _level(result: "Result", chart: _Studio) -> dict[str, Any]:
     return found
 
 
-def _progress(results: Sequence["Result"], chart: _Studio) -> Chart | None:
+def _progress(results: Sequence[Shown], chart: _Studio) -> Chart | None:
     """All levels' estimates against the payoffs, in one chart."""
     places = np.unique(np.linspace(0, len(results) - 1, _MOST_LINES).round().astype(int))
     shown = [results[at] for at in places if results[at]._audit.method != "assess"]
@@ -162,7 +189,7 @@ def _template(name: str) -> Any:
     return jinja.Environment(loader=loader, **options).get_template(name)
 
 
-def _evidence(results: Sequence["Result"], heading: str, chart: _Studio) -> dict[str, Any]:
+def _evidence(results: Sequence[Shown], heading: str, chart: _Studio) -> dict[str, Any]:
     """What the page shows of one loss."""
     first, trusted = results[0], all(each.trusted for each in results)
     evidence, audit, proxies, worst = first._evidence, first._audit, [], []
@@ -200,7 +227,7 @@ def _evidence(results: Sequence["Result"], heading: str, chart: _Studio) -> dict
     )
 
 
-def write(results: Sequence["Result"], path: str | os.PathLike[str]) -> None:
+def write(results: Sequence[Shown], path: str | os.PathLike[str]) -> None:
     target, page = _files.writable("path", path), _template("report.html")
     text = page.render(_evidence(results, "Value-at-Risk and Expected Shortfall", _Studio()))
     _files.write(target, text.encode(errors="replace"))
@@ -209,7 +236,7 @@ def write(results: Sequence["Result"], path: str | os.PathLike[str]) -> None:
 def write_comparison(
     differences: Report,
     figures: Report,
-    variants: Mapping[str, Sequence["Result"]],
+    variants: Mapping[str, Sequence[Shown]],
     path: str | os.PathLike[str],
 ) -> None:
     target, part, chart = _files.writable("path", path), _template("evidence.html"), _Studio()

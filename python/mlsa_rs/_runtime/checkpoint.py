@@ -11,8 +11,9 @@ import os
 import time
 from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager, nullcontext
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import filelock
 import numpy as np
@@ -20,13 +21,10 @@ import numpy as np
 from mlsa_rs import _checks
 from mlsa_rs._errors import MlsaError
 from mlsa_rs._files import replace_file
-from mlsa_rs._legacy import migrate
-from mlsa_rs._stored import KINDS, RECORDS
 from mlsa_rs._types import Array, Json
 
 _ARRAYS = {"float64": ("<f8", np.float64), "int64": ("<i8", np.intp)}
 FORMAT = "mlsa-rs checkpoint"
-VERSION = 4
 #: The seconds that a brief call waits for the lock.
 _PATIENCE = 600
 _ADVICE = "It was left as it is; pass another path to start afresh."
@@ -44,27 +42,38 @@ DIFFERENCES = {
 }
 
 
-def encode(value: Any) -> Any:
+class Schema(NamedTuple):
+    """What a checkpoint may hold beside JSON's types, tuples and arrays."""
+
+    version: int
+    #: An object's kind of record and its content, or None if it is no record. And the way back.
+    record_of: Callable[[Any], tuple[str, Json] | None]
+    object_of: Callable[[str, Json], Any]
+    #: The content of a file of an earlier version, as it would be in this one.
+    upgraded: Callable[[Json, int], Json]
+
+
+def encode(schema: Schema, value: Any) -> Any:
     if isinstance(value, np.ndarray):
         name = "float64" if value.dtype.kind == "f" else "int64"
         data = base64.b64encode(value.astype(_ARRAYS[name][0]).tobytes()).decode()
         return {name: data, "shape": value.shape}
-    if kind := KINDS.get(type(value)):
-        return {"record": kind, "content": encode(RECORDS[kind].stored(value))}
+    if record := schema.record_of(value):
+        return {"record": record[0], "content": encode(schema, record[1])}
     if isinstance(value, dict):
-        return {key: encode(item) for key, item in value.items()}
+        return {key: encode(schema, item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        items = [encode(item) for item in value]
+        items = [encode(schema, item) for item in value]
         return {"tuple": items} if isinstance(value, tuple) else items
     return value.item() if isinstance(value, np.generic) else value
 
 
-def decode(fields: Json) -> Any:
+def decode(schema: Schema, fields: Json) -> Any:
     """A hook for `json.loads`."""
     if fields.keys() == {"tuple"}:
         return tuple(fields["tuple"])
     if fields.keys() == {"record", "content"}:
-        return RECORDS[fields["record"]].built(fields["content"])
+        return schema.object_of(fields["record"], fields["content"])
     for name, (stored, kind) in _ARRAYS.items():
         if fields.keys() == {name, "shape"}:
             values = np.frombuffer(base64.b64decode(fields[name]), stored)
@@ -112,40 +121,46 @@ class Checkpoint:
         finally:
             lock.release()
 
-    def read(self) -> Json | None:
-        """The content with its `version`, or None if there is no file yet."""
+    def read(self, schema: Schema) -> Json | None:
+        """The content in the `schema`'s version, or None if there is no file yet."""
         try:
             if not self.path.exists():
                 return None
             if not self.path.is_file():
                 raise self.refuse("is not a file")
             with self.path.open("rb") as file:
-                header = self._check_header(file.readline(1024))
+                header = self._check_header(file.readline(1024), schema.version)
                 body = file.read()
         except OSError as error:
             raise self.refuse(f"cannot be read ({error.strerror})") from error
         if hashlib.sha256(body).hexdigest() != header.get("sha256"):
             raise self.refuse("is damaged: its content does not match its digest")
-        content: Json = json.loads(body, object_hook=decode)
-        return {**content, "version": header["version"]}
+        content: Json = json.loads(body, object_hook=partial(decode, schema))
+        if header["version"] < schema.version:
+            return schema.upgraded(content, header["version"])
+        return content
 
-    def _check_header(self, line: bytes) -> Json:
+    def _check_header(self, line: bytes, latest: int) -> Json:
         try:
             header = json.loads(line)
         except (ValueError, RecursionError):
             header = None
         if not isinstance(header, dict) or header.get("format") != FORMAT:
             raise self.refuse("is damaged, or is not a checkpoint of this package")
-        if header.get("version") not in range(1, VERSION + 1):
+        if header.get("version") not in range(1, latest + 1):
             raise self.refuse(
-                f"has format version {header.get('version')}, and this release up to {VERSION}"
+                f"has format version {header.get('version')}, and this release up to {latest}"
             )
         return header
 
-    def write(self, content: Json) -> None:
+    def write(self, schema: Schema, content: Json) -> None:
         """Replace the file. If that fails, the earlier one stands."""
-        body = json.dumps(encode(content)).encode()
-        header = {"format": FORMAT, "version": VERSION, "sha256": hashlib.sha256(body).hexdigest()}
+        body = json.dumps(encode(schema, content)).encode()
+        header = {
+            "format": FORMAT,
+            "version": schema.version,
+            "sha256": hashlib.sha256(body).hexdigest(),
+        }
         try:
             replace_file(self.path, json.dumps(header).encode() + b"\n" + body)
         except OSError as error:
@@ -167,24 +182,24 @@ class Journal:
     An entry changes in one assignment or append, so that Ctrl-C cannot leave it half done.
     """
 
-    def __init__(self, file: Checkpoint | None) -> None:
+    def __init__(self, file: Checkpoint | None, schema: Schema) -> None:
         self.entries: dict[str, Any] = {}
         self._file = file
-        stored = file.read() if file else None
-        self._stored = migrate(stored) if stored else None
+        self._schema = schema
+        self._stored = file.read(schema) if file else None
         self._identity: Json | None = None
         self._due = 0.0
 
     @classmethod
     @contextmanager
-    def open(cls, path: object, *, brief: bool = False) -> Iterator["Journal"]:
+    def open(cls, path: object, schema: Schema, *, brief: bool = False) -> Iterator["Journal"]:
         """A journal that has the file at `path`, if any, to itself, and saves it on the way out.
 
         A `brief` one waits for its turn, and is saved only when it is told to.
         """
         file = None if path is None else Checkpoint(path)
         with file.locked(brief=brief) if file else nullcontext():
-            journal = cls(file)
+            journal = cls(file, schema)
             try:
                 yield journal
             finally:
@@ -242,7 +257,7 @@ class Journal:
             return
         start = time.monotonic()
         try:
-            self._file.write({**self._identity, "entries": self.entries})
+            self._file.write(self._schema, {**self._identity, "entries": self.entries})
         except MlsaError:
             self._identity = None
             raise

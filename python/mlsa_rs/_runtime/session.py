@@ -17,7 +17,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from mlsa_rs import _checks
-from mlsa_rs._runtime.checkpoint import Journal
+from mlsa_rs._runtime.checkpoint import Journal, Schema
 from mlsa_rs._runtime.engine import Engine, Work, job
 from mlsa_rs._runtime.remote import Remote
 from mlsa_rs._runtime.threads import Backend, Batch, Poll, Task, Threads, own_threads
@@ -98,8 +98,8 @@ if hasattr(os, "register_at_fork"):
 
 
 class Purpose(IntEnum):
-    """Keeps the stages' random streams apart. Zero is for the levels of a scheme, and the gaps
-    are what checkpoints of format 1 used.
+    """Keeps the stages' random streams apart. Zero is for the levels of a scheme, and the
+    numbers between these are taken by stored runs.
     """
 
     PILOT = 1
@@ -245,6 +245,7 @@ class Session:
 def open_session(
     recipe: Callable[[], Engine],
     execution: Execution,
+    schema: Schema,
     call: dict[str, Any],
     fingerprint: Callable[[Session, Collection[str] | None], dict[str, Array]],
 ) -> Iterator[Session]:
@@ -260,7 +261,7 @@ def open_session(
         _running.add(ended := threading.Event())
         stack.callback(_running.discard, ended)
         stack.callback(ended.set)
-        journal = stack.enter_context(Journal.open(execution.checkpoint))
+        journal = stack.enter_context(Journal.open(execution.checkpoint, schema))
         seed = _checks.seed(journal.stored_seed if execution.rng is None else execution.rng)
         progress = ProgressBar(execution.progress, call["call"])
         stack.callback(progress.close)

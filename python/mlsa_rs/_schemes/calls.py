@@ -19,6 +19,7 @@ from mlsa_rs._schemes.analysis import Steps
 from mlsa_rs._schemes.outcome import Setting
 from mlsa_rs._schemes.plan import Plan
 from mlsa_rs._schemes.sampling import Sampler, pilot_size, tune
+from mlsa_rs._stored import SCHEMA
 from mlsa_rs._types import Array, Rng
 from mlsa_rs.models._base import BaseModel, check_model
 from mlsa_rs.models._numpy import Model
@@ -60,7 +61,7 @@ def prepared(
     def samples(session: Session, names: Collection[str] | None) -> dict[str, Array]:
         return fingerprint(session, names or ("inner", "exact"), alpha) | model._samples()
 
-    with open_session(model._engine, execution, identity, samples) as session:
+    with open_session(model._engine, execution, SCHEMA, identity, samples) as session:
         if plan.inner and not session.engine.has_inner:
             raise ValueError(
                 f"The scheme {plan.scheme} needs inner draws, and this model has no inner. Use "

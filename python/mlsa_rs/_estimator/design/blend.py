@@ -7,7 +7,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from mlsa_rs._estimator.design.plan import Plan
-from mlsa_rs._estimator.design.request import Request
 from mlsa_rs._estimator.scenarios.source import Guesses, Guide, Intensity
 from mlsa_rs._types import Array
 
@@ -53,18 +52,3 @@ def picks(
     table, drawn = np.array([low, low, high, high]), wanted[0][0].least_drawn
     same = Intensity(low - step, step, table, unusual, drawn)
     return same, each, mean, Guesses(known[0].ids, mean.of([it.values for it in known]))
-
-
-def visits(requests: Sequence[Request], left: float) -> Request | None:
-    """The deepest visit that any of these `requests` of a race wants, as far as is `left`."""
-    if len(requests) < 2:
-        return requests[0] if requests else None
-    lines = int(np.sum(requests[0].ids == requests[0].ids[0]))
-    paths = np.zeros(max(it.ids.max() for it in requests) + 1, np.intp)
-    for request in requests:
-        np.maximum.at(paths, request.ids, request.paths)
-    rows = np.flatnonzero(paths)
-    rows = rows[np.argsort(paths[rows], kind="stable")]
-    rows = rows[np.cumsum(lines * paths[rows], dtype=np.float64) <= left].repeat(lines)
-    aimed = any(it.aimed for it in requests)
-    return Request(requests[0].number, rows, paths[rows], aimed=aimed) if len(rows) else None

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -82,6 +83,23 @@ class Goal:
         return np.where(self.wanted * self.has_tolerance, np.minimum(ratio, 1e100), 0)
 
 
+class History(NamedTuple):
+    """A run's answers so far, with one entry for each."""
+
+    payoffs: Array
+    costs: Array
+    #: For each level, the VaR and the ES. And the half-widths of their intervals.
+    figures: Array
+    half_widths: Array
+
+    @classmethod
+    def of(cls, rows: Sequence[Array], levels: int) -> "History":
+        """Each row has the payoffs, the cost, and each level's four numbers."""
+        table = np.reshape(rows, (-1, 2 + 4 * levels))
+        numbers = table[:, 2:].reshape(-1, levels, 4)
+        return cls(table[:, 0], table[:, 1], numbers[..., :2], numbers[..., 2:])
+
+
 class Progress(NamedTuple):
     requests: int
     n_outer: int
@@ -92,7 +110,6 @@ class Progress(NamedTuple):
     answer: Answer | None
     #: Answers in a row in which the loss looked unfit.
     strikes: int
-    #: After each answer: the payoffs, the cost, and each level's VaR, ES and their half-widths.
     history: tuple[Array, ...] = ()
 
     @property

@@ -4,7 +4,6 @@ import math
 
 import numpy as np
 
-from mlsa_rs._estimator.design import schedule
 from mlsa_rs._estimator.design.goal import Goal
 from mlsa_rs._estimator.design.plan import POOL_A_PAYOFF, Plan
 from mlsa_rs._estimator.design.schedule import Slot
@@ -49,11 +48,11 @@ def _pool_for_answer(plan: Plan, held: float) -> float:
         inner = 3 * (float(model.noise(model.pair[0])) + model.misfit_var) / held
         outer = pool_variance(law, model.tail, model.misfit_sd) * plan.goal.wanted
         equal = float(np.max(outer)) * law.count / max(inner, 1e-200)
-        # Toward a tolerance, the size that costs least if a scenario is as dear as a payoff.
-        size = math.sqrt(equal * held) if plan.goal.has_tolerance else equal / share
+        size = plan.aim.pool_size(equal, held, plan.settings)
         # The variance of a stratified pool falls with the square of its size.
         power = 0.5 if law.worth > 1 else 1
-        size = min(size, law.count * (equal / law.count / share) ** power) if power < 1 else size
+        if law.worth > 1:
+            size = min(size, law.count * (equal / law.count / share) ** power)
         if plan.settings.ample and plan.aimed:
             room = max((_WHOLE_SHARE * reachable) ** 2 - 4 * inner, (_LEAST_SHARE * reachable) ** 2)
             size = min(size, law.count * (np.max(outer) / room) ** power)
@@ -113,9 +112,9 @@ def _unscreened(plan: Plan) -> tuple[float, float]:
     paths that each needs. They are those of the level for which that costs most.
     """
     second_round = plan.size and plan.answer and len(plan.sample.waiting)
-    if second_round or not plan.goal.has_tolerance:
+    if second_round:
         return 0.0, 0.0
-    needed = schedule.screening_needed(plan.goal, plan.reachable, plan.scales)
+    needed = plan.aim.screening(plan.reachable, plan.scales)
     needed = np.minimum(_SPARE * needed, plan.size or math.inf)
     needed -= [level.screened for level in plan.answer.levels] if plan.answer else 0
     paths = np.maximum([clearing_paths(model) for model in plan.models], plan.goal.least_pick)
@@ -151,17 +150,9 @@ def along_proxy(plan: Plan, most: float, *, first: bool = False) -> tuple[Intens
     ceiling = max(min(plan.slot.scenarios / 2, max(FREE_POOL, POOL_A_PAYOFF * payoffs)), 1)
     if plan.size:
         ceiling = max(plan.size, count)
-    elif plan.goal.has_tolerance:
-        # Toward a tolerance scenarios count as cost, so few are drawn only to be passed over.
-        ceiling = min(
-            ceiling,
-            max(
-                count / 2,
-                payoffs * settings.drawn,
-                settings.tail_picks / plan.tails.min(),
-                2 * needed,
-            ),
-        )
+    else:
+        useful = count / 2, payoffs * settings.drawn, settings.tail_picks / plan.tails.min()
+        ceiling = min(ceiling, plan.aim.most_drawn(max(*useful, 2 * needed)))
     if first:
         paths = max(paths, payoffs / ceiling)
     else:

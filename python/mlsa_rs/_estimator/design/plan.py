@@ -62,7 +62,7 @@ class Plan:
     #: The answer of the batches so far, and the bandwidths of the last of them.
     answer: Answer | None
     last_bandwidths: Array | None
-    goal: Goal
+    aim: schedule.Aim
     slot: schedule.Slot
     #: The payoffs that are no longer in the sample, and the size of a given set.
     retired: float
@@ -70,6 +70,10 @@ class Plan:
     settings: Settings
     #: The tails of so many variants, in effect, share the payoffs.
     crowd: float = 1.0
+
+    @property
+    def goal(self) -> Goal:
+        return self.aim.goal
 
     @cached_property
     def models(self) -> list[Working]:

@@ -4,6 +4,7 @@ It takes over once that is affordable, and needs no proxy.
 """
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 from scipy.special import ndtri
@@ -21,8 +22,6 @@ from mlsa_rs._types import Array, Indices
 _LINES, _FIRST_PATHS = 4, 16
 #: A scenario this many standard errors from the VaR is on its side of it.
 _CLEARANCE = 3.5
-#: Toward a tolerance, it starts once this multiple of the payoffs so far makes it as precise.
-_FUNDS = 2.0
 #: Its bounds and its detours cost this multiple of what knowing the losses would.
 _OVERHEAD = 3.0
 #: A request multiplies the payoffs so far by a factor between these, unless requests are few.
@@ -37,12 +36,8 @@ def payoffs_left(progress: Progress, goal: Goal) -> float:
 
 def _precisions(plan: Plan, progress: Progress) -> Array:
     """The half-width that the proxy gives at each level: by now, or else on the whole budget."""
-    if plan.goal.has_tolerance and plan.answer:
-        halves = [
-            level.known.half_widths(0.95).max() * (4 if level.unmet(plan.goal.target) else 1)
-            for level in plan.answer.levels
-        ]
-        return np.asarray(np.array(halves) / plan.sample.unit)
+    if (reached := plan.aim.race_standard(plan.answer)) is not None:
+        return np.asarray(reached / plan.sample.unit)
     whole = progress.n_inner + payoffs_left(progress, plan.goal)
     variances = plan.errors**2 * plan.slot.horizon / whole
     for at, (model, h) in enumerate(zip(plan.models, plan.depths[0], strict=True)):
@@ -56,7 +51,7 @@ def affordable(plan: Plan, progress: Progress, size: int) -> bool:
     goal, left = plan.goal, payoffs_left(progress, plan.goal)
     if goal.max_requests - progress.requests < _LEAST_REQUESTS:
         return False
-    if goal.has_tolerance and (plan.answer is None or progress.rounds):
+    if not (funds := plan.aim.race_funds(plan.answer, progress, left)):
         return False
     cost = float(size * (first := max(_FIRST_PATHS, _LINES * goal.paths)))
     for model, width in zip(plan.fitted, _precisions(plan, progress), strict=True):
@@ -65,7 +60,7 @@ def affordable(plan: Plan, progress: Progress, size: int) -> bool:
         paths = model.noise(law.values)[:, None] * (_CLEARANCE / distances) ** 2
         beyond = float(law.masses @ np.maximum(paths - first, 0).mean(axis=1))
         cost += _OVERHEAD * max(size, law.count) * beyond
-    return cost <= (min(_FUNDS * progress.n_inner, left) if goal.has_tolerance else 0.8 * left)
+    return cost <= funds
 
 
 def _line_paths(lacking: Array, had: Array, line: int) -> Indices:
@@ -102,7 +97,7 @@ def _visits(looks: Looks, masses: Array, goal: Goal, funds: float) -> Indices:
             (middle, coarse) if _LINES * at(middle).sum(dtype=float) > funds else (fine, middle)
         )
     # Equal scenarios need more all at once, and the limit then decides how many of them get it.
-    return visits if _LINES * (visits := at(coarse)).sum() > funds / 4 else at(fine)
+    return paths if _LINES * (paths := at(coarse)).sum() > funds / 4 else at(fine)
 
 
 def _funds(progress: Progress, growth: float, goal: Goal, left: float) -> float:
@@ -112,22 +107,35 @@ def _funds(progress: Progress, growth: float, goal: Goal, left: float) -> float:
     return min(left if funds > 0.8 * left else funds, goal.largest_request)
 
 
-def ask(looks: Looks, masses: Array, progress: Progress, goal: Goal) -> Request | None:
+def ask(looks: Looks, masses: Array, progress: Progress, aim: schedule.Aim) -> Request | None:
     """More paths for the scenarios that lack them, or None if the limits allow none."""
+    goal = aim.goal
     left = payoffs_left(progress, goal)
     if left < progress.n_inner / 200 or progress.requests >= goal.max_requests:
         return None
-    growth = _GROWTH
-    if goal.has_tolerance and progress.answer:
-        growth = float(np.clip(schedule.excess(progress.answer, goal), _LEAST_GROWTH, _GROWTH))
+    growth = float(np.clip(aim.shortfall(progress.answer), _LEAST_GROWTH, _GROWTH))
     paths = _line_paths(_FIRST_PATHS - looks.paths, looks.paths, goal.least_line)
     if looks.paths.all():
         paths = _visits(looks, masses, goal, _funds(progress, growth, goal, left))
     if not paths.any() and not (progress.answer and progress.answer.of_census):
         # The picks have valued every scenario well enough, and one visit makes that the answer.
         paths[0] = goal.least_line
+    return _request(progress.requests, paths, left, aimed=growth < _GROWTH)
+
+
+def _request(number: int, paths: Indices, left: float, *, aimed: bool) -> Request | None:
+    """Visits with so many `paths` a line, the cheapest first, as far as is `left`."""
     rows = np.flatnonzero(paths)
     rows = rows[np.argsort(paths[rows], kind="stable")]
-    rows = rows[np.cumsum(_LINES * paths[rows], dtype=np.float64) <= left]
-    lines = np.repeat(rows, _LINES), np.repeat(paths[rows], _LINES)
-    return Request(progress.requests, *lines, aimed=growth < _GROWTH) if len(rows) else None
+    rows = rows[np.cumsum(_LINES * paths[rows], dtype=np.float64) <= left].repeat(_LINES)
+    return Request(number, rows, paths[rows], aimed=aimed) if len(rows) else None
+
+
+def deepest(requests: Sequence[Request], left: float) -> Request | None:
+    """The deepest visit that any of the variants' `requests` wants, as far as is `left`."""
+    if len(requests) < 2:
+        return requests[0] if requests else None
+    paths = np.zeros(max(it.ids.max() for it in requests) + 1, np.intp)
+    for request in requests:
+        np.maximum.at(paths, request.ids, request.paths)
+    return _request(requests[0].number, paths, left, aimed=any(it.aimed for it in requests))

@@ -4,11 +4,12 @@ A run is a few batches. A batch is some rounds of new picks, and then their foll
 """
 
 import math
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from mlsa_rs._estimator.design.goal import Goal, Progress, Settings
+from mlsa_rs._estimator.design.goal import Goal, History, Progress, Settings
 from mlsa_rs._inference import checks
 from mlsa_rs._inference.answer import Answer
 from mlsa_rs._types import Array
@@ -44,12 +45,16 @@ _ROUNDS, _PACE = 3, 1.55
 _EARLY_BATCH = 16
 #: The smallest such batch, and the first toward a tolerance, in pilots. Dear payoffs halve that.
 _FIRST_BATCH = 6
-#: Batches grow by this factor up to `stopping.floor`, and by the second if requests are few.
+#: Batches grow by this factor up to `least_payoffs`, and by the second if requests are few.
 _EARLY_GROWTH, _HURRIED_GROWTH = 6.3, 4.0
 #: Few losses need more payoffs than this, over the square of their `rtol`.
 _AMPLE = 400
 #: On a given set, this share of a later batch's first looks is a round of its own.
 _SCREENING = 0.3
+#: A race may cost this share of what is left of a budget, or else this many times what was spent.
+_RACE_SHARE, _RACE_GROWTH = 0.8, 2.0
+#: An interval that is not trusted counts as so many times wider.
+_UNTRUSTED_WIDTH = 4
 
 
 def least_payoffs(goal: Goal) -> float:
@@ -99,24 +104,12 @@ def at_zero(answer: Answer, goal: Goal) -> str:
     return ""
 
 
-def met(progress: Progress, goal: Goal, size: int | None, *, noisy: bool) -> bool:
-    """Whether the tolerance is met, on evidence enough to stop."""
-    answer = progress.answer
-    if answer is None or not goal.has_tolerance:
-        return False
-    needed = np.minimum(to_screen(answer, goal), size or math.inf)
-    screened = all(level.screened >= at for level, at in zip(answer.levels, needed, strict=True))
-    hasty = noisy and not answer.of_census and early(progress.batch_start, goal)
-    trusted = not any(level.unmet(goal.target) for level in answer.levels)
-    return trusted and excess(answer, goal) <= 1 and screened and not hasty
-
-
 def stalled(progress: Progress, goal: Goal) -> bool:
     """Whether an allowance for bias keeps a figure from its tolerance, and no longer falls."""
-    answer, history = progress.answer, np.array(progress.history)
-    if answer is None or answer.of_census or not len(history):
+    answer = progress.answer
+    if answer is None or answer.of_census or not progress.history:
         return False
-    payoffs, halves = history[:, 0], history[:, 2:].reshape(len(history), -1, 4)[..., 2:]
+    payoffs, _, _, halves = History.of(progress.history, len(answer.levels))
     if not (before := np.flatnonzero(payoffs * _STALL_GROWTH <= payoffs[-1])).size:
         return False
     # One narrow interval may have been luck, so the wider of two counts.
@@ -126,23 +119,6 @@ def stalled(progress: Progress, goal: Goal) -> bool:
         if (stuck & by_bias & (goal.excess(level.known) > 1)).any():
             return True
     return False
-
-
-def hopeless(progress: Progress, goal: Goal, size: int | None) -> bool:
-    """Whether more payoffs would not bring a tolerance, so that the run had better end."""
-    answer, payoffs = progress.answer, progress.batch_start
-    if answer is None or not goal.has_tolerance or payoffs < _VERDICT_PAYOFFS:
-        return False
-    if (progress.strikes >= _STRIKES and not answer.of_census) or stalled(progress, goal):
-        return True
-    unmet = {check.name for level in answer.levels for check in level.unmet(goal.target)}
-    if checks.RESOLUTION in unmet and size is None:
-        narrow = excess(answer, goal) <= 0.5
-        return narrow or (payoffs > _UNRESOLVED_PAYOFFS and not goal.persistent)
-    needed = (payoffs + progress.n_outer) * excess(answer, goal, hopeful=True) ** 2
-    return not goal.persistent and (
-        needed > _PLAINLY * goal.max_cost or bool(at_zero(answer, goal))
-    )
 
 
 class Slot(NamedTuple):
@@ -206,32 +182,165 @@ def _growth(progress: Progress, goal: Goal, settings: Settings) -> tuple[float, 
     return min(aimed, most), aimed < most
 
 
-def _for_tolerance(
-    progress: Progress, goal: Goal, limit: float, requests: float, settings: Settings, finite: bool
-) -> Batch:
-    start, first = progress.batch_start, progress.requests == progress.rounds
-    # A batch takes two requests, and the first one takes three.
-    later = (requests - 2 - first) / 2
-    end, aimed = _FIRST_BATCH * settings.pilot / (1 + math.isfinite(goal.max_payoffs)), False
-    if first and settings.ample > end:
-        wanted = _AMPLE / goal.rtol**2 if goal.rtol > 1e-9 else math.inf
-        end, aimed = min(max(wanted, end), settings.ample), wanted < settings.ample
-    elif not first:
-        growth, aimed = _growth(progress, goal, settings)
-        end = max(growth * start, start + settings.pilot)
-    if later < 1000:
-        end = max(end, limit / _HURRIED_GROWTH ** max(math.floor(later), 0))
-    if limit < 1.3 * end:
-        return _for_budget(start, limit, min(requests, 2 + _ROUNDS if first else 3), settings)
-    if first:
-        pilot = min(settings.pilot / (1 - FOLLOW_UP_SHARE) / end, 1 / 3)
-        return Batch(end, [pilot if settings.ample else max(pilot, 0.1), 1.0], aimed)
-    # A round values a given scenario only once, so it cannot both screen widely and go deep.
-    return Batch(end, [_SCREENING, 1.0] if finite and math.isinf(requests) else [1.0], aimed)
+@dataclass(frozen=True)
+class Budget:
+    """The aim of spending the payoffs well. It says all in which the two aims differ."""
+
+    goal: Goal
+    #: The most picks that a run holds, which bounds the memory, and the rounds that share them.
+    most_picks = 2**17
+    rounds_held = 3
+
+    def batch(
+        self, progress: Progress, limit: float, requests: float, settings: Settings, finite: bool
+    ) -> Batch:
+        """The open batch, if there is room for `limit` payoffs in all and so many `requests`."""
+        return _for_budget(progress.batch_start, limit, requests, settings)
+
+    def is_met(self, progress: Progress, size: int | None, *, noisy: bool) -> bool:
+        return False
+
+    def is_hopeless(self, progress: Progress, size: int | None) -> bool:
+        return False
+
+    def shortfall(self, answer: Answer | None) -> float:
+        """How many times too wide the intervals are."""
+        return math.inf
+
+    def final_payoffs(self, spent: float) -> float:
+        """The payoffs that are known to stand behind the answer in the end."""
+        return self.goal.max_payoffs
+
+    def likely_payoffs(self, progress: Progress) -> float:
+        return min(self.goal.max_payoffs, self.goal.max_cost)
+
+    def screening(self, half_widths: Array, scales: Array) -> Array:
+        """For each level, the scenarios that must be looked at before the run may stop."""
+        return np.zeros(len(scales))
+
+    def pool_size(self, even: float, payoffs: float, settings: Settings) -> float:
+        """A pool of the size `even` adds as much variance as so many `payoffs` leave."""
+        return even / settings.pool_variance
+
+    def most_drawn(self, useful: float) -> float:
+        """The most scenarios to draw for a round's picks, if more than `useful` gain little."""
+        return math.inf
+
+    def race_funds(self, answer: Answer | None, progress: Progress, left: float) -> float:
+        """The most that a race may cost, of the payoffs that are `left`."""
+        return _RACE_SHARE * left
+
+    def race_standard(self, answer: Answer | None) -> Array | None:
+        """Each level's half-width that a race must match, unless it is that of the whole budget."""
+        return None
 
 
-def next_slot(progress: Progress, goal: Goal, settings: Settings, *, finite: bool) -> Slot | None:
+class Tolerance(Budget):
+    """The aim of meeting a tolerance, within the limits."""
+
+    most_picks = 2**15
+    rounds_held = 2
+
+    def batch(
+        self, progress: Progress, limit: float, requests: float, settings: Settings, finite: bool
+    ) -> Batch:
+        goal = self.goal
+        start, first = progress.batch_start, progress.requests == progress.rounds
+        # A batch takes two requests, and the first one takes three.
+        later = (requests - 2 - first) / 2
+        end, aimed = _FIRST_BATCH * settings.pilot / (1 + math.isfinite(goal.max_payoffs)), False
+        if first and settings.ample > end:
+            wanted = _AMPLE / goal.rtol**2 if goal.rtol > 1e-9 else math.inf
+            end, aimed = min(max(wanted, end), settings.ample), wanted < settings.ample
+        elif not first:
+            growth, aimed = _growth(progress, goal, settings)
+            end = max(growth * start, start + settings.pilot)
+        if later < 1000:
+            end = max(end, limit / _HURRIED_GROWTH ** max(math.floor(later), 0))
+        if limit < 1.3 * end:
+            return _for_budget(start, limit, min(requests, 2 + _ROUNDS if first else 3), settings)
+        if first:
+            pilot = min(settings.pilot / (1 - FOLLOW_UP_SHARE) / end, 1 / 3)
+            return Batch(end, [pilot if settings.ample else max(pilot, 0.1), 1.0], aimed)
+        # A round values a given scenario only once, so it cannot both screen widely and go deep.
+        return Batch(end, [_SCREENING, 1.0] if finite and math.isinf(requests) else [1.0], aimed)
+
+    def is_met(self, progress: Progress, size: int | None, *, noisy: bool) -> bool:
+        """Whether the tolerance is met, on evidence enough to stop."""
+        goal = self.goal
+        answer = progress.answer
+        if answer is None:
+            return False
+        needed = np.minimum(to_screen(answer, goal), size or math.inf)
+        screened = all(
+            level.screened >= at for level, at in zip(answer.levels, needed, strict=True)
+        )
+        hasty = noisy and not answer.of_census and early(progress.batch_start, goal)
+        trusted = not any(level.unmet(goal.target) for level in answer.levels)
+        return trusted and excess(answer, goal) <= 1 and screened and not hasty
+
+    def is_hopeless(self, progress: Progress, size: int | None) -> bool:
+        """Whether more payoffs would not bring a tolerance, so that the run had better end."""
+        goal = self.goal
+        answer, payoffs = progress.answer, progress.batch_start
+        if answer is None or payoffs < _VERDICT_PAYOFFS:
+            return False
+        if (progress.strikes >= _STRIKES and not answer.of_census) or stalled(progress, goal):
+            return True
+        unmet = {check.name for level in answer.levels for check in level.unmet(goal.target)}
+        if checks.RESOLUTION in unmet and size is None:
+            narrow = excess(answer, goal) <= 0.5
+            return narrow or (payoffs > _UNRESOLVED_PAYOFFS and not goal.persistent)
+        needed = (payoffs + progress.n_outer) * excess(answer, goal, hopeful=True) ** 2
+        return not goal.persistent and (
+            needed > _PLAINLY * goal.max_cost or bool(at_zero(answer, goal))
+        )
+
+    def shortfall(self, answer: Answer | None) -> float:
+        return excess(answer, self.goal) if answer else math.inf
+
+    def final_payoffs(self, spent: float) -> float:
+        return spent
+
+    def likely_payoffs(self, progress: Progress) -> float:
+        if progress.answer is None:
+            return 2 * progress.n_inner
+        growth = max(self.shortfall(progress.answer), 1) ** 2
+        return min(progress.n_inner * growth, super().likely_payoffs(progress))
+
+    def screening(self, half_widths: Array, scales: Array) -> Array:
+        return screening_needed(self.goal, half_widths, scales)
+
+    def pool_size(self, even: float, payoffs: float, settings: Settings) -> float:
+        """The size that costs least if a scenario is as dear as a payoff."""
+        return math.sqrt(even * payoffs)
+
+    def most_drawn(self, useful: float) -> float:
+        """Scenarios count as cost, so few are drawn only to be passed over."""
+        return useful
+
+    def race_funds(self, answer: Answer | None, progress: Progress, left: float) -> float:
+        if answer is None or progress.rounds:
+            return 0.0
+        return min(_RACE_GROWTH * progress.n_inner, left)
+
+    def race_standard(self, answer: Answer | None) -> Array | None:
+        assert answer is not None
+        halves = np.array([level.known.half_widths(0.95).max() for level in answer.levels])
+        doubted = [bool(level.unmet(self.goal.target)) for level in answer.levels]
+        return np.where(doubted, _UNTRUSTED_WIDTH * halves, halves)
+
+
+Aim = Budget | Tolerance
+
+
+def aim_of(goal: Goal) -> Aim:
+    return Tolerance(goal) if goal.has_tolerance else Budget(goal)
+
+
+def next_slot(progress: Progress, aim: Aim, settings: Settings, *, finite: bool) -> Slot | None:
     """The size of the next request, or None if the limits leave room for none."""
+    goal = aim.goal
     spent, looked, cost = (
         progress.n_inner,
         progress.looked,
@@ -243,10 +352,7 @@ def next_slot(progress: Progress, goal: Goal, settings: Settings, *, finite: boo
     if left < least or requests_left < (1 if looked else 2):
         return None
     start, limit, requests = progress.batch_start, spent + left, requests_left + progress.rounds
-    if goal.has_tolerance:
-        batch = _for_tolerance(progress, goal, limit, requests, settings, finite)
-    else:
-        batch = _for_budget(start, limit, requests, settings)
+    batch = aim.batch(progress, limit, requests, settings, finite)
     looks = (1 - FOLLOW_UP_SHARE) * (batch.end - start)
     ahead = [
         looks * each for each in batch.rounds[progress.rounds :] if looks * each > 1.1 * looked
