@@ -20,7 +20,7 @@ if __name__ == "__main__":
     deep = sample.second.paths > 0
     guess, first, second, values = (
         sample.origin + sample.unit * each
-        for each in (evidence.guess, sample.first.mean, sample.second.mean, law.values)
+        for each in (evidence.proxy_value, sample.first.mean, sample.second.mean, law.values)
     )
     drawn, (above, below) = pyplot.subplots(
         2, sharex=True, height_ratios=[1, 3], figsize=(7, 5.5), layout="constrained"

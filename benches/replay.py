@@ -50,7 +50,9 @@ def outcomes_without(found, fields, without):
     for switch in (nullcontext(), *(OF_INFERENCE[name] for name in without)):
         with switch:
             level = answer.estimate_of(LevelSample(**fields))
-        value, low, high = zip(*(vars(it).values() for it in level.known.values(0.95)), strict=True)
+        value, low, high = zip(
+            *(vars(it).values() for it in level.uncertainty.values(0.95)), strict=True
+        )
         trusted = not level.unmet("both")
         outcomes.append(found | {"value": value, "low": low, "high": high, "trusted": trusted})
     return outcomes

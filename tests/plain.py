@@ -75,7 +75,7 @@ def pooled(looks, groups):
 
 def weights_of(sample, pool):
     """(3)"""
-    z, shares = (sample.guess - pool.risk()[0]) / pool.scale(), {}
+    z, shares = (sample.proxy_value - pool.risk()[0]) / pool.scale(), {}
     for number in np.unique(sample.round):
         own = sample.round == number
         matter, intensity = ndtr(z[own]) ** 2, sample.intensity[own]
@@ -93,7 +93,7 @@ def picks_of(sample, pool):
     groups, sure = groups.ravel(), np.minimum(sample.intensity * sample.mass, 1)
     total = np.bincount(groups, w)
     return SimpleNamespace(
-        P=sample.guess[row],
+        P=sample.proxy_value[row],
         fit_var=sample.fit_vars[row],
         w=total,
         pi=1 - np.bincount(groups, w**2 * (1 - sure)) / total**2,
@@ -118,7 +118,7 @@ class Plain:
 
     def __init__(self, sample):
         self.sample, self.p, self.n = sample, float(sample.tail), float(sample.count)
-        cut = (np.floor(self.p * self.n + 1e-9) + 0.5) / self.n if sample.grain else self.p
+        cut = (np.floor(self.p * self.n + 1e-9) + 0.5) / self.n if sample.scenario_mass else self.p
         self.pool = Mixture(sample.values, sample.variances, sample.masses, self.p, cut)
         self.picks = picks_of(sample, self.pool)
         self.followed = self.picks.second.paths > 0
@@ -235,7 +235,7 @@ class Plain:
     def order_variance(self, f, lam):
         likely, n, p = np.sqrt(self.t2 + self.e), self.n, self.p
         g = lam[0, 0] * min(likely, self.h) + (1 - lam[0, 0]) * likely
-        of_weights = 0 if self.sample.grain else (self.d / n / p) ** 2 / 2
+        of_weights = 0 if self.sample.scenario_mass else (self.d / n / p) ** 2 / 2
         return np.array(
             [g**2 / (1 + 2 * n * f * g) + of_weights, 0.1 * n * f * g**3 / (n * p) ** 2]
         )
@@ -292,8 +292,8 @@ class Plain:
         first = pooled(sample.first, groups)
         every = pooled(np.hstack([sample.first, sample.second]), np.tile(groups, 2))
         long = frequencies < 3 / self.h
-        step = self.peak(sample.guess[row], first, frequencies[long])
-        step = step or self.peak(sample.guess[row], every, frequencies[~long])
+        step = self.peak(sample.proxy_value[row], first, frequencies[long])
+        step = step or self.peak(sample.proxy_value[row], every, frequencies[~long])
         return np.array([step / 2, step * min(step / 8 / self.d, 1 / 2)])
 
     def biases(self, fine, lam):

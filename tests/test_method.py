@@ -71,9 +71,9 @@ def skewed_pair():
 def test_the_package_does_what_the_page_says(name):
     stored = samples.load(name)
     ours, plain = answer.estimate_of(samples.evidence_of(stored)), Plain(stored).estimate()
-    intervals, unit = ours.known.intervals(0.95), stored.unit
-    close = {"abs": 0.02 * math.sqrt(ours.known.covariance.diagonal().min()), "rel": 0}
-    assert ours.known.centre == pytest.approx(stored.origin + unit * plain.figures, **close)
+    intervals, unit = ours.uncertainty.intervals(0.95), stored.unit
+    close = {"abs": 0.02 * math.sqrt(ours.uncertainty.covariance.diagonal().min()), "rel": 0}
+    assert ours.uncertainty.centre == pytest.approx(stored.origin + unit * plain.figures, **close)
     ends = np.array([intervals.var, intervals.es])
     assert ends == pytest.approx(stored.origin + unit * plain.ends, **close)
     assert ours.terms.keys() == plain.terms.keys()
@@ -87,15 +87,15 @@ def test_the_worked_example_has_the_figures_of_its_sample():
     found, page = samples.evidence_of(stored), (ROOT / "docs" / "method.md").read_text("utf-8")
     estimate, unit = answer.estimate_of(found), stored.unit
     figures = [
-        *(stored.origin + unit * found.model.pair),
+        *(stored.origin + unit * found.model.var_es),
         *unit * np.array([found.model.misfit_sd, found.model.scale, found.bandwidth]),
         *found.damping[:, 0],
-        *estimate.known.centre,
-        *np.sqrt(estimate.known.covariance.diagonal()),
-        *estimate.known.allowance,
-        *estimate.known.skew,
-        *estimate.known.intervals(0.95).var,
-        *estimate.known.intervals(0.95).es,
+        *estimate.uncertainty.centre,
+        *np.sqrt(estimate.uncertainty.covariance.diagonal()),
+        *estimate.uncertainty.allowance,
+        *estimate.uncertainty.skew,
+        *estimate.uncertainty.intervals(0.95).var,
+        *estimate.uncertainty.intervals(0.95).es,
     ]
     example = page[page.index("## A worked example") : page.index("## The checks")]
     printed = np.array(re.findall(r"\d+\.\d{3}", example), float)
@@ -111,12 +111,12 @@ def test_the_page_stays_short():
 
 def test_1_a_skewed_misfit_is_measured_and_not_assumed_away():
     found = evidence(skewed, count=400_000, bandwidth=0.2)
-    assert found.pair == pytest.approx(skewed_pair(), abs=0.025)
-    assert skewed_pair()[1] - found.model.pair[1] > 0.1, "the working model alone is too low"
+    assert found.var_es == pytest.approx(skewed_pair(), abs=0.025)
+    assert skewed_pair()[1] - found.model.var_es[1] > 0.1, "the working model alone is too low"
 
 
 def test_1_the_working_model_and_its_forecast_are_a_normals():
-    assert Working(NORMAL, UNIT_NOISE, TAIL, 3.0).pair == pytest.approx(2 * PAIR, abs=1e-3)
+    assert Working(NORMAL, UNIT_NOISE, TAIL, 3.0).var_es == pytest.approx(2 * PAIR, abs=1e-3)
     assert working.forecast(1.0, 3.0, 5.0, 1.0) == pytest.approx((4, 0.75))
 
 
@@ -136,10 +136,10 @@ def test_4_a_tail_that_no_pick_bears_out_is_lowered_and_allowed_for():
     # The proxy runs wild in one scenario of 500, and no pick is among those.
     wild = dataclasses.replace(sound, pool=law_of(np.where(np.arange(400_000) % 500, SCORES, 1e3)))
     assert wild.pool.measures(TAIL)[1] > 200
-    known = answer.estimate_of(wild).known
+    known = answer.estimate_of(wild).uncertainty
     assert known.centre[1] < 4
     assert known.intervals(0.95).es.low < PAIR[1] < 200 < known.intervals(0.95).es.high
-    kept = level.supported(NORMAL, sound.units.guess, sound.units.weight, TAIL)
+    kept = level.supported(NORMAL, sound.units.proxy_value, sound.units.weight, TAIL)
     assert kept.measures(TAIL) == pytest.approx(PAIR, abs=1e-3)
 
 
@@ -147,7 +147,7 @@ def test_5_rare_large_gains_leave_the_tail_and_its_interval_alone():
     def with_gains(guess, rng):
         return np.where(rng.random(len(guess)) < 0.005, -300, guess)
 
-    known, plain = (answer.estimate_of(evidence(it)).known for it in (with_gains, exact))
+    known, plain = (answer.estimate_of(evidence(it)).uncertainty for it in (with_gains, exact))
     assert known.centre == pytest.approx(normal_pair(1 - TAIL / 0.995), abs=0.05)
     assert (known.half_widths(0.95) < 2 * plain.half_widths(0.95)).all()
 
@@ -163,7 +163,7 @@ def test_5_the_misfit_and_the_noise_are_told_apart():
     model = found.model
     assert model.misfit_var == pytest.approx(0.25, abs=3 * model.misfit_var_error)
     assert model.misfit_var_error < 0.02
-    assert fit_noise(found.guess, found.sample.first).variances == pytest.approx(1, abs=0.12)
+    assert fit_noise(found.proxy_value, found.sample.first).variances == pytest.approx(1, abs=0.12)
 
 
 def test_lines_give_one_payoffs_variance():
@@ -211,7 +211,7 @@ def test_7_first_looks_count_by_their_share_of_the_paths():
 
 def test_7_the_shifts_undo_a_wrong_level():
     found = evidence(lambda guess, rng: guess + 0.3, count=200_000)
-    assert found.pair == pytest.approx(PAIR + 0.3, abs=0.01)
+    assert found.var_es == pytest.approx(PAIR + 0.3, abs=0.01)
 
 
 def test_7_losses_far_above_the_proxy_count():
@@ -221,14 +221,14 @@ def test_7_losses_far_above_the_proxy_count():
         count=400_000,
     )
     var = stats.norm.isf(0.005)
-    assert found.pair[1] == pytest.approx((0.005 * 30 + stats.norm.pdf(var)) / TAIL, rel=0.15)
+    assert found.var_es[1] == pytest.approx((0.005 * 30 + stats.norm.pdf(var)) / TAIL, rel=0.15)
 
 
 def _with_one(found, loss, paths, chance):
     """One pick near the VaR, or far below it with no follow-up, has this loss."""
     sample, second = found.sample, found.sample.second
     wanted = (second.paths > 0) if paths == "second" else (second.paths == 0)
-    at = np.argmin(np.abs(found.guess - (PAIR[0] if paths == "second" else 0)) + 99 * ~wanted)
+    at = np.argmin(np.abs(found.proxy_value - (PAIR[0] if paths == "second" else 0)) + 99 * ~wanted)
     getattr(sample, paths).mean[at] = loss
     sample.follow_up_chance[at] = chance
     return dataclasses.replace(found)
@@ -236,7 +236,7 @@ def _with_one(found, loss, paths, chance):
 
 def test_7_one_unlikely_follow_up_does_not_carry_the_answer():
     found = _with_one(evidence(exact), PAIR[0] - 0.3, "second", 1e-5)
-    known, plain = (answer.estimate_of(it).known for it in (found, evidence(exact)))
+    known, plain = (answer.estimate_of(it).uncertainty for it in (found, evidence(exact)))
     assert known.centre == pytest.approx(PAIR, abs=0.05)
     assert (known.half_widths(0.95) < 2 * plain.half_widths(0.95)).all()
 
@@ -244,10 +244,10 @@ def test_7_one_unlikely_follow_up_does_not_carry_the_answer():
 def test_9_a_first_look_that_is_nearly_a_stray_widens_the_interval():
     """Its weight is a tenth of the tail, and its noise is as wide as the way to the VaR."""
     sound = dataclasses.replace(evidence(exact), noise=Noise(np.zeros(1), np.full(1, 8.0), 100))
-    plain = answer.estimate_of(sound).known.half_widths(0.95)[1]
+    plain = answer.estimate_of(sound).uncertainty.half_widths(0.95)[1]
     found = _with_one(sound, 4.3, "first", 0.25)
     assert not found.correction.first_strays.any()
-    assert answer.estimate_of(found).known.half_widths(0.95)[1] > 1.3 * plain
+    assert answer.estimate_of(found).uncertainty.half_widths(0.95)[1] > 1.3 * plain
 
 
 def test_8_the_curved_part_counts_in_full_once_it_is_measured_well():
@@ -258,7 +258,7 @@ def test_8_the_curved_part_counts_in_full_once_it_is_measured_well():
 def test_9_the_variance_is_that_over_repeats():
     found = [evidence(exact, seed, 2000) for seed in range(200)]
     variances = [errors.sampling_error(each).variance for each in found]
-    ratios = np.mean([(each.pair - PAIR) ** 2 for each in found], axis=0) / np.mean(variances, 0)
+    ratios = np.mean([(each.var_es - PAIR) ** 2 for each in found], axis=0) / np.mean(variances, 0)
     assert ratios == pytest.approx([1, 1], abs=4 * math.sqrt(2 / 200))
 
 
@@ -276,7 +276,7 @@ def test_9_the_order_term_is_that_of_a_jittered_order_statistic():
 
 def test_10_the_misfit_term_is_about_what_a_blur_hides_of_a_skewed_misfit():
     found = evidence(skewed, count=400_000, bandwidth=0.8)
-    hidden, bound = skewed_pair()[1] - found.pair[1], errors.misfit_error(found).bias[1]
+    hidden, bound = skewed_pair()[1] - found.var_es[1], errors.misfit_error(found).bias[1]
     assert hidden > 0.02
     assert bound == pytest.approx(hidden, rel=0.25), "the skewed mixture is not quite this misfit"
 
@@ -299,7 +299,7 @@ def test_10_rough_sees_a_kink_and_a_jump_and_not_a_smooth_bend(loss, least, most
 def test_10_the_proxys_error_is_allowed_for_where_the_tail_is_flat():
     plain = Working(NORMAL, UNIT_NOISE, TAIL, 0.01)
     capped = dataclasses.replace(plain, law=law_of(np.minimum(SCORES, 2)))
-    assert (rough.cap(capped) > capped.pair - 2).all()
+    assert (rough.cap(capped) > capped.var_es - 2).all()
     assert rough.cap(plain).max() < 1e-3
     flat = law_of(np.minimum(SCORES, 1.3 + (SCORES - 1.3) / 4))
     assert rough.cap(Working(flat, UNIT_NOISE, TAIL, 1e-5, fit_var=1e-5)).max() < 1e-4
@@ -316,12 +316,12 @@ def test_10_a_second_bandwidth_shows_a_kink_that_the_proxy_lacks():
 
 def test_10_the_allowance_falls_with_the_bandwidth_as_it_does_with_more_payoffs():
     wide, fine = (evidence(skewed, count=256_000, bandwidth=it) for it in (0.32, 0.16))
-    before, after = (answer.estimate_of(it).known.allowance for it in (wide, fine))
+    before, after = (answer.estimate_of(it).uncertainty.allowance for it in (wide, fine))
     assert (after < before / 2).all()
 
 
 def test_12_intervals_are_as_wide_as_they_say():
-    known = [answer.estimate_of(evidence(exact, seed, 2000)).known for seed in range(200)]
+    known = [answer.estimate_of(evidence(exact, seed, 2000)).uncertainty for seed in range(200)]
     for chance in (0.5, 0.8, 0.95):
         pairs = [(it.var, it.es) for it in (each.intervals(chance) for each in known)]
         low, high = np.array(pairs).transpose(2, 0, 1)
@@ -362,7 +362,7 @@ def test_11_a_misfit_in_one_place_is_no_step():
 
 
 def test_12_a_sample_with_few_misfits_has_a_longer_upper_arm():
-    known = answer.estimate_of(evidence(scattered, count=600)).known
+    known = answer.estimate_of(evidence(scattered, count=600)).uncertainty
     below, above = known.arms(0.95)
     assert (above > 1.15 * below).all()
 

@@ -63,5 +63,5 @@ def test_answers_pool_by_their_payoffs():
         level = Estimate(known, 1)
         return Answer((level,), value, variance, payoffs)
 
-    known = pooled(answer(1.0, 3.0, 100), answer(5.0, 1.0, 300)).levels[0].known
+    known = pooled(answer(1.0, 3.0, 100), answer(5.0, 1.0, 300)).levels[0].uncertainty
     assert (known.centre[0], known.covariance[0, 0], known.allowance[0]) == (4, 0.75, 0.4)

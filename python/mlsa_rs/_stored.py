@@ -86,7 +86,7 @@ _RECORDS = {
             "the same gap in ordinary scenarios": "habits.ordinary_gap",
             "paths ignored": "habits.ignores_paths",
             "value of failed lines": "habits.placeholder",
-            "unfit answers in a row": "strikes",
+            "unfit answers in a row": "unfit_answers",
             "depths": "depths",
             "history": "history",
             "variants": "variants",
@@ -179,7 +179,7 @@ _RECORDS = {
     "level": Record(
         Estimate,
         {
-            "figures": "known",
+            "figures": "uncertainty",
             "scale": "scale",
             "error terms": "terms",
             "variance of noise": "noise_variance",

@@ -16,8 +16,8 @@ _OF_THE_SAMPLE = (
     *("origin", "unit", "ids", "mass", "round", "drawn", "intensity", "least_intensity"),
     *("first", "batch", "follow_up_chance", "second"),
 )
-_OF_THE_POOL = "values", "masses", "variances", "count", "worth", "grain"
-_OWN = "guess", "fit_vars", "tail", "planned_bandwidth"
+_OF_THE_POOL = "values", "masses", "variances", "count", "worth", "scenario_mass"
+_OWN = "proxy_value", "fit_vars", "tail", "planned_bandwidth"
 
 
 def _path(name):

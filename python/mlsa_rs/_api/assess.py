@@ -57,12 +57,12 @@ _SHOWN = 300
 _SMOOTH = 0.01
 
 
-def _follow_the_factors(found: Analysis) -> bool:
-    means = found.sample.first.mean
-    return bool(np.std(means - found.guess) <= _SMOOTH * np.std(means))
+def _follow_the_factors(analysis: Analysis) -> bool:
+    means = analysis.sample.first.mean
+    return bool(np.std(means - analysis.proxy_value) <= _SMOOTH * np.std(means))
 
 
-def _own_paths(run: Valuations, found: Analysis | None) -> Check:
+def _own_paths(run: Valuations, analysis: Analysis | None) -> Check:
     shared = "Their error moves all the means together, and cannot be seen in them."
     if run.shared_paths:
         return Check(
@@ -74,16 +74,16 @@ def _own_paths(run: Valuations, found: Analysis | None) -> Check:
             f"inner paths. {shared} {_RERUN}"
         )
         return Check(_OWN_PATHS, False, detail)
-    if run._alone and found and _follow_the_factors(found):
+    if run._alone and analysis and _follow_the_factors(analysis):
         detail = (
             "The means came without standard errors, and follow the scenarios' columns almost "
             "exactly. If they are exact, pass errors=0. Otherwise the scenarios share their inner "
             "paths, or a column is a result of the same paths: get standard errors from the engine."
         )
         return Check(_OWN_PATHS, False, detail)
-    if found is None or run._alone:
+    if analysis is None or run._alone:
         return Check(_OWN_PATHS, True, f"{_ASSUMED} These data cannot test that.")
-    ratio, short = agreement.scatter_ratio(found.sample.first, found.guess)
+    ratio, short = agreement.scatter_ratio(analysis.sample.first, analysis.proxy_value)
     scatter = (
         f"The means scatter about the proxy by {math.sqrt(ratio):.2g} of their standard errors"
     )
@@ -109,7 +109,11 @@ def _shows_its_noise(run: Valuations, reviewer: Callable[[], Reviewer]) -> list[
     single = run._is_unmeasured.all()
     if not (copies or single) or run._chosen:
         return []
-    if not run._looks.squares.any() and (found := reviewer().found) and _follow_the_factors(found):
+    if (
+        not run._looks.squares.any()
+        and (analysis := reviewer().only_analysis)
+        and _follow_the_factors(analysis)
+    ):
         return []
     cause = (
         "Two replicates are equal in every scenario, so they hide the inner noise. Give each "
@@ -122,12 +126,12 @@ def _shows_its_noise(run: Valuations, reviewer: Callable[[], Reviewer]) -> list[
 
 
 def _remarks(run: Valuations, factors: Array) -> list[str]:
-    found = [_ASSUMED] * (not run.shared_paths)
+    remarks = [_ASSUMED] * (not run.shared_paths)
     if not run._alone and run._looks.squares.any():
-        found.append(_RESTS_ON)
+        remarks.append(_RESTS_ON)
     if (run._alone or run._looks.squares.any()) and not np.ptp(factors, axis=0).any():
-        found.append(_NO_FACTOR)
-    return found
+        remarks.append(_NO_FACTOR)
+    return remarks
 
 
 def _sampled(run: Valuations) -> list[Check]:
@@ -163,22 +167,22 @@ class _Review(Outcome):
         return Once(partial(curve.of_sample, runs, state.answer, level, finished.estimate_of))
 
     def _losses(self, state: State) -> Array:
-        losses, found = self.run._looks.mean.copy(), self.estimator.found
-        if found and not self.run._alone:
-            sample, expected = found.sample, self.estimator.runs[0].forecasts[0].expected
+        losses, analysis = self.run._looks.mean.copy(), self.estimator.only_analysis
+        if analysis and not self.run._alone:
+            sample, expected = analysis.sample, self.estimator.runs[0].forecasts[0].expected
             losses[sample.ids] = sample.origin + sample.unit * expected
         return losses
 
     def _likely_losses(self, losses: Array) -> Array:
         """Forecasts lie closer together than the losses do, and draws from them do not."""
-        if (found := self.estimator.found) is None or self.run._alone:
+        if (analysis := self.estimator.only_analysis) is None or self.run._alone:
             return losses
-        sample, forecasts = found.sample, self.estimator.runs[0].forecasts[0]
+        sample, forecasts = analysis.sample, self.estimator.runs[0].forecasts[0]
         drawn = forecasts.drawn(np.arange(len(sample)), np.random.default_rng(0))
         return sample.origin + sample.unit * drawn
 
-    def _shown(self, sample: Sample, guess: Array) -> tuple[Indices, Looks]:
-        rows = np.sort(np.argsort(guess, kind="stable")[-_SHOWN:])
+    def _shown(self, sample: Sample, proxy_value: Array) -> tuple[Indices, Looks]:
+        rows = np.sort(np.argsort(proxy_value, kind="stable")[-_SHOWN:])
         return rows, sample.first.part(rows)
 
     def _valued(self, state: State) -> Valuations:
@@ -187,10 +191,10 @@ class _Review(Outcome):
     def _finished(self, result: Result) -> Result:
         assert result.diagnostics is not None
         naive = Law.of_points(self.run._looks.mean, self.estimator.source.masses)
-        known = result._uncertainty.values(self.estimator.goal.confidence_level)
+        values = result._uncertainty.values(self.estimator.goal.confidence_level)
         gaps = (
             Value(own - it.value, own - it.high, own - it.low)
-            for own, it in zip(naive.measures(1 - result.alpha).tolist(), known, strict=True)
+            for own, it in zip(naive.measures(1 - result.alpha).tolist(), values, strict=True)
         )
         diagnostics = dataclasses.replace(result.diagnostics, nested_error=ProxyError(*gaps))
         return dataclasses.replace(result, diagnostics=diagnostics, n_inner=0)
@@ -262,7 +266,9 @@ def assess(  # type: ignore[misc]
         reviewer, state = reviewed(alone=run._alone)
         outcome = _Review(reviewer, given, table.reader, audit, (), began, run=run)
         of_noise = _shows_its_noise(run, lambda: reviewed(alone=True)[0])
-        result = outcome.vetted(state, [*_sampled(run), *of_noise, _own_paths(run, reviewer.found)])
+        result = outcome.vetted(
+            state, [*_sampled(run), *of_noise, _own_paths(run, reviewer.only_analysis)]
+        )
     if result._message:
         warnings.warn(result._message, ConvergenceWarning, stacklevel=2)
     return result

@@ -58,8 +58,8 @@ class _Examination:
     def value(self, batch: Any, rows: Any, each: int) -> tuple[engine.Watched, float]:
         self.calls += 1
         start = time.perf_counter()
-        found = self.engine.watched(self.key, self.calls, batch, np.asarray(rows), each)
-        return found, time.perf_counter() - start
+        watched = self.engine.watched(self.key, self.calls, batch, np.asarray(rows), each)
+        return watched, time.perf_counter() - start
 
     def alone(self, batch: Any, row: int) -> Array:
         """Two means of one scenario, each from a call of its own."""
@@ -104,7 +104,7 @@ class _Examination:
             self.problems.append("The model does not use its rng, so no seed repeats a run.")
         means = (first.means + second).reshape(-1, 2).mean(axis=1) / 2
         self.company(batch, means, noise, shared=kind == habits.SHARED)
-        if self.engine.foreign and not self.engine.paths:
+        if self.engine.draws_own_paths and not self.engine.paths:
             self.lengths(batch, np.argsort(means), shared=kind == habits.SHARED)
         spread = math.sqrt(max(means.var() - (kind != habits.SHARED) * noise / (4 * self.many), 0))
         self.findings.append(

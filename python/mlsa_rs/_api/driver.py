@@ -220,14 +220,14 @@ class Driver:
                     partial(valued, _AGAIN, _value, variant),
                 )
             )
-        found = next(it for it in habits.WORST_FIRST if it in seen)
-        if found == habits.REPEATED:
-            raise ModelError(habits.PROBLEMS[found])
-        if found != habits.SHARED and not variants:
+        worst = next(it for it in habits.WORST_FIRST if it in seen)
+        if worst == habits.REPEATED:
+            raise ModelError(habits.PROBLEMS[worst])
+        if worst != habits.SHARED and not variants:
             self._keep(request, 0, call, first.means, outputs)
             made.remove(0)
         state = state.but(n_inner=state.n_inner + len(made) * paths * len(rows))
-        session.journal.entries.update(estimate=(state, request, outputs), paths=found)
+        session.journal.entries.update(estimate=(state, request, outputs), paths=worst)
         return state
 
     def _pilot(self, state: State, request: Request, outputs: Json) -> State:
@@ -277,7 +277,7 @@ class Driver:
         session, estimator, entries = self.session, self.estimator, self.session.journal.entries
         self._rewind()
         state, request, outputs = entries.get("estimate", (start, None, {}))
-        examined = session.engine.foreign
+        examined = session.engine.draws_own_paths
         try:
             self._check_witnesses()
             while request is not None or not session.late:

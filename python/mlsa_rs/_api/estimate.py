@@ -242,15 +242,15 @@ def _outcome(call: _Call, session: Session) -> Outcome:
     settings = call.settings if inheritance.result else _with_history(session, call.settings)
     goal = _goal_left(call, engine, inheritance)
     today = partial(call.scenarios.plain_factors, session)
-    lessons, unused = call.earlier.taught(today, source.titles, goal)
+    prior_fits, unused = call.earlier.fitted(today, source.titles, goal)
     estimator = Estimator(
         source,
         goal,
         session.seed,
         engine.has_inner,
         _design(engine, dear=math.isfinite(call.goal.max_payoffs)),
-        foreign=engine.foreign,
-        lessons=lessons,
+        draws_own_paths=engine.draws_own_paths,
+        prior_fits=prior_fits,
         sketch=engine.sketch,
     )
     audit = call.audit(engine, settings, unused)

@@ -55,8 +55,8 @@ class Earlier:
         return [len(each) for each in self.sets] or None
 
     def samples(self) -> dict[str, Array]:
-        found = [batches.signature(each.means) for each in self.sets]
-        return {"earlier": np.concatenate(found)} if found else {}
+        signatures = [batches.signature(each.means) for each in self.sets]
+        return {"earlier": np.concatenate(signatures)} if signatures else {}
 
     @property
     def salt(self) -> int:
@@ -69,26 +69,26 @@ class Earlier:
 
     @property
     def settings(self) -> Json:
-        found = [{"valuations": len(it), "sha256": batches.digest(it.means)} for it in self.sets]
-        return {"earlier": found} if found else {}
+        sets = [{"valuations": len(it), "sha256": batches.digest(it.means)} for it in self.sets]
+        return {"earlier": sets} if sets else {}
 
-    def taught(
+    def fitted(
         self, today: Callable[[], Array], titles: Sequence[str], goal: Goal
     ) -> tuple[tuple[PriorFit, ...], list[str]]:
         """The lessons for scenarios with factors like `today`'s, and the unused columns."""
         if not self.sets:
             return (), []
-        every, found, unused, tail = today(), [], [], 1 - goal.alphas[0]
+        every, fits, unused, tail = today(), [], [], 1 - goal.alphas[0]
         plain = every[:: len(every) // (5 * PLAIN) + 1, : every.shape[1] - goal.guided]
         for each in self.sets:
-            (factors, extra), known = _factors(each, plain, titles), each.paths is not None
-            found.append(
-                fitting.prior_fit(factors, each._looks, plain, titles, tail, paths_known=known)
+            (factors, extra), has_paths = _factors(each, plain, titles), each.paths is not None
+            fits.append(
+                fitting.prior_fit(factors, each._looks, plain, titles, tail, paths_known=has_paths)
             )
             unused += [
                 f"earlier: {name}" for name in extra + ["weights"] * (each.weights is not None)
             ]
-        return tuple(found), unused
+        return tuple(fits), unused
 
 
 def _factors(earlier: Valuations, plain: Array, titles: Sequence[str]) -> tuple[Array, list[str]]:
@@ -131,21 +131,21 @@ def _factors(earlier: Valuations, plain: Array, titles: Sequence[str]) -> tuple[
     return factors, [names[at] for at in sorted(left) if not cells.names_scenarios(names[at])]
 
 
-def described(taught: Sequence[PriorFit], sample: Sample | None) -> list[str]:
+def described(fitted: Sequence[PriorFit], sample: Sample | None) -> list[str]:
     """How well each set of earlier valuations fits this run's."""
-    found = []
-    for at, lesson in enumerate(taught if sample is not None and len(sample) > 2 else ()):
+    remarks = []
+    for at, prior in enumerate(fitted if sample is not None and len(sample) > 2 else ()):
         assert sample is not None
-        intercept, slope, share = fitting.agreement(lesson, sample)
-        which = f" of set {at + 1}" * (len(taught) > 1)
-        found.append(
-            f"A proxy fitted to {lesson.size:,} earlier valuations{which} explains {share:.0%} of "
+        intercept, slope, share = fitting.agreement(prior, sample)
+        which = f" of set {at + 1}" * (len(fitted) > 1)
+        remarks.append(
+            f"A proxy fitted to {prior.size:,} earlier valuations{which} explains {share:.0%} of "
             f"the variance of today's losses. Today's loss is about {intercept:.3g} "
             f"{'-' if slope < 0 else '+'} {abs(slope):.3g} times the earlier one."
             + " Are the earlier ones values, where losses were meant?"
             * (slope < 0 and share > 0.5)
         )
-    return found
+    return remarks
 
 
 def _deepest(paths: Array, width: int) -> Indices:

@@ -57,16 +57,16 @@ def floored(gap: habits.PathGap) -> str:
 
 def remarks(state: State, goal: Goal) -> list[str]:
     """What a reader should know of the engine, though the VaR and the ES are trusted."""
-    found = []
+    notes = []
     if state.habits.ordinary_gap.is_suspect:
-        found.append(f"The mean loss has no interval. {floored(state.habits.ordinary_gap)}")
+        notes.append(f"The mean loss has no interval. {floored(state.habits.ordinary_gap)}")
     if goal.paths > 1:
-        found.append(
+        notes.append(
             f"Every mean has {goal.paths:,} paths. If such a mean has a bias, as it does when the "
             "engine calibrates on its own paths, the figures keep that bias and the intervals "
             "leave it out. To see its size, run again with twice the paths."
         )
-    return found
+    return notes
 
 
 def enough_paths(gap: habits.PathGap, variance: float) -> int:
@@ -83,7 +83,7 @@ def _path_advice(state: State, aim: Aim) -> str:
     variance = 4 * gap.long_var / gap.weight / payoffs
     if level:
         variance += level.scale**2 / (1 - goal.alphas[-1]) / max(FREE_POOL, POOL_A_PAYOFF * payoffs)
-        if tolerance := float(goal.tolerances(level.known.centre).min()):
+        if tolerance := float(goal.tolerances(level.uncertainty.centre).min()):
             variance = min(variance, (tolerance / 2) ** 2)
     # The bias at 2 paths gives its law only roughly, so twice the paths are better where they fit.
     least, better = enough_paths(gap, variance), enough_paths(gap, variance / 4)
@@ -92,21 +92,23 @@ def _path_advice(state: State, aim: Aim) -> str:
     return path_dependence(gap, paths, more * (_LEAST_LINES * paths > goal.max_payoffs))
 
 
-def _stored_errors(found: Analysis) -> bool:
+def _stored_errors(analysis: Analysis) -> bool:
     """Whether the losses follow the proxy, and scatter about it as only noise would."""
-    row, _, looks = found.sample.scenarios
+    row, _, looks = analysis.sample.scenarios
     kept = slice(None, None, len(row) // _NEIGHBOURS + 1)
-    guess, means = found.guess[row[kept]], looks.mean[kept]
-    residuals, upper = means - guess, guess >= np.median(guess)
-    if np.median(np.abs(residuals[upper])) < found.models[-1].scale / 15 or not np.ptp(guess):
+    proxy_value, means = analysis.proxy_value[row[kept]], looks.mean[kept]
+    residuals, upper = means - proxy_value, proxy_value >= np.median(proxy_value)
+    if np.median(np.abs(residuals[upper])) < analysis.models[-1].scale / 15 or not np.ptp(
+        proxy_value
+    ):
         return False
-    follows = np.corrcoef(guess, means)[0, 1] > 4 / math.sqrt(len(guess))
-    return bool(follows) and habits.is_white(found.sample.factors[row[kept]], residuals, upper)
+    follows = np.corrcoef(proxy_value, means)[0, 1] > 4 / math.sqrt(len(proxy_value))
+    return bool(follows) and habits.is_white(analysis.sample.factors[row[kept]], residuals, upper)
 
 
-def _without_noise(state: State, found: Analysis, goal: Goal) -> str:
+def _without_noise(state: State, analysis: Analysis, goal: Goal) -> str:
     """What is wrong with an engine whose lines of one scenario are equal within each request."""
-    if found.sample.scenarios.looks.payoff_var.max() > 1e-14 or _noisy_census(state):
+    if analysis.sample.scenarios.looks.payoff_var.max() > 1e-14 or _noisy_census(state):
         return (
             "Lines of one scenario came back equal though their seeds differ, and changed with the "
             f"number of paths or the round. {_SAME_PATHS}"
@@ -114,7 +116,7 @@ def _without_noise(state: State, found: Analysis, goal: Goal) -> str:
     if goal.paths > 1:
         equal = f"Means of {goal.paths} paths came back equal for each scenario, whatever the seed."
         return f"{equal} {_SAME_PATHS} {_IF_EXACT}"
-    if goal.paths or not _stored_errors(found):
+    if goal.paths or not _stored_errors(analysis):
         return ""
     return (
         "Lines of one scenario came back equal, with no fresh noise, yet neighbouring scenarios "
@@ -135,11 +137,16 @@ def _varying_census(state: State) -> bool:
 
 def _fresh_paths(state: State, estimator: Estimator, defect: str) -> Check:
     detail = f"Nothing in the {state.requests} requests shows that the same paths come back."
-    if not defect and estimator.foreign and not state.habits.noise_seen:
-        found = estimator.analysis(state)
-        if found and np.ptp(found.sample.first.mean) > FINEST:
-            defect = _without_noise(state, found, estimator.goal)
-        elif found and estimator.by_hand and not found.sample.origin and not _varying_census(state):
+    if not defect and estimator.draws_own_paths and not state.habits.noise_seen:
+        analysis = estimator.analysis(state)
+        if analysis and np.ptp(analysis.sample.first.mean) > FINEST:
+            defect = _without_noise(state, analysis, estimator.goal)
+        elif (
+            analysis
+            and estimator.by_hand
+            and not analysis.sample.origin
+            and not _varying_census(state)
+        ):
             defect = "Every mean came back as zero. Did the engine value the lines?"
         detail = "Lines of one scenario showed no noise, so the losses are taken to be exact."
     return Check(FRESH, not defect, defect or detail)
@@ -147,25 +154,25 @@ def _fresh_paths(state: State, estimator: Estimator, defect: str) -> Check:
 
 def checks(state: State, estimator: Estimator, defect: str) -> list[Check]:
     """`defect` is what the engine's first calls showed to be wrong, if anything."""
-    found, gap = [_fresh_paths(state, estimator, defect)], state.habits.path_gap
+    verdicts, gap = [_fresh_paths(state, estimator, defect)], state.habits.path_gap
     if state.habits.ignores_paths:
-        found.append(Check(PATHS, False, IGNORED))
+        verdicts.append(Check(PATHS, False, IGNORED))
     elif gap.shows:
-        found.append(Check(PATHS, False, _path_advice(state, estimator.aim)))
+        verdicts.append(Check(PATHS, False, _path_advice(state, estimator.aim)))
     elif gap.weight:
         detail = (
             f"Means of 2 paths agree with longer ones (the gap is {abs(gap.score):.1f} standard "
             "errors)."
         )
-        found.append(Check(PATHS, True, detail))
+        verdicts.append(Check(PATHS, True, detail))
     if state.habits.placeholder is not None:
         detail = (
             f"Many lines came back as exactly {state.habits.placeholder:g}, far from the other "
             "lines of their scenarios. That seems to stand for a valuation that failed. Value such "
             "lines again; in a file, leave them empty or mark them in a status column."
         )
-        found.append(Check(FAILED, False, detail))
+        verdicts.append(Check(FAILED, False, detail))
     elif gap.weight or (estimator.goal.paths and state.answer):
         detail = f"In {state.requests} requests, no single value came back suspiciously often."
-        found.append(Check(FAILED, True, detail))
-    return [check for check in found if state.answer or not check.passed]
+        verdicts.append(Check(FAILED, True, detail))
+    return [check for check in verdicts if state.answer or not check.passed]

@@ -38,21 +38,21 @@ _STALLS = defaultdict(
 
 def reported(level: Estimate, mean: float, target: str) -> Uncertainty:
     """An estimate whose intervals are infinite where a check that they rest on has not passed."""
-    known, unmet = level.known, {check.name for check in level.unmet("var")}
+    uncertainty, unmet = level.uncertainty, {check.name for check in level.unmet("var")}
     if (
         unmet - set(checks.OF_THE_LOSS)
-        and abs(known.centre[0] - mean) < known.covariance[0, 0] ** 0.5
+        and abs(uncertainty.centre[0] - mean) < uncertainty.covariance[0, 0] ** 0.5
     ):
         # The run has not told the tail from the body, so its figure would be made up.
         return UNKNOWN
     # A sample that is too small for one check may have passed the others by chance.
     scant = not all(check.assessed for check in level.bearing_on(target))
     lost = [bool(unmet) or scant, bool(level.unmet("es"))]
-    return dataclasses.replace(known, allowance=np.where(lost, np.inf, known.allowance))
+    return dataclasses.replace(uncertainty, allowance=np.where(lost, np.inf, uncertainty.allowance))
 
 
-def unbounded(known: Uncertainty) -> Uncertainty:
-    return dataclasses.replace(known, allowance=np.full(2, np.inf))
+def unbounded(uncertainty: Uncertainty) -> Uncertainty:
+    return dataclasses.replace(uncertainty, allowance=np.full(2, np.inf))
 
 
 def in_order(pairs: Array) -> Array:
@@ -61,40 +61,44 @@ def in_order(pairs: Array) -> Array:
     return np.where(np.isnan(pairs), np.nan, raised)
 
 
-def _gap(known: Uncertainty, own: Uncertainty) -> Uncertainty:
-    covariance = known.covariance + own.covariance
-    return dataclasses.replace(known, centre=own.centre - known.centre, covariance=covariance)
+def _gap(uncertainty: Uncertainty, own: Uncertainty) -> Uncertainty:
+    covariance = uncertainty.covariance + own.covariance
+    return dataclasses.replace(
+        uncertainty, centre=own.centre - uncertainty.centre, covariance=covariance
+    )
 
 
-def _shares(level: Estimate | None, known: Uncertainty, confidence: float) -> ErrorBudget:
-    halves = known.half_widths(confidence)
-    plain = dataclasses.replace(known, allowance=np.zeros(2)).half_widths(confidence)
-    found = []
+def _shares(level: Estimate | None, uncertainty: Uncertainty, confidence: float) -> ErrorBudget:
+    halves = uncertainty.half_widths(confidence)
+    plain = dataclasses.replace(uncertainty, allowance=np.zeros(2)).half_widths(confidence)
+    shares = []
     for at, half in enumerate(halves.tolist()):
         if level is None or not 0 < half < math.inf:
-            found.append(Shares(0.0, 0.0, float(half > 0)))
+            shares.append(Shares(0.0, 0.0, float(half > 0)))
             continue
         chance = min(float(plain[at]) / half, 1)
-        inner = min(float(level.noise_variance[at] / max(known.covariance[at, at], 1e-300)), 1)
-        found.append(Shares(chance * (1 - inner), chance * inner, 1 - chance))
-    return ErrorBudget(*found)
+        inner = min(
+            float(level.noise_variance[at] / max(uncertainty.covariance[at, at], 1e-300)), 1
+        )
+        shares.append(Shares(chance * (1 - inner), chance * inner, 1 - chance))
+    return ErrorBudget(*shares)
 
 
 def _checks(state: State, level: Estimate | None, goal: Goal) -> list[Check]:
     if level is None:
         detail = f"The {state.n_inner:,} payoffs so far are too few for any answer."
         return [Check(checks.SAMPLE, False, detail, assessed=False)]
-    found = level.bearing_on(goal.target)
+    verdicts = level.bearing_on(goal.target)
     if valued := state.counted:
         detail = f"Each of the {len(valued.looks.mean):,} scenarios was valued."
-        found.append(Check("every scenario", True, detail))
-    return found
+        verdicts.append(Check("every scenario", True, detail))
+    return verdicts
 
 
 def diagnostics(
     state: State,
     level: Estimate | None,
-    known: Uncertainty,
+    uncertainty: Uncertainty,
     own: Uncertainty | None,
     goal: Goal,
     of_the_engine: Sequence[Check],
@@ -102,23 +106,25 @@ def diagnostics(
     """`own` holds the figures of the user's proxy."""
     confidence, error = goal.confidence_level, None
     if goal.guided:
-        gap = _gap(known, own) if own else UNKNOWN
+        gap = _gap(uncertainty, own) if own else UNKNOWN
         error = ProxyError(
             *map(Value.about, gap.centre.tolist(), gap.half_widths(confidence).tolist())
         )
     return Diagnostics(
         (*_checks(state, level, goal), *of_the_engine),
-        _shares(level, known, confidence),
+        _shares(level, uncertainty, confidence),
         level.blind_spot(confidence) if level else 1.0,
         error,
     )
 
 
-def with_forecast(found: Diagnostics, known: Uncertainty, goal: Goal, payoffs: int) -> Diagnostics:
+def with_forecast(
+    plain: Diagnostics, uncertainty: Uncertainty, goal: Goal, payoffs: int
+) -> Diagnostics:
     """The diagnostics with what `payoffs_for` needs, after a run of so many `payoffs`."""
-    excess = float(dataclasses.replace(goal, rtol=1.0, atol=0.0).excess(known.steady).max())
+    excess = float(dataclasses.replace(goal, rtol=1.0, atol=0.0).excess(uncertainty.steady).max())
     return dataclasses.replace(
-        found,
+        plain,
         _unit_payoffs=math.inf if excess >= 1e100 else _OVERSHOOT * payoffs * excess**2,
         _least_payoffs=min(schedule.least_payoffs(goal) or LEAST_BUDGET, payoffs),
     )
@@ -127,7 +133,7 @@ def with_forecast(found: Diagnostics, known: Uncertainty, goal: Goal, payoffs: i
 def contributions(
     names: tuple[str, ...],
     split: Split | None,
-    known: Uncertainty,
+    uncertainty: Uncertainty,
     labels: tuple[float, float, bool],
 ) -> Contributions:
     """The split of the reported figures. `labels` are the two levels, and whether it is trusted."""
@@ -137,7 +143,7 @@ def contributions(
         return Contributions(
             names, unknown[0], unknown[1], Doubt(endless, endless, endless), *labels
         )
-    (var, es), doubt = shares_of(split, known, known.centre)
+    (var, es), doubt = shares_of(split, uncertainty, uncertainty.centre)
     return Contributions(names, var, es, doubt, *labels)
 
 
@@ -145,13 +151,13 @@ def _largest_bias(level: Estimate) -> str:
     return max(level.terms, key=lambda name: level.terms[name].bias.max())
 
 
-def precision(known: Uncertainty, goal: Goal) -> str:
+def precision(uncertainty: Uncertainty, goal: Goal) -> str:
     """The half-widths reached, for the progress bar and for messages."""
-    halves = known.half_widths(goal.confidence_level)
+    halves = uncertainty.half_widths(goal.confidence_level)
     return ", ".join(
         f"{name} +/-{half / abs(centre):.2%}" if half < abs(centre) else f"{name} +/-{half:.2g}"
         for name, wanted, centre, half in zip(
-            ("VaR", "ES"), goal.wanted, known.centre, halves, strict=True
+            ("VaR", "ES"), goal.wanted, uncertainty.centre, halves, strict=True
         )
         if wanted
     )
@@ -191,7 +197,7 @@ class Ending:
     def _too_small(self, level: Estimate | None, cause: str) -> str:
         least = float(LEAST_BUDGET)
         if level:
-            scale = max(level.scale, math.sqrt(level.known.covariance[0, 0]), 1e-150)
+            scale = max(level.scale, math.sqrt(level.uncertainty.covariance[0, 0]), 1e-150)
             depth = min(_BUDGET_A_DEPTH * self.noise / scale**2, 1e15)
             least = max(least, 2 * self.state.n_inner, depth)
         return (
@@ -202,7 +208,7 @@ class Ending:
     def _too_wide(self, level: Estimate) -> str:
         state, goal = self.state, self.goal
         assert state.answer is not None
-        reached = f"The precision reached is {precision(level.known, goal)}."
+        reached = f"The precision reached is {precision(level.uncertainty, goal)}."
         if name := schedule.at_zero(state.answer, goal):
             return (
                 f"{reached} The {name} is close to zero, so no run can meet a relative tolerance. "
@@ -213,7 +219,7 @@ class Ending:
                 f"{reached} More payoffs no longer narrow the intervals, so the run has stopped. "
                 f"{_STALLS[_largest_bias(level)]} Loosen rtol or atol."
             )
-        growth = float(goal.excess(level.known).max()) ** 2
+        growth = float(goal.excess(level.uncertainty).max()) ** 2
         time = f", or some {duration(self.seconds * growth)}" if self.late else ""
         return (
             f"The tolerance cannot be met within {self._named_limit}. {reached} It would take a "
@@ -230,13 +236,13 @@ class Ending:
         scant = [it.detail for it in failed if it.name not in checks.OF_THE_LOSS or not it.assessed]
         if self.gave_up and failed and failed[0].name == checks.RESOLUTION:
             return (
-                f"The losses near {level.known.centre[0]:.4g} are too close together to be told "
-                "apart under the inner noise. Most likely the loss has an atom at the VaR, as a "
-                "constant, capped or discrete loss has. Draw a set of scenarios and pass it as "
+                f"The losses near {level.uncertainty.centre[0]:.4g} are too close together to be "
+                "told apart under the inner noise. Most likely the loss has an atom at the VaR, as "
+                "a constant, capped or discrete loss has. Draw a set of scenarios and pass it as "
                 "`outer`: given scenarios need no density."
             )
         if failed:
             return (
                 self._too_small(level, scant[0]) if scant and not self.gave_up else failed[0].detail
             )
-        return self._too_wide(level) if self.goal.excess(level.known).max() > 1 else ""
+        return self._too_wide(level) if self.goal.excess(level.uncertainty).max() > 1 else ""

@@ -75,7 +75,7 @@ class Outcome:
 
     def precision(self, state: State) -> str:
         goal = self.estimator.goal
-        return findings.precision(state.answer.levels[-1].known, goal) if state.answer else ""
+        return findings.precision(state.answer.levels[-1].uncertainty, goal) if state.answer else ""
 
     def of_the_set(
         self, losses: Array | None, alpha: float, rows: Indices | None = None
@@ -115,16 +115,25 @@ class Outcome:
         """The best guess at each loss of a given set."""
         if state.counted:
             return state.counted.looks.mean
-        found = self.estimator.analysis(state)
-        if found is None or state.answer is None or not isinstance(self.scenarios, Given):
+        analysis = self.estimator.analysis(state)
+        if analysis is None or state.answer is None or not isinstance(self.scenarios, Given):
             return None
-        sample, model, (row, _, looks) = found.sample, found.models[0], found.sample.scenarios
-        values, guess = self.scenarios.guesses(found.proxy, found.known), found.guess[row]
-        noise = model.noise(guess) / looks.paths
-        values[sample.ids[row]] = forecast(guess, model.likely_misfit_var, looks.mean, noise)[0]
+        sample, model, (row, _, looks) = (
+            analysis.sample,
+            analysis.models[0],
+            analysis.sample.scenarios,
+        )
+        values, proxy_value = (
+            self.scenarios.proxy_values(analysis.proxy, analysis.left_out),
+            analysis.proxy_value[row],
+        )
+        noise = model.noise(proxy_value) / looks.paths
+        values[sample.ids[row]] = forecast(proxy_value, model.likely_misfit_var, looks.mean, noise)[
+            0
+        ]
         return sample.origin + sample.unit * values
 
-    def _shown(self, sample: Sample, guess: Array) -> tuple[Indices, Looks]:
+    def _shown(self, sample: Sample, proxy_value: Array) -> tuple[Indices, Looks]:
         """The picks that a report draws, which are some follow-ups."""
         rows = np.flatnonzero(sample.second.paths)
         rows = rows[:: len(rows) // _VALUATIONS + 1]
@@ -140,13 +149,15 @@ class Outcome:
 
     def _drawn(self, state: State) -> Array:
         """Those picks' means, errors and guesses, and the user's proxy's losses."""
-        if (found := self.estimator.analysis(state)) is None:
+        if (analysis := self.estimator.analysis(state)) is None:
             return np.empty((3, 0))
-        sample, (rows, looks) = found.sample, self._shown(found.sample, found.guess)
+        sample, (rows, looks) = analysis.sample, self._shown(analysis.sample, analysis.proxy_value)
         own = sample.factors[rows, -1:].T
-        valued, guess = sample.origin + sample.unit * np.array([looks.mean, found.guess[rows]])
+        valued, proxy_value = sample.origin + sample.unit * np.array(
+            [looks.mean, analysis.proxy_value[rows]]
+        )
         errors = sample.unit * np.sqrt(looks.mean_var)
-        return np.array([valued, errors, guess, *(own if self.estimator.goal.guided else [])])
+        return np.array([valued, errors, proxy_value, *(own if self.estimator.goal.guided else [])])
 
     def _tail(self, state: State) -> Once:
         goal, answer = self.estimator.goal, state.answer
@@ -162,23 +173,29 @@ class Outcome:
 
     def _drivers(self, state: State) -> Callable[[], list[tuple[str, float]]]:
         """From some of the picks, for the highest level. They are worked out only for a report."""
-        found = self.estimator.analysis(state)
-        if found is None or found.sample.factors.shape[1] < 2:
+        analysis = self.estimator.analysis(state)
+        if analysis is None or analysis.sample.factors.shape[1] < 2:
             return list
-        sample, rows = found.sample, found.sample.weighed
+        sample, rows = analysis.sample, analysis.sample.weighed
         weights = pick_weights(sample, rows, np.zeros(len(rows)))
         kept = slice(None, None, sample.factors.size // _DRIVER_NUMBERS + 1)
         rows, weights = rows[kept], weights[kept]
-        tail = weights * (found.guess[rows] >= found.models[-1].law.quantile(found.models[-1].tail))
+        tail = weights * (
+            analysis.proxy_value[rows] >= analysis.models[-1].law.quantile(analysis.models[-1].tail)
+        )
         if not tail.any():
             return list
         change = tail / tail.sum() - weights / weights.sum()
-        return partial(largest_drivers, found.proxy, found.labels, sample.factors[rows], change)
+        return partial(
+            largest_drivers, analysis.proxy, analysis.labels, sample.factors[rows], change
+        )
 
     def _messages(self, state: State, levels: Iterable[Estimate | None], late: bool) -> list[str]:
         estimator, noise = self.estimator, 0.0
-        if found := estimator.analysis(state):
-            noise = found.sample.unit**2 * float(found.models[-1].noise(found.models[-1].pair[0]))
+        if analysis := estimator.analysis(state):
+            noise = analysis.sample.unit**2 * float(
+                analysis.models[-1].noise(analysis.models[-1].var_es[0])
+            )
         seconds, gave_up = time.monotonic() - self.began, estimator.gave_up(state)
         ending = findings.Ending(
             state, estimator.goal, self.audit.settings, noise, seconds, late, gave_up
@@ -194,7 +211,7 @@ class Outcome:
     def _shared(self, state: State) -> dict[str, Any]:
         """The fields that all levels have alike."""
         estimator, answer, inherited = self.estimator, state.answer, self.inheritance
-        fits = earlier.described(estimator.lessons, state.sample)
+        fits = earlier.described(estimator.prior_fits, state.sample)
         remarks = [*self.audit.remarks, *fits, *engine.remarks(state, estimator.goal)]
         mean, (samples, costs) = Value.about(math.nan, math.inf), state.depths
         if answer:
@@ -221,32 +238,37 @@ class Outcome:
         estimator, answer, shared = self.estimator, state.answer, self._shared(state)
         goal, count = estimator.goal, len(estimator.goal.alphas)
         endings = self._messages(state, answer.levels if answer else [None] * count, late)
-        knowns, losses = [findings.UNKNOWN] * count, self._losses(state)
+        uncertainties, losses = [findings.UNKNOWN] * count, self._losses(state)
         if answer:
-            knowns = [
+            uncertainties = [
                 findings.reported(each, answer.mean, self.estimator.goal.target)
                 for each in answer.levels
             ]
         if defect:
-            knowns = list(map(findings.unbounded, knowns))
-        centres = findings.in_order(np.array([known.centre for known in knowns]))
-        knowns = [
-            dataclasses.replace(it, centre=at) for it, at in zip(knowns, centres, strict=True)
+            uncertainties = list(map(findings.unbounded, uncertainties))
+        centres = findings.in_order(np.array([uncertainty.centre for uncertainty in uncertainties]))
+        uncertainties = [
+            dataclasses.replace(it, centre=at)
+            for it, at in zip(uncertainties, centres, strict=True)
         ]
         owns, splits = self._benchmarks(state), estimator.splits(state)
 
         def result(at: int) -> Result:
-            level, known, alpha = answer.levels[at] if answer else None, knowns[at], goal.alphas[at]
-            evidence = findings.diagnostics(state, level, known, owns[at], goal, vetted)
+            level, uncertainty, alpha = (
+                answer.levels[at] if answer else None,
+                uncertainties[at],
+                goal.alphas[at],
+            )
+            evidence = findings.diagnostics(state, level, uncertainty, owns[at], goal, vetted)
             trusted, parts = all(check.passed for check in evidence.checks), None
             if self.parts:
                 labels, split = (
                     (alpha, goal.confidence_level, trusted),
                     splits[at] if splits else None,
                 )
-                parts = findings.contributions(self.parts, split, known, labels)
+                parts = findings.contributions(self.parts, split, uncertainty, labels)
             return Result._of(
-                known,
+                uncertainty,
                 alpha=alpha,
                 trusted=trusted,
                 message=f"The intervals cannot be trusted. {defect}" if defect else endings[at],
@@ -261,26 +283,30 @@ class Outcome:
 
     def _with_aids(self, results: Sequence[Result], state: State, tail: Once) -> Result | Profile:
         """The results with what the sample adds to their figures: a proxy, valuations and plots."""
-        goal, found = self.estimator.goal, self.estimator.analysis(state)
+        goal, analysis = self.estimator.goal, self.estimator.analysis(state)
         proxy = None
-        if found:
-            proxy = FittedProxy(found.proxy, found.sample.origin, found.sample.unit, self.reader)
+        if analysis:
+            proxy = FittedProxy(
+                analysis.proxy, analysis.sample.origin, analysis.sample.unit, self.reader
+            )
         valuations, drawn = self._valued(state), self._drawn(state)
         losses, drivers = self._losses(state), self._drivers(state)
         history = History.of(state.history, len(results))
 
         def aided(at: int, result: Result) -> Result:
             assert result.diagnostics is not None
-            known = result._uncertainty
+            uncertainty = result._uncertainty
             figures = history.figures[:, at]
             rounds = np.column_stack([history.payoffs, figures, history.half_widths[:, at]])
-            worst = self._worst(losses, known.half_widths(goal.confidence_level)[0])
+            worst = self._worst(losses, uncertainty.half_widths(goal.confidence_level)[0])
             path = np.column_stack([history.costs, figures])
             return dataclasses.replace(
                 result,
                 proxy=proxy,
                 valuations=valuations,
-                diagnostics=findings.with_forecast(result.diagnostics, known, goal, state.n_inner),
+                diagnostics=findings.with_forecast(
+                    result.diagnostics, uncertainty, goal, state.n_inner
+                ),
                 _traces=(Trace("estimate so far", path),),
                 _evidence=Record(rounds, drawn, worst, tail, drivers),
             )
@@ -374,10 +400,10 @@ class Compared:
             [UNKNOWN] * len(self.estimator.goal.alphas),
         )
         pairs = {
-            (later, earlier): Paired([it.known for it in found.levels], found.mean_variance)
-            if found
+            (later, earlier): Paired([it.uncertainty for it in gap.levels], gap.mean_variance)
+            if gap
             else Paired(unknown, math.inf)
-            for (earlier, later), found in itertools.zip_longest(
+            for (earlier, later), gap in itertools.zip_longest(
                 keys, self.estimator.differences(state)
             )
         }

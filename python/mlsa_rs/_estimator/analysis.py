@@ -11,14 +11,14 @@ from mlsa_rs._estimator.design.goal import Goal, Settings
 from mlsa_rs._estimator.design.request import Request
 from mlsa_rs._estimator.design.schedule import Aim, aim_of
 from mlsa_rs._estimator.fitting import MOST_PLAIN, PriorFit, Setting, fitted
-from mlsa_rs._estimator.scenarios.source import Focus, Guesses, Source
+from mlsa_rs._estimator.scenarios.source import Focus, LeftOut, Source
 from mlsa_rs._estimator.state import State
 from mlsa_rs._inference.level import LevelSample
 from mlsa_rs._inference.sample import Sample, pick_weights, units_of
 from mlsa_rs._inference.working import Noise, Working, fit_noise, fit_working, tail_weights
 from mlsa_rs._proxy.basis import Product, Shape
 from mlsa_rs._proxy.fit import Fit, fit
-from mlsa_rs._proxy.proxy import Axes, Folded, Proxy, Sketch, Teacher, with_teachers
+from mlsa_rs._proxy.proxy import Axes, Folded, PriorProxy, Proxy, Sketch, with_prior_proxies
 from mlsa_rs._stats.intervals import Uncertainty
 from mlsa_rs._stats.law import Law
 from mlsa_rs._stats.order import pool_variance
@@ -36,7 +36,7 @@ _MOST_NUMBERS = 2**22
 class Analysis:
     sample: Sample
     #: The proxy's loss at each pick, predicted without that scenario.
-    guess: Array
+    proxy_value: Array
     #: The proxy's law, and the variance of one payoff along it.
     pool: Law
     noise: Noise
@@ -53,8 +53,8 @@ class Analysis:
         return self.fit.proxy
 
     @property
-    def known(self) -> Guesses:
-        return Guesses(self.sample.ids, self.guess)
+    def left_out(self) -> LeftOut:
+        return LeftOut(self.sample.ids, self.proxy_value)
 
     @property
     def fit_vars(self) -> Array:
@@ -63,19 +63,21 @@ class Analysis:
     @cached_property
     def models(self) -> list[Working]:
         """Those that the design follows. They have all of the pool's tail, so picks go there."""
-        sample, rows, found = self.sample, self.sample.weighed, []
+        sample, rows, models = self.sample, self.sample.weighed, []
         for tail in self.tails:
-            weights = tail_weights(sample, rows, self.guess, self.pool, tail)
-            units = units_of(sample, rows, self.guess, weights)
-            found.append(fit_working(units, self.fit_vars, self.pool, self.noise, tail))
-        return found
+            weights = tail_weights(sample, rows, self.proxy_value, self.pool, tail)
+            units = units_of(sample, rows, self.proxy_value, weights)
+            models.append(fit_working(units, self.fit_vars, self.pool, self.noise, tail))
+        return models
 
     @cached_property
     def evidence(self) -> list[LevelSample]:
         """That of each level."""
         widths = np.full(len(self.tails), np.inf) if self.bandwidths is None else self.bandwidths
         return [
-            LevelSample(self.sample, self.guess, self.fit_vars, self.pool, self.noise, tail, width)
+            LevelSample(
+                self.sample, self.proxy_value, self.fit_vars, self.pool, self.noise, tail, width
+            )
             for tail, width in zip(self.tails, widths.tolist(), strict=True)
         ]
 
@@ -87,32 +89,38 @@ def rough_law(sample: Sample, values: Array) -> Law:
 
 
 def _setting(
-    sample: Sample, axes: Axes, titles: Sequence[str], goal: Goal, teachers: tuple[Teacher, ...]
+    sample: Sample,
+    axes: Axes,
+    titles: Sequence[str],
+    goal: Goal,
+    prior_proxies: tuple[PriorProxy, ...],
 ) -> Setting:
     """From the first round, whose picks ignore the loss."""
     first = sample.round == sample.round.min()
     plain = sample.factors[first] if first.sum() > _LEAST_PLAIN else sample.factors
-    return Setting.of(plain[:MOST_PLAIN], axes, titles, goal.guided, teachers)
+    return Setting.of(plain[:MOST_PLAIN], axes, titles, goal.guided, prior_proxies)
 
 
-def crossed_guesses(sample: Sample, axes: Axes, goal: Goal, teachers: tuple[Teacher, ...]) -> Array:
+def crossed_values(
+    sample: Sample, axes: Axes, goal: Goal, prior_proxies: tuple[PriorProxy, ...]
+) -> Array:
     """Each half of the picks by a plain fit to the other half, less the mean of those guesses.
 
     A guess that only leaves its own pick out still ranks the picks of a flat fit by their noise.
     """
-    guess, halves = np.zeros(len(sample)), (sample.part(slice(at, None, 2)) for at in (1, 0))
-    setting = _setting(sample, axes, (), goal, teachers)
+    proxy_value, halves = np.zeros(len(sample)), (sample.part(slice(at, None, 2)) for at in (1, 0))
+    setting = _setting(sample, axes, (), goal, prior_proxies)
     for at, other in enumerate(halves if len(sample) > 1 else ()):
         data = setting.data(other.ids, other.factors, other.first.mean)
         proxy = fit(data, other.first.paths, 1, searches=0).proxy
-        found = proxy(with_teachers(sample.factors[at::2], teachers))
-        guess[at::2] = found - found.mean()
-    return guess
+        values = proxy(with_prior_proxies(sample.factors[at::2], prior_proxies))
+        proxy_value[at::2] = values - values.mean()
+    return proxy_value
 
 
 def with_pool(
     sample: Sample,
-    found: Fit,
+    proxy_fit: Fit,
     setting: Setting,
     source: Source,
     goal: Goal,
@@ -120,11 +128,16 @@ def with_pool(
 ) -> Analysis:
     """The analysis of a fitted proxy, whose law comes from a pool of this size."""
     row, place, looks = sample.scenarios
-    guess, number = found.left_out[place], int(max(sample.round.max(), sample.batch.max()))
-    focus = Focus.of(rough_law(sample, guess), goal.alphas)
-    law = source.law(found.proxy, Guesses(sample.ids, guess), focus, pool, number)
-    noise, tails = fit_noise(guess[row], looks), [1 - alpha for alpha in goal.alphas]
-    return Analysis(sample, guess, law, noise, tails, None, setting.structure.labels, found)
+    proxy_value, number = (
+        proxy_fit.left_out[place],
+        int(max(sample.round.max(), sample.batch.max())),
+    )
+    focus = Focus.of(rough_law(sample, proxy_value), goal.alphas)
+    law = source.law(proxy_fit.proxy, LeftOut(sample.ids, proxy_value), focus, pool, number)
+    noise, tails = fit_noise(proxy_value[row], looks), [1 - alpha for alpha in goal.alphas]
+    return Analysis(
+        sample, proxy_value, law, noise, tails, None, setting.structure.labels, proxy_fit
+    )
 
 
 def _is_small(gap: Sample, own: Sample) -> bool:
@@ -141,14 +154,20 @@ def _added(one: tuple[Sample, Fit], two: tuple[Sample, Fit], own: Sample) -> Fit
     level, first, second = (one[0].origin + two[0].origin - own.origin) / own.unit, one[1], two[1]
     pairs = zip(first.proxy.proxies, second.proxy.proxies, strict=True)
     return Fit(
-        Folded(tuple(it.plus(a, other, b, level) for it, other in pairs), first.proxy.teachers),
+        Folded(
+            tuple(it.plus(a, other, b, level) for it, other in pairs), first.proxy.prior_proxies
+        ),
         level + a * first.left_out + b * second.left_out,
         a**2 * first.variances + b**2 * second.variances,
     )
 
 
 def analyse(
-    state: State, source: Source, goal: Goal, teachers: tuple[Teacher, ...], base: Analysis | None
+    state: State,
+    source: Source,
+    goal: Goal,
+    prior_proxies: tuple[PriorProxy, ...],
+    base: Analysis | None,
 ) -> Analysis:
     """The same arguments give the same analysis, so a checkpoint need not hold it.
 
@@ -158,19 +177,19 @@ def analyse(
     assert sample is not None
     assert axes is not None
     setting, (row, _, looks) = (
-        _setting(sample, axes, source.titles, goal, teachers),
+        _setting(sample, axes, source.titles, goal, prior_proxies),
         sample.scenarios,
     )
     folds = 1 if len(sample.waiting) else FOLDS
     fit_to = partial(fitted, setting, sample.ids[row], sample.factors[row], folds=folds)
     gap = state.base[1].sample if state.base else None
     if base is None or gap is None or not _is_small(gap, sample):
-        found = fit_to(looks)
+        proxy_fit = fit_to(looks)
     elif not (gap.origin or gap.first.mean.any() or gap.second.mean.any()):
-        found = base.fit
+        proxy_fit = base.fit
     else:
-        found = _added((base.sample, base.fit), (gap, fit_to(gap.scenarios.looks)), sample)
-    analysis = with_pool(sample, found, setting, source, goal, state.pool)
+        proxy_fit = _added((base.sample, base.fit), (gap, fit_to(gap.scenarios.looks)), sample)
+    analysis = with_pool(sample, proxy_fit, setting, source, goal, state.pool)
     return dataclasses.replace(analysis, bandwidths=state.bandwidths)
 
 
@@ -191,7 +210,7 @@ def own_proxy_on_pool(
     alone: list[Product] = [(Shape(len(axes.centre) - 1, 1),)]
     own = Folded((Proxy(*axes, [], alone, np.ones(1)),))
     focus = Focus.of(rough_law(sample, own(sample.factors)), goal.alphas)
-    law = source.law(own, Guesses.none(), focus, count, state.requests + 1)
+    law = source.law(own, LeftOut.none(), focus, count, state.requests + 1)
     return tuple(
         Uncertainty(law.measures(tail), np.diag(pool_variance(law, tail, 0.0)), np.zeros(2)).scaled(
             axes.centre[-1], axes.spread[-1]
@@ -211,10 +230,10 @@ class Analyst:
     noisy: bool = True
     settings: Settings = field(default_factory=Settings)
     #: Whether the engine draws its own paths, and so may have habits that bias its means.
-    foreign: bool = False
+    draws_own_paths: bool = False
     #: Whether a person passes the means on, so that one round may not agree with another.
     by_hand: bool = False
-    lessons: tuple[PriorFit, ...] = ()
+    prior_fits: tuple[PriorFit, ...] = ()
     sketch: Sketch | None = None
     #: That of the first variant, if this is of a later one.
     base: "Analyst | None" = None
@@ -232,14 +251,14 @@ class Analyst:
         if key not in self._latest:
             base = self.base.analysis(state.base[0]) if self.base and state.base else None
             self._latest.clear()
-            self._latest[key] = analyse(state, self.source, self.goal, self.teachers, base)
+            self._latest[key] = analyse(state, self.source, self.goal, self.prior_proxies, base)
         if not np.array_equal(self._latest[key].bandwidths, state.bandwidths):  # type: ignore[arg-type]
             self._latest[key] = dataclasses.replace(self._latest[key], bandwidths=state.bandwidths)
         return self._latest[key]
 
     @property
-    def teachers(self) -> tuple[Teacher, ...]:
-        return *(lesson.proxy for lesson in self.lessons), *filter(None, [self.sketch])
+    def prior_proxies(self) -> tuple[PriorProxy, ...]:
+        return *(prior.proxy for prior in self.prior_fits), *filter(None, [self.sketch])
 
     def members(self, state: State) -> Sequence[tuple["Analyst", State]]:
         """The estimator and the state of each variant. A single loss is its own."""
@@ -249,8 +268,8 @@ class Analyst:
         """The sample's evidence at each level, or nothing if the answer does not rest on it."""
         if state.sample is None or (state.earlier and not len(state.sample.closed)):
             return []
-        found = self.analysis(state)
-        return found.evidence if found else []
+        analysis = self.analysis(state)
+        return analysis.evidence if analysis else []
 
     @property
     def counts_all(self) -> bool:

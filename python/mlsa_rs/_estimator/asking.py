@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from mlsa_rs._estimator import record
-from mlsa_rs._estimator.analysis import Analyst, crossed_guesses
+from mlsa_rs._estimator.analysis import Analyst, crossed_values
 from mlsa_rs._estimator.design import blend, following, picking, race, schedule
 from mlsa_rs._estimator.design import request as trials
 from mlsa_rs._estimator.design.goal import Settings
@@ -17,11 +17,11 @@ from mlsa_rs._estimator.design.plan import PLANNED_NOISE_SHARE, Plan
 from mlsa_rs._estimator.design.request import Request
 from mlsa_rs._estimator.fitting import PriorFit
 from mlsa_rs._estimator.record import whole_set
-from mlsa_rs._estimator.scenarios.source import Focus, Guesses, Guide, Intensity, Picked, Source
+from mlsa_rs._estimator.scenarios.source import Focus, Guide, Intensity, LeftOut, Picked, Source
 from mlsa_rs._estimator.state import State
 from mlsa_rs._inference.sample import FINEST, Looks, Sample
 from mlsa_rs._inference.working import Noise, Working, scale_below
-from mlsa_rs._proxy.proxy import with_teachers
+from mlsa_rs._proxy.proxy import with_prior_proxies
 from mlsa_rs._stats.law import Law
 from mlsa_rs._types import Array
 
@@ -46,37 +46,37 @@ class Opening:
     source: Source
     aim: schedule.Aim
     settings: Settings
-    lessons: Sequence[PriorFit]
+    prior_fits: Sequence[PriorFit]
 
     @cached_property
-    def _lesson(self) -> PriorFit | None:
+    def _prior(self) -> PriorFit | None:
         """The one that misses least."""
-        return min(self.lessons, key=lambda it: it.misfit_var, default=None)
+        return min(self.prior_fits, key=lambda it: it.misfit_var, default=None)
 
     @cached_property
     def _guessed(self) -> Sample:
         """The whole set, as if each guess were a mean of next to no paths."""
-        ids, lesson = np.arange(self.source.size or 0), self._lesson
+        ids, prior = np.arange(self.source.size or 0), self._prior
         factors = self.source.factors_at(ids, {})
-        guess = with_teachers(factors, [lesson.proxy] if lesson else [])[:, -1]
-        guess = lesson.origin + lesson.unit * guess if lesson else guess
+        proxy_value = with_prior_proxies(factors, [prior.proxy] if prior else [])[:, -1]
+        proxy_value = prior.origin + prior.unit * proxy_value if prior else proxy_value
         return whole_set(
-            factors, self.source.masses, Looks.of_lines(guess, np.full(len(ids), 1e-6))
+            factors, self.source.masses, Looks.of_lines(proxy_value, np.full(len(ids), 1e-6))
         )
 
     @cached_property
-    def known(self) -> Guesses:
-        return Guesses(self._guessed.ids, self._guessed.first.mean)
+    def left_out(self) -> LeftOut:
+        return LeftOut(self._guessed.ids, self._guessed.first.mean)
 
     @cached_property
     def models(self) -> list[Working]:
-        goal, lesson = self.aim.goal, self._lesson
-        focus = Focus.of(Law.of_points(self.known.values, self.source.masses), goal.alphas)
-        law, models = self.source.law(None, self.known, focus, 0, 0), []
-        square = (lesson.unit / self._guessed.unit) ** 2 if lesson else 0.0
+        goal, prior = self.aim.goal, self._prior
+        focus = Focus.of(Law.of_points(self.left_out.values, self.source.masses), goal.alphas)
+        law, models = self.source.law(None, self.left_out, focus, 0, 0), []
+        square = (prior.unit / self._guessed.unit) ** 2 if prior else 0.0
         for tail in (1 - alpha for alpha in goal.alphas):
             scale = max(law.scale(tail), math.sqrt(law.variance) / 10, 1e-3)
-            misfit = (_DRIFT * scale) ** 2 + (square * lesson.misfit_var if lesson else 0)
+            misfit = (_DRIFT * scale) ** 2 + (square * prior.misfit_var if prior else 0)
             noise = (
                 PLANNED_NOISE_SHARE
                 * scale**2
@@ -84,7 +84,7 @@ class Opening:
                 * goal.max_payoffs
                 / _FOLLOWED
             )
-            noise = square * lesson.noise if lesson and lesson.noise else noise / 2
+            noise = square * prior.noise if prior and prior.noise else noise / 2
             flat = Noise(np.zeros(1), np.array([noise]), math.inf)
             models.append(Working(law, flat, tail, misfit, 0.0, misfit))
         return models
@@ -99,8 +99,8 @@ class Opening:
                 least_intensity=np.full(len(picked.ids), picked.least_intensity),
                 batch=np.full(len(picked.ids), -1),
             )
-        known = sample, sample.first.mean, self.models, None, None
-        return Plan(*known, self.aim, slot, 0, self.source.size, self.settings)
+        facts = sample, sample.first.mean, self.models, None, None
+        return Plan(*facts, self.aim, slot, 0, self.source.size, self.settings)
 
 
 def opening_bandwidths(planned: Array, sample: Sample, models: Sequence[Working]) -> Array:
@@ -109,7 +109,7 @@ def opening_bandwidths(planned: Array, sample: Sample, models: Sequence[Working]
     The scale is that below the VaR. A new, long tail would stretch the blur over the whole law.
     """
     paths = float(np.median(sample.second.paths[sample.second.paths > 0]))
-    noise = np.array([it.noise(it.pair[0]) for it in models]) / paths
+    noise = np.array([it.noise(it.var_es[0]) for it in models]) / paths
     scales = [max(scale_below(it.law, it.tail, it.misfit_sd), FINEST) for it in models]
     return np.asarray(np.maximum(planned * scales, np.sqrt(noise / PLANNED_NOISE_SHARE)))
 
@@ -143,9 +143,11 @@ class Asking:
         if not it.by_hand or sample is None or axes is None or sample.round.min():
             return None
         pilot = sample.part(sample.round == 0)
-        guess = crossed_guesses(pilot, axes, it.goal, it.teachers)
+        proxy_value = crossed_values(pilot, axes, it.goal, it.prior_proxies)
         gaps = [gap.sample for gap in self.state.gaps if gap.sample]
-        return trials.repeats(pilot, gaps, guess, it.goal, it.goal.max_payoffs - self.state.n_inner)
+        return trials.repeats(
+            pilot, gaps, proxy_value, it.goal, it.goal.max_payoffs - self.state.n_inner
+        )
 
     def request(self) -> Request | None:
         """What to value next, or None if the goal is met, or cannot be."""
@@ -165,19 +167,19 @@ class Asking:
     def _plans(self, slot: schedule.Slot) -> list[Plan]:
         plans = []
         for it, state in self._members:
-            if (found := it.analysis(state)) is None:
+            if (analysis := it.analysis(state)) is None:
                 return []
             answer = state.answer if state.bandwidths is not None else None
-            held = 0 if it.full(state) else found.sample.payoffs(found.sample.weighed)
-            known = found.sample, found.guess, found.models, answer, state.bandwidths
+            held = 0 if it.full(state) else analysis.sample.payoffs(analysis.sample.weighed)
+            facts = analysis.sample, analysis.proxy_value, analysis.models, answer, state.bandwidths
             plans.append(
-                Plan(*known, it.aim, slot, state.n_inner - held, it.source.size, it.settings)
+                Plan(*facts, it.aim, slot, state.n_inner - held, it.source.size, it.settings)
             )
         return blend.crowded(plans)
 
     def _probe_payoffs(self, batch: float) -> int:
         it = self.estimator
-        return trials.probe_payoffs(batch) if it.foreign and not it.goal.paths else 0
+        return trials.probe_payoffs(batch) if it.draws_own_paths and not it.goal.paths else 0
 
     def _race(self, kept: int) -> Request | None:
         goal, source, wanted = self.estimator.goal, self.estimator.source, []
@@ -212,13 +214,13 @@ class Asking:
         plain = plain if len(plain) else rows
         if not probes:
             return request
-        return trials.with_probes(request, probes, sample.ids[plain], plans[0].guess[plain])
+        return trials.with_probes(request, probes, sample.ids[plain], plans[0].proxy_value[plain])
 
     def _lines(self, kept: int) -> Request | None:
         """The next request, which leaves room for `kept` more payoffs."""
         it, state = self.estimator, self.state
         goal, size = it.goal, it.source.size
-        if not state.requests and goal.max_requests < 2 + bool(it.lessons):
+        if not state.requests and goal.max_requests < 2 + bool(it.prior_fits):
             return self._opening()
         if size and it.counts_all:
             return Request(state.requests, np.arange(size), np.ones(size, np.intp))
@@ -249,11 +251,11 @@ class Asking:
         it, progress = self.estimator, self.state.progress
         goal = dataclasses.replace(it.goal, max_requests=2)
         aim = dataclasses.replace(it.aim, goal=goal)
-        guessed = Opening(it.source, aim, it.settings, it.lessons)
+        guessed = Opening(it.source, aim, it.settings, it.prior_fits)
         if (slot := schedule.next_slot(progress, aim, it.settings, finite=True)) is None:
             return None
         wanted = picking.along_proxy(guessed.plan(slot), self._most_picks, first=True)
-        picks = self._picks(slot, *wanted, None, guessed.known)
+        picks = self._picks(slot, *wanted, None, guessed.left_out)
         looked = int(picks.paths.sum())
         progress = progress._replace(requests=1, n_inner=looked, rounds=1, looked=looked)
         slot = schedule.next_slot(progress, aim, it.settings, finite=True)
@@ -273,14 +275,14 @@ class Asking:
         it = self.estimator
         most = min(it.source.size or slot.scenarios / 2, self._most_picks, it.settings.pilot_picks)
         wanted = picking.pilot(slot, most, it.goal, it.source)
-        request = self._picks(slot, *wanted, None, Guesses.none(), deepens=not it.goal.paths)
-        return request.but(calls=_PILOT_CALLS) if it.foreign else request
+        request = self._picks(slot, *wanted, None, LeftOut.none(), deepens=not it.goal.paths)
+        return request.but(calls=_PILOT_CALLS) if it.draws_own_paths else request
 
     def _planned_picks(self, slot: schedule.Slot, plans: list[Plan]) -> Request:
-        found = [each for it, state in self._members if (each := it.analysis(state))]
+        analyses = [each for it, state in self._members if (each := it.analysis(state))]
         wanted = [picking.along_proxy(plan, self._most_picks) for plan in plans]
-        proxies, known = [it.proxy for it in found], [it.known for it in found]
-        return self._picks(slot, *blend.picks(wanted, proxies, known))
+        proxies, left_out = [it.proxy for it in analyses], [it.left_out for it in analyses]
+        return self._picks(slot, *blend.picks(wanted, proxies, left_out))
 
     def _picks(
         self,
@@ -288,14 +290,16 @@ class Asking:
         intensity: Intensity,
         each: int,
         proxy: Guide | None,
-        known: Guesses,
+        left_out: LeftOut,
         *,
         deepens: bool = True,
     ) -> Request:
         it, state, goal = self.estimator, self.state, self.estimator.goal
         number, sample = state.requests, state.sample
         held = sample.round[sample.intensity > 0] if sample and not it.full(state) else [number]
-        picked = it.source.pick(proxy, known, intensity, number, int(np.min(held, initial=number)))
+        picked = it.source.pick(
+            proxy, left_out, intensity, number, int(np.min(held, initial=number))
+        )
         if deepens and it.source.size and 0 < 2 * each * len(picked.ids) < slot.payoffs:
             # Where a few scenarios carry most of the weight there are no more to pick.
             each *= slot.payoffs // (each * len(picked.ids))

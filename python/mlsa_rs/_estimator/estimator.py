@@ -71,7 +71,7 @@ class Estimator(Analyst):
             n_outer=state.n_outer + request.drawn,
             n_inner=state.n_inner + int(request.paths[~np.isnan(means)].sum()),
         )
-        if self.foreign:
+        if self.draws_own_paths:
             state = record.record_habits(state, request, means)
         request, means = request.without_trials(), means[: request.own]
         if request.of_census:
@@ -88,10 +88,10 @@ class Estimator(Analyst):
 
     def concluded(self, state: State, request: Request) -> State:
         """The second half: the state with a new answer, if the `request` has ended a batch."""
-        if request.follow_ups and not request.number and (found := self.analysis(state)):
+        if request.follow_ups and not request.number and (latest := self.analysis(state)):
             planned = request.follow_ups.bandwidths
             state = state.but(
-                bandwidths=asking.opening_bandwidths(planned, found.sample, found.models)
+                bandwidths=asking.opening_bandwidths(planned, latest.sample, latest.models)
             )
         return state if state.progress.rounds else self._answered(state)
 
@@ -100,8 +100,8 @@ class Estimator(Analyst):
             return state.but(answer=state.answer or state.earlier)
         latest, goal = answers.infer(evidence), self.goal
         answer = answers.pooled(state.earlier, latest)
-        strikes = (state.strikes + 1) * schedule.unfit(answer, goal)
-        return state.answered(answer, goal.confidence_level).but(strikes=strikes)
+        unfit_answers = (state.unfit_answers + 1) * schedule.unfit(answer, goal)
+        return state.answered(answer, goal.confidence_level).but(unfit_answers=unfit_answers)
 
     def finish(self, state: State) -> State:
         """The state with an answer, if need be from first looks alone, and with the figures of the
@@ -113,8 +113,8 @@ class Estimator(Analyst):
         count = int(min(state.pool, goal.max_cost - state.n_inner - state.n_outer))
         if count * (1 - goal.alphas[-1]) < picking.LEAST_IN_TAIL / 10:
             return state
-        found = analysis.own_proxy_on_pool(state, self.source, goal, count)
-        return state.but(benchmarks=found, n_outer=state.n_outer + count)
+        benchmarks = analysis.own_proxy_on_pool(state, self.source, goal, count)
+        return state.but(benchmarks=benchmarks, n_outer=state.n_outer + count)
 
     def splits(self, state: State) -> tuple[Split, ...]:
         """Each level's contributions, if they are wanted and anything is known of them."""

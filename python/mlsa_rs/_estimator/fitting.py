@@ -15,7 +15,7 @@ from mlsa_rs._estimator.record import units_for
 from mlsa_rs._inference.sample import Looks, Sample
 from mlsa_rs._inference.working import excess_variance, fit_noise
 from mlsa_rs._proxy.fit import Data, Fit, fit
-from mlsa_rs._proxy.proxy import Axes, Folded, Sketch, Teacher, with_teachers
+from mlsa_rs._proxy.proxy import Axes, Folded, PriorProxy, Sketch, with_prior_proxies
 from mlsa_rs._proxy.structure import Structure, of_guides, structure_of
 from mlsa_rs._types import Array, Indices
 
@@ -40,7 +40,7 @@ class Setting(NamedTuple):
     axes: Axes
     structure: Structure
     #: Proxies that exist already. Their losses are further factors, and come last.
-    teachers: tuple[Teacher, ...] = ()
+    prior_proxies: tuple[PriorProxy, ...] = ()
 
     @classmethod
     def of(
@@ -49,20 +49,24 @@ class Setting(NamedTuple):
         axes: Axes,
         titles: Sequence[str],
         guided: bool,
-        teachers: tuple[Teacher, ...] = (),
+        prior_proxies: tuple[PriorProxy, ...] = (),
     ) -> "Setting":
         """From the factors of a `plain` sample. If `guided`, the last is the user's proxy."""
-        plain = with_teachers(plain[:: len(plain) // (MOST_PLAIN + 1) + 1], teachers)
-        if teachers:
+        plain = with_prior_proxies(plain[:: len(plain) // (MOST_PLAIN + 1) + 1], prior_proxies)
+        if prior_proxies:
             axes = Axes(*map(np.append, axes, Axes.of(plain[:, len(axes.centre) :])))
-        guides = ["your proxy"] * guided + [f"earlier proxy {at}" for at in range(len(teachers))]
-        if any(isinstance(it, Sketch) for it in teachers):
+        guides = ["your proxy"] * guided + [
+            f"earlier proxy {at}" for at in range(len(prior_proxies))
+        ]
+        if any(isinstance(it, Sketch) for it in prior_proxies):
             # A sketch has all that the factors can tell, so a fit to them would only add noise.
-            return cls(axes, of_guides(axes, titles, guides), teachers)
-        return cls(axes, structure_of(plain, axes, titles, guides), teachers)
+            return cls(axes, of_guides(axes, titles, guides), prior_proxies)
+        return cls(axes, structure_of(plain, axes, titles, guides), prior_proxies)
 
     def data(self, ids: Indices, factors: Array, losses: Array) -> Data:
-        return Data(self.axes, ids, with_teachers(factors, self.teachers), losses, self.structure)
+        return Data(
+            self.axes, ids, with_prior_proxies(factors, self.prior_proxies), losses, self.structure
+        )
 
 
 def plain_weights(looks: Looks) -> Array:
@@ -70,25 +74,25 @@ def plain_weights(looks: Looks) -> Array:
     return np.asarray(np.minimum(looks.paths, 4 * np.median(looks.paths)))
 
 
-def _weights(guess: Array, looks: Looks) -> tuple[Array, bool]:
+def _weights(proxy_value: Array, looks: Looks) -> tuple[Array, bool]:
     """Each mean's precision about a fit, and whether the misfit holds a deep one's well down."""
-    noise, plain = fit_noise(guess, looks), plain_weights(looks)
-    misfit, variance = excess_variance(guess, looks, noise, plain, 0.0)
+    noise, plain = fit_noise(proxy_value, looks), plain_weights(looks)
+    misfit, variance = excess_variance(proxy_value, looks, noise, plain, 0.0)
     # A quiet region counts no more than the tail does, which is where the fit matters.
-    variances = np.maximum(noise(guess), noise(np.quantile(guess, 0.8))) / looks.paths
+    variances = np.maximum(noise(proxy_value), noise(np.quantile(proxy_value, 0.8))) / looks.paths
     held_down = misfit > max(variances.min(), 2 * math.sqrt(variance))
     return 1 / (max(misfit, 0) + variances + 1e-30), bool(held_down)
 
 
-def _without_gains(guess: Array, looks: Looks) -> Array:
+def _without_gains(proxy_value: Array, looks: Looks) -> Array:
     """The means, with those raised that lie far below both their guess and the median.
 
     How large such a gain is has no bearing on the tail, but it would spoil the fit there.
     """
-    residuals = looks.mean - guess
-    noise = np.maximum(fit_noise(guess, looks)(guess) / looks.paths, looks.mean_var)
+    residuals = looks.mean - proxy_value
+    noise = np.maximum(fit_noise(proxy_value, looks)(proxy_value) / looks.paths, looks.mean_var)
     scatter = np.median(residuals**2) / _MEDIAN_SQUARE
-    floors = np.minimum(guess - _STRAY * np.sqrt(scatter + noise), np.median(looks.mean))
+    floors = np.minimum(proxy_value - _STRAY * np.sqrt(scatter + noise), np.median(looks.mean))
     return np.asarray(np.maximum(looks.mean, floors))
 
 
@@ -120,10 +124,12 @@ def fitted(
     weights, held_down = _weights(rough.left_out, looks)
     if folds > 1 and held_down and setting.structure.nodes:
         weights = _weights(fit(data, weights, 1).left_out, looks)[0]
-    found = fit(data, weights * emphasis, folds)
+    proxy_fit = fit(data, weights * emphasis, folds)
     # With its own mean left out, a pick that is unlike all others can get any guess at all.
-    guess = np.clip(found.left_out, data.losses.min(), data.losses.max())
-    return Fit(Folded(found.proxy.proxies, setting.teachers), guess, found.variances)
+    proxy_value = np.clip(proxy_fit.left_out, data.losses.min(), data.losses.max())
+    return Fit(
+        Folded(proxy_fit.proxy.proxies, setting.prior_proxies), proxy_value, proxy_fit.variances
+    )
 
 
 def fitted_to_many(
@@ -147,12 +153,12 @@ def fitted_to_many(
     if count <= _ANYWHERE + _NEAR:
         return of(np.arange(count), folds), count
     rows, others = np.split(np.random.default_rng(0).permutation(count), [_ANYWHERE])
-    guess = of(rows, 1).proxy(factors)[others]
-    top = guess >= np.quantile(guess, 1 - min(max(4 * tail, _NEAR / len(others)), 1))
-    found = of(rows := np.sort(np.append(rows, others[top][:_NEAR])), folds)
-    guess, variances = found.proxy(factors), np.full(count, found.variances.mean())
-    guess[rows], variances[rows] = found.left_out, found.variances
-    return Fit(found.proxy, guess, variances), len(rows)
+    proxy_value = of(rows, 1).proxy(factors)[others]
+    top = proxy_value >= np.quantile(proxy_value, 1 - min(max(4 * tail, _NEAR / len(others)), 1))
+    proxy_fit = of(rows := np.sort(np.append(rows, others[top][:_NEAR])), folds)
+    proxy_value, variances = proxy_fit.proxy(factors), np.full(count, proxy_fit.variances.mean())
+    proxy_value[rows], variances[rows] = proxy_fit.left_out, proxy_fit.variances
+    return Fit(proxy_fit.proxy, proxy_value, variances), len(rows)
 
 
 class PriorFit(NamedTuple):
@@ -193,30 +199,33 @@ def prior_fit(
     # The proxy's curves must reach as far as the valuations do.
     axes = Axes(*np.where(own.spread > _WIDER * axes.spread, own, axes))
     setting = Setting.of(plain, axes, titles, False)
-    found, count = fitted_to_many(setting, factors, looks, 1, tail, emphasis)
-    guess = found.left_out
+    proxy_fit, count = fitted_to_many(setting, factors, looks, 1, tail, emphasis)
+    proxy_value = proxy_fit.left_out
     if looks.lines.max() < 2:
-        looks = looks.scattered_about(guess)
-    high = float(np.quantile(found.proxy(plain), 1 - max(tail, 10 / len(plain))))
-    edge = min(high, float(np.quantile(guess, 1 - min(20 / len(guess), 1))))
-    near, noise = (guess >= edge) * emphasis * plain_weights(looks), fit_noise(guess, looks)
-    misfit, variance = excess_variance(guess, looks, noise, near, 0.0)
-    misfit = max(misfit - variance**0.5, float(np.average(found.variances, weights=near)))
+        looks = looks.scattered_about(proxy_value)
+    high = float(np.quantile(proxy_fit.proxy(plain), 1 - max(tail, 10 / len(plain))))
+    edge = min(high, float(np.quantile(proxy_value, 1 - min(20 / len(proxy_value), 1))))
+    near, noise = (
+        (proxy_value >= edge) * emphasis * plain_weights(looks),
+        fit_noise(proxy_value, looks),
+    )
+    misfit, variance = excess_variance(proxy_value, looks, noise, near, 0.0)
+    misfit = max(misfit - variance**0.5, float(np.average(proxy_fit.variances, weights=near)))
     payoff_var = float(noise(high)) if paths_known else None
-    return PriorFit(found.proxy, origin, unit, payoff_var, misfit, count)
+    return PriorFit(proxy_fit.proxy, origin, unit, payoff_var, misfit, count)
 
 
-def agreement(lesson: PriorFit, sample: Sample) -> tuple[float, float, float]:
+def agreement(prior: PriorFit, sample: Sample) -> tuple[float, float, float]:
     """The line through today's means against the earlier loss: its intercept and its slope, and
     the share of the variance of today's losses that it explains.
     """
     row, _, looks = sample.scenarios
     weights = plain_weights(looks)
-    old = with_teachers(sample.factors[row], [lesson.proxy])[:, -1]
+    old = with_prior_proxies(sample.factors[row], [prior.proxy])[:, -1]
     (spread, shared), (_, whole) = np.cov(old, looks.mean, aweights=weights, ddof=0)
     slope, noise = shared / max(spread, 1e-300), np.average(looks.mean_var, weights=weights)
     explained = slope * shared
     level = np.average(looks.mean - slope * old, weights=weights)
-    slope *= sample.unit / lesson.unit
-    intercept = sample.origin + sample.unit * level - slope * lesson.origin
+    slope *= sample.unit / prior.unit
+    intercept = sample.origin + sample.unit * level - slope * prior.origin
     return float(intercept), float(slope), float(explained / max(whole - noise, explained, 1e-300))

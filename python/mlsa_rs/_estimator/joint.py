@@ -51,7 +51,7 @@ class Joint(Estimator):
 
     @cached_property
     def _recorder(self) -> Estimator:
-        return self._single(0, foreign=False)
+        return self._single(0, draws_own_paths=False)
 
     def _shared(self, state: State, stored: tuple[State, ...], count: int) -> list[State]:
         factors = state.sample.factors if state.sample else None
@@ -103,15 +103,15 @@ class Joint(Estimator):
 
     def _requests(self, request: Request, members: list[tuple[Estimator, State]]) -> list[Request]:
         """Each variant's view of a request, with its own bandwidths and the parts that it keeps."""
-        found = []
+        views = []
         for at, (it, _) in enumerate(members):
             own, asked = request, request.follow_ups
             if asked and asked.bandwidths.ndim > 1:
                 own = own.but(follow_ups=asked._replace(bandwidths=asked.bandwidths[at]))
-            found.append(
+            views.append(
                 own.but(split=record.lines_to_split(own, it.goal.parts)) if it.goal.parts else own
             )
-        return found
+        return views
 
     def finish(self, state: State) -> State:
         finished = [it.finish(own) for it, own in self.members(state)]
@@ -122,10 +122,10 @@ class Joint(Estimator):
         earlier. There are none until every variant has an answer.
         """
         members = self.members(state)
-        if not all(found := [own.answer for _, own in members]):
+        if not all(own_answers := [own.answer for _, own in members]):
             return ()
         if counts := [own.counted for _, own in members if own.counted]:
-            both = itertools.combinations(zip(filter(None, found), counts, strict=True), 2)
+            both = itertools.combinations(zip(filter(None, own_answers), counts, strict=True), 2)
             return tuple(pairs.of_census(*later, *earlier) for earlier, later in both)
         if not all(evidence := [it.evidence(own) for it, own in members]):
             return state.earlier_pairs

@@ -28,17 +28,18 @@ _MOST_PLAIN = 20_000
 class Reviewer(Estimator):
     """An estimator that asks for nothing, and has its one analysis."""
 
-    found: Analysis | None = field(default=None, repr=False)
+    only_analysis: Analysis | None = field(default=None, repr=False)
 
     def analysis(self, state: State) -> Analysis | None:
-        return self.found
+        return self.only_analysis
 
     @cached_property
     def runs(self) -> list[Finished]:
-        it = self.found
+        it = self.only_analysis
         assert it is not None
         return [
-            Finished(it.sample, it.guess, it.fit_vars, it.pool, it.noise, at) for at in it.tails
+            Finished(it.sample, it.proxy_value, it.fit_vars, it.pool, it.noise, at)
+            for at in it.tails
         ]
 
 
@@ -58,11 +59,11 @@ def review(
     setting = fitting.Setting.of(plain, Axes.of(plain), source.titles, goal.guided)
     knots = np.geomspace(3 * tails[0], tails[-1] / 2.5, 5 + 2 * (len(tails) > 1))
     setting.structure.tails = knots[knots < 0.3].tolist()
-    found = fitting.fitted_to_many(setting, sample.factors, sample.first, FOLDS, tails[0])[0]
+    proxy_fit = fitting.fitted_to_many(setting, sample.factors, sample.first, FOLDS, tails[0])[0]
     if alone:
-        sample = dataclasses.replace(sample, first=sample.first.scattered_about(found.left_out))
-    analysis = with_pool(sample, found, setting, source, goal, 0)
-    reviewer = Reviewer(source, goal, 0, found=analysis)
+        sample = dataclasses.replace(sample, first=sample.first.scattered_about(proxy_fit.left_out))
+    analysis = with_pool(sample, proxy_fit, setting, source, goal, 0)
+    reviewer = Reviewer(source, goal, 0, only_analysis=analysis)
     answer = finished.infer(reviewer.runs)
     if alone:
         sorted_ = map(Law.of_points(looks.mean, masses).measures, tails)

@@ -41,7 +41,7 @@ class State:
     benchmarks: tuple[Uncertainty, ...] = ()
     habits: Habits = field(default_factory=Habits)
     #: Answers in a row in which the loss looked unfit.
-    strikes: int = 0
+    unfit_answers: int = 0
     #: Scenarios valued, and their payoffs, by the power of two that their paths round up to.
     depths: Array = field(default_factory=lambda: np.zeros((2, 64)))
     #: A row for each answer, which `History` reads.
@@ -67,7 +67,10 @@ class State:
 
     def answered(self, answer: Answer, level: float) -> "State":
         """The state with a new answer, whose intervals go into the history at this `level`."""
-        row = [[*each.known.centre, *each.known.half_widths(level)] for each in answer.levels]
+        row = [
+            [*each.uncertainty.centre, *each.uncertainty.half_widths(level)]
+            for each in answer.levels
+        ]
         history = *self.history, np.append([self.n_inner, self.n_inner + self.n_outer], row)
         return self.but(answer=answer, history=history)
 
@@ -83,4 +86,4 @@ class State:
             rounds = int(np.count_nonzero(np.diff(sample.round[sample.waiting], prepend=-1)))
             looked = sample.payoffs(sample.waiting)
         counts = self.requests, self.n_outer, self.n_inner
-        return Progress(*counts, rounds, looked, self.answer, self.strikes, self.history)
+        return Progress(*counts, rounds, looked, self.answer, self.unfit_answers, self.history)

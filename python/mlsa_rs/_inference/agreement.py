@@ -99,12 +99,12 @@ def slip(anchors: Anchors, new: Array, variants: Array, false_alarm: float) -> s
     return ""
 
 
-def scatter_ratio(looks: Looks, guess: Array) -> tuple[float, bool]:
+def scatter_ratio(looks: Looks, proxy_value: Array) -> tuple[float, bool]:
     """The squared residuals over the squared errors, and whether that is plainly below one.
 
     Independent noise cannot be fitted, so it is all in the residuals.
     """
-    stated, squares = looks.paths * looks.mean_var, looks.paths * (looks.mean - guess) ** 2
+    stated, squares = looks.paths * looks.mean_var, looks.paths * (looks.mean - proxy_value) ** 2
     ratio = float(squares.sum() / max(stated.sum(), 1e-300))
     # One large payoff makes both a residual and an error, and so shows too little variance.
     variance = max(np.sum((squares - ratio * stated) ** 2), 2 * ratio**2 * np.sum(stated**2))

@@ -29,7 +29,7 @@ _BLIND_MARGIN = 1.5
 class Estimate:
     """VaR and ES at one level, in the loss's own unit."""
 
-    known: Uncertainty
+    uncertainty: Uncertainty
     #: The distance over which the tail's probability falls by a factor e.
     scale: float
     #: The error by its named terms, and the part of the variance that is inner noise.
@@ -66,7 +66,7 @@ class Answer:
 
 def clearing_paths(model: Working) -> float:
     """The paths that tell an ordinary scenario's loss from one at the VaR."""
-    median, var = model.law.quantile(0.5), model.pair[0]
+    median, var = model.law.quantile(0.5), model.var_es[0]
     noise = float(model.noise(median) + model.noise(var)) / 2
     return _CLEARANCE**2 * noise / max(var - median, 2 * model.scale, FINEST) ** 2
 
@@ -107,16 +107,21 @@ def skewness(seen: Array, misfit_share: Array, counts: Array) -> Array:
 
 def estimate_of(evidence: LevelSample) -> Estimate:
     """The estimate at one level, with its error terms and its checks."""
-    sample, found, misfit_var = evidence.sample, evidence.correction, evidence.model.misfit_var
+    sample, correction, misfit_var = evidence.sample, evidence.correction, evidence.model.misfit_var
     terms = {name: term(evidence) for name, term in errors.TERMS.items()}
-    known, sampling = summed(evidence.pair, terms, evidence.effects), terms["sampling"].variance
+    uncertainty, sampling = (
+        summed(evidence.var_es, terms, evidence.effects),
+        terms["sampling"].variance,
+    )
     # Noise and misfit share the variance as they do in a follow-up.
-    of_misfit = np.maximum(sampling - errors.sure_variance(found), 0)
-    of_misfit *= misfit_var / (misfit_var + found.typical_var + 1e-300)
-    share = of_misfit / np.maximum(np.diag(known.covariance), 1e-300)
-    known = dataclasses.replace(known, skew=skewness(known.skew, share, found.counts))
+    of_misfit = np.maximum(sampling - errors.sure_variance(correction), 0)
+    of_misfit *= misfit_var / (misfit_var + correction.typical_var + 1e-300)
+    share = of_misfit / np.maximum(np.diag(uncertainty.covariance), 1e-300)
+    uncertainty = dataclasses.replace(
+        uncertainty, skew=skewness(uncertainty.skew, share, correction.counts)
+    )
     return Estimate(
-        known.scaled(sample.origin, sample.unit),
+        uncertainty.scaled(sample.origin, sample.unit),
         sample.unit * evidence.model.scale,
         {name: it.scaled(sample.unit) for name, it in terms.items()},
         sample.unit**2 * (sampling - of_misfit),
@@ -128,25 +133,25 @@ def estimate_of(evidence: LevelSample) -> Estimate:
 def _whole(evidence: LevelSample) -> tuple[Units, float]:
     sample, rows = evidence.sample, evidence.sample.counted
     weights = pick_weights(sample, rows)
-    units = units_of(sample, rows, evidence.guess, weights)
-    return units, float(np.average(units.first.mean - units.guess, weights=units.weight))
+    units = units_of(sample, rows, evidence.proxy_value, weights)
+    return units, float(np.average(units.first.mean - units.proxy_value, weights=units.weight))
 
 
 def residuals_of(evidence: LevelSample) -> tuple[Units, Array]:
     """The units with their weights for a mean, and their first looks' residuals about theirs."""
     units, shift = _whole(evidence)
-    return units, units.first.mean - units.guess - shift
+    return units, units.first.mean - units.proxy_value - shift
 
 
 def expected_loss(evidence: LevelSample) -> tuple[float, float]:
     """The proxy's mean plus the first looks' weighted mean residual, and its variance."""
     sample, law, (units, shift) = evidence.sample, evidence.pool, _whole(evidence)
     # No pick bears out a proxy beyond the range of the picks' own.
-    values = np.clip(law.values, units.guess.min(), units.guess.max())
+    values = np.clip(law.values, units.proxy_value.min(), units.proxy_value.max())
     mean = float(law.masses @ values)
     of_pool = 0.0 if evidence.is_given else float(law.masses @ (values - mean) ** 2) / law.count
-    residuals = units.first.mean - units.guess
-    noise = evidence.model.noise(units.guess) / units.first.paths
+    residuals = units.first.mean - units.proxy_value
+    noise = evidence.model.noise(units.proxy_value) / units.first.paths
     squares = units.unsampled * (residuals - shift) ** 2 + (1 - units.unsampled) * noise
     variance = float(units.weight**2 @ squares) + of_pool
     return sample.origin + sample.unit * (mean + shift), sample.unit**2 * variance
@@ -160,14 +165,14 @@ def infer(levels: Sequence[LevelSample]) -> Answer:
 
 
 def _both(old: Estimate, new: Estimate, a: float, b: float) -> Estimate:
-    covariances = a**2 * old.known.covariance, b**2 * new.known.covariance
+    covariances = a**2 * old.uncertainty.covariance, b**2 * new.uncertainty.covariance
     parts = np.array([np.diag(each) for each in covariances])
     parts = parts / np.maximum(parts.sum(axis=0), 1e-300)
-    known = Uncertainty(
-        a * old.known.centre + b * new.known.centre,
+    uncertainty = Uncertainty(
+        a * old.uncertainty.centre + b * new.uncertainty.centre,
         covariances[0] + covariances[1],
-        a * old.known.allowance + b * new.known.allowance,
-        skew=parts[0] ** 1.5 * old.known.skew + parts[1] ** 1.5 * new.known.skew,
+        a * old.uncertainty.allowance + b * new.uncertainty.allowance,
+        skew=parts[0] ** 1.5 * old.uncertainty.skew + parts[1] ** 1.5 * new.uncertainty.skew,
     )
     terms = {
         name: ErrorTerm(a**2 * one.variance + b**2 * two.variance, a * one.bias + b * two.bias)
@@ -176,7 +181,9 @@ def _both(old: Estimate, new: Estimate, a: float, b: float) -> Estimate:
     }
     noise = a**2 * old.noise_variance + b**2 * new.noise_variance
     count = old.screened + new.screened
-    return dataclasses.replace(new, known=known, terms=terms, noise_variance=noise, screened=count)
+    return dataclasses.replace(
+        new, uncertainty=uncertainty, terms=terms, noise_variance=noise, screened=count
+    )
 
 
 def pooled(earlier: Answer | None, latest: Answer) -> Answer:
@@ -188,7 +195,7 @@ def pooled(earlier: Answer | None, latest: Answer) -> Answer:
     # An answer may know nothing of the mean.
     c = a if math.isfinite(earlier.mean_variance) else 0.0
     return Answer(
-        tuple(_both(*pair, a, b) for pair in zip(earlier.levels, latest.levels, strict=True)),
+        tuple(_both(*var_es, a, b) for var_es in zip(earlier.levels, latest.levels, strict=True)),
         c * earlier.mean + (1 - c) * latest.mean,
         (c and c**2 * earlier.mean_variance) + (1 - c) ** 2 * latest.mean_variance,
         total,

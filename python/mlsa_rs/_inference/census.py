@@ -74,9 +74,9 @@ def _estimate(looks: Looks, masses: Array, tail: float, level: float) -> Estimat
     variance = np.array([error**2, es_variance])
     # With this allowance, the VaR's interval at `level` reaches to both bounds.
     bias = np.array([(z - max(ndtri(level), 0)) * error, lifted / 2 + max(middle - es, 0)])
-    known = Uncertainty(np.array([middle, max(middle, es)]), np.diag(variance), bias)
+    uncertainty = Uncertainty(np.array([middle, max(middle, es)]), np.diag(variance), bias)
     terms = {"census": ErrorTerm(variance, bias)}
-    return Estimate(known, law.scale(tail), terms, variance, screened=math.inf)
+    return Estimate(uncertainty, law.scale(tail), terms, variance, screened=math.inf)
 
 
 def infer(looks: Looks, masses: Array, tails: list[float], level: float) -> Answer:

@@ -35,7 +35,7 @@ _LONG_LINE = 50
 
 
 def _near(evidence: LevelSample) -> str:
-    return f"{evidence.sample.origin + evidence.sample.unit * evidence.pair[0]:.4g}"
+    return f"{evidence.sample.origin + evidence.sample.unit * evidence.var_es[0]:.4g}"
 
 
 def varying_loss(evidence: LevelSample) -> Check:
@@ -62,9 +62,9 @@ def enough_near(count: float, valued: str) -> Check:
 def scenarios_at_the_var(evidence: LevelSample) -> Check:
     if not len(evidence.units.followed):
         return Check(SAMPLE, False, "No scenario has had a follow-up yet.", assessed=False)
-    units, found = evidence.units, evidence.correction
-    looked = effective_count(units.weight * found.expected.slopes, units.unsampled + 1e-3)
-    counts = np.maximum(found.counts, np.minimum(looked / _LOOKS_A_FOLLOW_UP, _LEAST_NEAR))
+    units, correction = evidence.units, evidence.correction
+    looked = effective_count(units.weight * correction.expected.slopes, units.unsampled + 1e-3)
+    counts = np.maximum(correction.counts, np.minimum(looked / _LOOKS_A_FOLLOW_UP, _LEAST_NEAR))
     return enough_near(float(counts.min()), "valued with many paths, in effect")
 
 
@@ -87,7 +87,7 @@ def inner_noise(evidence: LevelSample) -> Check:
         detail = "No scenario has had a follow-up yet, so the noise may still hide the tail."
         return Check(RESOLUTION, False, detail, assessed=False)
     # A tail with no width of its own, as under a cap, is still seen beside the rest of the law.
-    scale = max(model.scale, _FLAT_TAIL * (model.pair[0] - model.law.quantile(0.5)))
+    scale = max(model.scale, _FLAT_TAIL * (model.var_es[0] - model.law.quantile(0.5)))
     if evidence.is_given:
         scale = max(scale, math.sqrt(model.law.variance + model.misfit_var) / 4)
     if noise_sd <= _COARSEST * scale:
@@ -108,7 +108,7 @@ def inner_noise(evidence: LevelSample) -> Check:
 def _has_ties(evidence: LevelSample) -> bool:
     """Whether many scenarios have exactly the loss that lies nearest to the VaR."""
     second = evidence.correction.second
-    gaps = second.mean[second.squares == 0] - evidence.pair[0]
+    gaps = second.mean[second.squares == 0] - evidence.var_es[0]
     near = gaps[np.abs(gaps) < 3 * evidence.model.scale]
     if not len(near):
         return False
@@ -138,10 +138,12 @@ def tail_indices(evidence: LevelSample) -> list[tuple[float, float]]:
     """Hill's index, and the number of losses that it reads: of the misfit, and of the proxy."""
     sample, model, law = evidence.sample, evidence.model, evidence.pool
     row, _, looks = sample.scenarios
-    guess, median = evidence.guess[row], law.quantile(0.5)
-    noise = np.maximum(model.noise(guess) / looks.paths, looks.mean_var)
+    proxy_value, median = evidence.proxy_value[row], law.quantile(0.5)
+    noise = np.maximum(model.noise(proxy_value) / looks.paths, looks.mean_var)
     # Each residual is scaled to the misfit's own variance, however deep its valuation.
-    misfits = (looks.mean - guess) * np.sqrt(model.misfit_var / (model.misfit_var + noise + 1e-200))
+    misfits = (looks.mean - proxy_value) * np.sqrt(
+        model.misfit_var / (model.misfit_var + noise + 1e-200)
+    )
     misfits -= np.median(misfits)
     # A misfit counts by what it adds to a loss at the VaR.
     height = max(law.quantile(model.tail) - median, float(np.median(np.abs(misfits))))
@@ -149,21 +151,21 @@ def tail_indices(evidence: LevelSample) -> list[tuple[float, float]]:
     close = np.median(noise) < model.scale**2 and np.median(looks.paths) > _LONG_LINE
     count = max(math.sqrt(len(row)), min(_LEAST_EXTREMES, len(row) / 4) * close)
     misfit_law = Law.of_points(misfits, np.ones(len(row)))
-    found = [(hill(misfit_law, count / len(row), -height), count)]
+    indices = [(hill(misfit_law, count / len(row), -height), count)]
     if not evidence.is_given:
         # The last bin of the law has no upper end, so the estimate must reach well below it.
         count = min(max(_POOL_EXTREMES, 30 * law.masses[-1] * law.count), law.count / 4)
-        origin = min(median, model.pair[0] - 2 * model.scale) - 2 * model.misfit_sd
-        found.append((hill(law, count / law.count, origin), count))
-    return found
+        origin = min(median, model.var_es[0] - 2 * model.scale) - 2 * model.misfit_sd
+        indices.append((hill(law, count / law.count, origin), count))
+    return indices
 
 
 def light_tail(evidence: LevelSample, *, resolved: bool) -> Check:
     """Passed if each index is two standard errors below 1/2, and failed if one is above 1/2."""
-    found = tail_indices(evidence)
-    gamma = max(index for index, _ in found)
-    bound = max(index * (1 + 2 / math.sqrt(count)) for index, count in found)
-    enough = min(count for _, count in found) >= _LEAST_EXTREMES
+    indices = tail_indices(evidence)
+    gamma = max(index for index, _ in indices)
+    bound = max(index * (1 + 2 / math.sqrt(count)) for index, count in indices)
+    enough = min(count for _, count in indices) >= _LEAST_EXTREMES
     if enough and bound < _HEAVY:
         detail = (
             f"The tail is light enough for the ES (index {gamma:.2g}; the limit is {_HEAVY:g})."

@@ -106,15 +106,18 @@ def rows_of(
 
 def of_sample(evidence: LevelSample, first: PartLooks, second: PartLooks) -> Split:
     """One half of a follow-up weighs the other's parts, so no part gains from its own noise."""
-    sample, found, units = evidence.sample, evidence.correction, evidence.units
+    sample, correction, units = evidence.sample, evidence.correction, evidence.units
     places = np.full(len(sample), -1)
     places[units.row[units.followed]] = np.arange(len(units.followed))
     counted = places[second.rows] >= 0
     at, halves = places[second.rows[counted]], second.values[counted]
-    guess, half_var = evidence.guess[second.rows[counted]], 2 * found.second_var[at]
-    noise = found.typical_var if len(at) else 0.0
+    proxy_value, half_var = (
+        evidence.proxy_value[second.rows[counted]],
+        2 * correction.second_var[at],
+    )
+    noise = correction.typical_var if len(at) else 0.0
     width = max(evidence.bandwidth, math.sqrt(3 * noise))
-    others = halves.sum(axis=2)[:, ::-1] - found.shifts[0]
+    others = halves.sum(axis=2)[:, ::-1] - correction.shifts[0]
     ones = evidence.weights[first.rows] / first.shares
     twos = units.follow_up_weight[at] / second.shares[counted]
     plain, corrections = [], []
@@ -123,24 +126,27 @@ def of_sample(evidence: LevelSample, first: PartLooks, second: PartLooks) -> Spl
         kernel = Kernel.of(evidence.model, each, lift=2)
         top_up = np.maximum(each**2 - half_var, each**2 / 10)
         seen = np.stack([kernel.terms(half, top_up).slopes for half in others.T], axis=2)
-        surplus = seen - kernel.expected(guess).slopes[..., None]
-        plain.append((ones * kernel.expected(evidence.guess[first.rows]).slopes)[..., None])
+        surplus = seen - kernel.expected(proxy_value).slopes[..., None]
+        plain.append((ones * kernel.expected(evidence.proxy_value[first.rows]).slopes)[..., None])
         corrections.append(twos[:, None] * surplus / 2)
     rows = rows_of(first.values, halves, ones, plain, corrections)
     return split_of(rows, sample.origin, sample.unit, sample.payoffs(sample.counted))
 
 
-def shares_of(split: Split, known: Uncertainty, pair: Array) -> tuple[Array, Doubt]:
+def shares_of(split: Split, uncertainty: Uncertainty, var_es: Array) -> tuple[Array, Doubt]:
     """The contributions that sum to this `pair` of VaR and ES, and their errors."""
-    values, sizes = split.rest + np.outer(pair, split.slopes), np.abs(split.slopes) + 1e-100
-    own, shared = np.sqrt(split.variance), np.outer(np.sqrt(np.diag(known.covariance)), sizes)
+    values, sizes = split.rest + np.outer(var_es, split.slopes), np.abs(split.slopes) + 1e-100
+    own, shared = np.sqrt(split.variance), np.outer(np.sqrt(np.diag(uncertainty.covariance)), sizes)
     # The two errors come of the same payoffs, so they are taken to go together.
     errors = own + shared
     with np.errstate(invalid="ignore"):
         share = np.nan_to_num(own / errors)
-    spread = share**2 / split.freedom + (1 - share) ** 2 / known.freedom[:, None]
-    moved, rounding = np.nan_to_num(np.abs(pair - known.centre)), 1e-12 * np.abs(values).sum(axis=1)
-    allowances = split.allowance + np.outer(known.allowance + moved, sizes)
+    spread = share**2 / split.freedom + (1 - share) ** 2 / uncertainty.freedom[:, None]
+    moved, rounding = (
+        np.nan_to_num(np.abs(var_es - uncertainty.centre)),
+        1e-12 * np.abs(values).sum(axis=1),
+    )
+    allowances = split.allowance + np.outer(uncertainty.allowance + moved, sizes)
     return values, Doubt(
         errors, np.maximum(allowances, rounding[:, None]), 1 / np.maximum(spread, 1e-9)
     )

@@ -53,23 +53,23 @@ class Correction:
 
     @cached_property
     def expected(self) -> Terms:
-        return self.kernel.expected(self.units.guess)
+        return self.kernel.expected(self.units.proxy_value)
 
     @cached_property
     def first_var(self) -> Array:
         """The usual variance of each first look."""
-        return self.model.noise(self.units.guess) / self.units.first.paths
+        return self.model.noise(self.units.proxy_value) / self.units.first.paths
 
     @cached_property
     def first_strays(self) -> Mask:
-        return self.model.strays(self.units.guess, self.units.first)
+        return self.model.strays(self.units.proxy_value, self.units.first)
 
     @cached_property
     def _strays(self) -> Mask:
         """The units whose first look or follow-up is a stray."""
-        found, rows = self.first_strays.copy(), self.units.followed
-        found[rows] |= self.model.strays(self.units.guess[rows], self.second)
-        return found
+        strays, rows = self.first_strays.copy(), self.units.followed
+        strays[rows] |= self.model.strays(self.units.proxy_value[rows], self.second)
+        return strays
 
     @cached_property
     def _shares(self) -> Array:
@@ -80,7 +80,7 @@ class Correction:
     def forecast(self, shift: float = 0.0) -> Array:
         """The mean of each unit's loss, less the `shift`, after its first look."""
         units = self.units
-        return units.guess + self._shares * (units.first.mean - shift - units.guess)
+        return units.proxy_value + self._shares * (units.first.mean - shift - units.proxy_value)
 
     @cached_property
     def forecast_var(self) -> Array:
@@ -103,12 +103,12 @@ class Correction:
     @cached_property
     def moments(self) -> Moments:
         """For a typical follow-up of every unit. With no follow-ups, there is nothing to expect."""
-        kernel, guess = self.kernel, self.units.guess
+        kernel, proxy_value = self.kernel, self.units.proxy_value
         if not len(self.units.followed):
-            return Moments(np.zeros(len(guess)), *np.zeros((2, 2, len(guess))))
+            return Moments(np.zeros(len(proxy_value)), *np.zeros((2, 2, len(proxy_value))))
         rho, mean_var = kernel.tempering(self.typical_var), self.forecast_var + self.typical_var
         total_var = kernel.width**2 - rho**2 * (kernel.misfit_var - self.forecast_var)
-        centres = guess + rho * (self.forecast() - guess)
+        centres = proxy_value + rho * (self.forecast() - proxy_value)
         slopes, scatter = kernel.spread(centres, rho**2 * mean_var, total_var)
         return Moments(mean_var, (slopes - self.expected.slopes) / rho, scatter / rho**4)
 
@@ -136,8 +136,10 @@ class Correction:
         units, kernel, rows, base = self.units, self.kernel, self.units.followed, self.expected
         centres, deep_mean = self.forecast(shift), self.second.mean - shift
         seen = kernel.terms(centres, kernel.bandwidth**2 + self.forecast_var).values
-        deep = kernel.observed(units.guess[rows], deep_mean, self.second.mean_var, self.second_var)
-        first_step = base.slopes * (centres - units.guess)
+        deep = kernel.observed(
+            units.proxy_value[rows], deep_mean, self.second.mean_var, self.second_var
+        )
+        first_step = base.slopes * (centres - units.proxy_value)
         second_step = base.slopes[:, rows] * (deep_mean - centres[rows])
         unused = base.slopes * (units.first.mean - shift - centres)
 
@@ -157,7 +159,7 @@ class Correction:
     def _near(self) -> "Correction":
         """The same, without the units whose terms are zero at any shift within its reach."""
         units, kernel = self.units, self.kernel
-        highest = np.maximum(units.guess, self.forecast())
+        highest = np.maximum(units.proxy_value, self.forecast())
         lowest = kernel.threshold - (FAR + 2) * np.sqrt(kernel.width**2 + self.forecast_var)
         near = np.flatnonzero((highest > lowest) | (units.second.paths > 0))
         return dataclasses.replace(self, units=units.part(near), given_beta=self.beta)
@@ -227,19 +229,19 @@ def misfit_changes(model: Working, blur_var: float = 0.0) -> Array:
     return np.asarray(others - own)
 
 
-def damping_weights(found: Correction) -> Array:
+def damping_weights(correction: Correction) -> Array:
     """The weight B^2 / (B^2 + V) for the VaR and for the ES, as a column (equation 8).
 
     V is the curved part's variance, and B its likely size: the most that another misfit would
     change, or what the part itself shows beyond V.
     """
-    units, moments, gains = found.units, found.moments, found.kernel.gains[:, None]
+    units, moments, gains = correction.units, correction.moments, correction.kernel.gains[:, None]
     if not len(units.followed):
         return np.zeros((2, 1))
-    curved = found.parts(0.0)[1] / gains
+    curved = correction.parts(0.0)[1] / gains
     expected = (moments.slopes**2 * moments.mean_var + moments.scatter) / gains**2
     seen = (units.by_chance(curved) ** 2).sum(axis=1)
     variance = np.maximum(seen, expected @ units.follow_up_odds)
-    likely = np.max(misfit_changes(found.model) ** 2, axis=0)
+    likely = np.max(misfit_changes(correction.model) ** 2, axis=0)
     square = np.maximum(likely, curved.sum(axis=(0, 2)) ** 2 - variance)
     return np.asarray(square / (square + variance + 1e-300))[:, None]

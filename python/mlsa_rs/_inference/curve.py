@@ -69,12 +69,16 @@ def of_sample(
     points = []
     for tail in _grid(tails, wider_tail(tails[0])):
         at = int(np.argmin(np.abs(np.log(np.divide(tails, tail)))))
-        found, nearest = answer.levels[at], levels[at]
+        estimate, nearest = answer.levels[at], levels[at]
         if tail != tails[at]:
-            found = estimate_of(dataclasses.replace(nearest, tail=tail))
-        half = math.inf if found.unmet("var") else found.known.half_widths(confidence_level)[0]
+            estimate = estimate_of(dataclasses.replace(nearest, tail=tail))
+        half = (
+            math.inf
+            if estimate.unmet("var")
+            else estimate.uncertainty.half_widths(confidence_level)[0]
+        )
         if math.isfinite(half) or tails[0] >= tail >= tails[-1]:
-            shift = found.known.centre[0] - model(cut_of(law, tail))
+            shift = estimate.uncertainty.centre[0] - model(cut_of(law, tail))
             points.append([-math.log(tail), shift, min(half, 1e300)])
     logs, shifts, halves = np.array(points).T
     fine = np.interp(np.arange(_BETWEEN * (len(logs) - 1) + 1) / _BETWEEN, range(len(logs)), logs)
@@ -90,6 +94,6 @@ def of_sample(
     # A given set's survival function moves in steps of one scenario.
     return Tail(
         np.array([centre, chances]),
-        np.array([low, chances - law.grain]),
-        np.array([high[::-1], chances + law.grain]),
+        np.array([low, chances - law.scenario_mass]),
+        np.array([high[::-1], chances + law.scenario_mass]),
     )

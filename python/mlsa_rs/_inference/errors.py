@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mlsa_rs._inference import correction, rough
-from mlsa_rs._inference.correction import Correction
+from mlsa_rs._inference import rough
+from mlsa_rs._inference.correction import Correction, misfit_changes
 from mlsa_rs._inference.level import LevelSample
 from mlsa_rs._inference.working import Working, risk
 from mlsa_rs._stats.order import order_variance, pool_variance
@@ -34,35 +34,39 @@ class ErrorTerm(NamedTuple):
         return ErrorTerm(unit**2 * self.variance, unit * self.bias)
 
 
-def _follow_up_slopes(found: Correction) -> Array:
+def _follow_up_slopes(correction: Correction) -> Array:
     """The slope of each unit's effect on its follow-up's mean, for a unit of weight."""
-    slopes = (1 - found.beta) * found.expected.slopes + found.damping * found.moments.slopes
-    return np.asarray(slopes / found.gains)
+    slopes = (
+        1 - correction.beta
+    ) * correction.expected.slopes + correction.damping * correction.moments.slopes
+    return np.asarray(slopes / correction.gains)
 
 
-def sure_variance(found: Correction) -> Array:
+def sure_variance(correction: Correction) -> Array:
     """The inner noise of given scenarios, as far as they were sure to be valued.
 
     It is what like scenarios show, or what their own lines do if that is more.
     """
-    units, rows = found.units, found.units.followed
+    units, rows = correction.units, correction.units.followed
     weights = units.weight**2 * (1 - units.unsampled)
-    first = (found.beta * found.expected.slopes / found.gains) ** 2 * weights
-    second = (_follow_up_slopes(found) ** 2 * weights)[:, rows] / units.follow_up_chance[rows]
-    usual = first @ found.first_var + second @ found.second_var
+    first = (correction.beta * correction.expected.slopes / correction.gains) ** 2 * weights
+    second = (_follow_up_slopes(correction) ** 2 * weights)[:, rows] / units.follow_up_chance[rows]
+    usual = first @ correction.first_var + second @ correction.second_var
     return np.asarray(
-        np.maximum(usual, first @ units.first.mean_var + second @ found.second.mean_var)
+        np.maximum(usual, first @ units.first.mean_var + second @ correction.second.mean_var)
     )
 
 
-def expected_variance(found: Correction) -> Array:
+def expected_variance(correction: Correction) -> Array:
     """The rest of the variance, as the working model expects it of these chances."""
-    units, moments, misfit_var = found.units, found.moments, found.model.misfit_var
-    residual_var = misfit_var + found.first_var
-    share = found.beta + (1 - found.beta) * misfit_var / (residual_var + 1e-200)
-    first = (share * found.expected.slopes / found.gains) ** 2 * residual_var
-    second = _follow_up_slopes(found) ** 2 * (moments.mean_var + found.model.misfit_var_error)
-    second += moments.scatter * (found.damping / found.gains) ** 2
+    units, moments, misfit_var = correction.units, correction.moments, correction.model.misfit_var
+    residual_var = misfit_var + correction.first_var
+    share = correction.beta + (1 - correction.beta) * misfit_var / (residual_var + 1e-200)
+    first = (share * correction.expected.slopes / correction.gains) ** 2 * residual_var
+    second = _follow_up_slopes(correction) ** 2 * (
+        moments.mean_var + correction.model.misfit_var_error
+    )
+    second += moments.scatter * (correction.damping / correction.gains) ** 2
     return np.asarray(first @ (units.weight**2 * units.unsampled) + second @ units.follow_up_odds)
 
 
@@ -71,12 +75,14 @@ def doubted_variance(evidence: LevelSample) -> Array:
 
     A first look may hint at that, without being a stray.
     """
-    found, (chances, centres, variances) = evidence.correction, evidence.doubts
-    units, kernel, shift = found.units, found.kernel, found.var_shift
+    correction, (chances, centres, variances) = evidence.correction, evidence.doubts
+    units, kernel, shift = correction.units, correction.kernel, correction.var_shift
     wrong = kernel.terms(centres - shift, kernel.bandwidth**2 + variances).values
-    right = kernel.terms(found.forecast(shift), kernel.bandwidth**2 + found.forecast_var).values
-    effects = units.weight * np.maximum(wrong - right, 0) / found.gains
-    return np.asarray(effects**2 @ (chances * (units.second.paths == 0) * ~found.first_strays))
+    right = kernel.terms(
+        correction.forecast(shift), kernel.bandwidth**2 + correction.forecast_var
+    ).values
+    effects = units.weight * np.maximum(wrong - right, 0) / correction.gains
+    return np.asarray(effects**2 @ (chances * (units.second.paths == 0) * ~correction.first_strays))
 
 
 def sampling_error(evidence: LevelSample) -> ErrorTerm:
@@ -84,10 +90,10 @@ def sampling_error(evidence: LevelSample) -> ErrorTerm:
 
     A few picks can show too little variance, so it is at least what the working model expects.
     """
-    found = evidence.correction
+    correction = evidence.correction
     seen = (evidence.effects**2).sum(axis=1)
-    of_chance = np.maximum(seen, expected_variance(found)) + doubted_variance(evidence)
-    return ErrorTerm.of(variance=sure_variance(found) + of_chance)
+    of_chance = np.maximum(seen, expected_variance(correction)) + doubted_variance(evidence)
+    return ErrorTerm.of(variance=sure_variance(correction) + of_chance)
 
 
 def hidden_sd(evidence: LevelSample) -> float:
@@ -99,7 +105,7 @@ def hidden_sd(evidence: LevelSample) -> float:
 def weights_variance(model: Working) -> Array:
     """With unequal weights, the VaR may be the loss on either side of the cut."""
     gap = model.scale / model.law.count / min(model.tail, 1 - model.tail)
-    return np.array([0 if model.law.grain else gap**2 / 2, 0])
+    return np.array([0 if model.law.scenario_mass else gap**2 / 2, 0])
 
 
 def pool_error(evidence: LevelSample) -> ErrorTerm:
@@ -114,16 +120,18 @@ def pool_error(evidence: LevelSample) -> ErrorTerm:
 def unseen_bias(evidence: LevelSample) -> ErrorTerm:
     """What the proxy's tail would add where no pick bears it out (equation 4)."""
     model = evidence.model
-    return ErrorTerm.of(bias=np.abs(risk(evidence.pool, model.tail, model.misfit_sd) - model.pair))
+    return ErrorTerm.of(
+        bias=np.abs(risk(evidence.pool, model.tail, model.misfit_sd) - model.var_es)
+    )
 
 
 def misfit_error(evidence: LevelSample) -> ErrorTerm:
     """What the damping leaves out of another misfit, and what the blur hides (equation 10)."""
-    model, kernel, found = evidence.model, evidence.kernel, evidence.correction
+    model, kernel = evidence.model, evidence.kernel
     # A tempered follow-up sees the loss through a wider blur.
-    rho = float(kernel.tempering(min(found.typical_var, 1e6 * kernel.width**2)))
-    seen = correction.misfit_changes(model, kernel.width**2 / rho**2 - model.misfit_var)
-    whole, weight = correction.misfit_changes(model), evidence.damping[:, 0]
+    rho = float(kernel.tempering(min(evidence.correction.typical_var, 1e6 * kernel.width**2)))
+    seen = misfit_changes(model, kernel.width**2 / rho**2 - model.misfit_var)
+    whole, weight = misfit_changes(model), evidence.damping[:, 0]
     left_out = (1 - weight) * np.abs(whole).max(axis=0)
     return ErrorTerm(left_out**2, weight * np.abs(whole - seen).max(axis=0))
 

@@ -76,7 +76,7 @@ class Finished:
 
     sample: Sample
     #: The proxy's loss in each scenario, predicted without it, and its variance.
-    guess: Array
+    proxy_value: Array
     fit_vars: Array
     pool: Law
     noise: Noise
@@ -87,7 +87,7 @@ class Finished:
         # A squared residual's precision goes with the square of its paths.
         weights = emphasis * np.minimum(looks.paths, 4 * np.median(looks.paths)) ** 2
         nothing = self.sample.follow_up_chance, self.sample.second
-        units = Units(np.arange(count), self.guess, weights, np.zeros(count), looks, *nothing)
+        units = Units(np.arange(count), self.proxy_value, weights, np.zeros(count), looks, *nothing)
         return fit_working(units, self.fit_vars, self.pool, self.noise, self.tail)
 
     @cached_property
@@ -98,7 +98,7 @@ class Finished:
             self._working(1).misfit_sd,
         )
         losses = [self.pool.quantile(each, width) for each in tails]
-        return np.asarray(np.interp(self.guess, losses, tails[-1] / tails))
+        return np.asarray(np.interp(self.proxy_value, losses, tails[-1] / tails))
 
     @cached_property
     def model(self) -> Working:
@@ -108,30 +108,30 @@ class Finished:
     @cached_property
     def mean_vars(self) -> Array:
         """The usual variance of each mean."""
-        return self.noise(self.guess) / self.sample.first.paths + FINEST**4
+        return self.noise(self.proxy_value) / self.sample.first.paths + FINEST**4
 
     @cached_property
     def bandwidth(self) -> float:
         """The distance from the VaR within which the proxy's level is measured."""
         model = self.model
         in_tail = self.pool.count * self.tail
-        noise = float(self.noise(model.pair[0]) / np.mean(self.sample.first.paths))
+        noise = float(self.noise(model.var_es[0]) / np.mean(self.sample.first.paths))
         error = math.sqrt((noise + model.misfit_var) / in_tail) / model.scale
         return model.scale * min(max(1.5 * error ** (1 / 3), _LEAST_NEAR / in_tail), 1)
 
     @cached_property
-    def levers(self) -> Array:
+    def sensitivities(self) -> Array:
         """Each scenario's weight in the mean residual near the VaR, and in that beyond it."""
         model, paths = self.model, self.sample.first.paths
-        precisions = 1 / (model.misfit_var + model.noise(model.pair[0]) / paths + FINEST**2)
-        slopes = Kernel.of(model, self.bandwidth).expected(self.guess).slopes + 1e-300
+        precisions = 1 / (model.misfit_var + model.noise(model.var_es[0]) / paths + FINEST**2)
+        slopes = Kernel.of(model, self.bandwidth).expected(self.proxy_value).slopes + 1e-300
         weights = slopes * self.sample.mass * precisions / precisions.max()
         return np.asarray(weights / weights.sum(axis=1, keepdims=True))
 
     @cached_property
     def on_proxy(self) -> Array:
         """The share of a forecast that rests on the proxy, near the VaR and beyond it."""
-        usual = self.levers @ (self.mean_vars / (self.model.misfit_var + self.mean_vars))
+        usual = self.sensitivities @ (self.mean_vars / (self.model.misfit_var + self.mean_vars))
         # If the misfit is mostly gains, the largest losses follow the proxy more than most do.
         count = min(math.ceil(2 * self.tail * len(self.sample)), _MOST_READ)
         largest = np.argsort(self.forecasts[0].expected)[-count:]
@@ -143,13 +143,13 @@ class Finished:
     def residuals(self) -> Residuals:
         """The noise is a function of the loss, which the proxy and the mean show together."""
         looks, model = self.sample.first, self.model
-        losses = forecast(self.guess, model.misfit_var, looks.mean, self.mean_vars)[0]
+        losses = forecast(self.proxy_value, model.misfit_var, looks.mean, self.mean_vars)[0]
         noise = fit_noise(losses, looks)
         own = looks.squares / np.maximum(noise(losses), 1e-100)
         scales = (own + _BORROWED) / (looks.freedom + _BORROWED) / looks.paths
         core = max(model.misfit_sd / 2, min(model.scale, math.sqrt(self.mean_vars.mean())) / 4)
         least_var = _OWN_SHARE * looks.mean_var + FINEST**4
-        return Residuals(self.guess, looks.mean, noise, scales, least_var, max(core, FINEST))
+        return Residuals(self.proxy_value, looks.mean, noise, scales, least_var, max(core, FINEST))
 
     @cached_property
     def _laws(self) -> Array:
@@ -161,7 +161,7 @@ class Finished:
         normals = [np.array([[0], [it], [1]]) for it in (certain, larger)]
         mixtures = [*normals, *skewed_misfits(larger)]
         starts = np.array([residuals.start(each) for each in mixtures])
-        weights = np.maximum(model.near(self.guess), _FAR_SHARE) * self._emphasis
+        weights = np.maximum(model.near(self.proxy_value), _FAR_SHARE) * self._emphasis
         # Of very many scenarios, each is read with a chance that goes with its weight.
         chances = np.minimum(weights * _MOST_READ / weights.sum(), 1)
         rows = np.flatnonzero(np.diff(np.floor(np.cumsum(chances) + 0.5), prepend=0))
@@ -177,13 +177,13 @@ class Finished:
     def forecasts(self) -> list[Forecasts]:
         return self.residuals.forecasts(self._laws)
 
-    def _influence(self, found: Forecasts) -> Array:
+    def _influence(self, forecasts: Forecasts) -> Array:
         """Each scenario's weighted noise, as its forecast leaves it. Its mean should be zero."""
-        return np.asarray(self.levers * (self.sample.first.mean - found.expected))
+        return np.asarray(self.sensitivities * (self.sample.first.mean - forecasts.expected))
 
-    def _mixture(self, found: Forecasts) -> Array:
-        masses = self.sample.mass.repeat(each := found.centres.shape[1]) / each
-        normals = found.centres.ravel(), np.sqrt(found.variances.ravel()), masses
+    def _mixture(self, forecasts: Forecasts) -> Array:
+        masses = self.sample.mass.repeat(each := forecasts.centres.shape[1]) / each
+        normals = forecasts.centres.ravel(), np.sqrt(forecasts.variances.ravel()), masses
         return mixture_risk(*normals, self.tail, cut_of(self.pool, self.tail))
 
     @cached_property
@@ -192,7 +192,7 @@ class Finished:
         return np.array([self._mixture(it) for it in self.forecasts])
 
     @cached_property
-    def pairs(self) -> Array:
+    def var_es(self) -> Array:
         """The same, with the proxy's level corrected. The first row is the estimate."""
         shifts = [self._influence(it).sum(axis=1) for it in self.forecasts]
         return np.asarray(self.mixtures + shifts)
@@ -204,7 +204,7 @@ class Finished:
     @property
     def noise_sd(self) -> float:
         """The standard error of a mean near the VaR."""
-        return math.sqrt(self.levers[0] @ self.mean_vars)
+        return math.sqrt(self.sensitivities[0] @ self.mean_vars)
 
     @property
     def hidden(self) -> float:
@@ -214,23 +214,23 @@ class Finished:
 
 def sampling_error(run: Finished) -> ErrorTerm:
     """The variance of the proxy's level, and that of the misfit's law."""
-    expected = run.on_proxy**2 * (run.levers**2 @ (run.model.misfit_var + run.mean_vars))
+    expected = run.on_proxy**2 * (run.sensitivities**2 @ (run.model.misfit_var + run.mean_vars))
     of_level = np.maximum((run.influence**2).sum(axis=1), expected)
     # Weights that move by half show a quarter of the variance.
-    of_law = 4 * np.mean((run.pairs[-_REPLICATES:] - run.pairs[0]) ** 2, axis=0)
+    of_law = 4 * np.mean((run.var_es[-_REPLICATES:] - run.var_es[0]) ** 2, axis=0)
     return ErrorTerm.of(variance=of_level + of_law)
 
 
 def order_error(run: Finished) -> ErrorTerm:
     """What the forecasts leave unknown of the scenarios' own losses, by drawing from them."""
-    found, masses, rng = run.forecasts[0], run.sample.mass, np.random.default_rng(0)
-    reach = FAR / 2 * np.sqrt(found.variances)
-    lowest = Law.of_points((found.centres - reach).min(axis=1), masses).quantile(run.tail)
-    rows = np.flatnonzero((found.centres + reach).max(axis=1) >= lowest)
+    forecasts, masses, rng = run.forecasts[0], run.sample.mass, np.random.default_rng(0)
+    reach = FAR / 2 * np.sqrt(forecasts.variances)
+    lowest = Law.of_points((forecasts.centres - reach).min(axis=1), masses).quantile(run.tail)
+    rows = np.flatnonzero((forecasts.centres + reach).max(axis=1) >= lowest)
     # The other scenarios stand as one, below these.
     weights, squares = np.append(masses[rows], max(1 - masses[rows].sum(), 0)), []
     for _ in range(int(np.clip(_MOST_NUMBERS / len(rows), _DRAWS / 10, _DRAWS))):
-        losses = found.drawn(rows, rng)
+        losses = forecasts.drawn(rows, rng)
         law = Law.of_points(np.append(losses, losses.min()), weights)
         squares.append((law.measures(run.tail) - run.mixtures[0]) ** 2)
     density = min(run.tail, 1 - run.tail) / run.model.scale
@@ -240,7 +240,7 @@ def order_error(run: Finished) -> ErrorTerm:
 
 def misfit_bias(run: Finished) -> ErrorTerm:
     """The most that another law of the misfit moves the figures."""
-    *others, sharper = np.abs(run.pairs[1:-_REPLICATES] - run.pairs[0])
+    *others, sharper = np.abs(run.var_es[1:-_REPLICATES] - run.var_es[0])
     return ErrorTerm.of(bias=np.max([*others, _SHARPEST * sharper], axis=0))
 
 
@@ -259,7 +259,7 @@ def rough_bias(run: Finished) -> ErrorTerm:
 def steps_bias(run: Finished) -> ErrorTerm:
     """The largest rounding error, for steps that the noise hides."""
     looks = run.sample.first
-    step = rough.step_of(run.guess, looks, looks, run.model, run.bandwidth)
+    step = rough.step_of(run.proxy_value, looks, looks, run.model, run.bandwidth)
     return ErrorTerm.of(bias=rough.rounding(min(step, run.hidden), run.model.scale))
 
 
@@ -276,17 +276,17 @@ TERMS: dict[str, Callable[[Finished], ErrorTerm]] = {
 def estimate_of(run: Finished) -> Estimate:
     model, unit = run.model, run.sample.unit
     terms = {name: term(run) for name, term in TERMS.items()}
-    counts = effective_count(run.levers)
-    known = answer.summed(np.maximum.accumulate(run.pairs[0]), terms, run.influence)
-    found: tuple[Check, ...] = (checks.rare_payoffs(model.noise, len(run.sample)),)
+    counts = effective_count(run.sensitivities)
+    uncertainty = answer.summed(np.maximum.accumulate(run.var_es[0]), terms, run.influence)
+    verdicts: tuple[Check, ...] = (checks.rare_payoffs(model.noise, len(run.sample)),)
     if run.on_proxy.max() > 0.5:
-        found = (checks.enough_near(float(counts.min()), "valued"), *found)
+        verdicts = (checks.enough_near(float(counts.min()), "valued"), *verdicts)
     return Estimate(
-        known.scaled(run.sample.origin, unit),
+        uncertainty.scaled(run.sample.origin, unit),
         unit * model.scale,
         {name: it.scaled(unit) for name, it in terms.items()},
-        unit**2 * np.diag(known.covariance),
-        found,
+        unit**2 * np.diag(uncertainty.covariance),
+        verdicts,
         len(run.sample) * answer.clearing_share(float(np.median(run.sample.first.paths)), model),
     )
 
@@ -300,10 +300,10 @@ def infer(levels: Sequence[Finished]) -> Answer:
 
 def spanning(noisy: Estimate, exact: Array, count: int) -> Estimate:
     """For `count` means alone: from their `exact` reading to the one where all scatter is noise."""
-    known = noisy.known
-    gap = np.abs(exact - known.centre) / 2
+    uncertainty = noisy.uncertainty
+    gap = np.abs(exact - uncertainty.centre) / 2
     both = dataclasses.replace(
-        known, centre=(exact + known.centre) / 2, allowance=known.allowance + gap
+        uncertainty, centre=(exact + uncertainty.centre) / 2, allowance=uncertainty.allowance + gap
     )
     terms = {**noisy.terms, "readings": ErrorTerm.of(bias=gap)}
-    return dataclasses.replace(noisy, known=both, terms=terms, screened=count)
+    return dataclasses.replace(noisy, uncertainty=both, terms=terms, screened=count)

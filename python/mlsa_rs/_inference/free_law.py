@@ -33,7 +33,7 @@ _GOLDEN = (5**0.5 - 1) / 2
 class Residuals:
     """Each scenario's proxy and mean. Its mean's variance is `scales` times `noise` of its loss."""
 
-    guess: Array
+    proxy_value: Array
     mean: Array
     noise: Noise
     scales: Array
@@ -44,7 +44,7 @@ class Residuals:
 
     @cached_property
     def _edges(self) -> Array:
-        residuals = self.mean - self.guess
+        residuals = self.mean - self.proxy_value
         ends = np.arcsinh(np.array([residuals.min(), residuals.max()]) / self.core + [-1, 1])
         # One cell has its middle at zero, for a proxy that misses nothing.
         step = (ends[1] - ends[0]) / (_CELLS - 2)
@@ -63,12 +63,12 @@ class Residuals:
         """The cells' chances for a mixture of normals: rows of means, variances and chances."""
         means, variances, chances = mixture
         below = ndtr((self._edges[:, None] - means) / np.sqrt(variances + FINEST**4)) @ chances
-        found = np.diff(below) + _ANYWHERE / _CELLS
-        return np.asarray(found / found.sum())
+        cell_chances = np.diff(below) + _ANYWHERE / _CELLS
+        return np.asarray(cell_chances / cell_chances.sum())
 
     def _cells(self, rows: Indices) -> tuple[Array, Array]:
         """For each of the `rows` and each cell: the mean's likelihood, and its noise's variance."""
-        losses = self.guess[rows, None] + self._centres
+        losses = self.proxy_value[rows, None] + self._centres
         scales, least = self.scales[rows, None], self.least_var[rows, None]
         gaps = self.mean[rows, None] - losses
         # The saddlepoint density of a noise that grows with the loss, and so is skewed.
@@ -103,7 +103,7 @@ class Residuals:
         """
         likelihoods, noise = self._cells(rows)
         kept = noise / (noise + self._cell_vars)
-        gaps = self.mean[rows, None] - self.guess[rows, None] - self._centres
+        gaps = self.mean[rows, None] - self.proxy_value[rows, None] - self._centres
         return likelihoods, noise, self.mean[rows, None] - kept * gaps, kept * self._cell_vars
 
     def on_proxy(self, law: Array, rows: Indices) -> Array:
@@ -120,12 +120,12 @@ class Residuals:
     def forecasts(self, laws: Array) -> list["Forecasts"]:
         """What each of the `laws` makes of every scenario's loss, given its mean."""
         count = int(np.clip(_NORMALS // len(self.mean), 2, _MOST_EACH))
-        found = [Forecasts.empty(len(self.mean), count) for _ in laws]
+        of_laws = [Forecasts.empty(len(self.mean), count) for _ in laws]
         for rows in self._blocks():
             likelihoods, _, centres, variances = self._posterior(rows)
             places = (np.arange(count) + (rows[:, None] * _GOLDEN) % 1) / count
             offsets = np.arange(len(rows))[:, None]
-            for law, it in zip(laws, found, strict=True):
+            for law, it in zip(laws, of_laws, strict=True):
                 chances = likelihoods * law
                 chances /= chances.sum(axis=1, keepdims=True)
                 it.expected[rows] = np.einsum("ij,ij->i", chances, centres)
@@ -134,7 +134,7 @@ class Residuals:
                 )
                 cells = np.minimum(cells, (offsets + 1) * _CELLS - 1)
                 it.centres[rows], it.variances[rows] = centres.take(cells), variances.take(cells)
-        return found
+        return of_laws
 
 
 @dataclass(frozen=True, eq=False)

@@ -86,8 +86,8 @@ class PathGap(NamedTuple):
         weights = 1 / (1 / short.paths + 1 / long.paths)
         rounding = (_ROUNDING * long.mean) ** 2 * weights.sum()
         columns = short.mean - long.mean, 1 / SHORT - long.lines / long.paths
-        found = np.array([*columns, short.payoff_var + rounding, long.payoff_var]) @ weights
-        more = weights.sum(), *found, max(short.freedom.sum(), long.freedom.sum())
+        totals = np.array([*columns, short.payoff_var + rounding, long.payoff_var]) @ weights
+        more = weights.sum(), *totals, max(short.freedom.sum(), long.freedom.sum())
         return PathGap(*np.add(self, more).tolist())
 
     @property

@@ -43,8 +43,8 @@ class Kernel:
         """The threshold is the VaR of W + hN, where the blur's variance counts `lift` times."""
         law, square = model.law, bandwidth**2
         x = law.quantile(cut_of(law, model.tail), math.sqrt(model.misfit_var + lift * square))
-        found = law.at(x, math.sqrt(model.misfit_var + square))
-        gains = np.maximum([found.density, found.survival], 1e-100)
+        at_threshold = law.at(x, math.sqrt(model.misfit_var + square))
+        gains = np.maximum([at_threshold.density, at_threshold.survival], 1e-100)
         return cls(x, bandwidth, model.misfit_var, gains)
 
     @property
@@ -62,23 +62,27 @@ class Kernel:
             np.array([-density * gaps / variances, density]),
         )
 
-    def expected(self, guess: Array) -> Terms:
+    def expected(self, proxy_value: Array) -> Terms:
         """What the working model expects of G(X, h), given the proxy."""
-        return self.terms(guess, self.width**2)
+        return self.terms(proxy_value, self.width**2)
 
     def tempering(self, usual_var: Array | float) -> Array:
         """The factor rho that brings a mean's residual within the blur. It is 1 for most."""
         room = self.misfit_var + MOST_NOISE_SHARE * self.bandwidth**2
         return np.asarray(np.sqrt(room / np.maximum(self.misfit_var + usual_var, room)))
 
-    def observed(self, guess: Array, mean: Array, own_var: Array, usual_var: Array) -> Array:
+    def observed(self, proxy_value: Array, mean: Array, own_var: Array, usual_var: Array) -> Array:
         """An estimate of G(X, h) from a noisy `mean` of X (equation 6).
 
         The mean's variance is `own_var` by its own lines, and `usual_var` by like scenarios'.
         """
-        rho, residual, base = self.tempering(usual_var), mean - guess, self.expected(guess)
+        rho, residual, base = (
+            self.tempering(usual_var),
+            mean - proxy_value,
+            self.expected(proxy_value),
+        )
         top_up = self.width**2 - rho**2 * (self.misfit_var + usual_var)
-        seen = self.terms(guess + rho * residual, top_up)
+        seen = self.terms(proxy_value + rho * residual, top_up)
         curved = (seen.values - base.values - rho * base.slopes * residual) / rho**2
         linear = base.values + base.slopes * residual
         return np.asarray(linear + curved - (own_var - usual_var) / 2 * seen.bends)

@@ -31,12 +31,12 @@ def _from_the_top(values: Array) -> Array:
     return np.append(np.cumsum(values[::-1])[::-1], 0)
 
 
-def supported(pool: Law, guess: Array, weights: Array, tail: float) -> Law:
+def supported(pool: Law, proxy_value: Array, weights: Array, tail: float) -> Law:
     """The `pool` with its tail lowered to what picks with these `weights` show at the most."""
-    values, order = pool.values, np.argsort(guess)
+    values, order = pool.values, np.argsort(proxy_value)
     halfway = np.append(-np.inf, (values[1:] + values[:-1]) / 2)
     reach = _BIN_REACH * np.sqrt(pool.variances) + FINEST * (1 + np.abs(values))
-    first = guess[order].searchsorted(np.maximum(values - reach, halfway))
+    first = proxy_value[order].searchsorted(np.maximum(values - reach, halfway))
     seen, squares = (_from_the_top(it[order])[first] for it in (weights, weights**2))
     claimed = _from_the_top(pool.masses)[:-1]
     borne_out = np.minimum(claimed, seen + _CHANCE * np.sqrt(squares))
@@ -66,7 +66,7 @@ class LevelSample:
 
     sample: Sample
     #: The proxy's loss at each pick, predicted without that scenario, and its variance.
-    guess: Array
+    proxy_value: Array
     fit_vars: Array
     #: The proxy's law on the pool, or on the whole of a given set.
     pool: Law
@@ -83,17 +83,17 @@ class LevelSample:
     def weights(self) -> Array:
         """The weight of each pick, which is zero unless it counts."""
         rows, weights = self.sample.counted, np.zeros(len(self.sample))
-        weights[rows] = tail_weights(self.sample, rows, self.guess, self.pool, self.tail)
+        weights[rows] = tail_weights(self.sample, rows, self.proxy_value, self.pool, self.tail)
         return weights
 
     @cached_property
     def _drawn(self) -> Units:
         rows = self.sample.counted
-        return units_of(self.sample, rows, self.guess, self.weights[rows])
+        return units_of(self.sample, rows, self.proxy_value, self.weights[rows])
 
     @cached_property
     def model(self) -> Working:
-        law = supported(self.pool, self._drawn.guess, self._drawn.weight, self.tail)
+        law = supported(self.pool, self._drawn.proxy_value, self._drawn.weight, self.tail)
         return fit_working(self._drawn, self.fit_vars, law, self.noise, self.tail)
 
     @property
@@ -106,15 +106,15 @@ class LevelSample:
 
     @cached_property
     def doubts(self) -> Doubts:
-        guess, first = self._drawn.guess, self._drawn.first
-        noise = np.maximum(self.noise(guess) / first.paths, first.mean_var)
-        return self.model.doubts(guess, first.mean, noise)
+        proxy_value, first = self._drawn.proxy_value, self._drawn.first
+        noise = np.maximum(self.noise(proxy_value) / first.paths, first.mean_var)
+        return self.model.doubts(proxy_value, first.mean, noise)
 
     @cached_property
     def units(self) -> Units:
         """Those drawn, with the weights of their follow-ups trimmed by their likely effects."""
         units, kernel, doubts = self._drawn, self.kernel, self.doubts
-        if_right = kernel.width * kernel.expected(units.guess).slopes
+        if_right = kernel.width * kernel.expected(units.proxy_value).slopes
         if_wrong = kernel.terms(doubts.centres, kernel.bandwidth**2 + doubts.variances).values
         sizes = units.weight * ((1 / kernel.gains) @ (if_right + doubts.chances * if_wrong))
         return units._replace(follow_up_chance=trimmed(units.follow_up_chance, sizes))
@@ -131,9 +131,9 @@ class LevelSample:
         return self.correction_at(self.bandwidth)
 
     @cached_property
-    def pair(self) -> Array:
+    def var_es(self) -> Array:
         """The estimates of VaR and ES (equation 1)."""
-        return np.maximum.accumulate(self.model.pair + self.correction.shifts)
+        return np.maximum.accumulate(self.model.var_es + self.correction.shifts)
 
     @cached_property
     def effects(self) -> Array:
@@ -148,4 +148,6 @@ class LevelSample:
         sample = self.sample.part(counts)
         row, place, every = sample.scenarios
         first = sample.first.pooled(place, len(row))
-        return rough.step_of(self.guess[counts][row], first, every, self.model, self.bandwidth)
+        return rough.step_of(
+            self.proxy_value[counts][row], first, every, self.model, self.bandwidth
+        )

@@ -43,20 +43,20 @@ class Traces(NamedTuple):
 
     @classmethod
     def of(cls, evidence: LevelSample) -> "Traces":
-        found, units, model = evidence.correction, evidence.units, evidence.model
-        effects, rows, sure = evidence.effects, units.followed, errors.sure_variance(found)
-        gaps = (units.first.mean[rows] - found.second.mean) * np.sqrt(units.first.paths[rows])
-        terms = np.array(curves(units.guess - model.pair[0], model.misfit_sd + 1e-100)[:2])
+        correction, units, model = evidence.correction, evidence.units, evidence.model
+        effects, rows, sure = evidence.effects, units.followed, errors.sure_variance(correction)
+        gaps = (units.first.mean[rows] - correction.second.mean) * np.sqrt(units.first.paths[rows])
+        terms = np.array(curves(units.proxy_value - model.var_es[0], model.misfit_sd + 1e-100)[:2])
         terms -= np.average(terms, axis=1, weights=units.weight)[:, None]
         return cls(
             (unit := evidence.sample.unit) * effects,
-            gaps * found.expected.slopes[:, rows] * units.follow_up_weight,
+            gaps * correction.expected.slopes[:, rows] * units.follow_up_weight,
             sure / (sure + (effects**2).sum(axis=1) + 1e-300),
             terms * np.sqrt(units.weight) * (model.law.worth == 1),
-            unit * (units.guess - model.pair[0]),
+            unit * (units.proxy_value - model.var_es[0]),
             unit * model.misfit_sd,
             unit * errors.hidden_sd(evidence),
-            units.weight * found.expected.slopes[0],
+            units.weight * correction.expected.slopes[0],
             evidence.is_given,
         )
 
@@ -72,8 +72,8 @@ class Side(NamedTuple):
     @classmethod
     def of(cls, levels: Sequence[LevelSample]) -> "Side":
         units, residuals = answer.residuals_of(levels[0])
-        guess = units.guess - np.average(units.guess, weights=units.weight)
-        mean = np.array([units.weight * residuals, np.sqrt(units.weight) * guess])
+        proxy_value = units.proxy_value - np.average(units.proxy_value, weights=units.weight)
+        mean = np.array([units.weight * residuals, np.sqrt(units.weight) * proxy_value])
         sample = levels[0].sample
         means = np.append(sample.first.mean, sample.second.mean) * sample.unit + sample.origin
         return cls(answer.infer(levels), list(map(Traces.of, levels)), mean, means)
@@ -116,10 +116,14 @@ def _level(a: Estimate, b: Estimate, one: Traces, two: Traces) -> Estimate:
         for name, own in a.terms.items()
         for other in [b.terms[name]]
     }
-    largest = np.sqrt(np.maximum(np.diag(a.known.covariance), np.diag(b.known.covariance)))
+    largest = np.sqrt(
+        np.maximum(np.diag(a.uncertainty.covariance), np.diag(b.uncertainty.covariance))
+    )
     terms["rounding"] = ErrorTerm.of(bias=_ROUNDING * largest)
-    known = answer.summed(a.known.centre - b.known.centre, terms, one.effects - two.effects)
-    return Estimate(known, a.scale, terms)
+    uncertainty = answer.summed(
+        a.uncertainty.centre - b.uncertainty.centre, terms, one.effects - two.effects
+    )
+    return Estimate(uncertainty, a.scale, terms)
 
 
 def _none(a: Answer) -> Answer:
@@ -145,9 +149,13 @@ def of_census(a: Answer, of_a: Census, b: Answer, of_b: Census) -> Answer:
     if np.array_equal(of_a.looks.mean, of_b.looks.mean):
         return _none(a)
     levels = []
-    for one, two in ((it.known, other.known) for it, other in zip(a.levels, b.levels, strict=True)):
+    for one, two in (
+        (it.uncertainty, other.uncertainty) for it, other in zip(a.levels, b.levels, strict=True)
+    ):
         covariance = (np.sqrt(one.covariance) + np.sqrt(two.covariance)) ** 2
-        known = Uncertainty(one.centre - two.centre, covariance, one.allowance + two.allowance)
-        levels.append(Estimate(known, 0.0))
+        uncertainty = Uncertainty(
+            one.centre - two.centre, covariance, one.allowance + two.allowance
+        )
+        levels.append(Estimate(uncertainty, 0.0))
     variance = (math.sqrt(a.mean_variance) + math.sqrt(b.mean_variance)) ** 2
     return Answer(tuple(levels), a.mean - b.mean, variance, a.payoffs)

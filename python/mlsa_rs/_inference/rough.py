@@ -71,9 +71,9 @@ def cap(model: Working) -> Array:
     if (tail := model.tail) >= 0.5:
         return np.zeros(2)
     wider, z = wider_tail(tail), -float(ndtri(tail))
-    below = model.pair[0] - model.law.quantile(wider, model.misfit_sd)
+    below = model.var_es[0] - model.law.quantile(wider, model.misfit_sd)
     normal_width = below * (law.normal_density(z) / tail - z) / (z + ndtri(wider))
-    width = max(model.pair[1] - model.pair[0], FINEST)
+    width = max(model.var_es[1] - model.var_es[0], FINEST)
     flatness = min(_FLAT * max(normal_width / width - 1, 0) ** 2, 1)
     bias = _CAPPED * math.sqrt(model.misfit_var + model.fit_var)
     # A tail that is far wider than the proxy's error is not made of that error.
@@ -89,7 +89,9 @@ def allowance(model: Working, bandwidth: float) -> Array:
     return np.maximum(kink_or_jump(model, bandwidth), cap(model))
 
 
-def step_of(guess: Array, first: Looks, every: Looks, model: Working, bandwidth: float) -> float:
+def step_of(
+    proxy_value: Array, first: Looks, every: Looks, model: Working, bandwidth: float
+) -> float:
     """The size of the steps that the proxy has smoothed away, or zero if none show.
 
     Each scenario has its `first` looks, and `every` valuation together. Follow-ups crowd within a
@@ -97,8 +99,8 @@ def step_of(guess: Array, first: Looks, every: Looks, model: Working, bandwidth:
     """
     frequencies = _FREQUENCIES / (_WINDOW * model.scale)
     is_long = frequencies * bandwidth < _CROWDED
-    long = _step(guess, first, model, frequencies[is_long, None])
-    return long or _step(guess, every, model, frequencies[~is_long, None])
+    long = _step(proxy_value, first, model, frequencies[is_long, None])
+    return long or _step(proxy_value, every, model, frequencies[~is_long, None])
 
 
 def _local_sums(values: Array, places: Array, reaches: Array) -> Array:
@@ -118,21 +120,21 @@ def _repeats(terms: Any, places: Array, frequency: Array) -> bool:
     return bool(_local_sums(shares, places[order], math.pi / frequency).max() < _ONE_PERIOD)
 
 
-def _step(guess: Array, looks: Looks, model: Working, frequencies: Array) -> float:
+def _step(proxy_value: Array, looks: Looks, model: Working, frequencies: Array) -> float:
     """Steps of size s give exp(i w X) a mean of size 1 at the frequency w = 2 pi / s.
 
     A mean that is too noisy to show that still has a sawtooth in its residual, along the proxy.
     """
     misfit_var, window = model.misfit_var, _WINDOW * model.scale
-    noise = model.noise(guess) / looks.paths + FINEST**2
-    gaps = (guess - model.pair[0]) / math.hypot(window, 2 * model.misfit_sd)
-    near = np.exp(-np.minimum(gaps**2, 400) / 2) * ~model.strays(guess, looks) + 1e-100
+    noise = model.noise(proxy_value) / looks.paths + FINEST**2
+    gaps = (proxy_value - model.var_es[0]) / math.hypot(window, 2 * model.misfit_sd)
+    near = np.exp(-np.minimum(gaps**2, 400) / 2) * ~model.strays(proxy_value, looks) + 1e-100
     # A flat proxy ranks the scenarios by their own means, so the order must be coarse.
     worth = np.floor(np.log2(near / (noise + misfit_var)))
     rows = np.argsort(-worth, kind="stable")[:_MOST_SCENARIOS]
-    rows = rows[np.argsort(guess[rows], kind="stable")]
-    guess, noise, near = guess[rows], noise[rows], near[rows]
-    residuals, precisions = looks.mean[rows] - guess, near / (noise + misfit_var)
+    rows = rows[np.argsort(proxy_value[rows], kind="stable")]
+    proxy_value, noise, near = proxy_value[rows], noise[rows], near[rows]
+    residuals, precisions = looks.mean[rows] - proxy_value, near / (noise + misfit_var)
     residuals -= np.average(residuals, weights=precisions)
 
     blur = frequencies**2 * noise
@@ -148,13 +150,15 @@ def _step(guess: Array, looks: Looks, model: Working, frequencies: Array) -> flo
     own -= np.exp(-(frequencies**2) * misfit_var / 2)
     # A sawtooth has a mean of zero over a period. A trend, or a misfit of many picks, has not.
     weighted = np.array([precisions * residuals, precisions])
-    total, weight = _local_sums(weighted, guess, math.pi / frequencies)
+    total, weight = _local_sums(weighted, proxy_value, math.pi / frequencies)
     teeth = 1j * frequencies * (residuals - total / np.maximum(weight, precisions))
-    terms = weights * np.where(sharp[tried], own, teeth) * np.exp(1j * frequencies * guess)
+    terms = weights * np.where(sharp[tried], own, teeth) * np.exp(1j * frequencies * proxy_value)
     peaks, errors = np.abs(terms.sum(axis=1)), np.linalg.norm(terms, axis=1)
-    found = np.flatnonzero((peaks > _AMPLITUDE * weights.sum(axis=1)) & (peaks > _ERRORS * errors))
-    for at in found[np.argsort(-peaks[found] / errors[found])]:
-        places = np.where(sharp[tried][at], looks.mean[rows], guess)
+    significant = np.flatnonzero(
+        (peaks > _AMPLITUDE * weights.sum(axis=1)) & (peaks > _ERRORS * errors)
+    )
+    for at in significant[np.argsort(-peaks[significant] / errors[significant])]:
+        places = np.where(sharp[tried][at], looks.mean[rows], proxy_value)
         if _repeats(terms[at], places, frequencies[at]):
             return 2 * math.pi / float(frequencies[at, 0])
     return 0.0

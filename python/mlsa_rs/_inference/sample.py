@@ -53,10 +53,10 @@ class Looks(NamedTuple):
         """The same valuations of (loss - origin) / unit."""
         return self._replace(mean=(self.mean - origin) / unit, squares=self.squares / unit**2)
 
-    def scattered_about(self, guess: Array) -> "Looks":
-        """The same means, if all their scatter about a `guess` is noise."""
-        squares = self.paths * (self.mean - guess) ** 2
-        return self._replace(squares=squares, lines=np.full(len(guess), 2.0))
+    def scattered_about(self, proxy_value: Array) -> "Looks":
+        """The same means, if all their scatter about a `proxy_value` is noise."""
+        squares = self.paths * (self.mean - proxy_value) ** 2
+        return self._replace(squares=squares, lines=np.full(len(proxy_value), 2.0))
 
     def part(self, rows: Any) -> "Looks":
         return Looks(*(column[rows] for column in self))
@@ -203,7 +203,7 @@ class Units(NamedTuple):
 
     #: The pick that holds the unit's follow-up, if it has one.
     row: Indices
-    guess: Array
+    proxy_value: Array
     #: The probability that the unit stands for.
     weight: Array
     #: The finite-population correction: 1 for sampled scenarios, and 0 for one sure to be picked.
@@ -270,7 +270,7 @@ def pick_weights(sample: Sample, rows: Indices, scores: Array | None = None) -> 
     return np.asarray(own / ((1 - near) * (paths @ floor) + near * (paths @ peak)) * inverse)
 
 
-def units_of(sample: Sample, rows: Indices, guess: Array, weights: Array) -> Units:
+def units_of(sample: Sample, rows: Indices, proxy_value: Array, weights: Array) -> Units:
     """The picks among `rows`, with their `weights`, taken together by batch and scenario."""
     first, row, place = sample.first.part(rows), rows, np.arange(len(rows))
     variances = weights**2 * (1 - np.minimum(sample.intensity * sample.mass, 1)[rows])
@@ -282,7 +282,9 @@ def units_of(sample: Sample, rows: Indices, guess: Array, weights: Array) -> Uni
     second = second if row is rows else second.pooled(place, len(row))
     weight = sums(place, weights)
     unsampled = sums(place, variances) / weight**2
-    return Units(row, guess[row], weight, unsampled, first, sample.follow_up_chance[row], second)
+    return Units(
+        row, proxy_value[row], weight, unsampled, first, sample.follow_up_chance[row], second
+    )
 
 
 def effective_count(sizes: Array, unsampled: Array | float = 1.0) -> Array:

@@ -63,15 +63,15 @@ def _levelled(bins: Array) -> Array:
     return np.asarray((bins[:, 2] / bins[:, 0])[groups])
 
 
-def fit_noise(guess: Array, looks: Looks) -> Noise:
+def fit_noise(proxy_value: Array, looks: Looks) -> Noise:
     """A binned mean of each valuation's own estimate, weighted by that estimate's precision.
 
     The few largest losses may be far the noisiest. So from the top down, a bin ends as soon as it
     has enough events.
     """
-    order = np.argsort(-guess)
+    order = np.argsort(-proxy_value)
     order = order[looks.lines[order] > 1] if (looks.lines > 1).any() else order
-    guess, looks = guess[order], looks.part(order)
+    proxy_value, looks = proxy_value[order], looks.part(order)
     # What rounding leaves of noise that has cancelled is no evidence of any.
     own = np.where(looks.payoff_var < FINEST**2, 0, looks.payoff_var)
     normal = 2 / np.maximum(looks.freedom, 1)
@@ -81,7 +81,7 @@ def fit_noise(guess: Array, looks: Looks) -> Noise:
     sizes = weights * own
 
     starts = np.unique(np.geomspace(1, len(order), _STRETCHES, endpoint=False).astype(np.intp)) - 1
-    columns = [weights, weights * guess, sizes, weights**2, weights * sizes, sizes**2]
+    columns = [weights, weights * proxy_value, sizes, weights**2, weights * sizes, sizes**2]
     bins = [np.zeros(len(columns))]
     for stretch in np.add.reduceat(columns, starts, axis=1).T:
         size, square = bins[-1][[2, 5]]
@@ -97,7 +97,7 @@ def fit_noise(guess: Array, looks: Looks) -> Noise:
 def cut_of(law: Law, tail: float) -> float:
     """The probability above the VaR. A given set's is one scenario's loss, cut in its middle."""
     above = math.floor(order.tail_count(1 - tail, law.count))
-    return (above + 0.5) * law.grain or tail
+    return (above + 0.5) * law.scenario_mass or tail
 
 
 def wider_tail(tail: float) -> float:
@@ -161,7 +161,7 @@ class Working:
         return self.misfit_var + self.misfit_var_error
 
     @cached_property
-    def pair(self) -> Array:
+    def var_es(self) -> Array:
         """The VaR and ES of W."""
         return risk(self.law, self.tail, self.misfit_sd)
 
@@ -175,50 +175,54 @@ class Working:
 
         Their misfit has the variance t^2 + e, and is normal, or skewed either way.
         """
-        found = [(self.law, self.likely_misfit_var)]
+        losses = [(self.law, self.likely_misfit_var)]
         for means, variances, chances in skewed_misfits(self.likely_misfit_var):
-            found.append((self.law.plus(means, variances - variances[0], chances), variances[0]))
-        return found
+            losses.append((self.law.plus(means, variances - variances[0], chances), variances[0]))
+        return losses
 
-    def near(self, guess: Array) -> Array:
+    def near(self, proxy_value: Array) -> Array:
         """1 for a proxy near the VaR, and less away from it."""
-        scores = (guess - self.pair[0]) / math.sqrt(self.scale**2 + self.misfit_var)
+        scores = (proxy_value - self.var_es[0]) / math.sqrt(self.scale**2 + self.misfit_var)
         return np.asarray(np.exp(-np.minimum((scores - _ABOVE) ** 2, 400) / 2))
 
-    def scores(self, guess: Array, looks: Looks) -> Array:
+    def scores(self, proxy_value: Array, looks: Looks) -> Array:
         """Each residual in standard deviations. A mean's own lines may show that it is noisier."""
-        noise = np.maximum(self.noise(guess) / looks.paths, looks.mean_var)
-        return np.asarray((looks.mean - guess) / np.sqrt(self.misfit_var + noise + FINEST**2))
+        noise = np.maximum(self.noise(proxy_value) / looks.paths, looks.mean_var)
+        return np.asarray((looks.mean - proxy_value) / np.sqrt(self.misfit_var + noise + FINEST**2))
 
-    def strays(self, guess: Array, looks: Looks) -> Mask:
+    def strays(self, proxy_value: Array, looks: Looks) -> Mask:
         """The means about which the proxy is plainly wrong."""
-        return np.abs(self.scores(guess, looks)) > STRAY
+        return np.abs(self.scores(proxy_value, looks)) > STRAY
 
-    def doubts(self, guess: Array, mean: Array, mean_var: Array, doubt: float = DOUBT) -> Doubts:
+    def doubts(
+        self, proxy_value: Array, mean: Array, mean_var: Array, doubt: float = DOUBT
+    ) -> Doubts:
         """Those left by a noisy `mean`. A wrong proxy has a misfit wide enough to reach the VaR."""
-        broad = np.maximum(self.pair[0] - guess, 0) ** 2 + self.scale**2 + 4 * self.misfit_var
+        broad = (
+            np.maximum(self.var_es[0] - proxy_value, 0) ** 2 + self.scale**2 + 4 * self.misfit_var
+        )
         near, far = self.misfit_var + mean_var + FINEST**2, broad + mean_var
         odds = math.log(doubt * self.tail) + np.log(near / far) / 2
-        chance = expit(odds + (mean - guess) ** 2 * (1 / near - 1 / far) / 2)
-        return Doubts(chance, *forecast(guess, broad, mean, mean_var))
+        chance = expit(odds + (mean - proxy_value) ** 2 * (1 / near - 1 / far) / 2)
+        return Doubts(chance, *forecast(proxy_value, broad, mean, mean_var))
 
 
 def forecast(
-    guess: Array, misfit_var: Array | float, mean: Array, mean_var: Array
+    proxy_value: Array, misfit_var: Array | float, mean: Array, mean_var: Array
 ) -> tuple[Array, Array]:
     """The loss's mean and variance under the working model, given a noisy `mean` of it."""
     share = misfit_var / (misfit_var + mean_var + 1e-200)
-    return guess + share * (mean - guess), misfit_var * (1 - share)
+    return proxy_value + share * (mean - proxy_value), misfit_var * (1 - share)
 
 
 def excess_variance(
-    guess: Array, looks: Looks, noise: Noise, weights: Array, before: float
+    proxy_value: Array, looks: Looks, noise: Noise, weights: Array, before: float
 ) -> tuple[float, float]:
     """The weighted mean of squared residuals less their own noise, and that mean's variance."""
     if not weights.any():
         return 0.0, math.inf
-    weights, usual = weights / weights.sum(), noise(guess) / looks.paths
-    excess = (looks.mean - guess) ** 2 - np.where(looks.lines > 1, looks.mean_var, usual)
+    weights, usual = weights / weights.sum(), noise(proxy_value) / looks.paths
+    excess = (looks.mean - proxy_value) ** 2 - np.where(looks.lines > 1, looks.mean_var, usual)
     mean = float(weights @ excess)
     normal = 2 * (max(mean, before) + usual) ** 2 + 2 * usual**2 / np.maximum(looks.freedom, 1)
     return mean, max(float(weights**2 @ (excess - mean) ** 2), float(weights**2 @ normal), 1e-300)
@@ -229,14 +233,14 @@ def _measured(units: Units, model: Working, near: Array) -> tuple[float, float]:
 
     How large a stray gain is has no bearing on the tail, so it is left out.
     """
-    deep, found = units.followed, []
-    for guess, looks, weights in (
-        (units.guess, units.first, near * units.weight),
-        (units.guess[deep], units.second.part(deep), near[deep] * units.follow_up_weight),
+    deep, estimates = units.followed, []
+    for proxy_value, looks, weights in (
+        (units.proxy_value, units.first, near * units.weight),
+        (units.proxy_value[deep], units.second.part(deep), near[deep] * units.follow_up_weight),
     ):
-        kept = np.where(model.scores(guess, looks) > -STRAY, weights, 0)
-        found.append(excess_variance(guess, looks, model.noise, kept, model.misfit_var))
-    means, variances = np.transpose(found)
+        kept = np.where(model.scores(proxy_value, looks) > -STRAY, weights, 0)
+        estimates.append(excess_variance(proxy_value, looks, model.noise, kept, model.misfit_var))
+    means, variances = np.transpose(estimates)
     variance = 1 / max(float(np.sum(1 / variances)), 1e-300)
     return max(float(np.sum(means / variances)) * variance, 0), math.sqrt(variance)
 
@@ -245,14 +249,16 @@ def fit_working(units: Units, fit_vars: Array, law: Law, noise: Noise, tail: flo
     """t^2 from the residuals near the VaR. `fit_vars` are the variances of the picks' guesses."""
     model = Working(law, noise, tail, 0.0)
     for _ in range(_PASSES):
-        near = model.near(units.guess)
+        near = model.near(units.proxy_value)
         measured, error = _measured(units, model, near)
         fit_var = float(np.average(fit_vars[units.row], weights=near * units.weight + 1e-300))
         model = Working(law, noise, tail, max(measured, fit_var), error, fit_var)
     return model
 
 
-def tail_weights(sample: Sample, rows: Indices, guess: Array, pool: Law, tail: float) -> Array:
+def tail_weights(
+    sample: Sample, rows: Indices, proxy_value: Array, pool: Law, tail: float
+) -> Array:
     """The weights of the picks among `rows`, for this `tail` of the proxy's law."""
-    scores = (guess[rows] - pool.quantile(cut_of(pool, tail))) / scale_of(pool, tail)
+    scores = (proxy_value[rows] - pool.quantile(cut_of(pool, tail))) / scale_of(pool, tail)
     return pick_weights(sample, rows, scores)

@@ -207,10 +207,17 @@ class Job:
     ) -> tuple[Estimator, list[str]]:
         """The estimator, and the columns of the earlier valuations that it does not use."""
         with own_threads():
-            lessons, unused = past.taught(lambda: table.factors, table.titles, goal)
+            prior_fits, unused = past.fitted(lambda: table.factors, table.titles, goal)
         design = Settings().for_lines_of(goal.paths)
         estimator = Estimator(
-            self._given, goal, seed, True, design, foreign=True, by_hand=True, lessons=lessons
+            self._given,
+            goal,
+            seed,
+            True,
+            design,
+            draws_own_paths=True,
+            by_hand=True,
+            prior_fits=prior_fits,
         )
         if self._variants:
             estimator = Joint.of(estimator, (0,) * len(self._variants))
@@ -333,8 +340,8 @@ class Job:
                 self._audit,
                 ignored=[*self._audit.ignored, *(f"results: {it}" for it in ledger.unused)],
             )
-            known = self._estimator, self._given, self._reader, audit, self._parts
-            outcome: Any = Outcome(*known, time.monotonic())
+            fields = self._estimator, self._given, self._reader, audit, self._parts
+            outcome: Any = Outcome(*fields, time.monotonic())
             if isinstance(self._estimator, Joint):
                 count = len(self._variants)
                 outcome = Compared(

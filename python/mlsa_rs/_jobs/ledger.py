@@ -54,10 +54,8 @@ def round_slip(request: Request, means: Array, parts: Array, groups: Sequence[In
     for group in (np.array(each, np.intp) for each in distinct if each):
         variants = parts[:0] if anchors.gaps is None else parts[group]
         false_alarm = agreement.ROUND_FALSE_ALARM / len(distinct)
-        if found := agreement.slip(
-            anchors.part(group - start), means[group], variants, false_alarm
-        ):
-            return found
+        if slip := agreement.slip(anchors.part(group - start), means[group], variants, false_alarm):
+            return slip
     return ""
 
 
@@ -194,15 +192,15 @@ class Ledger:
                 f"{totals[bad][0]}. It must be a finite number. {_UNCHANGED}"
             )
         _, first, place = np.unique(lines, return_index=True, return_inverse=True)
-        known = np.where(
+        before = np.where(
             past, np.append(self.past, 0)[np.minimum(counts, len(self.past))], totals[first][place]
         )
-        if (other := ~np.isclose(totals, known, rtol=_DIGITS, atol=0)).any():
+        if (other := ~np.isclose(totals, before, rtol=_DIGITS, atol=0)).any():
             at = int(np.argmax(other))
             when = "in an earlier round" if past[at] else "already"
             advice = " To correct that round, take it back with undo, and tell it again."
             raise ValueError(
-                f"Line {lines[at]} was told {when} as {known[at]:g}, and now as {totals[at]:g}."
+                f"Line {lines[at]} was told {when} as {before[at]:g}, and now as {totals[at]:g}."
                 f"{advice * bool(past[at])} {_UNCHANGED}"
             )
 

@@ -107,7 +107,7 @@ def _state(old: Any, request: Any = None) -> State:
             for it in old.retired_splits
         ),
         habits=Habits(old.picks is not None and bool(old.picks.first_noise.max(initial=0) > 1e-18)),
-        strikes=old.strikes,
+        unfit_answers=old.strikes,
         depths=old.depths,
         history=old.history,
     )

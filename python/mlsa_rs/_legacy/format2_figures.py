@@ -100,7 +100,7 @@ def level_of(state: Any, at: int, tail: float) -> Level:
     picks, stages, square = state.picks, state.stages, state.belief.scatter
     law, scatter, count = Law(**vars(state.belief.law)), math.sqrt(square), len(stages)
     # A given set's VaR is one scenario's loss, cut in its middle.
-    cut = (math.floor(order.tail_count(1 - tail, law.count)) + 0.5) * law.grain or tail
+    cut = (math.floor(order.tail_count(1 - tail, law.count)) + 0.5) * law.scenario_mass or tail
     var, centres = law.quantile(cut, scatter), _centres(state)
     pair = np.array([var, law.shortfall(tail, var, scatter)])
     paths = np.array([stage.paths for stage in stages])

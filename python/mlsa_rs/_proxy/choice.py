@@ -60,9 +60,9 @@ def _ranked(z: Array, live: list[int], losses: Array, weights: Array) -> list[in
 
 def _with_children(new: list[Term], terms: list[Term]) -> list[Term]:
     """Terms to add, with finer tents under each tent: where the loss bends, it may bend again."""
-    known = {each.products for each in (*terms, *new)}
+    held = {each.products for each in (*terms, *new)}
     finer = [child for each in new for child in basis.children(each.products[0][0])]
-    return [*new, *(child for child in dict.fromkeys(finer) if child.products not in known)]
+    return [*new, *(child for child in dict.fromkeys(finer) if child.products not in held)]
 
 
 class _Chooser:
@@ -133,24 +133,26 @@ class _Chooser:
         axes = [*summaries, *(self.ranked if len(self.live) <= _CURVED or not summaries else [])]
         if len(axes) < 2:
             return
-        found = [self._add(node) for node in families.of_fit(self.z, axes, fitted, self.weights)]
+        added = [self._add(node) for node in families.of_fit(self.z, axes, fitted, self.weights)]
         offers = [
-            family for axis in found for family in families.curves_of(axis, self.z, self.weights)
+            family for axis in added for family in families.curves_of(axis, self.z, self.weights)
         ]
         self._offer(
-            [*offers, *(families.surface(*pair) for pair in itertools.combinations(found, 2))]
+            [*offers, *(families.surface(*pair) for pair in itertools.combinations(added, 2))]
         )
 
     def _best_offers(
-        self, found: ridge.Ridge, residuals: Array, room: int
+        self, regression: ridge.Ridge, residuals: Array, room: int
     ) -> tuple[list[Term], list[float]]:
         """The terms of the families that raise the evidence most, and their prior variances."""
         gains = [
-            (*each, offers) for offers in self.offers for each in offers.gains(found, residuals)
+            (*each, offers)
+            for offers in self.offers
+            for each in offers.gains(regression, residuals)
         ]
-        known, terms, priors = {each.products for each in self.terms}, list[Term](), list[float]()
+        held, terms, priors = {each.products for each in self.terms}, list[Term](), list[float]()
         for gain, prior, key, offers in sorted(gains, key=lambda it: -it[0])[:_FAMILIES_A_SEARCH]:
-            family = [it for it in offers.open[key] if it.summed or it.products not in known]
+            family = [it for it in offers.open[key] if it.summed or it.products not in held]
             if gain > _GAIN and len(terms) + len(family) <= room:
                 del offers.open[key]
                 terms += family
@@ -167,28 +169,30 @@ class _Chooser:
         scored = families.tents(self.z[self.searched], self.searched, sums) if self.searched else []
         if len(self.live) > basis.FEW:
             scored += families.pairs(self.z[curved], curved, sums)
-        known = set(self.terms)
-        new = [each for _, each in sorted(scored, reverse=True) if each not in known]
+        held = set(self.terms)
+        new = [each for _, each in sorted(scored, reverse=True) if each not in held]
         return _with_children(new[:count], self.terms)
 
     def choose(self, searches: int) -> Choice:
         count, target = len(self.target), self.target
         for attempt in range(searches + 1):
-            found = ridge.by_evidence(self.design, target, basis.groups(self.terms), self.priors)
-            residuals = target - found.coefficients @ self.design
+            regression = ridge.by_evidence(
+                self.design, target, basis.groups(self.terms), self.priors
+            )
+            residuals = target - regression.coefficients @ self.design
             kept, noise = (
-                np.flatnonzero(found.determined > IDLE**2),
+                np.flatnonzero(regression.determined > IDLE**2),
                 float(residuals @ residuals) / count,
             )
             most = _MOST_ENTRIES // count - len(kept)
-            room = min(min(_MOST_TERMS, count // 4) - int(found.determined.sum()), most)
+            room = min(min(_MOST_TERMS, count // 4) - int(regression.determined.sum()), most)
             if attempt == searches or room <= 0 or noise <= _GOOD_FIT * self.start:
                 break
             if not attempt:
                 self._first_offers()
             elif attempt == 2:
                 self._offer_directions((target - residuals) / self.root)
-            new, priors = self._best_offers(found, residuals, min(2 * room, most))
+            new, priors = self._best_offers(regression, residuals, min(2 * room, most))
             if not new:
                 new = self._searched_for(
                     residuals, noise, min(room, _TERMS_A_SEARCH * (attempt + 1))
@@ -200,9 +204,9 @@ class _Chooser:
             self.design = np.vstack([self.design[kept], columns := self._columns(new)])
             for offers in self.offers:
                 offers.follow(kept, columns)
-            self.priors = np.append(found.priors[kept], priors)
+            self.priors = np.append(regression.priors[kept], priors)
         terms, index_variance = [self.terms[at] for at in kept], self.freedom / self.weights.sum()
-        return Choice(self.nodes, index_variance, terms, found.priors[kept] / found.noise)
+        return Choice(self.nodes, index_variance, terms, regression.priors[kept] / regression.noise)
 
 
 def choose(space: Space, rows: Mask, losses: Array, weights: Array, searches: int) -> Choice:

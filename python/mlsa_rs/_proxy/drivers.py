@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from mlsa_rs._proxy.basis import extended
-from mlsa_rs._proxy.proxy import Folded, Proxy, Sketch, with_teachers
+from mlsa_rs._proxy.proxy import Folded, Proxy, Sketch, with_prior_proxies
 from mlsa_rs._types import Array
 
 #: The most that are shown, and the least share of each.
@@ -41,10 +41,10 @@ def largest_drivers(
     proxy: Folded, labels: Sequence[str], factors: Array, change: Array
 ) -> list[tuple[str, float]]:
     """The labels with the largest shares of that sum, and then all the others together."""
-    every = with_teachers(factors, proxy.teachers)
+    every = with_prior_proxies(factors, proxy.prior_proxies)
     folds = [_parts(each, labels, every, change) for each in proxy.proxies]
     parts = {label: sum(fold[label] for fold in folds) for label in folds[0]}
-    for label, teacher in zip(labels[proxy.width :], proxy.teachers, strict=False):
+    for label, teacher in zip(labels[proxy.width :], proxy.prior_proxies, strict=False):
         # A teacher passes its part on to the factors that move it.
         width = teacher.width
         if isinstance(teacher, Sketch):

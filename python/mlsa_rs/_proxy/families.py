@@ -200,12 +200,12 @@ def plane(
     """
     terms = [*basis.plane(axes), *(basis.term(f"guide {at}", basis.Shape(at, 1)) for at in guides)]
     design, groups = basis.columns(terms, z, root), basis.groups(terms)
-    found = ridge.by_evidence(
+    regression = ridge.by_evidence(
         design, target, groups, ridge.first_priors(design, target, basis.guiding(terms))
     )
-    own, shared, guided = np.split(found.coefficients[1:], [len(axes), len(axes) + 1])
+    own, shared, guided = np.split(regression.coefficients[1:], [len(axes), len(axes) + 1])
     return _node([*axes, *guides], np.append(own + shared, guided), z, root**2), float(
-        found.determined.sum()
+        regression.determined.sum()
     )
 
 
@@ -219,9 +219,9 @@ def of_fit(z: Array, axes: Sequence[int], fitted: Array, weights: Array) -> list
     white, gaps = whitener.T @ centred, fitted - fitted @ shares
     slopes = white @ (shares * gaps)
     bends, turns = np.linalg.eigh((white * shares * (gaps - slopes @ white)) @ white.T)
-    found = [slopes, *turns.T[np.argsort(-np.abs(bends), kind="stable")[:_BENDS]]]
+    directions = [slopes, *turns.T[np.argsort(-np.abs(bends), kind="stable")[:_BENDS]]]
     signed = (
-        each * np.sign(each[np.abs(each).argmax()]) for each in (whitener @ it for it in found)
+        each * np.sign(each[np.abs(each).argmax()]) for each in (whitener @ it for it in directions)
     )
     return [node for each in signed if (node := _node(axes, each, z, weights)).inputs]
 

@@ -65,14 +65,14 @@ def _solve(
     level, root = float(np.average(data.losses, weights=weights)), np.sqrt(weights)
     design = basis.columns(choice.terms, extended(space.z, choice.nodes), root)
     target = (data.losses - level) * root
-    found = ridge.solve(products(design, design), design @ target, choice.priors, 1.0)
+    regression = ridge.solve(products(design, design), design @ target, choice.priors, 1.0)
     sizes: dict[basis.Product, float] = {(): level}
-    used = found.coefficients * (found.determined > IDLE)
+    used = regression.coefficients * (regression.determined > IDLE)
     for at in np.flatnonzero(used).tolist():
         for weight, product in choice.terms[at].parts():
             sizes[product] = sizes.get(product, 0.0) + weight * used[at]
-    leverage = np.minimum(ridge.leverages(found.root, design), 0.99)
-    residuals, odds = target - found.coefficients @ design, leverage / (1 - leverage)
+    leverage = np.minimum(ridge.leverages(regression.root, design), 0.99)
+    residuals, odds = target - regression.coefficients @ design, leverage / (1 - leverage)
     noise = float(residuals @ residuals / np.sum(1 - leverage))
     nodes = [*data.structure.nodes, *(data.wide or ())[:1], *choice.nodes]
     proxy = Proxy(*data.axes, nodes, list(sizes), np.array([*sizes.values()]))
@@ -101,8 +101,8 @@ def fit(data: Data, weights: Array, folds: int, searches: int = SEARCHES) -> Fit
     def of_fold(fold: int) -> Proxy:
         own = data.ids % folds == fold
         choice = choose(space, own if own.all() else ~own, data.losses, weights, searches)
-        proxy, fitted, guess, spread_of_fit = _solve(choice, data, space, weights)
-        left_out[own], variances[own] = guess[own], spread_of_fit[own]
+        proxy, fitted, proxy_value, spread_of_fit = _solve(choice, data, space, weights)
+        left_out[own], variances[own] = proxy_value[own], spread_of_fit[own]
         if folds > 1 and not data.wide:
             # The pool sees the proxy through tables, and the picks must see just the same.
             left_out[own] += proxy(data.factors[own]) - fitted[own]

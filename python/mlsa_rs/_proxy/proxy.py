@@ -211,30 +211,30 @@ class Folded:
 
     proxies: tuple[Proxy, ...]
     #: Proxies whose losses it reads as further factors.
-    teachers: tuple["Teacher", ...] = ()
+    prior_proxies: tuple["PriorProxy", ...] = ()
 
     @property
     def width(self) -> int:
         """The factors of a scenario."""
-        return len(self.proxies[0].centre) - len(self.teachers)
+        return len(self.proxies[0].centre) - len(self.prior_proxies)
 
     def __call__(self, factors: Array) -> Array:
-        factors = with_teachers(factors, self.teachers)
+        factors = with_prior_proxies(factors, self.prior_proxies)
         losses, count = np.empty(len(factors)), len(self.proxies)
         for fold, proxy in enumerate(self.proxies):
             losses[fold::count] = proxy(factors[fold::count])
         return losses
 
     def mean(self, factors: Array) -> Array:
-        factors = with_teachers(factors, self.teachers)
+        factors = with_prior_proxies(factors, self.prior_proxies)
         return np.asarray(np.mean([proxy(factors) for proxy in self.proxies], axis=0))
 
 
 #: A proxy that exists before a fit: from earlier valuations, or from the model itself.
-Teacher: TypeAlias = Folded | Sketch
+PriorProxy: TypeAlias = Folded | Sketch
 
 
-def with_teachers(factors: Array, teachers: Sequence[Teacher]) -> Array:
+def with_prior_proxies(factors: Array, prior_proxies: Sequence[PriorProxy]) -> Array:
     """The `factors`, and each teacher's loss. A teacher does not read the user's own proxy."""
-    losses = [teacher(factors[:, : teacher.width]) for teacher in teachers]
+    losses = [teacher(factors[:, : teacher.width]) for teacher in prior_proxies]
     return np.column_stack([factors, *losses]) if losses else factors

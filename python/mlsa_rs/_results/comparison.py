@@ -127,20 +127,22 @@ class Comparison(Mapping[str, Any]):
         )
         if pair.stored:
             return pair.stored[at] if side > 0 else _negated(pair.stored[at])
-        known, level = pair.levels[at], one._level(None)
+        uncertainty, level = pair.levels[at], one._level(None)
         lost = np.isinf(one.bias_allowance + two.bias_allowance)
-        known = dataclasses.replace(
-            known,
+        uncertainty = dataclasses.replace(
+            uncertainty,
             centre=np.array([one.var - two.var, one.es - two.es]),
-            allowance=np.where(lost, np.inf, known.allowance),
-            skew=side * known.skew,
+            allowance=np.where(lost, np.inf, uncertainty.allowance),
+            skew=side * uncertainty.skew,
         )
         assert one.mean is not None
         assert two.mean is not None
         half = law.normal_quantile((1 + level) / 2) * math.sqrt(pair.mean_variance)
         if a != b and math.isinf(one.mean.high + two.mean.high):
             half = math.inf
-        return Difference(*known.values(level), Value.about(one.mean.value - two.mean.value, half))
+        return Difference(
+            *uncertainty.values(level), Value.about(one.mean.value - two.mean.value, half)
+        )
 
     def _shown(self) -> list[tuple[str, str]]:
         first = next(iter(self))
@@ -176,12 +178,12 @@ class Comparison(Mapping[str, Any]):
                 {
                     "alpha": result.alpha,
                     **dataclasses.asdict(self.difference(a, b, result.alpha)),
-                    "covariance": known.covariance,
-                    "bias_allowance": known.allowance,
-                    "degrees_of_freedom": known.freedom,
-                    "skewness": known.skew,
+                    "covariance": uncertainty.covariance,
+                    "bias_allowance": uncertainty.allowance,
+                    "degrees_of_freedom": uncertainty.freedom,
+                    "skewness": uncertainty.skew,
                 }
-                for result, known in zip(self._first, pair.levels, strict=True)
+                for result, uncertainty in zip(self._first, pair.levels, strict=True)
             ]
             differences.append(
                 {"a": a, "b": b, "levels": levels, "mean_variance": pair.mean_variance}
@@ -209,13 +211,13 @@ class Comparison(Mapping[str, Any]):
         heading, last = f"{percent(self._first[0]._level(None))} interval", self._first[-1]
         gaps = [["Difference", "Measure", "Estimate", heading, "Finding"]]
         for a, b in self._shown():
-            found = {it.alpha: self.difference(a, b, it.alpha) for it in self._first}
+            differences = {it.alpha: self.difference(a, b, it.alpha) for it in self._first}
             values = [
                 (f"{title} at {percent(alpha)}", value)
-                for alpha, it in found.items()
+                for alpha, it in differences.items()
                 for title, value in (("VaR", it.var), ("ES", it.es))
             ]
-            for title, it in [*values, ("mean", found[last.alpha].mean)]:
+            for title, it in [*values, ("mean", differences[last.alpha].mean)]:
                 gaps.append(
                     [f"{a} minus {b}", title, *with_interval(*vars(it).values()), _finding(it)]
                 )

@@ -98,18 +98,18 @@ class Result:
     _audit: Audit
 
     @classmethod
-    def _of(cls, known: Uncertainty, *, message: str, **fields: Any) -> "Result":
+    def _of(cls, uncertainty: Uncertainty, *, message: str, **fields: Any) -> "Result":
         """A result of `estimate`, which has taken out whatever bias it could measure."""
-        var, es = known.centre.tolist()
+        var, es = uncertainty.centre.tolist()
         return cls(
             var=var,
             es=es,
-            covariance=known.covariance,
+            covariance=uncertainty.covariance,
             bias=np.zeros(2),
-            bias_allowance=known.allowance,
+            bias_allowance=uncertainty.allowance,
             converged=not message,
             message=message,
-            _uncertainty=known,
+            _uncertainty=uncertainty,
             **fields,
         )
 

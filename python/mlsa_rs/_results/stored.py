@@ -82,7 +82,7 @@ def _audit(stored: Json) -> Audit:
 def _result(stored: Json, label_of: dict[str, Any], evidence: Record | None = None) -> Result:
     var_es, bias = _array([stored["var"], stored["es"]]), _array(stored["bias"])
     centre, intervals = var_es - bias, stored["confidence_interval"]
-    known = StoredUncertainty(
+    uncertainty = StoredUncertainty(
         centre,
         *_errors(stored),
         level=intervals["confidence_level"],
@@ -94,9 +94,9 @@ def _result(stored: Json, label_of: dict[str, Any], evidence: Record | None = No
         **{name: stored[name] for name in as_they_are},
         var=float(var_es[0]),
         es=float(var_es[1]),
-        covariance=known.covariance,
+        covariance=uncertainty.covariance,
         bias=bias,
-        bias_allowance=known.allowance,
+        bias_allowance=uncertainty.allowance,
         mean=_value(**stored["mean"]),
         levels=tuple(Level(**each) for each in stored["levels"]),
         tail_rows=rows and [label_of.get(json.dumps(row), row) for row in rows],
@@ -104,7 +104,7 @@ def _result(stored: Json, label_of: dict[str, Any], evidence: Record | None = No
         contributions=parts and _contributions(parts, stored["alpha"], stored["trusted"]),
         diagnostics=_diagnostics(stored["diagnostics"]),
         _evidence=evidence,
-        _uncertainty=known,
+        _uncertainty=uncertainty,
         _traces=(),
         _audit=_audit(stored),
     )

@@ -107,7 +107,7 @@ class Engine:
         return max(1, min(self.narrow_block, BLOCK_NUMBERS // max(self.width, 1)))
 
     @property
-    def foreign(self) -> bool:
+    def draws_own_paths(self) -> bool:
         """Whether the user's own code draws the inner paths."""
         return self.interpreter is not None and self.has_inner
 

@@ -68,7 +68,7 @@ class Law:
     #: How many independent ones each of those is worth in the tail, if they are stratified.
     worth: float = 1.0
     #: The probability of each one, if they are a given set and count alike.
-    grain: float = 0.0
+    scenario_mass: float = 0.0
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if not name.startswith("_")}
@@ -100,7 +100,9 @@ class Law:
         values = (self.values[:, None] + shifts).ravel()
         masses, order = np.outer(self.masses, chances).ravel(), np.argsort(values, kind="stable")
         spreads = (self.variances[:, None] + variances).ravel()
-        return Law(values[order], masses[order], spreads[order], self.count, self.worth, self.grain)
+        return Law(
+            values[order], masses[order], spreads[order], self.count, self.worth, self.scenario_mass
+        )
 
     @cached_property
     def _above(self) -> Array:
@@ -126,8 +128,8 @@ class Law:
 
     def at(self, points: Array | float, width: float) -> Curves:
         """The curves at `points`, with a blur of this `width`."""
-        found = np.array([self._native.at(point, width) for point in np.ravel(points)])
-        return Curves(*found.T.reshape(3, *np.shape(points)))
+        rows = np.array([self._native.at(point, width) for point in np.ravel(points)])
+        return Curves(*rows.T.reshape(3, *np.shape(points)))
 
     def quantile(self, tail: float, width: float = 0.0) -> float:
         """The least loss that is exceeded with a probability of at most `tail`."""

@@ -30,28 +30,31 @@ WITHIN = 5
 def _waiting(plan: Plan) -> Units:
     """The waiting scenarios, by their ids, with the weights that they will have."""
     sample, rows, model = plan.sample, plan.sample.weighed, plan.models[0]
-    weights = tail_weights(sample, rows, plan.guess, model.law, model.tail)
+    weights = tail_weights(sample, rows, plan.proxy_value, model.law, model.tail)
     waits = sample.batch[rows] < 0
-    return units_of(sample, rows[waits], plan.guess, weights[waits])
+    return units_of(sample, rows[waits], plan.proxy_value, weights[waits])
 
 
-def _suspicion(plan: Plan, guess: Array, mean: Array, noise: Array) -> Array:
+def _suspicion(plan: Plan, proxy_value: Array, mean: Array, noise: Array) -> Array:
     """The stakes of a pick if the proxy is quite wrong about it, times the chance of that."""
-    var, doubt = plan.pairs[0, 0], DOUBT + 10 * plan.missed
-    wrong, centres, doubts = plan.models[0].doubts(guess, mean, noise, doubt)
-    beyond = ndtr((centres - var) / np.sqrt(doubts + plan.kernels[0].bandwidth ** 2))
-    return np.asarray(wrong * beyond * (guess < var) * plan.surprise)
+    var, doubt = plan.var_es[0, 0], DOUBT + 10 * plan.missed
+    wrong, centres, posterior_var = plan.models[0].doubts(proxy_value, mean, noise, doubt)
+    beyond = ndtr((centres - var) / np.sqrt(posterior_var + plan.kernels[0].bandwidth ** 2))
+    return np.asarray(wrong * beyond * (proxy_value < var) * plan.miss_cost)
 
 
 def _sizes(plan: Plan, units: Units) -> tuple[Array, Array, Array]:
     """Each unit's forecast, the paths that it needs, and its best relative chance."""
-    guess, mean = units.guess, units.first.mean
-    noise = np.maximum(plan.models[0].noise(guess), plan.noise[0] / 4) / units.first.paths
+    proxy_value, mean = units.proxy_value, units.first.mean
+    noise = np.maximum(plan.models[0].noise(proxy_value), plan.noise[0] / 4) / units.first.paths
     noise += FINEST**2
-    centres = forecast(guess, plan.misfits[0], mean, noise)[0]
+    centres = forecast(proxy_value, plan.misfits[0], mean, noise)[0]
     deep = plan.deep_paths(centres)
-    stakes = plan.stakes(guess, mean, noise), _suspicion(plan, guess, mean, noise)
-    sizes, suspects = (np.sqrt(each / deep) * units.weight for each in stakes)
+    squares = (
+        plan.expected_square(proxy_value, mean, noise),
+        _suspicion(plan, proxy_value, mean, noise),
+    )
+    sizes, suspects = (np.sqrt(each / deep) * units.weight for each in squares)
     most = (_SUSPECTS + plan.missed) * float(deep @ sizes)
     sizes = np.hypot(sizes, suspects * min(most / max(float(deep @ suspects), 1e-300), 1))
     return centres, deep, sizes / max(float(sizes.max()), 1e-300) + 1e-100
@@ -90,7 +93,7 @@ def follow_ups(
     # Payoffs beyond what it takes to follow up all that matter go to depth.
     matter = float(deep @ np.minimum(3 * sizes * sizes.sum() / (sizes @ sizes), 1))
     depth = max(budget / matter, 1)
-    wanted = min(depth * min(it.deep_paths(it.pairs[:, 0]).min() for it in plans), budget / 2)
+    wanted = min(depth * min(it.deep_paths(it.var_es[:, 0]).min() for it in plans), budget / 2)
     each = whole_lines(wanted / _LINES, plan.goal.least_line)
     if not all(it.models[0].noise.variances.any() for it in plans) and not plan.goal.paths:
         # Equal lines may come of one fixed set of paths, which another number of paths gives away.
@@ -98,7 +101,11 @@ def follow_ups(
     lines = np.clip(np.rint(depth * deep / each), 2, max(min(8 * _LINES, budget // (4 * each)), 2))
     chances = water_fill(sizes, lines * each, budget, 1.0)
     sure = np.max(
-        [it.contradicts(own.guess, own.first) for it, own in zip(plans, waiting, strict=True)], 0
+        [
+            it.contradicts(own.proxy_value, own.first)
+            for it, own in zip(plans, waiting, strict=True)
+        ],
+        0,
     )
     sure *= min(_CONTRADICTIONS * budget / max(sure @ lines * each, 1), 2)
     least = (_LEAST_BLIND_CHANCE if blind else _LEAST_CHANCE) * chances.mean()

@@ -71,14 +71,14 @@ class Goal:
     def tolerances(self, sizes: Array) -> Array:
         return np.asarray(np.maximum(self.atol, self.rtol * np.abs(sizes)))
 
-    def excess(self, known: Uncertainty, *, hopeful: bool = False) -> Array:
+    def excess(self, uncertainty: Uncertainty, *, hopeful: bool = False) -> Array:
         """Each half-width over its tolerance, and zero for what has none.
 
         With `hopeful`, the values are taken to be as large as their intervals allow.
         """
-        half = known.half_widths(self.confidence_level)
+        half = uncertainty.half_widths(self.confidence_level)
         with np.errstate(all="ignore"):
-            allowed = self.tolerances(np.abs(known.centre) + (half if hopeful else 0))
+            allowed = self.tolerances(np.abs(uncertainty.centre) + (half if hopeful else 0))
             ratio = np.nan_to_num(np.where(half == 0, 0, half / allowed), nan=1e100, posinf=1e100)
         return np.where(self.wanted * self.has_tolerance, np.minimum(ratio, 1e100), 0)
 
@@ -109,7 +109,7 @@ class Progress(NamedTuple):
     looked: float
     answer: Answer | None
     #: Answers in a row in which the loss looked unfit.
-    strikes: int
+    unfit_answers: int
     history: tuple[Array, ...] = ()
 
     @property
@@ -133,7 +133,7 @@ class Settings:
     aim: float = 1.0
     #: If the time goes to picks and pools, and not to payoffs: the most payoffs of a first batch.
     #: Even that batch then aims at the tolerance.
-    ample: int = 0
+    first_batch_cap: int = 0
     #: The share of picks that ignore the proxy.
     defensive: float = 0.2
     #: Toward a tolerance, a round may draw so many scenarios for each payoff, and in the tail.
@@ -148,7 +148,7 @@ class Settings:
 
 
 #: For a model that is valued mostly by formula.
-FORMULAS = Settings(least_growth=1.4, growth=6.3, aim=1.15, ample=40_000, tail_picks=250)
+FORMULAS = Settings(least_growth=1.4, growth=6.3, aim=1.15, first_batch_cap=40_000, tail_picks=250)
 
 
 def for_cheap_payoffs(unit: int) -> Settings:
@@ -163,7 +163,7 @@ def for_cheap_payoffs(unit: int) -> Settings:
         growth=6.3,
         leap=40.0,
         aim=1.15,
-        ample=min(6 * unit, 2**20),
+        first_batch_cap=min(6 * unit, 2**20),
         defensive=0.3,
         drawn=1 / 25,
         pool_variance=0.15,

@@ -45,7 +45,7 @@ def _pool_for_answer(plan: Plan, held: float) -> float:
     for model, reachable in zip(plan.fitted, plan.reachable, strict=True):
         law = model.law
         # No design brings the inner variance of a payoff much below three times its noise.
-        inner = 3 * (float(model.noise(model.pair[0])) + model.misfit_var) / held
+        inner = 3 * (float(model.noise(model.var_es[0])) + model.misfit_var) / held
         outer = pool_variance(law, model.tail, model.misfit_sd) * plan.goal.wanted
         equal = float(np.max(outer)) * law.count / max(inner, 1e-200)
         size = plan.aim.pool_size(equal, held, plan.settings)
@@ -53,7 +53,7 @@ def _pool_for_answer(plan: Plan, held: float) -> float:
         power = 0.5 if law.worth > 1 else 1
         if law.worth > 1:
             size = min(size, law.count * (equal / law.count / share) ** power)
-        if plan.settings.ample and plan.aimed:
+        if plan.settings.first_batch_cap and plan.aimed:
             room = max((_WHOLE_SHARE * reachable) ** 2 - 4 * inner, (_LEAST_SHARE * reachable) ** 2)
             size = min(size, law.count * (np.max(outer) / room) ** power)
         sizes.append(size)
@@ -98,13 +98,13 @@ def pilot(slot: Slot, most: float, goal: Goal, source: Source) -> tuple[Intensit
 def _wanted(plan: Plan) -> tuple[Array, Array, Array]:
     """A grid of the proxy's values, with each one's probability and its best relative intensity."""
     law, widths = plan.models[0].law, _REACH * np.array([it.width for it in plan.kernels])
-    low, high = min(plan.pairs[:, 0] - widths), max(plan.pairs[:, 1] + widths)
+    low, high = min(plan.var_es[:, 0] - widths), max(plan.var_es[:, 1] + widths)
     grid = np.linspace(low, high, _POINTS * len(widths))
-    stakes = plan.stakes(grid, grid, np.full(len(grid), 1e100))
-    unseen = plan.missed * plan.tails[0] * plan.surprise
+    squares = plan.expected_square(grid, grid, np.full(len(grid), 1e100))
+    unseen = plan.missed * plan.tails[0] * plan.miss_cost
     cells = np.clip(np.rint((law.values - low) / (grid[1] - low)), 0, len(grid) - 1)
     masses = sums(cells.astype(np.intp), law.masses, len(grid))
-    return grid, masses, np.sqrt((stakes + unseen) * plan.deep_paths(grid)) + 1e-100
+    return grid, masses, np.sqrt((squares + unseen) * plan.deep_paths(grid)) + 1e-100
 
 
 def _unscreened(plan: Plan) -> tuple[float, float]:
@@ -134,11 +134,13 @@ def along_proxy(plan: Plan, most: float, *, first: bool = False) -> tuple[Intens
     # Before any line is back the noise is a guess, and too few picks could miss a new tail.
     telling *= not first
     paths = min(
-        max(payoffs / training, telling), float(plan.deep_paths(plan.pairs[:, 0]).min()) / 4
+        max(payoffs / training, telling), float(plan.deep_paths(plan.var_es[:, 0]).min()) / 4
     )
     defensive = _OPENING_DEFENSIVE if first else settings.defensive
     if needed > 0:
-        share = needed * (1 / training if settings.ample > plan.slot.start else clearing / payoffs)
+        share = needed * (
+            1 / training if settings.first_batch_cap > plan.slot.start else clearing / payoffs
+        )
         defensive = float(np.clip(share, defensive, _MOST_DEFENSIVE))
         paths = max(min(paths, defensive * payoffs / needed), min(clearing, 4 * payoffs / training))
     if math.isfinite(plan.goal.max_requests):

@@ -57,7 +57,7 @@ class Plan:
     """Arrays have an entry for each level, and are in the sample's unit."""
 
     sample: Sample
-    guess: Array
+    proxy_value: Array
     fitted: Sequence[Working]
     #: The answer of the batches so far, and the bandwidths of the last of them.
     answer: Answer | None
@@ -92,8 +92,8 @@ class Plan:
         return np.array([model.tail for model in self.models])
 
     @cached_property
-    def pairs(self) -> Array:
-        return np.array([model.pair for model in self.models])
+    def var_es(self) -> Array:
+        return np.array([model.var_es for model in self.models])
 
     @cached_property
     def scales(self) -> Array:
@@ -105,7 +105,7 @@ class Plan:
 
     @cached_property
     def noise(self) -> Array:
-        return self.models[0].noise(self.pairs[:, 0])
+        return self.models[0].noise(self.var_es[:, 0])
 
     @cached_property
     def payoffs(self) -> float:
@@ -113,22 +113,26 @@ class Plan:
         apart = np.minimum(-np.diff(np.log(self.tails)) / _SHARED, 1).sum()
         return max(self.slot.horizon - self.retired, 1) / (1 + float(apart)) / self.crowd
 
-    def contradicts(self, guess: Array, looks: Looks, *, surely: bool = False) -> Array:
-        """1 for each valuation that is far above its `guess`, and may be in the tail, or is."""
-        var, usual = self.pairs[0, 0], self.models[0].noise(guess) / looks.paths
+    def contradicts(self, proxy_value: Array, looks: Looks, *, surely: bool = False) -> Array:
+        """1 for each valuation that is far above its proxy, and may be in the tail, or is."""
+        var, usual = self.var_es[0, 0], self.models[0].noise(proxy_value) / looks.paths
         noise = np.maximum(usual, looks.mean_var)
-        far = looks.mean - guess > (_SURE if surely else _FAR) * np.sqrt(self.misfits[0] + noise)
+        far = looks.mean - proxy_value > (_SURE if surely else _FAR) * np.sqrt(
+            self.misfits[0] + noise
+        )
         reach = looks.mean + (-np.sqrt(looks.mean_var) if surely else 2 * np.sqrt(usual))
-        return np.where(far & (guess < var) & (reach > var), 1.0, 0.0)
+        return np.where(far & (proxy_value < var) & (reach > var), 1.0, 0.0)
 
     @cached_property
     def missed(self) -> float:
         """The share of the tail that has been found where the proxy sees no risk."""
         sample, rows = self.sample, self.sample.weighed
         _, place, looks = sample.scenarios
-        found = self.contradicts(self.guess[rows], looks.part(place[rows]), surely=True)
+        contradicted = self.contradicts(
+            self.proxy_value[rows], looks.part(place[rows]), surely=True
+        )
         weights = pick_weights(sample, rows)
-        return min(float(weights @ found) / self.tails[0], 1.0)
+        return min(float(weights @ contradicted) / self.tails[0], 1.0)
 
     @cached_property
     def errors(self) -> Array:
@@ -138,9 +142,9 @@ class Plan:
         for _ in range(3):
             paths = self.goal.least_pick + self.noise / (PLANNED_NOISE_SHARE * widths**2 + 1e-200)
             variances = (4 * self.noise + 2 * self.misfits * paths + pool) / self.payoffs
-            found = np.sqrt(variances) + FINEST * self.scales
-            widths = bandwidths_for(found, self.scales)
-        return np.asarray(found)
+            errors = np.sqrt(variances) + FINEST * self.scales
+            widths = bandwidths_for(errors, self.scales)
+        return np.asarray(errors)
 
     @cached_property
     def reachable(self) -> Array:
@@ -148,9 +152,9 @@ class Plan:
 
         Where payoffs are cheap and picks are not, that is no less than the tolerance.
         """
-        sizes = self.sample.origin + self.sample.unit * self.pairs
+        sizes = self.sample.origin + self.sample.unit * self.var_es
         allowed = self.goal.tolerances(sizes).min(axis=1) / self.sample.unit
-        allowed = np.minimum(_MARGIN * allowed, 1e100) * bool(self.settings.ample)
+        allowed = np.minimum(_MARGIN * allowed, 1e100) * bool(self.settings.first_batch_cap)
         return np.asarray(np.maximum(2 * self.errors, allowed))
 
     @property
@@ -176,12 +180,12 @@ class Plan:
         widths = np.maximum(widths / np.maximum(2 * hidden / self.errors, 1) ** 0.6, self._finest)
         if self.answer is None or self.last_bandwidths is None:
             return np.asarray(widths)
-        growth, known = (
+        growth, uncertainties = (
             self.slot.horizon / self.answer.payoffs,
-            [it.known for it in self.answer.levels],
+            [it.uncertainty for it in self.answer.levels],
         )
         biases = np.array([self._of_the_blur(it) @ self.goal.wanted for it in self.answer.levels])
-        variances = np.array([np.diag(it.covariance) @ self.goal.wanted for it in known])
+        variances = np.array([np.diag(it.covariance) @ self.goal.wanted for it in uncertainties])
         excess = np.minimum(4 * growth * biases / np.maximum(variances, 1e-300), growth**2)
         most = np.where(excess > 1, self.last_bandwidths / np.maximum(excess, 1) ** 0.25, np.inf)
         # A short batch could not make up for the follow-ups that a much finer blur rules out.
@@ -225,44 +229,47 @@ class Plan:
     def priorities(self) -> Array:
         """The weight of each variance: its own size against that of its tolerance, or of itself."""
         goal, unit = self.goal, self.sample.unit
-        sizes = np.maximum(np.abs(self.sample.origin / unit + self.pairs), self.scales[:, None])
+        sizes = np.maximum(np.abs(self.sample.origin / unit + self.var_es), self.scales[:, None])
         if goal.atol and not goal.rtol:
             sizes = np.ones_like(sizes)
         emphasis = np.maximum(goal.wanted, 0.02)
         if len(sizes) > 1 and self.answer:
             # Whichever intervals are the widest for their size decide when the run can end.
-            halves = np.array([level.known.half_widths(0.95) for level in self.answer.levels])
+            halves = np.array([level.uncertainty.half_widths(0.95) for level in self.answer.levels])
             lagging = goal.wanted * np.minimum(halves / unit / sizes, 1e9) + 1e-100
             power = _CATCH_UP * self.answer.payoffs / self.slot.horizon
             emphasis = np.maximum((lagging / lagging.max()) ** power, 0.05)
         return np.asarray(emphasis * (sizes.min() / sizes) ** 2)
 
     @property
-    def surprise(self) -> float:
+    def miss_cost(self) -> float:
         """The stakes of a scenario that is in the tail, where the proxy has it far below."""
         return float(self.priorities[0].sum() * (self.scales[0] / self.tails[0]) ** 2)
 
     def deep_paths(self, centres: Array) -> Array:
         """The paths that a follow-up needs where the loss is about `centres`."""
-        variances = interpolate(centres, self.pairs[:, 0], self.depths[1])
-        typical = interpolate(centres, self.pairs[:, 0], self.noise)
+        variances = interpolate(centres, self.var_es[:, 0], self.depths[1])
+        typical = interpolate(centres, self.var_es[:, 0], self.noise)
         noise = np.clip(self.models[0].noise(centres), typical / 4, 4 * typical)
         return np.asarray(np.maximum(noise / variances, self.goal.least_pick))
 
-    def stakes(self, guess: Array, mean: Array, mean_var: Array) -> Array:
+    def expected_square(self, proxy_value: Array, mean: Array, mean_var: Array) -> Array:
         """The expected square of a follow-up's term after a first look, summed by priority."""
-        total = np.zeros(len(guess))
+        total = np.zeros(len(proxy_value))
         for kernel, priority in zip(self.kernels, self.priorities, strict=True):
             square, usual = kernel.bandwidth**2, kernel.misfit_var
             larger = _LARGER * usual
             ratio = (usual + mean_var + 1e-200) / (larger + mean_var + 1e-200)
-            squares = np.minimum((mean - guess) ** 2 / (usual + mean_var + 1e-200), 100)
+            squares = np.minimum((mean - proxy_value) ** 2 / (usual + mean_var + 1e-200), 100)
             odds = _LARGER_CHANCE * np.sqrt(ratio) * np.exp(squares * (1 - ratio) / 2)
             expected = None
             for misfit, chance in ((usual, 1 / (1 + odds)), (larger, odds / (1 + odds))):
-                centres, doubts = forecast(guess, misfit, mean, mean_var)
+                centres, posterior_var = forecast(proxy_value, misfit, mean, mean_var)
                 noise = self.models[0].noise(centres) / self.deep_paths(centres) + 1e-4 * square
-                spread, whole = doubts + noise, doubts + np.maximum(square, 1.4 * noise)
+                spread, whole = (
+                    posterior_var + noise,
+                    posterior_var + np.maximum(square, 1.4 * noise),
+                )
                 slopes, curved = kernel.spread(centres, spread, whole)
                 values = kernel.terms(centres, whole).values
                 expected = values if expected is None else expected

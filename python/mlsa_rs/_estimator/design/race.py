@@ -56,7 +56,9 @@ def affordable(plan: Plan, progress: Progress, size: int) -> bool:
     cost = float(size * (first := max(_FIRST_PATHS, _LINES * goal.paths)))
     for model, width in zip(plan.fitted, _precisions(plan, progress), strict=True):
         law, nodes = model.law, model.misfit_sd * ndtri((np.arange(50) + 0.5) / 50)
-        distances = np.maximum(np.abs(law.values[:, None] + nodes - model.pair[0]), width + 1e-100)
+        distances = np.maximum(
+            np.abs(law.values[:, None] + nodes - model.var_es[0]), width + 1e-100
+        )
         paths = model.noise(law.values)[:, None] * (_CLEARANCE / distances) ** 2
         beyond = float(law.masses @ np.maximum(paths - first, 0).mean(axis=1))
         cost += _OVERHEAD * max(size, law.count) * beyond

@@ -199,20 +199,20 @@ def _two_means(pilot: Sample, rows: Indices) -> Array:
 
 
 def repeats(
-    pilot: Sample, gaps: Sequence[Sample], guess: Array, goal: Goal, left: float
+    pilot: Sample, gaps: Sequence[Sample], proxy_value: Array, goal: Goal, left: float
 ) -> Repeats:
-    """The `pilot`'s scenarios at both ends of a `guess` that did not see their own means.
+    """The `pilot`'s scenarios at both ends of a `proxy_value` that did not see their own means.
 
     `gaps` are the samples of each later variant less the first, if there are variants.
     """
     first = pilot.first
     paths = int(first.paths[0]) // 2
     noise = float(first.payoff_var.mean()) / paths
-    share = noise / (noise + 2 * float(np.var(guess)) + 1e-300)
+    share = noise / (noise + 2 * float(np.var(proxy_value)) + 1e-300)
     most = _ANCHOR_SHARE * goal.max_payoffs / paths / min(max(goal.max_requests - 1, 1), 10)
     count = max(min(_QUIET_ANCHORS + (_NOISY_ANCHORS - _QUIET_ANCHORS) * share, most), 12)
     count = int(min(count, len(pilot), left / 8 / paths))
-    order, low = np.argsort(guess, kind="stable"), count // 3
+    order, low = np.argsort(proxy_value, kind="stable"), count // 3
     chosen = np.append(order[:low], order[len(pilot) - count + low :])
     means = _two_means(pilot, chosen)
     of_gaps = np.array([_two_means(it, chosen) for it in gaps]) if gaps else None

@@ -79,7 +79,9 @@ def unfit(answer: Answer, goal: Goal) -> bool:
 
 def excess(answer: Answer, goal: Goal, *, hopeful: bool = False) -> float:
     """The largest half-width over its tolerance."""
-    return max(float(goal.excess(level.known, hopeful=hopeful).max()) for level in answer.levels)
+    return max(
+        float(goal.excess(level.uncertainty, hopeful=hopeful).max()) for level in answer.levels
+    )
 
 
 def screening_needed(goal: Goal, widths: Array, scales: Array) -> Array:
@@ -90,16 +92,16 @@ def screening_needed(goal: Goal, widths: Array, scales: Array) -> Array:
 
 
 def to_screen(answer: Answer, goal: Goal) -> Array:
-    widths = np.array([goal.tolerances(level.known.centre).min() for level in answer.levels])
+    widths = np.array([goal.tolerances(level.uncertainty.centre).min() for level in answer.levels])
     return screening_needed(goal, widths, np.array([level.scale for level in answer.levels]))
 
 
 def at_zero(answer: Answer, goal: Goal) -> str:
     """The name of a target that falls short and is as good as zero, with no `atol` to go by."""
     for level in answer.levels:
-        half = level.known.half_widths(goal.confidence_level)
-        zero = (np.abs(level.known.centre) < 1.5 * half) & (half < _AT_ZERO * level.scale)
-        for at in np.flatnonzero(zero & (goal.excess(level.known) > 1) & (not goal.atol)):
+        half = level.uncertainty.half_widths(goal.confidence_level)
+        zero = (np.abs(level.uncertainty.centre) < 1.5 * half) & (half < _AT_ZERO * level.scale)
+        for at in np.flatnonzero(zero & (goal.excess(level.uncertainty) > 1) & (not goal.atol)):
             return ("VaR", "ES")[at]
     return ""
 
@@ -115,8 +117,8 @@ def stalled(progress: Progress, goal: Goal) -> bool:
     # One narrow interval may have been luck, so the wider of two counts.
     then, since = halves[before[-2:]].max(axis=0), halves[before[-1] + 1 :].min(axis=0)
     for level, stuck in zip(answer.levels, since > _STALL_SHARE * then, strict=True):
-        by_bias = level.known.allowance**2 > np.diag(level.known.covariance)
-        if (stuck & by_bias & (goal.excess(level.known) > 1)).any():
+        by_bias = level.uncertainty.allowance**2 > np.diag(level.uncertainty.covariance)
+        if (stuck & by_bias & (goal.excess(level.uncertainty) > 1)).any():
             return True
     return False
 
@@ -172,13 +174,15 @@ def _growth(progress: Progress, goal: Goal, settings: Settings) -> tuple[float, 
     lacking = float(np.max(to_screen(answer, goal) / screened))
     # A batch goes mostly to the levels that fall short, so it need only make up their mean.
     short = [
-        max(goal.excess(it.known.steady).max() ** 2, goal.excess(it.known).max(), 1)
+        max(goal.excess(it.uncertainty.steady).max() ** 2, goal.excess(it.uncertainty).max(), 1)
         for it in answer.levels
     ]
     aimed = max(
         settings.aim * float(np.mean(short)), min(lacking, _EARLY_GROWTH), settings.least_growth
     )
-    most = max(settings.growth, settings.leap * (progress.batch_start < 1.3 * settings.ample))
+    most = max(
+        settings.growth, settings.leap * (progress.batch_start < 1.3 * settings.first_batch_cap)
+    )
     return min(aimed, most), aimed < most
 
 
@@ -249,9 +253,12 @@ class Tolerance(Budget):
         # A batch takes two requests, and the first one takes three.
         later = (requests - 2 - first) / 2
         end, aimed = _FIRST_BATCH * settings.pilot / (1 + math.isfinite(goal.max_payoffs)), False
-        if first and settings.ample > end:
+        if first and settings.first_batch_cap > end:
             wanted = _AMPLE / goal.rtol**2 if goal.rtol > 1e-9 else math.inf
-            end, aimed = min(max(wanted, end), settings.ample), wanted < settings.ample
+            end, aimed = (
+                min(max(wanted, end), settings.first_batch_cap),
+                wanted < settings.first_batch_cap,
+            )
         elif not first:
             growth, aimed = _growth(progress, goal, settings)
             end = max(growth * start, start + settings.pilot)
@@ -261,7 +268,7 @@ class Tolerance(Budget):
             return _for_budget(start, limit, min(requests, 2 + _ROUNDS if first else 3), settings)
         if first:
             pilot = min(settings.pilot / (1 - FOLLOW_UP_SHARE) / end, 1 / 3)
-            return Batch(end, [pilot if settings.ample else max(pilot, 0.1), 1.0], aimed)
+            return Batch(end, [pilot if settings.first_batch_cap else max(pilot, 0.1), 1.0], aimed)
         # A round values a given scenario only once, so it cannot both screen widely and go deep.
         return Batch(end, [_SCREENING, 1.0] if finite and math.isinf(requests) else [1.0], aimed)
 
@@ -285,7 +292,7 @@ class Tolerance(Budget):
         answer, payoffs = progress.answer, progress.batch_start
         if answer is None or payoffs < _VERDICT_PAYOFFS:
             return False
-        if (progress.strikes >= _STRIKES and not answer.of_census) or stalled(progress, goal):
+        if (progress.unfit_answers >= _STRIKES and not answer.of_census) or stalled(progress, goal):
             return True
         unmet = {check.name for level in answer.levels for check in level.unmet(goal.target)}
         if checks.RESOLUTION in unmet and size is None:
@@ -326,7 +333,7 @@ class Tolerance(Budget):
 
     def race_standard(self, answer: Answer | None) -> Array | None:
         assert answer is not None
-        halves = np.array([level.known.half_widths(0.95).max() for level in answer.levels])
+        halves = np.array([level.uncertainty.half_widths(0.95).max() for level in answer.levels])
         doubted = [bool(level.unmet(self.goal.target)) for level in answer.levels]
         return np.where(doubted, _UNTRUSTED_WIDTH * halves, halves)
 

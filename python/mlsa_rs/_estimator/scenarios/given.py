@@ -10,7 +10,7 @@ import numpy as np
 
 from mlsa_rs import _core
 from mlsa_rs._estimator.scenarios import source
-from mlsa_rs._estimator.scenarios.source import Focus, Guesses, Guide, Intensity, Picked
+from mlsa_rs._estimator.scenarios.source import Focus, Guide, Intensity, LeftOut, Picked
 from mlsa_rs._proxy.proxy import Folded
 from mlsa_rs._stats.law import Law
 from mlsa_rs._tables import batches
@@ -49,33 +49,33 @@ class Given:
     def names(self, rows: Indices) -> list[Any]:
         return list((rows if self.labels is None else self.labels[rows]).tolist())
 
-    def guesses(self, proxy: Guide | None, known: Guesses) -> Array:
+    def proxy_values(self, proxy: Guide | None, left_out: LeftOut) -> Array:
         if proxy and proxy not in self._latest:
             self._latest.clear()
             self._latest[proxy] = proxy(self.factors)
         values = self._latest[proxy].copy() if proxy else np.zeros(self.size)
-        values[known.ids] = known.values
+        values[left_out.ids] = left_out.values
         return values
 
     def law(
-        self, proxy: Folded | None, known: Guesses, focus: Focus, count: int, number: int
+        self, proxy: Folded | None, left_out: LeftOut, focus: Focus, count: int, number: int
     ) -> Law:
-        guesses, (centre, scale, tail) = self.guesses(proxy, known), focus
+        proxy_values, (centre, scale, tail) = self.proxy_values(proxy, left_out), focus
         if self.weights is None:
-            law = Law.of_histogram(_core.histogram(guesses, centre, scale), centre, scale)
-            return dataclasses.replace(law, grain=1 / self.size)
-        law = Law.of_points(guesses, self.weights)
+            law = Law.of_histogram(_core.histogram(proxy_values, centre, scale), centre, scale)
+            return dataclasses.replace(law, scenario_mass=1 / self.size)
+        law = Law.of_points(proxy_values, self.weights)
         # It counts as the set of equal weights that would be as fine in the tail.
         beyond = law.masses[law.values >= law.quantile(tail)]
         law = law.merged(np.rint(200 * np.arcsinh((law.values - centre) / scale * 5)))
         return dataclasses.replace(law, count=round(beyond.sum() / (beyond @ beyond)))
 
     def pick(
-        self, proxy: Guide | None, known: Guesses, intensity: Intensity, number: int, since: int
+        self, proxy: Guide | None, left_out: LeftOut, intensity: Intensity, number: int, since: int
     ) -> Picked:
         rng = np.random.default_rng([self.seed, number, 1])
         masses = np.maximum(self.masses, 1e-300)
-        wanted = intensity(self.guesses(proxy, known))
+        wanted = intensity(self.proxy_values(proxy, left_out))
         # An unusual scenario that is too light to move a figure needs no pick.
         more = source.unusual_chances(self.factors, intensity.unusual) * np.minimum(
             1 / masses, _MOST_INTENSITY * self.size

@@ -11,7 +11,7 @@ import numpy as np
 
 from mlsa_rs import _core
 from mlsa_rs._estimator.scenarios import source
-from mlsa_rs._estimator.scenarios.source import Focus, Guesses, Guide, Intensity, Picked
+from mlsa_rs._estimator.scenarios.source import Focus, Guide, Intensity, LeftOut, Picked
 from mlsa_rs._proxy.proxy import Folded
 from mlsa_rs._stats.law import Law
 from mlsa_rs._tables import batches
@@ -54,7 +54,7 @@ def _stratified(
 ) -> list[Any]:
     """For each replicate, the histogram of one scenario in each of `count` equally likely cells."""
     assert engine.from_normals is not None
-    found = []
+    histograms = []
     for replicate in replicates:
         total: Any = 0
         for start in range(0, count, _BLOCK):
@@ -62,8 +62,8 @@ def _stratified(
             normals = _core.stratified(key, replicate << _SHIFT | start, start, size, count)
             factors = engine.factors_of(engine.from_normals(normals[:, None]))
             total += _core.histogram(proxy(factors), *focus[:2])
-        found.append(total)
-    return found
+        histograms.append(total)
+    return histograms
 
 
 def _worth(replicates: Array, tail: float) -> float:
@@ -143,7 +143,7 @@ class Sampled:
         self._held: dict[int, tuple[Indices, Any]] = {}
 
     def law(
-        self, proxy: Folded | None, known: Guesses, focus: Focus, count: int, number: int
+        self, proxy: Folded | None, left_out: LeftOut, focus: Focus, count: int, number: int
     ) -> Law:
         assert proxy is not None
         key = self._key(number, 0)
@@ -165,7 +165,7 @@ class Sampled:
         return dataclasses.replace(law, worth=_worth(replicates, focus.tail))
 
     def pick(
-        self, proxy: Guide | None, known: Guesses, intensity: Intensity, number: int, since: int
+        self, proxy: Guide | None, left_out: LeftOut, intensity: Intensity, number: int, since: int
     ) -> Picked:
         key, drawn = self._key(number, 1), intensity.greatest
         tasks = (

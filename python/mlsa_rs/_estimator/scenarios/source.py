@@ -47,20 +47,20 @@ class Intensity:
         """The scenarios that it takes to sample at this intensity."""
         return max(math.ceil(float(self.table.max())), self.least_drawn)
 
-    def __call__(self, guesses: Array) -> Array:
+    def __call__(self, proxy_values: Array) -> Array:
         table = np.require(self.table, None, ["A"])
         ridge = [(0, 1 / self.step)], False, 1.0, -self.low / self.step, table
-        return _core.Proxy([ridge], [(1.0, [0])]).predict(guesses.reshape(-1, 1))
+        return _core.Proxy([ridge], [(1.0, [0])]).predict(proxy_values.reshape(-1, 1))
 
 
-class Guesses(NamedTuple):
+class LeftOut(NamedTuple):
     """Leave-one-out guesses, which stand in for the proxy's own at scenarios already valued."""
 
     ids: Indices
     values: Array
 
     @classmethod
-    def none(cls) -> "Guesses":
+    def none(cls) -> "LeftOut":
         return cls(np.empty(0, np.intp), np.empty(0))
 
 
@@ -122,12 +122,12 @@ class Source(Protocol):
         """The factors of these ascending `ids`, given how many each request has `drawn`."""
 
     def law(
-        self, proxy: Folded | None, known: Guesses, focus: Focus, count: int, number: int
+        self, proxy: Folded | None, left_out: LeftOut, focus: Focus, count: int, number: int
     ) -> Law:
         """The proxy's law, on the whole set or on pool `number`."""
 
     def pick(
-        self, proxy: Guide | None, known: Guesses, intensity: Intensity, number: int, since: int
+        self, proxy: Guide | None, left_out: LeftOut, intensity: Intensity, number: int, since: int
     ) -> Picked:
         """A Poisson sample, for request `number`. No pick from before request `since` counts."""
 
@@ -187,7 +187,7 @@ def unusual_chances(factors: Array, count: float) -> Array:
     leverages = np.sum([_leverages(some) for some in columns], axis=0)
     usual = np.quantile(leverages, _USUAL)
     rows = np.flatnonzero(leverages > usual + 1e-9 * abs(usual))
-    found = np.zeros(len(factors))
+    chances = np.zeros(len(factors))
     if len(rows):
-        found[rows] = water_fill(leverages[rows] - usual, np.ones(len(rows)), count, 1.0)
-    return found
+        chances[rows] = water_fill(leverages[rows] - usual, np.ones(len(rows)), count, 1.0)
+    return chances
