@@ -29,9 +29,11 @@ class InputWarning(UserWarning):
 
 def warn_of_input(message: str) -> None:
     """Give an `InputWarning` that points at the user's own line."""
-    frame, level = sys._getframe(), 1
+    frame = sys._getframe()
+    level = 1
     while frame.f_back and frame.f_globals.get("__name__", "").startswith("mlsa_rs"):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     for notes in _listeners.get():
         notes.append(message)
     warnings.warn(message, InputWarning, stacklevel=level)

@@ -167,9 +167,11 @@ class _Review(Outcome):
         return Once(partial(curve.of_sample, runs, state.answer, level, finished.estimate_of))
 
     def _losses(self, state: State) -> Array:
-        losses, analysis = self.run._looks.mean.copy(), self.estimator.only_analysis
+        losses = self.run._looks.mean.copy()
+        analysis = self.estimator.only_analysis
         if analysis and not self.run._alone:
-            sample, expected = analysis.sample, self.estimator.runs[0].forecasts[0].expected
+            sample = analysis.sample
+            expected = self.estimator.runs[0].forecasts[0].expected
             losses[sample.ids] = sample.origin + sample.unit * expected
         return losses
 
@@ -177,7 +179,8 @@ class _Review(Outcome):
         """Forecasts lie closer together than the losses do, and draws from them do not."""
         if (analysis := self.estimator.only_analysis) is None or self.run._alone:
             return losses
-        sample, forecasts = analysis.sample, self.estimator.runs[0].forecasts[0]
+        sample = analysis.sample
+        forecasts = self.estimator.runs[0].forecasts[0]
         drawn = forecasts.drawn(np.arange(len(sample)), np.random.default_rng(0))
         return sample.origin + sample.unit * drawn
 
@@ -240,7 +243,8 @@ def assess(  # type: ignore[misc]
         raise TypeError(
             f"valuations must be Valuations(scenarios, means, ...), got {_checks.shown(run)}."
         )
-    levels, began = read_levels(alpha), time.monotonic()
+    levels = read_levels(alpha)
+    began = time.monotonic()
     confidence = _checks.probability("confidence_level", confidence_level)
     alphas = tuple(levels) if isinstance(levels, list) else (levels,)
     goal = Goal(alphas, confidence_level=confidence, guided=proxy is not None)

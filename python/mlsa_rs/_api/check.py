@@ -51,7 +51,8 @@ class _Examination:
     def __init__(self, engine: Engine, seed: int) -> None:
         self.engine, self.calls = engine, 0
         self.key = [*np.random.SeedSequence(seed).generate_state(2, np.uint64).tolist(), 0, 0]
-        self.few, self.many = engine.paths or _FEW, engine.paths or _MANY
+        self.few = engine.paths or _FEW
+        self.many = engine.paths or _MANY
         self.problems: list[str] = []
         self.findings: list[str] = []
 
@@ -73,11 +74,13 @@ class _Examination:
             self.problems.append(
                 "outer must take all its randomness from the rng that it is given."
             )
-        batch, twice = self.engine.draw(self.key, 0, _SCENARIOS)[0], np.arange(_SCENARIOS).repeat(2)
+        batch = self.engine.draw(self.key, 0, _SCENARIOS)[0]
+        twice = np.arange(_SCENARIOS).repeat(2)
         some = twice[:8] if self.engine.paths else twice
         few, quick = self.value(batch, some, self.few)
         first, slow = self.value(batch, twice, self.many)
-        small, large = len(some) * self.few, len(twice) * self.many
+        small = len(some) * self.few
+        large = len(twice) * self.many
         each = max(slow - quick, 0) / (large - small) or slow / large
         call = max(quick - each * small, 0)
         self.findings.append(
@@ -134,7 +137,8 @@ class _Examination:
     def lengths(self, batch: Any, ascending: Indices, *, shared: bool) -> None:
         """Short and long lines of a scenario must have the same mean, and not the same noise."""
         worst = ascending[-1:] if shared else ascending[-_PROBED:]
-        rows, lines = worst if shared else np.append(worst, ascending[_ORDINARY]), []
+        rows = worst if shared else np.append(worst, ascending[_ORDINARY])
+        lines = []
         for count, each in ((_SHORT_LINES // (1 + 2 * shared), habits.SHORT), (_LONG_LINES, _LONG)):
             ids = rows.repeat(count)
             calls = np.split(ids, count if shared else 1)
@@ -165,7 +169,8 @@ def check(model: BaseModel, *, rng: Rng = None) -> ModelCheck:
     >>> check(models.BachelierSwap(), rng=1).ok
     True
     """
-    model, seed = check_model(model), _checks.seed(rng)
+    model = check_model(model)
+    seed = _checks.seed(rng)
     try:
         examination = _Examination(model._engine(), seed)
         examination.run()

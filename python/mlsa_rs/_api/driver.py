@@ -48,7 +48,8 @@ def cut(request: Request, size: int) -> list[Call]:
     ids, paths, first_new = request.ids, request.paths, request.first_new
     starts = np.diff(ids, prepend=-1, append=-1) != 0
     starts[first_new] = True
-    edges, calls = np.flatnonzero(starts), []
+    edges = np.flatnonzero(starts)
+    calls = []
     split = np.zeros(len(ids), bool)
     split[request.split] = True
     changes = np.flatnonzero((np.diff(paths) != 0) | np.diff(split)) + 1
@@ -147,7 +148,8 @@ class Driver:
 
     def _means(self, state: State, request: Request, outputs: Json, *, work: bool) -> Array:
         """A mean for each line, or NaN where there was no time, or no `work` is to be done."""
-        session, calls = self.session, self._calls(state, request)
+        session = self.session
+        calls = self._calls(state, request)
         undone = [at for at in range(len(calls)) if work and str(at) not in outputs]
         if undone:
             ids, rows = np.unique(request.ids, return_inverse=True)
@@ -182,7 +184,8 @@ class Driver:
         return parts
 
     def _keep(self, request: Request, at: int, call: Call, means: Array, outputs: Json) -> None:
-        journal, paths = self.session.journal, int(request.paths[call.start])
+        journal = self.session.journal
+        paths = int(request.paths[call.start])
         if call.witness:
             journal.entries.setdefault("witnesses", {})[str(request.number)] = {
                 "number": request.number,
@@ -198,10 +201,14 @@ class Driver:
 
     def _examine(self, state: State, request: Request, outputs: Json) -> State:
         """Make the pilot's first call, and learn from it how each variant draws its paths."""
-        session, call = self.session, self._calls(state, request)[0]
+        session = self.session
+        call = self._calls(state, request)[0]
         ids, rows = np.unique(request.ids[: call.stop], return_inverse=True)
         batch = self.scenarios.fetch(ids, {request.number: request.drawn})
-        paths, variants, made, seen = int(request.paths[0]), session.engine.variants, {0}, set()
+        paths = int(request.paths[0])
+        variants = session.engine.variants
+        made = {0}
+        seen = set()
 
         def valued(index: int, how: Any, variant: int) -> Any:
             made.add(index)

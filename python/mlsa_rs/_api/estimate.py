@@ -400,7 +400,8 @@ def estimate(  # type: ignore[misc]
     >>> round(result.es), result.trusted
     (6, True)
     """
-    levels, wanted = read_levels(alpha), arguments.wanted_parts(contributions)
+    levels = read_levels(alpha)
+    wanted = arguments.wanted_parts(contributions)
     if max_time is not None:
         max_time = _checks.real("max_time", max_time, above=0, most=math.inf)
     goal = read_goal(levels, max_payoffs, rtol, atol, target, confidence_level, max_cost)

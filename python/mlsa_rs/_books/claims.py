@@ -27,7 +27,8 @@ _POINTS, _LEAST_POINTS, _REACH = 2**13, 97, 6.0
 
 def _pay_today(position: Position, spot: float) -> float:
     """What one unit that expires today pays."""
-    kind, gain = position.kind, spot - position.strike
+    kind = position.kind
+    gain = spot - position.strike
     if kind == "forward":
         return gain
     gain = max(gain if kind.endswith("call") else -gain, 0)
@@ -61,11 +62,15 @@ class Layout:
 
     def _linear(self) -> tuple[Array, dict[str, dict[int, float]]]:
         """Each part's loss on everything else: a constant, less an exposure to each later price."""
-        assets, rate, horizon = {each.asset: each for each in self.assets}, self.rate, self.horizon
-        constants, interest = np.zeros(max(self.owners) + 1), math.expm1(rate * horizon)
+        assets = {each.asset: each for each in self.assets}
+        rate = self.rate
+        horizon = self.horizon
+        constants = np.zeros(max(self.owners) + 1)
+        interest = math.expm1(rate * horizon)
         exposures: dict[str, dict[int, float]] = {name: {} for name in assets}
         for each, part in zip(self.positions, self.owners, strict=True):
-            asset, cash = assets.get(each.asset or ""), 0.0
+            asset = assets.get(each.asset or "")
+            cash = 0.0
             if asset is None:
                 cash = math.exp(-rate * each.maturity)
             elif each.kind == "stock" or (each.kind == "forward" and each.maturity >= horizon):
@@ -90,7 +95,8 @@ class Layout:
             if fixings:
                 rule = {"average": {"fixings": fixings}}
             elif barrier:
-                level, side = math.log(barrier / asset.spot), 1 if kind.startswith("up") else -1
+                level = math.log(barrier / asset.spot)
+                side = 1 if kind.startswith("up") else -1
                 rule = {"barrier": {"level": level, "side": side, "knock_in": "_in_" in kind}}
             volatility = asset.volatility if own is None else own
             empty = {"maturity": maturity, "volatility": volatility, "rule": rule, "part": part}
@@ -112,19 +118,22 @@ class Layout:
 
     def _book(self, *, paid: bool = False, factors_only: bool = False) -> Json:
         """The extension's record. With `paid`, what matures by the horizon gets its own column."""
-        claims, end = self._claims(), self.horizon + SAME_DATE
+        claims = self._claims()
+        end = self.horizon + SAME_DATE
         steps = _BRIDGE_STEPS if any(each.barrier for each in self.positions) else 1
         dates = self._dates(claims, steps)
         if factors_only:
             claims = [claim for claim in claims if claim[0].maturity <= end]
             dates = dates if claims else [self.horizon]
-        groups, (constants, exposures) = self._groups(claims), self._linear()
+        groups = self._groups(claims)
+        constants, exposures = self._linear()
         width = len(self.assets) + 1
         for group in (group for mine in groups.values() for group in mine):
             rule, maturity = group["rule"], group["maturity"]
             first_fixing = maturity / rule["average"]["fixings"] if "average" in rule else math.inf
             if paid if maturity <= end else "barrier" in rule or first_fixing <= end:
-                group["column"], width = width, width + 1
+                group["column"] = width
+                width = width + 1
         common = float(np.median(self.root))
         assets = [
             {
@@ -167,7 +176,8 @@ class Layout:
 
     def by_formula(self, names: tuple[str, ...]) -> Engine:
         """The engine that simulates only averages, and can tell the parts with these `names`."""
-        book, constants = self._book(paid=True), self._linear()[0]
+        book = self._book(paid=True)
+        constants = self._linear()[0]
         valued = _core.Book(text := json.dumps(book))
 
         def value(

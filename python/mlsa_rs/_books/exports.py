@@ -98,7 +98,8 @@ def _owner(at: int, lot: Row, summaries: dict[int, Terms], *, above: bool) -> in
 def _repeats(summary: Row, lots: list[Row]) -> list[Row]:
     """The rows among a summary and its `lots` that the others hold too."""
     alike = [lot for lot in lots if _terms(lot) <= _terms(summary)]
-    total, own = sum(lot.number("quantity", 0.0) for lot in lots), summary.number("quantity", 0.0)
+    total = sum(lot.number("quantity", 0.0) for lot in lots)
+    own = summary.number("quantity", 0.0)
     adds_up = math.isclose(abs(total), abs(own), rel_tol=1e-6)
     if not alike and (adds_up or not own) and all(_terms(summary) < _terms(it) for it in lots):
         return [summary]

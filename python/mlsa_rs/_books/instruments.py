@@ -126,10 +126,8 @@ class _Reader:
         for kind in (*OPTIONS, "future", "forward", "stock"):
             if kind in found:
                 return self._set(row, "kind", kind, found[kind])
-        own, plain = (
-            kind_of(row.cells.get("kind", "")),
-            not {"strike", "maturity"} & row.cells.keys(),
-        )
+        own = kind_of(row.cells.get("kind", ""))
+        plain = not {"strike", "maturity"} & row.cells.keys()
         others = [it for it in found if it not in _ACCOUNTS]
         if (
             self.loose

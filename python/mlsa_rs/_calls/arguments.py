@@ -236,17 +236,17 @@ class Table(NamedTuple):
     @classmethod
     def of(cls, model: Model, proxy: Any) -> "Table":
         guide: Guide | str | None = None
-        values, title = [], None
+        values = []
+        title = None
         if callable(proxy):
             values = [(guide := Guide(proxy))(model.outer)]
         elif proxy is not None:
             column, title = batches.read_column("proxy", proxy, model.outer, model._labels)
-            values, guide = [column], title or ""
+            values = [column]
+            guide = title or ""
         names = batches.numeric_names(model.outer, without=(title, model._weights_column))
-        titles, columns_ = (
-            batches.titles(model.outer, names),
-            dict(batches.named_columns(model.outer)),
-        )
+        titles = batches.titles(model.outer, names)
+        columns_ = dict(batches.named_columns(model.outer))
         texts = tuple(
             it
             for it in batches.text_names(model.outer)

@@ -78,10 +78,14 @@ class Earlier:
         """The lessons for scenarios with factors like `today`'s, and the unused columns."""
         if not self.sets:
             return (), []
-        every, fits, unused, tail = today(), [], [], 1 - goal.alphas[0]
+        every = today()
+        fits = []
+        unused = []
+        tail = 1 - goal.alphas[0]
         plain = every[:: len(every) // (5 * PLAIN) + 1, : every.shape[1] - goal.guided]
         for each in self.sets:
-            (factors, extra), has_paths = _factors(each, plain, titles), each.paths is not None
+            factors, extra = _factors(each, plain, titles)
+            has_paths = each.paths is not None
             fits.append(
                 fitting.prior_fit(factors, each._looks, plain, titles, tail, paths_known=has_paths)
             )
@@ -94,7 +98,8 @@ class Earlier:
 def _factors(earlier: Valuations, plain: Array, titles: Sequence[str]) -> tuple[Array, list[str]]:
     """Its scenarios' factors in today's order, by name if both have names, and the names left."""
     table = earlier.scenarios
-    own, names = batches.factors(table), [*batches.titles(table), *batches.text_names(table)]
+    own = batches.factors(table)
+    names = [*batches.titles(table), *batches.text_names(table)]
     if not plain.shape[1] or not own.shape[1]:
         raise ValueError(
             "earlier cannot be used: the scenarios have no factor for a proxy to read."
@@ -116,7 +121,8 @@ def _factors(earlier: Valuations, plain: Array, titles: Sequence[str]) -> tuple[
         )
     places = {cells.tidy(name): at for at, name in enumerate(names)}
     places |= {name: at for at, name in enumerate(names)}
-    factors, left = np.repeat(plain[:1], len(own), axis=0), set(range(len(names)))
+    factors = np.repeat(plain[:1], len(own), axis=0)
+    left = set(range(len(names)))
     for at, title in enumerate(titles):
         place = places.get(title, places.get(cells.tidy(title)))
         left.discard(place)
@@ -157,17 +163,23 @@ def of_run(state: State, scenarios: Given | Sampled) -> Valuations | None:
     """What a run has valued, or of that the scenarios with the most paths."""
     if state.census is not None and isinstance(scenarios, Given):
         ids = kept = _deepest((looks := state.census.looks).paths, scenarios.width)
-        origin, unit, factors, drawn = 0.0, 1.0, None, {}
+        origin = 0.0
+        unit = 1.0
+        factors = None
+        drawn = {}
     elif state.sample is not None:
         sample, (row, _, looks) = state.sample, state.sample.scenarios
         kept = _deepest(looks.paths * (sample.intensity[row] > 0), scenarios.width)
-        (origin, unit), ids = (sample.origin, sample.unit), sample.ids[row[kept]]
-        factors, drawn = sample.factors[row[kept]], sample.drawn_by_round
+        origin, unit = (sample.origin, sample.unit)
+        ids = sample.ids[row[kept]]
+        factors = sample.factors[row[kept]]
+        drawn = sample.drawn_by_round
     else:
         return None
     if not len(ids):
         return None
-    looks, batch = looks.part(kept), scenarios.valued(ids, drawn, factors)
+    looks = looks.part(kept)
+    batch = scenarios.valued(ids, drawn, factors)
     # One line does not show its own noise, so it gets the others'.
     usual = looks.squares.sum() / max(looks.freedom.sum(), 1)
     errors = np.sqrt(np.where(looks.lines > 1, looks.payoff_var, usual) / looks.paths)

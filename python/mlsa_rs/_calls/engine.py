@@ -78,7 +78,8 @@ def enough_paths(gap: habits.PathGap, variance: float) -> int:
 
 def _path_advice(state: State, aim: Aim) -> str:
     goal = aim.goal
-    gap, level = state.habits.path_gap, state.answer and state.answer.levels[-1]
+    gap = state.habits.path_gap
+    level = state.answer and state.answer.levels[-1]
     payoffs = aim.final_payoffs(state.n_inner)
     variance = 4 * gap.long_var / gap.weight / payoffs
     if level:
@@ -96,8 +97,10 @@ def _stored_errors(analysis: Analysis) -> bool:
     """Whether the losses follow the proxy, and scatter about it as only noise would."""
     row, _, looks = analysis.sample.scenarios
     kept = slice(None, None, len(row) // _NEIGHBOURS + 1)
-    proxy_value, means = analysis.proxy_value[row[kept]], looks.mean[kept]
-    residuals, upper = means - proxy_value, proxy_value >= np.median(proxy_value)
+    proxy_value = analysis.proxy_value[row[kept]]
+    means = looks.mean[kept]
+    residuals = means - proxy_value
+    upper = proxy_value >= np.median(proxy_value)
     if np.median(np.abs(residuals[upper])) < analysis.models[-1].scale / 15 or not np.ptp(
         proxy_value
     ):
@@ -154,7 +157,8 @@ def _fresh_paths(state: State, estimator: Estimator, defect: str) -> Check:
 
 def checks(state: State, estimator: Estimator, defect: str) -> list[Check]:
     """`defect` is what the engine's first calls showed to be wrong, if anything."""
-    verdicts, gap = [_fresh_paths(state, estimator, defect)], state.habits.path_gap
+    verdicts = [_fresh_paths(state, estimator, defect)]
+    gap = state.habits.path_gap
     if state.habits.ignores_paths:
         verdicts.append(Check(PATHS, False, IGNORED))
     elif gap.shows:

@@ -38,7 +38,8 @@ _STALLS = defaultdict(
 
 def reported(level: Estimate, mean: float, target: str) -> Uncertainty:
     """An estimate whose intervals are infinite where a check that they rest on has not passed."""
-    uncertainty, unmet = level.uncertainty, {check.name for check in level.unmet("var")}
+    uncertainty = level.uncertainty
+    unmet = {check.name for check in level.unmet("var")}
     if (
         unmet - set(checks.OF_THE_LOSS)
         and abs(uncertainty.centre[0] - mean) < uncertainty.covariance[0, 0] ** 0.5

@@ -118,15 +118,11 @@ class Outcome:
         analysis = self.estimator.analysis(state)
         if analysis is None or state.answer is None or not isinstance(self.scenarios, Given):
             return None
-        sample, model, (row, _, looks) = (
-            analysis.sample,
-            analysis.models[0],
-            analysis.sample.scenarios,
-        )
-        values, proxy_value = (
-            self.scenarios.proxy_values(analysis.proxy, analysis.left_out),
-            analysis.proxy_value[row],
-        )
+        sample = analysis.sample
+        model = analysis.models[0]
+        row, _, looks = analysis.sample.scenarios
+        values = self.scenarios.proxy_values(analysis.proxy, analysis.left_out)
+        proxy_value = analysis.proxy_value[row]
         noise = model.noise(proxy_value) / looks.paths
         values[sample.ids[row]] = forecast(proxy_value, model.likely_misfit_var, looks.mean, noise)[
             0
@@ -151,7 +147,8 @@ class Outcome:
         """Those picks' means, errors and guesses, and the user's proxy's losses."""
         if (analysis := self.estimator.analysis(state)) is None:
             return np.empty((3, 0))
-        sample, (rows, looks) = analysis.sample, self._shown(analysis.sample, analysis.proxy_value)
+        sample = analysis.sample
+        rows, looks = self._shown(analysis.sample, analysis.proxy_value)
         own = sample.factors[rows, -1:].T
         valued, proxy_value = sample.origin + sample.unit * np.array(
             [looks.mean, analysis.proxy_value[rows]]
@@ -179,7 +176,8 @@ class Outcome:
         sample, rows = analysis.sample, analysis.sample.weighed
         weights = pick_weights(sample, rows, np.zeros(len(rows)))
         kept = slice(None, None, sample.factors.size // _DRIVER_NUMBERS + 1)
-        rows, weights = rows[kept], weights[kept]
+        rows = rows[kept]
+        weights = weights[kept]
         tail = weights * (
             analysis.proxy_value[rows] >= analysis.models[-1].law.quantile(analysis.models[-1].tail)
         )
@@ -196,7 +194,8 @@ class Outcome:
             noise = analysis.sample.unit**2 * float(
                 analysis.models[-1].noise(analysis.models[-1].var_es[0])
             )
-        seconds, gave_up = time.monotonic() - self.began, estimator.gave_up(state)
+        seconds = time.monotonic() - self.began
+        gave_up = estimator.gave_up(state)
         ending = findings.Ending(
             state, estimator.goal, self.audit.settings, noise, seconds, late, gave_up
         )
@@ -213,7 +212,8 @@ class Outcome:
         estimator, answer, inherited = self.estimator, state.answer, self.inheritance
         fits = earlier.described(estimator.prior_fits, state.sample)
         remarks = [*self.audit.remarks, *fits, *engine.remarks(state, estimator.goal)]
-        mean, (samples, costs) = Value.about(math.nan, math.inf), state.depths
+        mean = Value.about(math.nan, math.inf)
+        samples, costs = state.depths
         if answer:
             z = law.normal_quantile((1 + estimator.goal.confidence_level) / 2)
             half = (
@@ -235,10 +235,14 @@ class Outcome:
 
     def _results(self, state: State, *, late: bool, vetted: list[Check]) -> tuple[Result, ...]:
         defect = next((check.detail for check in vetted if not check.passed), "")
-        estimator, answer, shared = self.estimator, state.answer, self._shared(state)
-        goal, count = estimator.goal, len(estimator.goal.alphas)
+        estimator = self.estimator
+        answer = state.answer
+        shared = self._shared(state)
+        goal = estimator.goal
+        count = len(estimator.goal.alphas)
         endings = self._messages(state, answer.levels if answer else [None] * count, late)
-        uncertainties, losses = [findings.UNKNOWN] * count, self._losses(state)
+        uncertainties = [findings.UNKNOWN] * count
+        losses = self._losses(state)
         if answer:
             uncertainties = [
                 findings.reported(each, answer.mean, self.estimator.goal.target)
@@ -251,21 +255,19 @@ class Outcome:
             dataclasses.replace(it, centre=at)
             for it, at in zip(uncertainties, centres, strict=True)
         ]
-        owns, splits = self._benchmarks(state), estimator.splits(state)
+        owns = self._benchmarks(state)
+        splits = estimator.splits(state)
 
         def result(at: int) -> Result:
-            level, uncertainty, alpha = (
-                answer.levels[at] if answer else None,
-                uncertainties[at],
-                goal.alphas[at],
-            )
+            level = answer.levels[at] if answer else None
+            uncertainty = uncertainties[at]
+            alpha = goal.alphas[at]
             evidence = findings.diagnostics(state, level, uncertainty, owns[at], goal, vetted)
-            trusted, parts = all(check.passed for check in evidence.checks), None
+            trusted = all(check.passed for check in evidence.checks)
+            parts = None
             if self.parts:
-                labels, split = (
-                    (alpha, goal.confidence_level, trusted),
-                    splits[at] if splits else None,
-                )
+                labels = (alpha, goal.confidence_level, trusted)
+                split = splits[at] if splits else None
                 parts = findings.contributions(self.parts, split, uncertainty, labels)
             return Result._of(
                 uncertainty,
@@ -283,14 +285,17 @@ class Outcome:
 
     def _with_aids(self, results: Sequence[Result], state: State, tail: Once) -> Result | Profile:
         """The results with what the sample adds to their figures: a proxy, valuations and plots."""
-        goal, analysis = self.estimator.goal, self.estimator.analysis(state)
+        goal = self.estimator.goal
+        analysis = self.estimator.analysis(state)
         proxy = None
         if analysis:
             proxy = FittedProxy(
                 analysis.proxy, analysis.sample.origin, analysis.sample.unit, self.reader
             )
-        valuations, drawn = self._valued(state), self._drawn(state)
-        losses, drivers = self._losses(state), self._drivers(state)
+        valuations = self._valued(state)
+        drawn = self._drawn(state)
+        losses = self._losses(state)
+        drivers = self._drivers(state)
         history = History.of(state.history, len(results))
 
         def aided(at: int, result: Result) -> Result:
@@ -395,10 +400,8 @@ class Compared:
         results = [
             it.result(own, late=late, defect=defect, more=more) for it, own in self._each(state)
         ]
-        keys, unknown = (
-            itertools.combinations(self.names, 2),
-            [UNKNOWN] * len(self.estimator.goal.alphas),
-        )
+        keys = itertools.combinations(self.names, 2)
+        unknown = [UNKNOWN] * len(self.estimator.goal.alphas)
         pairs = {
             (later, earlier): Paired([it.uncertainty for it in gap.levels], gap.mean_variance)
             if gap

@@ -92,7 +92,8 @@ class Valuations:
         """A run's own, whose scenarios are taken as they are."""
         own = cls(np.zeros(1), 0.0)
         own.means, own.paths, own.errors, own._chosen = means, paths, errors, True
-        own.scenarios, own._labels = scenarios, batches.index(scenarios)
+        own.scenarios = scenarios
+        own._labels = batches.index(scenarios)
         return own
 
     def _column(self, name: str, source: Any, least: float = -1e100) -> Array:
@@ -147,7 +148,8 @@ class Valuations:
     @property
     def _looks(self) -> Looks:
         """Where the paths are unknown, each mean counts as one."""
-        paths, ones = self.paths, np.ones(len(self))
+        paths = self.paths
+        ones = np.ones(len(self))
         each = ones if paths is None else paths
         if self.means.ndim > 1:
             count = self.means.shape[1]

@@ -132,7 +132,8 @@ def _progress(job: Job) -> str:
 
 def _show(folder: Folder, flags: Flags, report: Path | None) -> int:
     """Write the open request, with the lines that are still missing, or else the result."""
-    job, as_json = folder.job, flags.get("json", False)
+    job = folder.job
+    as_json = flags.get("json", False)
     writable = os.access(folder.path, os.W_OK)
     if (request := job.ask()) is None:
         result = job.result()
@@ -211,9 +212,12 @@ def _form(folder: Folder, flags: Flags) -> results.Form:
 
 def tell(flags: Flags) -> int:
     with folders.locked(flags["folder"]):
-        folder, report = Folder.at(flags["folder"]), common.report_path(flags)
+        folder = Folder.at(flags["folder"])
+        report = common.report_path(flags)
         found = sums.read(flags["files"], _form(folder, flags))
-        told, notes, before = Told(*found[:-1]), found.notes, folder.job._ledger
+        told = Told(*found[:-1])
+        notes = found.notes
+        before = folder.job._ledger
         folder.job._tell(told, accept=flags.get("accept", False))
         if told.unused:
             notes.append(f"These columns of the results are not used: {', '.join(told.unused)}.")
@@ -233,7 +237,8 @@ def status(flags: Flags) -> int:
 
 def undo(flags: Flags) -> int:
     with folders.locked(flags["folder"]):
-        folder, report = Folder.at(flags["folder"]), common.report_path(flags)
+        folder = Folder.at(flags["folder"])
+        report = common.report_path(flags)
         folder.job.undo()
         later = folder.job._ledger.state.requests + 2
         for pattern in (

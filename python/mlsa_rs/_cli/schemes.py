@@ -39,7 +39,8 @@ def add_run(commands: Any) -> None:
 
 
 def run_command(flags: Flags) -> int:
-    (model, usual), as_json = common.load(flags.pop("model")), flags.pop("json", False)
+    model, usual = common.load(flags.pop("model"))
+    as_json = flags.pop("json", False)
     scheme = flags.pop("scheme", "amlsa")
     sizing = {name: flags.pop(name) for name in _PLAN_FLAGS if name in flags}
     sized = plan(scheme, flags.pop("accuracy", _ACCURACY[scheme]), **sizing)
@@ -61,7 +62,8 @@ def add_paper(commands: Any) -> None:
 
 
 def paper_command(flags: Flags) -> int:
-    runs, path = _checks.whole("--runs", flags["runs"], least=2, most=100_000), flags["figure"]
+    runs = _checks.whole("--runs", flags["runs"], least=2, most=100_000)
+    path = flags["figure"]
     if not path.parent.is_dir():
         raise ValueError(f"--figure: there is no folder {path.parent}.")
     seed = _checks.seed(flags.get("rng"))

@@ -63,7 +63,9 @@ class Analysis:
     @cached_property
     def models(self) -> list[Working]:
         """Those that the design follows. They have all of the pool's tail, so picks go there."""
-        sample, rows, models = self.sample, self.sample.weighed, []
+        sample = self.sample
+        rows = self.sample.weighed
+        models = []
         for tail in self.tails:
             weights = tail_weights(sample, rows, self.proxy_value, self.pool, tail)
             units = units_of(sample, rows, self.proxy_value, weights)
@@ -108,7 +110,8 @@ def crossed_values(
 
     A guess that only leaves its own pick out still ranks the picks of a flat fit by their noise.
     """
-    proxy_value, halves = np.zeros(len(sample)), (sample.part(slice(at, None, 2)) for at in (1, 0))
+    proxy_value = np.zeros(len(sample))
+    halves = (sample.part(slice(at, None, 2)) for at in (1, 0))
     setting = _setting(sample, axes, (), goal, prior_proxies)
     for at, other in enumerate(halves if len(sample) > 1 else ()):
         data = setting.data(other.ids, other.factors, other.first.mean)
@@ -128,13 +131,12 @@ def with_pool(
 ) -> Analysis:
     """The analysis of a fitted proxy, whose law comes from a pool of this size."""
     row, place, looks = sample.scenarios
-    proxy_value, number = (
-        proxy_fit.left_out[place],
-        int(max(sample.round.max(), sample.batch.max())),
-    )
+    proxy_value = proxy_fit.left_out[place]
+    number = int(max(sample.round.max(), sample.batch.max()))
     focus = Focus.of(rough_law(sample, proxy_value), goal.alphas)
     law = source.law(proxy_fit.proxy, LeftOut(sample.ids, proxy_value), focus, pool, number)
-    noise, tails = fit_noise(proxy_value[row], looks), [1 - alpha for alpha in goal.alphas]
+    noise = fit_noise(proxy_value[row], looks)
+    tails = [1 - alpha for alpha in goal.alphas]
     return Analysis(
         sample, proxy_value, law, noise, tails, None, setting.structure.labels, proxy_fit
     )
@@ -151,7 +153,9 @@ def _is_small(gap: Sample, own: Sample) -> bool:
 def _added(one: tuple[Sample, Fit], two: tuple[Sample, Fit], own: Sample) -> Fit:
     """The sum of the fits to two samples, in the unit of a third."""
     a, b = (sample.unit / own.unit for sample, _ in (one, two))
-    level, first, second = (one[0].origin + two[0].origin - own.origin) / own.unit, one[1], two[1]
+    level = (one[0].origin + two[0].origin - own.origin) / own.unit
+    first = one[1]
+    second = two[1]
     pairs = zip(first.proxy.proxies, second.proxy.proxies, strict=True)
     return Fit(
         Folded(
@@ -176,10 +180,8 @@ def analyse(
     sample, axes = state.sample, state.axes
     assert sample is not None
     assert axes is not None
-    setting, (row, _, looks) = (
-        _setting(sample, axes, source.titles, goal, prior_proxies),
-        sample.scenarios,
-    )
+    setting = _setting(sample, axes, source.titles, goal, prior_proxies)
+    row, _, looks = sample.scenarios
     folds = 1 if len(sample.waiting) else FOLDS
     fit_to = partial(fitted, setting, sample.ids[row], sample.factors[row], folds=folds)
     gap = state.base[1].sample if state.base else None
@@ -286,7 +288,8 @@ class Analyst:
 
     def allows(self, state: State, request: Request) -> bool:
         """Whether a request that was made for another goal is within this one's limits."""
-        payoffs, goal = state.n_inner + request.paths.sum(), self.goal
+        payoffs = state.n_inner + request.paths.sum()
+        goal = self.goal
         return bool(payoffs <= min(goal.max_payoffs, goal.max_cost - state.n_outer - request.drawn))
 
     @property

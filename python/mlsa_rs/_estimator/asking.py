@@ -56,7 +56,8 @@ class Opening:
     @cached_property
     def _guessed(self) -> Sample:
         """The whole set, as if each guess were a mean of next to no paths."""
-        ids, prior = np.arange(self.source.size or 0), self._prior
+        ids = np.arange(self.source.size or 0)
+        prior = self._prior
         factors = self.source.factors_at(ids, {})
         proxy_value = with_prior_proxies(factors, [prior.proxy] if prior else [])[:, -1]
         proxy_value = prior.origin + prior.unit * proxy_value if prior else proxy_value
@@ -72,7 +73,8 @@ class Opening:
     def models(self) -> list[Working]:
         goal, prior = self.aim.goal, self._prior
         focus = Focus.of(Law.of_points(self.left_out.values, self.source.masses), goal.alphas)
-        law, models = self.source.law(None, self.left_out, focus, 0, 0), []
+        law = self.source.law(None, self.left_out, focus, 0, 0)
+        models = []
         square = (prior.unit / self._guessed.unit) ** 2 if prior else 0.0
         for tail in (1 - alpha for alpha in goal.alphas):
             scale = max(law.scale(tail), math.sqrt(law.variance) / 10, 1e-3)
@@ -131,7 +133,8 @@ class Asking:
     @cached_property
     def slot(self) -> schedule.Slot | None:
         """That of the variant which wants most."""
-        it, finite = self.estimator, self.estimator.source.size is not None
+        it = self.estimator
+        finite = self.estimator.source.size is not None
         slots = (
             schedule.next_slot(state.progress, it.aim, it.settings, finite=finite)
             for _, state in self._going
@@ -182,7 +185,9 @@ class Asking:
         return trials.probe_payoffs(batch) if it.draws_own_paths and not it.goal.paths else 0
 
     def _race(self, kept: int) -> Request | None:
-        goal, source, wanted = self.estimator.goal, self.estimator.source, []
+        goal = self.estimator.goal
+        source = self.estimator.source
+        wanted = []
         most = self._probe_payoffs(goal.max_payoffs - self.state.n_inner)
         for it, state in self._going:
             looks = (
@@ -209,7 +214,8 @@ class Asking:
         asked, each = following.follow_ups(plans, rng, blind=blind)
         ids = np.repeat(plans[0].sample.ids[asked.rows], asked.lines)
         request = Request(self.state.requests, ids, np.full(len(ids), each), follow_ups=asked)
-        sample, rows = plans[0].sample, plans[0].sample.waiting
+        sample = plans[0].sample
+        rows = plans[0].sample.waiting
         plain = rows[sample.intensity[rows] <= 2 * sample.least_intensity[rows]]
         plain = plain if len(plain) else rows
         if not probes:
@@ -281,7 +287,8 @@ class Asking:
     def _planned_picks(self, slot: schedule.Slot, plans: list[Plan]) -> Request:
         analyses = [each for it, state in self._members if (each := it.analysis(state))]
         wanted = [picking.along_proxy(plan, self._most_picks) for plan in plans]
-        proxies, left_out = [it.proxy for it in analyses], [it.left_out for it in analyses]
+        proxies = [it.proxy for it in analyses]
+        left_out = [it.left_out for it in analyses]
         return self._picks(slot, *blend.picks(wanted, proxies, left_out))
 
     def _picks(
@@ -307,6 +314,7 @@ class Asking:
         allowed = min((goal.max_payoffs - state.n_inner) * 0.85, 1.5 * slot.payoffs)
         picked = picked.thinned(slice(int(allowed) // each))
         lines = each // goal.paths if goal.paths else 2
-        ids, witness = np.repeat(picked.ids, lines), number < _WITNESSES
+        ids = np.repeat(picked.ids, lines)
+        witness = number < _WITNESSES
         paths = np.full(len(ids), each // lines)
         return Request(number, ids, paths, picked=picked, witness=witness, lines_a_pick=lines)

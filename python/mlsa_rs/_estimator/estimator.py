@@ -29,7 +29,8 @@ class Estimator(Analyst):
 
     def ask(self, state: State) -> Request | None:
         """What to value next, or None if the goal is met, or cannot be."""
-        request, count = Asking(self, state).request(), self.goal.parts
+        request = Asking(self, state).request()
+        count = self.goal.parts
         return (
             request.but(split=record.lines_to_split(request, count))
             if request and count
@@ -40,7 +41,8 @@ class Estimator(Analyst):
         """Memory stays flat: once the picks fill it, their answer is kept, and a few to teach."""
         if (sample := state.sample) is None or not self.full(state):
             return state
-        paths, count = sample.first.paths + sample.second.paths, self.capacity // 8
+        paths = sample.first.paths + sample.second.paths
+        count = self.capacity // 8
         # Half of those kept have the most paths, and half are spread over all.
         deepest = np.argsort(-paths, kind="stable")[: count // 2]
         rows = np.union1d(deepest, np.arange(0, len(sample), 2 * len(sample) // count))
@@ -98,7 +100,8 @@ class Estimator(Analyst):
     def _answered(self, state: State) -> State:
         if not (evidence := self.evidence(state)):
             return state.but(answer=state.answer or state.earlier)
-        latest, goal = answers.infer(evidence), self.goal
+        latest = answers.infer(evidence)
+        goal = self.goal
         answer = answers.pooled(state.earlier, latest)
         unfit_answers = (state.unfit_answers + 1) * schedule.unfit(answer, goal)
         return state.answered(answer, goal.confidence_level).but(unfit_answers=unfit_answers)
@@ -107,7 +110,8 @@ class Estimator(Analyst):
         """The state with an answer, if need be from first looks alone, and with the figures of the
         user's own proxy, if they take a pool.
         """
-        goal, state = self.goal, state if state.answer else self._answered(state)
+        goal = self.goal
+        state = state if state.answer else self._answered(state)
         if not goal.guided or self.source.size or state.sample is None or state.axes is None:
             return state
         count = int(min(state.pool, goal.max_cost - state.n_inner - state.n_outer))

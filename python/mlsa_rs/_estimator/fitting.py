@@ -76,7 +76,8 @@ def plain_weights(looks: Looks) -> Array:
 
 def _weights(proxy_value: Array, looks: Looks) -> tuple[Array, bool]:
     """Each mean's precision about a fit, and whether the misfit holds a deep one's well down."""
-    noise, plain = fit_noise(proxy_value, looks), plain_weights(looks)
+    noise = fit_noise(proxy_value, looks)
+    plain = plain_weights(looks)
     misfit, variance = excess_variance(proxy_value, looks, noise, plain, 0.0)
     # A quiet region counts no more than the tail does, which is where the fit matters.
     variances = np.maximum(noise(proxy_value), noise(np.quantile(proxy_value, 0.8))) / looks.paths
@@ -156,7 +157,8 @@ def fitted_to_many(
     proxy_value = of(rows, 1).proxy(factors)[others]
     top = proxy_value >= np.quantile(proxy_value, 1 - min(max(4 * tail, _NEAR / len(others)), 1))
     proxy_fit = of(rows := np.sort(np.append(rows, others[top][:_NEAR])), folds)
-    proxy_value, variances = proxy_fit.proxy(factors), np.full(count, proxy_fit.variances.mean())
+    proxy_value = proxy_fit.proxy(factors)
+    variances = np.full(count, proxy_fit.variances.mean())
     proxy_value[rows], variances[rows] = proxy_fit.left_out, proxy_fit.variances
     return Fit(proxy_fit.proxy, proxy_value, variances), len(rows)
 
@@ -194,8 +196,10 @@ def prior_fit(
 ) -> PriorFit:
     """`plain` holds the factors of a plain sample of today's scenarios."""
     origin, unit = units_for(looks.mean)
-    looks, axes = looks.in_units(origin, unit), Axes.of(plain)
-    emphasis, own = _relevance(factors, plain, axes), Axes.of(factors)
+    looks = looks.in_units(origin, unit)
+    axes = Axes.of(plain)
+    emphasis = _relevance(factors, plain, axes)
+    own = Axes.of(factors)
     # The proxy's curves must reach as far as the valuations do.
     axes = Axes(*np.where(own.spread > _WIDER * axes.spread, own, axes))
     setting = Setting.of(plain, axes, titles, False)
@@ -205,10 +209,8 @@ def prior_fit(
         looks = looks.scattered_about(proxy_value)
     high = float(np.quantile(proxy_fit.proxy(plain), 1 - max(tail, 10 / len(plain))))
     edge = min(high, float(np.quantile(proxy_value, 1 - min(20 / len(proxy_value), 1))))
-    near, noise = (
-        (proxy_value >= edge) * emphasis * plain_weights(looks),
-        fit_noise(proxy_value, looks),
-    )
+    near = (proxy_value >= edge) * emphasis * plain_weights(looks)
+    noise = fit_noise(proxy_value, looks)
     misfit, variance = excess_variance(proxy_value, looks, noise, near, 0.0)
     misfit = max(misfit - variance**0.5, float(np.average(proxy_fit.variances, weights=near)))
     payoff_var = float(noise(high)) if paths_known else None
@@ -223,7 +225,8 @@ def agreement(prior: PriorFit, sample: Sample) -> tuple[float, float, float]:
     weights = plain_weights(looks)
     old = with_prior_proxies(sample.factors[row], [prior.proxy])[:, -1]
     (spread, shared), (_, whole) = np.cov(old, looks.mean, aweights=weights, ddof=0)
-    slope, noise = shared / max(spread, 1e-300), np.average(looks.mean_var, weights=weights)
+    slope = shared / max(spread, 1e-300)
+    noise = np.average(looks.mean_var, weights=weights)
     explained = slope * shared
     level = np.average(looks.mean - slope * old, weights=weights)
     slope *= sample.unit / prior.unit

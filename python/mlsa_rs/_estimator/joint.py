@@ -72,7 +72,8 @@ class Joint(Estimator):
         self, state: State, request: Request, means: Array, split: Array | None = None
     ) -> State:
         assert split is not None
-        members, earlier = self.members(state), state.earlier_pairs
+        members = self.members(state)
+        earlier = state.earlier_pairs
         if self.full(state) and not request.of_census:
             earlier = self.differences(state)
         columns = np.split(split, np.cumsum([max(it, 1) for it in self.widths])[:-1], axis=1)

@@ -35,7 +35,8 @@ def units_for(means: Array) -> tuple[float, float]:
 
 def whole_set(factors: Array, masses: Array, looks: Looks) -> Sample:
     """Every scenario was sure to be picked, and none had a chance of a follow-up."""
-    (origin, unit), count = units_for(looks.mean), len(masses)
+    origin, unit = units_for(looks.mean)
+    count = len(masses)
     zeros = np.zeros(count, np.intp)
     return Sample(
         origin,
@@ -75,7 +76,8 @@ def _follow_up(state: State, number: int, asked: FollowUps, means: Array, paths:
     looks = looks_of((means - sample.origin) / sample.unit, paths, asked.lines)
     if not (done := ~np.isnan(looks.mean)).any():
         return state
-    waiting, looks = sample.waiting, looks.part(done)
+    waiting = sample.waiting
+    looks = looks.part(done)
     second = (
         _with(old, asked.rows[done], new) for old, new in zip(sample.second, looks, strict=True)
     )
@@ -94,8 +96,10 @@ def _add(state: State, number: int, picked: Picked, means: Array, paths: Indices
     lines = len(means) // max(len(picked.ids), 1) or 1
     if not (done := ~np.isnan(means.reshape(-1, lines)).any(axis=1)).any():
         return state
-    picked, kept = picked.thinned(done), done.repeat(lines)
-    means, paths = means[kept], paths[kept]
+    picked = picked.thinned(done)
+    kept = done.repeat(lines)
+    means = means[kept]
+    paths = paths[kept]
     origin, unit = (old.origin, old.unit) if (old := state.sample) else units_for(means)
     count = len(picked.ids)
     new = Sample(
@@ -126,7 +130,8 @@ def record_means(state: State, request: Request, means: Array) -> State:
     picked, asked = request.picked, request.follow_ups
     if picked and state.sample is None:
         # The follow-ups of a first request are of its own picks.
-        state, picked = _add(state, number, picked, means[cut:], paths[cut:]), None
+        state = _add(state, number, picked, means[cut:], paths[cut:])
+        picked = None
     if asked:
         state = _follow_up(state, number, asked, means[:cut], paths[:cut])
     return _add(state, number, picked, means[cut:], paths[cut:]) if picked else state
@@ -152,7 +157,9 @@ def record_census(
     """Pool the visits that came back whole, and answer once every scenario has had one."""
     before = state.census or new_census(state, len(masses), goal.parts)
     done = ~np.isin(request.ids, request.ids[np.isnan(means)])
-    rows, paths, held = request.ids[done], request.paths[done], before.parts
+    rows = request.ids[done]
+    paths = request.paths[done]
+    held = before.parts
     looks = _merged(before.looks, rows, means[done], paths)
     if held is not None and parts is not None:
         split = (
@@ -164,7 +171,8 @@ def record_census(
     state = state.but(census=now, depths=counted(0 * state.depths, looks.paths[looks.paths > 0]))
     if not now.complete:
         return state
-    tails, level = [1 - alpha for alpha in goal.alphas], goal.confidence_level
+    tails = [1 - alpha for alpha in goal.alphas]
+    level = goal.confidence_level
     return state.answered(census.infer(looks, masses, tails, level), level)
 
 
@@ -179,7 +187,8 @@ def no_parts(parts: int) -> PartLooks:
 
 def lines_to_split(request: Request, parts: int) -> Indices:
     """The lines whose parts to keep: all of a census, or else the first, as the order is random."""
-    most, each = max(_NUMBERS // parts, _LEAST_LINES), request.lines_a_pick
+    most = max(_NUMBERS // parts, _LEAST_LINES)
+    each = request.lines_a_pick
     most = request.own if request.of_census else max(most // each, 1) * each
     if request.follow_ups:
         ends = np.cumsum(np.append(0, request.follow_ups.lines))
@@ -210,7 +219,8 @@ def record_parts(
     parts = (parts - state.sample.origin / parts.shape[1]) / state.sample.unit
     first, second, cut = state.first_parts, state.second_parts, 0
     if asked := request.follow_ups:
-        starts, cut = np.cumsum(asked.lines) - asked.lines, int(asked.lines.sum())
+        starts = np.cumsum(asked.lines) - asked.lines
+        cut = int(asked.lines.sum())
         count = int(request.split.searchsorted(cut))
         lines = asked.lines[starts < count]
         halves = np.column_stack([lines // 2, lines - lines // 2])

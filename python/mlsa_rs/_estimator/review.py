@@ -47,7 +47,9 @@ def review(
     source: Source, factors: Array, looks: Looks, goal: Goal, *, alone: bool
 ) -> tuple[Reviewer, State]:
     """If the means are `alone`, with no errors, the answer spans two readings of them."""
-    masses, tails, level = source.masses, [1 - it for it in goal.alphas], goal.confidence_level
+    masses = source.masses
+    tails = [1 - it for it in goal.alphas]
+    level = goal.confidence_level
     state = State(n_outer=len(masses), n_inner=int(looks.paths.sum()))
     state = state.but(depths=counted(state.depths, looks.paths))
     if not alone and not looks.squares.any():

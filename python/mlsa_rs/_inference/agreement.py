@@ -90,7 +90,8 @@ def slip(anchors: Anchors, new: Array, variants: Array, false_alarm: float) -> s
         return described(anchors, new)
     every = () if anchors.gaps is None else anchors.gaps
     for at, gaps in enumerate(every, 1):
-        old, now = Anchors(gaps, anchors.sides), variants[:, at] - variants[:, 0]
+        old = Anchors(gaps, anchors.sides)
+        now = variants[:, at] - variants[:, 0]
         if chance(old, now, anchors.rounding / variants.shape[1]) < false_alarm / len(every):
             return (
                 f"Variant {at + 1} less variant 1 is not what it was. Were two variants swapped, "
@@ -104,7 +105,8 @@ def scatter_ratio(looks: Looks, proxy_value: Array) -> tuple[float, bool]:
 
     Independent noise cannot be fitted, so it is all in the residuals.
     """
-    stated, squares = looks.paths * looks.mean_var, looks.paths * (looks.mean - proxy_value) ** 2
+    stated = looks.paths * looks.mean_var
+    squares = looks.paths * (looks.mean - proxy_value) ** 2
     ratio = float(squares.sum() / max(stated.sum(), 1e-300))
     # One large payoff makes both a residual and an error, and so shows too little variance.
     variance = max(np.sum((squares - ratio * stated) ** 2), 2 * ratio**2 * np.sum(stated**2))

@@ -66,7 +66,8 @@ class Answer:
 
 def clearing_paths(model: Working) -> float:
     """The paths that tell an ordinary scenario's loss from one at the VaR."""
-    median, var = model.law.quantile(0.5), model.var_es[0]
+    median = model.law.quantile(0.5)
+    var = model.var_es[0]
     noise = float(model.noise(median) + model.noise(var)) / 2
     return _CLEARANCE**2 * noise / max(var - median, 2 * model.scale, FINEST) ** 2
 
@@ -109,10 +110,8 @@ def estimate_of(evidence: LevelSample) -> Estimate:
     """The estimate at one level, with its error terms and its checks."""
     sample, correction, misfit_var = evidence.sample, evidence.correction, evidence.model.misfit_var
     terms = {name: term(evidence) for name, term in errors.TERMS.items()}
-    uncertainty, sampling = (
-        summed(evidence.var_es, terms, evidence.effects),
-        terms["sampling"].variance,
-    )
+    uncertainty = summed(evidence.var_es, terms, evidence.effects)
+    sampling = terms["sampling"].variance
     # Noise and misfit share the variance as they do in a follow-up.
     of_misfit = np.maximum(sampling - errors.sure_variance(correction), 0)
     of_misfit *= misfit_var / (misfit_var + correction.typical_var + 1e-300)
@@ -145,7 +144,9 @@ def residuals_of(evidence: LevelSample) -> tuple[Units, Array]:
 
 def expected_loss(evidence: LevelSample) -> tuple[float, float]:
     """The proxy's mean plus the first looks' weighted mean residual, and its variance."""
-    sample, law, (units, shift) = evidence.sample, evidence.pool, _whole(evidence)
+    sample = evidence.sample
+    law = evidence.pool
+    units, shift = _whole(evidence)
     # No pick bears out a proxy beyond the range of the picks' own.
     values = np.clip(law.values, units.proxy_value.min(), units.proxy_value.max())
     mean = float(law.masses @ values)
@@ -191,7 +192,8 @@ def pooled(earlier: Answer | None, latest: Answer) -> Answer:
     if earlier is None:
         return latest
     total = earlier.payoffs + latest.payoffs
-    a, b = earlier.payoffs / total, latest.payoffs / total
+    a = earlier.payoffs / total
+    b = latest.payoffs / total
     # An answer may know nothing of the mean.
     c = a if math.isfinite(earlier.mean_variance) else 0.0
     return Answer(

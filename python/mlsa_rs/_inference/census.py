@@ -65,9 +65,11 @@ def lift(gaps: Array, masses: Array, errors: Array, tail: float, most: float = m
 def _estimate(looks: Looks, masses: Array, tail: float, level: float) -> Estimate:
     law = Law.of_points(looks.mean, masses)
     var = law.quantile(tail)
-    errors, gaps = standard_errors(looks, var), looks.mean - var
+    errors = standard_errors(looks, var)
+    gaps = looks.mean - var
     low, high, z = bounds(looks.mean, masses, errors, tail, level)
-    error, middle = (high - low) / (2 * z), (low + high) / 2
+    error = (high - low) / (2 * z)
+    middle = (low + high) / 2
     lifted = lift(gaps, masses, errors, tail, z * error)
     es = law.shortfall(tail, var) - lifted / 2
     es_variance = float(np.average(masses * errors**2, weights=masses * (gaps >= 0))) / tail

@@ -82,7 +82,8 @@ def rare_payoffs(noise: Noise, count: int) -> Check:
 
 
 def inner_noise(evidence: LevelSample) -> Check:
-    model, noise_sd = evidence.model, math.sqrt(evidence.correction.typical_var)
+    model = evidence.model
+    noise_sd = math.sqrt(evidence.correction.typical_var)
     if math.isinf(noise_sd):
         detail = "No scenario has had a follow-up yet, so the noise may still hide the tail."
         return Check(RESOLUTION, False, detail, assessed=False)
@@ -138,7 +139,8 @@ def tail_indices(evidence: LevelSample) -> list[tuple[float, float]]:
     """Hill's index, and the number of losses that it reads: of the misfit, and of the proxy."""
     sample, model, law = evidence.sample, evidence.model, evidence.pool
     row, _, looks = sample.scenarios
-    proxy_value, median = evidence.proxy_value[row], law.quantile(0.5)
+    proxy_value = evidence.proxy_value[row]
+    median = law.quantile(0.5)
     noise = np.maximum(model.noise(proxy_value) / looks.paths, looks.mean_var)
     # Each residual is scaled to the misfit's own variance, however deep its valuation.
     misfits = (looks.mean - proxy_value) * np.sqrt(

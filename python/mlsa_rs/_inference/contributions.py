@@ -84,7 +84,8 @@ def rests(samples: list[Weighted], slopes: Array) -> Array:
 
 def split_of(rows: Array, origin: float, unit: float, payoffs: float) -> Split:
     """From a unit in which each part has an equal share of the origin taken off."""
-    slopes, (rest, variance, allowance, freedom) = rows[0], np.stack([rows[1:5], rows[5:]], axis=1)
+    slopes = rows[0]
+    rest, variance, allowance, freedom = np.stack([rows[1:5], rows[5:]], axis=1)
     rest = unit * rest + origin * (1 / len(slopes) - slopes)
     return Split(slopes, rest, unit**2 * variance, unit * allowance, freedom, payoffs)
 
@@ -110,11 +111,10 @@ def of_sample(evidence: LevelSample, first: PartLooks, second: PartLooks) -> Spl
     places = np.full(len(sample), -1)
     places[units.row[units.followed]] = np.arange(len(units.followed))
     counted = places[second.rows] >= 0
-    at, halves = places[second.rows[counted]], second.values[counted]
-    proxy_value, half_var = (
-        evidence.proxy_value[second.rows[counted]],
-        2 * correction.second_var[at],
-    )
+    at = places[second.rows[counted]]
+    halves = second.values[counted]
+    proxy_value = evidence.proxy_value[second.rows[counted]]
+    half_var = 2 * correction.second_var[at]
     noise = correction.typical_var if len(at) else 0.0
     width = max(evidence.bandwidth, math.sqrt(3 * noise))
     others = halves.sum(axis=2)[:, ::-1] - correction.shifts[0]
@@ -135,17 +135,17 @@ def of_sample(evidence: LevelSample, first: PartLooks, second: PartLooks) -> Spl
 
 def shares_of(split: Split, uncertainty: Uncertainty, var_es: Array) -> tuple[Array, Doubt]:
     """The contributions that sum to this `pair` of VaR and ES, and their errors."""
-    values, sizes = split.rest + np.outer(var_es, split.slopes), np.abs(split.slopes) + 1e-100
-    own, shared = np.sqrt(split.variance), np.outer(np.sqrt(np.diag(uncertainty.covariance)), sizes)
+    values = split.rest + np.outer(var_es, split.slopes)
+    sizes = np.abs(split.slopes) + 1e-100
+    own = np.sqrt(split.variance)
+    shared = np.outer(np.sqrt(np.diag(uncertainty.covariance)), sizes)
     # The two errors come of the same payoffs, so they are taken to go together.
     errors = own + shared
     with np.errstate(invalid="ignore"):
         share = np.nan_to_num(own / errors)
     spread = share**2 / split.freedom + (1 - share) ** 2 / uncertainty.freedom[:, None]
-    moved, rounding = (
-        np.nan_to_num(np.abs(var_es - uncertainty.centre)),
-        1e-12 * np.abs(values).sum(axis=1),
-    )
+    moved = np.nan_to_num(np.abs(var_es - uncertainty.centre))
+    rounding = 1e-12 * np.abs(values).sum(axis=1)
     allowances = split.allowance + np.outer(uncertainty.allowance + moved, sizes)
     return values, Doubt(
         errors, np.maximum(allowances, rounding[:, None]), 1 / np.maximum(spread, 1e-9)
@@ -155,7 +155,8 @@ def shares_of(split: Split, uncertainty: Uncertainty, var_es: Array) -> tuple[Ar
 def pooled(old: Split, new: Split) -> Split:
     """Two independent splits as one, each weighted by its payoffs."""
     total = old.payoffs + new.payoffs
-    a, b = old.payoffs / total, new.payoffs / total
+    a = old.payoffs / total
+    b = new.payoffs / total
     variance = a**2 * old.variance + b**2 * new.variance
     spread = (a**2 * old.variance) ** 2 / old.freedom + (b**2 * new.variance) ** 2 / new.freedom
     return Split(
@@ -173,9 +174,12 @@ def of_census(valued: Census, masses: Array, tail: float) -> Split:
     assert valued.parts is not None
     looks, (parts, squares) = valued.looks, valued.parts
     law = Law.of_points(looks.mean, masses)
-    var, scale = law.quantile(tail), max(law.scale(tail), 1e-12 * math.sqrt(law.variance), 1e-100)
-    gaps, errors = looks.mean - var, census.standard_errors(looks, var)
-    beyond, tied = masses * (gaps > 0), masses * (gaps == 0)
+    var = law.quantile(tail)
+    scale = max(law.scale(tail), 1e-12 * math.sqrt(law.variance), 1e-100)
+    gaps = looks.mean - var
+    errors = census.standard_errors(looks, var)
+    beyond = masses * (gaps > 0)
+    tied = masses * (gaps == 0)
     weights = (beyond + tied * (tail - beyond.sum()) / tied.sum()) / tail
     slopes = _slopes(weights @ parts, masses @ parts)
 
@@ -191,7 +195,8 @@ def of_census(valued: Census, masses: Array, tail: float) -> Split:
     above = curves(gaps, errors + 1e-200).survival
     unsure = (masses / tail) ** 2 * above * (1 - above) * (errors > 0)
     swaps = 2 * unsure @ (residuals - at_var[0]) ** 2
-    lift, ones = census.lift(gaps, masses, errors, tail), np.ones(len(slopes))
+    lift = census.lift(gaps, masses, errors, tail)
+    ones = np.ones(len(slopes))
     freedom = float(weights @ np.maximum(looks.freedom, 1) * effective_count(weights))
     beyond_var = [weights @ residuals, noise**2 + swaps, lift * ones, freedom * ones]
     return split_of(np.vstack([slopes, at_var, *beyond_var]), 0.0, 1.0, float(looks.paths.sum()))

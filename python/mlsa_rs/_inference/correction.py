@@ -67,7 +67,8 @@ class Correction:
     @cached_property
     def _strays(self) -> Mask:
         """The units whose first look or follow-up is a stray."""
-        strays, rows = self.first_strays.copy(), self.units.followed
+        strays = self.first_strays.copy()
+        rows = self.units.followed
         strays[rows] |= self.model.strays(self.units.proxy_value[rows], self.second)
         return strays
 
@@ -106,7 +107,8 @@ class Correction:
         kernel, proxy_value = self.kernel, self.units.proxy_value
         if not len(self.units.followed):
             return Moments(np.zeros(len(proxy_value)), *np.zeros((2, 2, len(proxy_value))))
-        rho, mean_var = kernel.tempering(self.typical_var), self.forecast_var + self.typical_var
+        rho = kernel.tempering(self.typical_var)
+        mean_var = self.forecast_var + self.typical_var
         total_var = kernel.width**2 - rho**2 * (kernel.misfit_var - self.forecast_var)
         centres = proxy_value + rho * (self.forecast() - proxy_value)
         slopes, scatter = kernel.spread(centres, rho**2 * mean_var, total_var)
@@ -134,7 +136,8 @@ class Correction:
         part has the shape (first look and follow-up, VaR and ES, units).
         """
         units, kernel, rows, base = self.units, self.kernel, self.units.followed, self.expected
-        centres, deep_mean = self.forecast(shift), self.second.mean - shift
+        centres = self.forecast(shift)
+        deep_mean = self.second.mean - shift
         seen = kernel.terms(centres, kernel.bandwidth**2 + self.forecast_var).values
         deep = kernel.observed(
             units.proxy_value[rows], deep_mean, self.second.mean_var, self.second_var
@@ -181,7 +184,9 @@ class Correction:
     @cached_property
     def var_shift(self) -> float:
         """The shift D nearest to zero at which the surplus is zero."""
-        kernel, near, surplus = self.kernel, 0.0, self.surplus(0.0)
+        kernel = self.kernel
+        near = 0.0
+        surplus = self.surplus(0.0)
         for reach in 2.0 ** np.arange(_DOUBLINGS):
             step = reach * float(
                 np.clip(1.5 * surplus / kernel.gains[0], -kernel.width, kernel.width)
@@ -190,7 +195,8 @@ class Correction:
                 return float(
                     brentq(self.surplus, near, near + step, xtol=1e-3 * abs(step) + 1e-300)
                 )
-            near, surplus = near + step, beyond
+            near = near + step
+            surplus = beyond
         return 0.0
 
     @cached_property
@@ -235,7 +241,9 @@ def damping_weights(correction: Correction) -> Array:
     V is the curved part's variance, and B its likely size: the most that another misfit would
     change, or what the part itself shows beyond V.
     """
-    units, moments, gains = correction.units, correction.moments, correction.kernel.gains[:, None]
+    units = correction.units
+    moments = correction.moments
+    gains = correction.kernel.gains[:, None]
     if not len(units.followed):
         return np.zeros((2, 1))
     curved = correction.parts(0.0)[1] / gains

@@ -46,7 +46,8 @@ def of_census(looks: Looks, masses: Array, tail: float) -> Tail:
 
 def _grid(tails: list[float], widest: float) -> list[float]:
     """Descending tails, among them those given."""
-    ends, grid = [widest, *tails, tails[-1] / _BEYOND], [widest]
+    ends = [widest, *tails, tails[-1] / _BEYOND]
+    grid = [widest]
     for start, end in itertools.pairwise(ends):
         steps = max(math.ceil(math.log(start / end) / math.log(_APART) - 1e-9), 1)
         grid += [*np.geomspace(start, end, steps + 1)[1:-1].tolist(), end]
@@ -60,8 +61,10 @@ def of_sample(
     estimate_of: Callable[[Level], Estimate],
 ) -> Tail:
     """The curve through the `answer`, from the evidence at each of its levels."""
-    tails, sample = [each.tail for each in levels], levels[0].sample
-    law, width = levels[0].model.law, levels[0].model.misfit_sd
+    tails = [each.tail for each in levels]
+    sample = levels[0].sample
+    law = levels[0].model.law
+    width = levels[0].model.misfit_sd
 
     def model(tail: float) -> float:
         return sample.origin + sample.unit * law.quantile(tail, width)
@@ -69,7 +72,8 @@ def of_sample(
     points = []
     for tail in _grid(tails, wider_tail(tails[0])):
         at = int(np.argmin(np.abs(np.log(np.divide(tails, tail)))))
-        estimate, nearest = answer.levels[at], levels[at]
+        estimate = answer.levels[at]
+        nearest = levels[at]
         if tail != tails[at]:
             estimate = estimate_of(dataclasses.replace(nearest, tail=tail))
         half = (
@@ -87,10 +91,8 @@ def of_sample(
     widths = np.interp(fine, logs, halves)
     # A quantile is bounded by its neighbours' bounds too, which matters where a band is very wide.
     centre = np.maximum.accumulate(centre)
-    low, high = (
-        np.maximum.accumulate(centre - widths),
-        np.minimum.accumulate((centre + widths)[::-1]),
-    )
+    low = np.maximum.accumulate(centre - widths)
+    high = np.minimum.accumulate((centre + widths)[::-1])
     # A given set's survival function moves in steps of one scenario.
     return Tail(
         np.array([centre, chances]),

@@ -98,7 +98,8 @@ def sampling_error(evidence: LevelSample) -> ErrorTerm:
 
 def hidden_sd(evidence: LevelSample) -> float:
     """How far a given scenario's loss is left unknown. The curved part sees it, up to the blur."""
-    misfit_sd, weight = math.sqrt(evidence.model.likely_misfit_var), float(evidence.damping[0, 0])
+    misfit_sd = math.sqrt(evidence.model.likely_misfit_var)
+    weight = float(evidence.damping[0, 0])
     return weight * min(misfit_sd, evidence.bandwidth) + (1 - weight) * misfit_sd
 
 
@@ -110,7 +111,8 @@ def weights_variance(model: Working) -> Array:
 
 def pool_error(evidence: LevelSample) -> ErrorTerm:
     """The variance from the limited size of the pool, or from the unknown order of a given set."""
-    model, density = evidence.model, evidence.kernel.gains[0]
+    model = evidence.model
+    density = evidence.kernel.gains[0]
     if not evidence.is_given:
         return ErrorTerm.of(variance=pool_variance(model.law, model.tail, model.misfit_sd))
     of_order = order_variance(model.law.count, density, model.tail, hidden_sd(evidence))
@@ -131,7 +133,8 @@ def misfit_error(evidence: LevelSample) -> ErrorTerm:
     # A tempered follow-up sees the loss through a wider blur.
     rho = float(kernel.tempering(min(evidence.correction.typical_var, 1e6 * kernel.width**2)))
     seen = misfit_changes(model, kernel.width**2 / rho**2 - model.misfit_var)
-    whole, weight = misfit_changes(model), evidence.damping[:, 0]
+    whole = misfit_changes(model)
+    weight = evidence.damping[:, 0]
     left_out = (1 - weight) * np.abs(whole).max(axis=0)
     return ErrorTerm(left_out**2, weight * np.abs(whole - seen).max(axis=0))
 

@@ -62,7 +62,9 @@ def mixture_risk(centres: Array, sds: Array, masses: Array, tail: float, cut: fl
     """VaR and ES of a mixture of normals. The VaR has the probability `cut` above it."""
     least = Law.of_points(centres - FAR * sds, masses).quantile(cut)
     near = centres + FAR * sds >= least
-    centres, sds, masses = centres[near], sds[near] + 1e-100, masses[near]
+    centres = centres[near]
+    sds = sds[near] + 1e-100
+    masses = masses[near]
     ends = least - FINEST, float(np.max(centres + FAR * sds)) + FINEST
     var = brentq(
         lambda x: float(masses @ curves(centres - x, sds).survival) - cut, *ends, xtol=1e-12
@@ -83,7 +85,8 @@ class Finished:
     tail: float
 
     def _working(self, emphasis: Array | float) -> Working:
-        looks, count = self.sample.first, len(self.sample)
+        looks = self.sample.first
+        count = len(self.sample)
         # A squared residual's precision goes with the square of its paths.
         weights = emphasis * np.minimum(looks.paths, 4 * np.median(looks.paths)) ** 2
         nothing = self.sample.follow_up_chance, self.sample.second
@@ -93,10 +96,8 @@ class Finished:
     @cached_property
     def _emphasis(self) -> Array:
         """1 in and near the tail, and less below it, so that the body cannot outvote the tail."""
-        tails, width = (
-            np.geomspace(0.5, min(_NEAR_TAILS * self.tail, 0.5), 8),
-            self._working(1).misfit_sd,
-        )
+        tails = np.geomspace(0.5, min(_NEAR_TAILS * self.tail, 0.5), 8)
+        width = self._working(1).misfit_sd
         losses = [self.pool.quantile(each, width) for each in tails]
         return np.asarray(np.interp(self.proxy_value, losses, tails[-1] / tails))
 
@@ -223,12 +224,15 @@ def sampling_error(run: Finished) -> ErrorTerm:
 
 def order_error(run: Finished) -> ErrorTerm:
     """What the forecasts leave unknown of the scenarios' own losses, by drawing from them."""
-    forecasts, masses, rng = run.forecasts[0], run.sample.mass, np.random.default_rng(0)
+    forecasts = run.forecasts[0]
+    masses = run.sample.mass
+    rng = np.random.default_rng(0)
     reach = FAR / 2 * np.sqrt(forecasts.variances)
     lowest = Law.of_points((forecasts.centres - reach).min(axis=1), masses).quantile(run.tail)
     rows = np.flatnonzero((forecasts.centres + reach).max(axis=1) >= lowest)
     # The other scenarios stand as one, below these.
-    weights, squares = np.append(masses[rows], max(1 - masses[rows].sum(), 0)), []
+    weights = np.append(masses[rows], max(1 - masses[rows].sum(), 0))
+    squares = []
     for _ in range(int(np.clip(_MOST_NUMBERS / len(rows), _DRAWS / 10, _DRAWS))):
         losses = forecasts.drawn(rows, rng)
         law = Law.of_points(np.append(losses, losses.min()), weights)

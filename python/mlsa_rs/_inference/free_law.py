@@ -69,7 +69,8 @@ class Residuals:
     def _cells(self, rows: Indices) -> tuple[Array, Array]:
         """For each of the `rows` and each cell: the mean's likelihood, and its noise's variance."""
         losses = self.proxy_value[rows, None] + self._centres
-        scales, least = self.scales[rows, None], self.least_var[rows, None]
+        scales = self.scales[rows, None]
+        least = self.least_var[rows, None]
         gaps = self.mean[rows, None] - losses
         # The saddlepoint density of a noise that grows with the loss, and so is skewed.
         noise = np.maximum(scales * self.noise(losses + gaps / 3), least)
@@ -83,9 +84,11 @@ class Residuals:
 
         Each law is a row of `starts`, and has a row of `weights`.
         """
-        likelihoods, laws = self._cells(rows)[0], starts.T
+        likelihoods = self._cells(rows)[0]
+        laws = starts.T
         shares = weights.T / weights.sum(axis=1)
-        squares, counts = likelihoods**2, 1 / (shares**2).sum(axis=0)
+        squares = likelihoods**2
+        counts = 1 / (shares**2).sum(axis=0)
         for _ in range(steps):
             each = shares / (likelihoods @ laws)
             growth = likelihoods.T @ each
@@ -133,7 +136,8 @@ class Residuals:
                     (np.cumsum(chances, axis=1) + offsets).ravel().searchsorted(places + offsets)
                 )
                 cells = np.minimum(cells, (offsets + 1) * _CELLS - 1)
-                it.centres[rows], it.variances[rows] = centres.take(cells), variances.take(cells)
+                it.centres[rows] = centres.take(cells)
+                it.variances[rows] = variances.take(cells)
         return of_laws
 
 

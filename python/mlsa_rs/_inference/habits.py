@@ -142,9 +142,12 @@ def placeholder(lines: Lines, probes: Lines) -> float | None:
     values, counts = np.unique(lines.means, return_counts=True)
     if len(values) < 2:
         return None
-    value, second = float(values[counts.argmax()]), np.sort(counts)[-2]
-    every, others = lines.looks(count), lines.part(lines.means != value).looks(count)
-    paths, told = np.maximum(every.paths / np.maximum(every.lines, 1), 1), others.lines > 3
+    value = float(values[counts.argmax()])
+    second = np.sort(counts)[-2]
+    every = lines.looks(count)
+    others = lines.part(lines.means != value).looks(count)
+    paths = np.maximum(every.paths / np.maximum(every.lines, 1), 1)
+    told = others.lines > 3
     # The few other lines may well show too little noise.
     ratios = (others.mean - value) ** 2 / (3 * others.payoff_var + 1e-200)
     short = probes.part(
@@ -240,10 +243,12 @@ def calls_differ(calls: Sequence[Array]) -> bool:
     if len(picks) < 3:
         return False
     _, place, ties = np.unique(np.concatenate(picks), return_inverse=True, return_counts=True)
-    ranks, sizes = (np.cumsum(ties) - ties / 2)[place], np.array([len(each) for each in picks])
+    ranks = (np.cumsum(ties) - ties / 2)[place]
+    sizes = np.array([len(each) for each in picks])
     means = np.add.reduceat(ranks, np.cumsum(sizes) - sizes) / sizes
     between = float(sizes @ (means - ranks.mean()) ** 2)
-    within, freedom = ranks.var() * len(ranks) - between, len(ranks) - len(picks)
+    within = ranks.var() * len(ranks) - between
+    freedom = len(ranks) - len(picks)
     ratio = between / (len(picks) - 1) / max(within / max(freedom, 1), 1e-300)
     chance = _UNLIKELY_IF_FEW if len(picks) < _FEW_CALLS else _UNLIKELY
     return bool(between and freedom and fdtrc(len(picks) - 1, freedom, ratio) < chance)

@@ -41,7 +41,8 @@ class Kernel:
     @classmethod
     def of(cls, model: Working, bandwidth: float, lift: float = 1.0) -> "Kernel":
         """The threshold is the VaR of W + hN, where the blur's variance counts `lift` times."""
-        law, square = model.law, bandwidth**2
+        law = model.law
+        square = bandwidth**2
         x = law.quantile(cut_of(law, model.tail), math.sqrt(model.misfit_var + lift * square))
         at_threshold = law.at(x, math.sqrt(model.misfit_var + square))
         gains = np.maximum([at_threshold.density, at_threshold.survival], 1e-100)
@@ -76,11 +77,9 @@ class Kernel:
 
         The mean's variance is `own_var` by its own lines, and `usual_var` by like scenarios'.
         """
-        rho, residual, base = (
-            self.tempering(usual_var),
-            mean - proxy_value,
-            self.expected(proxy_value),
-        )
+        rho = self.tempering(usual_var)
+        residual = mean - proxy_value
+        base = self.expected(proxy_value)
         top_up = self.width**2 - rho**2 * (self.misfit_var + usual_var)
         seen = self.terms(proxy_value + rho * residual, top_up)
         curved = (seen.values - base.values - rho * base.slopes * residual) / rho**2
@@ -93,8 +92,10 @@ class Kernel:
         `total_var` is a^2 plus the `variances` of m. The variance is an integral of the bivariate
         normal density over the correlation (Plackett, 1954).
         """
-        share, squares = variances / total_var, (centres - self.threshold) ** 2 / total_var
-        near, curved = np.flatnonzero(squares < FAR**2), np.zeros((2, len(centres)))
+        share = variances / total_var
+        squares = (centres - self.threshold) ** 2 / total_var
+        near = np.flatnonzero(squares < FAR**2)
+        curved = np.zeros((2, len(centres)))
         angle = np.arcsin(np.minimum(share[near], 1))
         sines = np.sin((_NODES[:, None] + 1) / 2 * angle)
         densities = angle * np.exp(-squares[near] / (1 + sines)) / (4 * math.pi)

@@ -33,7 +33,8 @@ def _from_the_top(values: Array) -> Array:
 
 def supported(pool: Law, proxy_value: Array, weights: Array, tail: float) -> Law:
     """The `pool` with its tail lowered to what picks with these `weights` show at the most."""
-    values, order = pool.values, np.argsort(proxy_value)
+    values = pool.values
+    order = np.argsort(proxy_value)
     halfway = np.append(-np.inf, (values[1:] + values[:-1]) / 2)
     reach = _BIN_REACH * np.sqrt(pool.variances) + FINEST * (1 + np.abs(values))
     first = proxy_value[order].searchsorted(np.maximum(values - reach, halfway))
@@ -82,7 +83,8 @@ class LevelSample:
     @cached_property
     def weights(self) -> Array:
         """The weight of each pick, which is zero unless it counts."""
-        rows, weights = self.sample.counted, np.zeros(len(self.sample))
+        rows = self.sample.counted
+        weights = np.zeros(len(self.sample))
         weights[rows] = tail_weights(self.sample, rows, self.proxy_value, self.pool, self.tail)
         return weights
 

@@ -44,7 +44,9 @@ class Traces(NamedTuple):
     @classmethod
     def of(cls, evidence: LevelSample) -> "Traces":
         correction, units, model = evidence.correction, evidence.units, evidence.model
-        effects, rows, sure = evidence.effects, units.followed, errors.sure_variance(correction)
+        effects = evidence.effects
+        rows = units.followed
+        sure = errors.sure_variance(correction)
         gaps = (units.first.mean[rows] - correction.second.mean) * np.sqrt(units.first.paths[rows])
         terms = np.array(curves(units.proxy_value - model.var_es[0], model.misfit_sd + 1e-100)[:2])
         terms -= np.average(terms, axis=1, weights=units.weight)[:, None]

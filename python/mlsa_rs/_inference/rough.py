@@ -59,7 +59,8 @@ def kink(model: Working, bandwidth: float) -> Array:
 
 def jump(model: Working, bandwidth: float) -> Array:
     """By how much more the quantiles rise across the blur than they do on either side of it."""
-    cut, step = cut_of(model.law, model.tail), min(bandwidth / model.scale, 0.5)
+    cut = cut_of(model.law, model.tail)
+    step = min(bandwidth / model.scale, 0.5)
     tails = expit(logit(cut) + step * np.array([3, 1, -1, -3]))
     below, across, above = np.diff([model.law.quantile(each, model.misfit_sd) for each in tails])
     excess = across - max(below, above) - 3 * _unevenness(model, bandwidth)
@@ -70,7 +71,8 @@ def cap(model: Working) -> Array:
     """Under a cap, all of the tail's width is the proxy's error, and the blur hides that."""
     if (tail := model.tail) >= 0.5:
         return np.zeros(2)
-    wider, z = wider_tail(tail), -float(ndtri(tail))
+    wider = wider_tail(tail)
+    z = -float(ndtri(tail))
     below = model.var_es[0] - model.law.quantile(wider, model.misfit_sd)
     normal_width = below * (law.normal_density(z) / tail - z) / (z + ndtri(wider))
     width = max(model.var_es[1] - model.var_es[0], FINEST)
@@ -106,10 +108,8 @@ def step_of(
 def _local_sums(values: Array, places: Array, reaches: Array) -> Array:
     """For each of the ascending `places`, the sums of the `values` within each of the `reaches`."""
     totals = np.cumsum(np.insert(values, 0, 0, axis=-1), axis=-1)
-    low, high = (
-        places.searchsorted(places - reaches),
-        places.searchsorted(places + reaches, "right"),
-    )
+    low = places.searchsorted(places - reaches)
+    high = places.searchsorted(places + reaches, "right")
     return np.asarray(totals[..., high] - totals[..., low])
 
 
@@ -125,7 +125,8 @@ def _step(proxy_value: Array, looks: Looks, model: Working, frequencies: Array) 
 
     A mean that is too noisy to show that still has a sawtooth in its residual, along the proxy.
     """
-    misfit_var, window = model.misfit_var, _WINDOW * model.scale
+    misfit_var = model.misfit_var
+    window = _WINDOW * model.scale
     noise = model.noise(proxy_value) / looks.paths + FINEST**2
     gaps = (proxy_value - model.var_es[0]) / math.hypot(window, 2 * model.misfit_sd)
     near = np.exp(-np.minimum(gaps**2, 400) / 2) * ~model.strays(proxy_value, looks) + 1e-100
@@ -133,8 +134,11 @@ def _step(proxy_value: Array, looks: Looks, model: Working, frequencies: Array) 
     worth = np.floor(np.log2(near / (noise + misfit_var)))
     rows = np.argsort(-worth, kind="stable")[:_MOST_SCENARIOS]
     rows = rows[np.argsort(proxy_value[rows], kind="stable")]
-    proxy_value, noise, near = proxy_value[rows], noise[rows], near[rows]
-    residuals, precisions = looks.mean[rows] - proxy_value, near / (noise + misfit_var)
+    proxy_value = proxy_value[rows]
+    noise = noise[rows]
+    near = near[rows]
+    residuals = looks.mean[rows] - proxy_value
+    precisions = near / (noise + misfit_var)
     residuals -= np.average(residuals, weights=precisions)
 
     blur = frequencies**2 * noise
@@ -145,7 +149,8 @@ def _step(proxy_value: Array, looks: Looks, model: Working, frequencies: Array) 
     tried = weights.sum(axis=1) > _ERRORS**2 / 4
     if not tried.any():
         return 0.0
-    frequencies, weights = frequencies[tried], weights[tried]
+    frequencies = frequencies[tried]
+    weights = weights[tried]
     own = np.exp(1j * frequencies * residuals) * np.sqrt(growth[tried])
     own -= np.exp(-(frequencies**2) * misfit_var / 2)
     # A sawtooth has a mean of zero over a period. A trend, or a misfit of many picks, has not.
@@ -153,7 +158,8 @@ def _step(proxy_value: Array, looks: Looks, model: Working, frequencies: Array) 
     total, weight = _local_sums(weighted, proxy_value, math.pi / frequencies)
     teeth = 1j * frequencies * (residuals - total / np.maximum(weight, precisions))
     terms = weights * np.where(sharp[tried], own, teeth) * np.exp(1j * frequencies * proxy_value)
-    peaks, errors = np.abs(terms.sum(axis=1)), np.linalg.norm(terms, axis=1)
+    peaks = np.abs(terms.sum(axis=1))
+    errors = np.linalg.norm(terms, axis=1)
     significant = np.flatnonzero(
         (peaks > _AMPLITUDE * weights.sum(axis=1)) & (peaks > _ERRORS * errors)
     )

@@ -67,9 +67,11 @@ class Looks(NamedTuple):
     def pooled(self, groups: Indices, count: int) -> "Looks":
         """One valuation for each of `count` groups, from all the lines of its members."""
         # Gaps from a member's mean keep equal means exactly equal.
-        start, made = np.zeros(count), self.paths > 0
+        start = np.zeros(count)
+        made = self.paths > 0
         start[groups[made]] = self.mean[made]
-        paths, gaps = sums(groups, self.paths, count), self.mean - start[groups]
+        paths = sums(groups, self.paths, count)
+        gaps = self.mean - start[groups]
         shift = sums(groups, self.paths * gaps, count) / np.maximum(paths, 1)
         squares = sums(groups, self.squares + self.paths * (gaps - shift[groups]) ** 2, count)
         return Looks(start + shift, squares, paths, sums(groups, self.lines, count))
@@ -230,10 +232,8 @@ class Units(NamedTuple):
 
         `terms` has those of the first looks, and then those of the follow-ups.
         """
-        whole, of_follow_up = (
-            terms[0] + terms[1],
-            (1 - self.unsampled) * (1 - self.follow_up_chance),
-        )
+        whole = terms[0] + terms[1]
+        of_follow_up = (1 - self.unsampled) * (1 - self.follow_up_chance)
         squares = self.unsampled * whole**2 + of_follow_up * terms[1] ** 2
         return np.asarray(np.copysign(np.sqrt(np.maximum(squares, 0)), whole))
 
@@ -257,11 +257,13 @@ def pick_weights(sample: Sample, rows: Indices, scores: Array | None = None) -> 
     """
     round_ = runs(sample.round[rows])
     first = rows[round_.searchsorted(np.arange(round_[-1] + 1))]
-    paths, floor = sample.first.paths[first], sample.least_intensity[first]
+    paths = sample.first.paths[first]
+    floor = sample.least_intensity[first]
     inverse = 1 / sample.intensity[rows]
     if scores is None:
         return np.asarray((paths * floor / (paths @ floor))[round_] * inverse)
-    matter, near = curves(scores, 1.0).survival ** 2, curves(scores + 2, 1.0).survival
+    matter = curves(scores, 1.0).survival ** 2
+    near = curves(scores + 2, 1.0).survival
     # The round's intensity in the tail is a harmonic mean. The small term keeps it defined.
     peak = (sums(round_, matter * inverse) + 1e-6 / floor) / (
         sums(round_, matter * inverse**2) + 1e-6 / floor**2
@@ -272,12 +274,15 @@ def pick_weights(sample: Sample, rows: Indices, scores: Array | None = None) -> 
 
 def units_of(sample: Sample, rows: Indices, proxy_value: Array, weights: Array) -> Units:
     """The picks among `rows`, with their `weights`, taken together by batch and scenario."""
-    first, row, place = sample.first.part(rows), rows, np.arange(len(rows))
+    first = sample.first.part(rows)
+    row = rows
+    place = np.arange(len(rows))
     variances = weights**2 * (1 - np.minimum(sample.intensity * sample.mass, 1)[rows])
     if sample.mass.any():
         keys = (sample.batch[rows] + 1) * (sample.ids.max() + 1) + sample.ids[rows]
         _, at, place = np.unique(keys, return_index=True, return_inverse=True)
-        first, row = first.pooled(place, len(at)), rows[at]
+        first = first.pooled(place, len(at))
+        row = rows[at]
     second = sample.second.part(rows)
     second = second if row is rows else second.pooled(place, len(row))
     weight = sums(place, weights)

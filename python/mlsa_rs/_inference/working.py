@@ -71,7 +71,8 @@ def fit_noise(proxy_value: Array, looks: Looks) -> Noise:
     """
     order = np.argsort(-proxy_value)
     order = order[looks.lines[order] > 1] if (looks.lines > 1).any() else order
-    proxy_value, looks = proxy_value[order], looks.part(order)
+    proxy_value = proxy_value[order]
+    looks = looks.part(order)
     # What rounding leaves of noise that has cancelled is no evidence of any.
     own = np.where(looks.payoff_var < FINEST**2, 0, looks.payoff_var)
     normal = 2 / np.maximum(looks.freedom, 1)
@@ -201,7 +202,8 @@ class Working:
         broad = (
             np.maximum(self.var_es[0] - proxy_value, 0) ** 2 + self.scale**2 + 4 * self.misfit_var
         )
-        near, far = self.misfit_var + mean_var + FINEST**2, broad + mean_var
+        near = self.misfit_var + mean_var + FINEST**2
+        far = broad + mean_var
         odds = math.log(doubt * self.tail) + np.log(near / far) / 2
         chance = expit(odds + (mean - proxy_value) ** 2 * (1 / near - 1 / far) / 2)
         return Doubts(chance, *forecast(proxy_value, broad, mean, mean_var))
@@ -221,7 +223,8 @@ def excess_variance(
     """The weighted mean of squared residuals less their own noise, and that mean's variance."""
     if not weights.any():
         return 0.0, math.inf
-    weights, usual = weights / weights.sum(), noise(proxy_value) / looks.paths
+    weights = weights / weights.sum()
+    usual = noise(proxy_value) / looks.paths
     excess = (looks.mean - proxy_value) ** 2 - np.where(looks.lines > 1, looks.mean_var, usual)
     mean = float(weights @ excess)
     normal = 2 * (max(mean, before) + usual) ** 2 + 2 * usual**2 / np.maximum(looks.freedom, 1)
@@ -233,7 +236,8 @@ def _measured(units: Units, model: Working, near: Array) -> tuple[float, float]:
 
     How large a stray gain is has no bearing on the tail, so it is left out.
     """
-    deep, estimates = units.followed, []
+    deep = units.followed
+    estimates = []
     for proxy_value, looks, weights in (
         (units.proxy_value, units.first, near * units.weight),
         (units.proxy_value[deep], units.second.part(deep), near[deep] * units.follow_up_weight),

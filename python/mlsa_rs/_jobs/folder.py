@@ -40,7 +40,8 @@ def _plain(values: Any) -> Any:
 
 def packed(scenarios: Joined) -> tuple[bytes, Json]:
     """The scenarios as NumPy's archive of arrays, and the titles that go with it."""
-    frame, titles = scenarios.frame, [str(title) for title in scenarios.frame.columns]
+    frame = scenarios.frame
+    titles = [str(title) for title in scenarios.frame.columns]
     arrays = {f"column {at}": _plain(frame.iloc[:, at]) for at in range(len(titles))}
     for title, values in scenarios.written.items():
         arrays |= {f"text {titles.index(title)}": _plain(values)} if title in titles else {}
@@ -49,7 +50,8 @@ def packed(scenarios: Joined) -> tuple[bytes, Json]:
 
 
 def unpacked(content: bytes, titles: Json) -> Joined:
-    pandas, places = import_extra("pandas", "tables"), list(enumerate(titles["columns"]))
+    pandas = import_extra("pandas", "tables")
+    places = list(enumerate(titles["columns"]))
     with np.load(io.BytesIO(content)) as arrays:
         index = pandas.Index(arrays["index"], name=titles["key"])
         frame = pandas.DataFrame({title: arrays[f"column {at}"] for at, title in places}, index)
@@ -144,7 +146,8 @@ class Folder:
 
     def columns(self, *, as_written: bool) -> dict[str, Any]:
         """The columns of a request beyond our own, with an entry for each scenario."""
-        frame, new = self.job._given.scenarios, self.manifest["version"] > 1
+        frame = self.job._given.scenarios
+        new = self.manifest["version"] > 1
         found = {frame.index.name: frame.index.to_numpy()} if frame.index.name else {}
         found |= {str(title): frame[title].to_numpy() for title in frame.columns}
         if as_written and new:
@@ -170,9 +173,12 @@ class Folder:
 
         A file that someone has changed is never replaced: other data then goes in a new file.
         """
-        stem, suffix, count = Path(name).stem, Path(name).suffix, 1
+        stem = Path(name).stem
+        suffix = Path(name).suffix
+        count = 1
         while True:
-            written, file = self._written(), self.path / name
+            written = self._written()
+            file = self.path / name
             if file.exists() and (
                 (_digest(data) in written.get(name, ())[-1:] and not self._is_ours(name))
                 or file.read_bytes() == data

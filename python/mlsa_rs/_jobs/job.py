@@ -156,11 +156,10 @@ class Job:
         rng: Rng = None,
         checkpoint: str | os.PathLike[str] | None = None,
     ) -> None:
-        levels, budget = read_levels(alpha), _checks.whole("max_payoffs", max_payoffs)
-        rounds, past = (
-            _checks.whole("max_rounds", max_rounds, most=_MOST_ROUNDS),
-            Earlier.of(earlier),
-        )
+        levels = read_levels(alpha)
+        budget = _checks.whole("max_payoffs", max_payoffs)
+        rounds = _checks.whole("max_rounds", max_rounds, most=_MOST_ROUNDS)
+        past = Earlier.of(earlier)
         if rounds < 2 and proxy is None and not past.sets:
             raise ValueError(
                 "max_rounds must be at least 2, unless earlier or proxy says where the tail lies."
@@ -271,8 +270,10 @@ class Job:
             if (request := ledger.request) is None:
                 return None
             missing = np.flatnonzero(np.isnan(ledger.means[order := ledger.order]))
-            rows, paths = request.ids[order[missing]], request.paths[order[missing]]
-            seeds, scenarios = ledger.seeds(len(ledger.past) + missing), self._given.scenarios
+            rows = request.ids[order[missing]]
+            paths = request.paths[order[missing]]
+            seeds = ledger.seeds(len(ledger.past) + missing)
+            scenarios = self._given.scenarios
             lines = ledger.first_line + missing
             return JobRequest(rows, batches.take(scenarios, rows), paths, seeds, lines)
 

@@ -182,7 +182,9 @@ class Ledger:
         return int((np.abs(now - self.means[self.order]) > 0).sum())
 
     def _refuse_bad(self, told: Told, totals: Array, counts: Indices) -> None:
-        lines, seeds, past = told.lines, self.seeds(counts), counts < len(self.past)
+        lines = told.lines
+        seeds = self.seeds(counts)
+        past = counts < len(self.past)
         # A seed may have been printed with six digits.
         if (wrong := np.abs(told.seeds - seeds) > 1e-5 * seeds).any():
             raise ValueError(f"Line {lines[wrong][0]} has another job's seed. {_UNCHANGED}")
@@ -206,7 +208,8 @@ class Ledger:
 
     def _refuse_other_paths(self, told: Told, places: Indices, now: Any) -> None:
         assert self.request is not None
-        paths, asked = np.broadcast_to(told.paths, now.shape)[now], self.request.paths[places]
+        paths = np.broadcast_to(told.paths, now.shape)[now]
+        asked = self.request.paths[places]
         if (wrong := np.abs(paths - asked) > 1e-5 * asked).any():
             at = int(np.argmax(wrong))
             raise ValueError(
@@ -219,7 +222,9 @@ class Ledger:
         """The ledger with these results for the open request, and the places that they change."""
         assert self.request is not None
         changed = ~np.isclose(totals, self.means[places], rtol=_DIGITS, atol=0)
-        means, parts, split = self.means.copy(), self.parts.copy(), self.request.split
+        means = self.means.copy()
+        parts = self.parts.copy()
+        split = self.request.split
         if values.ndim > 1:
             rows = split.searchsorted(places[wanted := np.isin(places, split)])
             changed[wanted] |= ~np.isclose(values[wanted], parts[rows], _DIGITS, 0).all(axis=1)
@@ -230,7 +235,8 @@ class Ledger:
     def _vetted(self, entered: "Ledger", places: Indices, files: Any, accept: bool) -> "Ledger":
         """`entered`, unless its means at these `places` do not agree with the first round."""
         assert self.request is not None
-        name, corrects = str(self.state.requests + 1), ~np.isnan(self.means[places]).all()
+        name = str(self.state.requests + 1)
+        corrects = ~np.isnan(self.means[places]).all()
         accepted = {key: it for key, it in self.accepted.items() if key != name or not corrects}
         groups = [places[files == each] for each in np.unique(files)]
         if name not in accepted and not np.isnan(entered.means).all():
@@ -284,7 +290,8 @@ class Ledger:
         """The ledger as it was before the last tell, for scenarios with these `factors`."""
         if not self.before:
             raise MlsaError("The job has no tell to take back.")
-        step, withdrawn = self.before[-1], dict(self.withdrawn)
+        step = self.before[-1]
+        withdrawn = dict(self.withdrawn)
         if self.request is not None and step["lines"] < len(self.past):
             withdrawn[self._digest()] = self.first_line
         fields = {_STORED[name]: step[name] for name in _CHANGED}

@@ -54,7 +54,8 @@ def _level(cell: Any) -> float | None:
 
 def _failing(title: str, found: list[Any], counts: Any) -> list[bool]:
     """For each of a column's distinct cells, whether it tells of a failure."""
-    words, levels = [cells.tidy(cell) for cell in found], list(map(_level, found))
+    words = [cells.tidy(cell) for cell in found]
+    levels = list(map(_level, found))
     good = [not word or bool(_GOOD.fullmatch(word)) for word in words]
     if _SUCCESS.fullmatch(title):
         return [
@@ -133,7 +134,8 @@ def part_titles(parts: Sequence[str]) -> list[str]:
 
 def _is_copy(told: Array, sent: Array) -> bool:
     """Whether numbers are those that were `sent`, perhaps with fewer digits."""
-    told, sent = told[kept := ~np.isnan(told)], sent[kept]
+    told = told[kept := ~np.isnan(told)]
+    sent = sent[kept]
     rounded = any(np.allclose(told, sent.round(digits), 1e-12, 0) for digits in range(9))
     return bool(len(told) and (np.allclose(told, sent, 1e-5, 0) or (rounded and np.ptp(told))))
 
@@ -213,10 +215,8 @@ class _File:
 
     def _failed(self) -> Mask:
         """Whether each row failed. Its cells of results may hold anything."""
-        failed, wanted = (
-            np.zeros(len(self.frame), bool),
-            {*self.form.titles, *part_titles(self.form.parts)},
-        )
+        failed = np.zeros(len(self.frame), bool)
+        wanted = {*self.form.titles, *part_titles(self.form.parts)}
         for at, name in enumerate(self.names):
             own = name in wanted or name in valued.OWN
             if own or (name in self.sent and self.names.count(name) == 1 and not is_status(name)):
@@ -292,8 +292,10 @@ class _File:
 
     def rows(self) -> Rows:
         self._refuse_spills()
-        lines, failed = self._lines(), self._failed()
-        every, self.frame = self.frame, self.frame[~failed]
+        lines = self._lines()
+        failed = self._failed()
+        every = self.frame
+        self.frame = self.frame[~failed]
         told = (
             self._values(lines[~failed]),
             self._beside("seed".__eq__),

@@ -36,7 +36,8 @@ class Results(NamedTuple):
 def _item_columns(lines: Indices, rest: Any) -> list[str]:
     """The one or two columns that tell a line's rows apart, with much the same items in each."""
     repeats = np.unique(lines, return_counts=True)[1]
-    count, most = len(repeats), int(repeats.max())
+    count = len(repeats)
+    most = int(repeats.max())
     titles = [title for title in rest.columns if 1 < rest[title].nunique() <= most]
     pairs = [[one, two] for at, one in enumerate(titles) for two in titles[at + 1 :]]
     # A name tells more than a number that goes with it.
@@ -73,10 +74,8 @@ def _summed(
         labels.iloc[kept].agg("\t".join, axis=1) if labels.shape[1] > 1 else labels.iloc[kept, 0]
     )
     lines, first, places = np.unique(rows.lines[kept], return_index=True, return_inverse=True)
-    table, values = (
-        np.full((len(lines), len(names), rows.values.shape[1]), np.nan),
-        rows.values[kept],
-    )
+    table = np.full((len(lines), len(names), rows.values.shape[1]), np.nan)
+    values = rows.values[kept]
     told = ~np.isnan(values).any(axis=1)
     table[places[told], items[told]] = values[told]
     if (other := told & ~np.isclose(table[places, items], values, 1e-6, 0).all(axis=1)).any():

@@ -27,12 +27,14 @@ def _two_columns(output: Array) -> Array:
 
 
 def _of_format_1(content: Json, estimator: str) -> Json:
-    call, entries = dict(content["call"]), content["entries"]
+    call = dict(content["call"])
+    entries = content["entries"]
     # A digest of a table's bytes changes with a processor's rounding, so the sample vouches for it.
     if call["model"].startswith("given scenarios"):
         call["model"] = "given scenarios"
     if call["call"] == "estimate":
-        call["estimator"], entries = estimator, {LADDER: entries}
+        call["estimator"] = estimator
+        entries = {LADDER: entries}
     else:
         entries = {
             name: list(map(_two_columns, entry)) if name.startswith("pilot/") else entry
@@ -90,7 +92,8 @@ def _was_hopeless(level: Json) -> bool:
         return False
     if not level["trusted"] or "close to zero" in level["message"]:
         return True
-    settings, cost = level["settings"], level["n_inner"] + level["n_outer"]
+    settings = level["settings"]
+    cost = level["n_inner"] + level["n_outer"]
     for name in ("var", "es") if settings["target"] == "both" else [settings["target"]]:
         low, high = level["confidence_interval"][name]
         allowed = max(settings["atol"], settings["rtol"] * abs(level[name]))
@@ -103,7 +106,8 @@ def _was_hopeless(level: Json) -> bool:
 
 
 def _had_stopped(level: Json) -> bool:
-    settings, checks = level["settings"], level["diagnostics"]["checks"]
+    settings = level["settings"]
+    checks = level["diagnostics"]["checks"]
     if _is_spent(level) or any(it["name"] in _ENGINE_CHECKS and not it["passed"] for it in checks):
         return True
     if settings["rtol"] or settings["atol"]:

@@ -101,7 +101,8 @@ class Race:
             errors <= 1.5 * resolution
         )
         place = int(close[self.order[: self.rank]].sum())
-        mean, errors = self.mean[close], errors[close]
+        mean = self.mean[close]
+        errors = errors[close]
 
         def measure(values: Array) -> Array:
             var = np.partition(values, place, axis=-1)[..., place, None]
@@ -148,7 +149,8 @@ def read_race(entries: Json, call: Call, words: Sequence[int], *, noisy: bool) -
     if "set" not in entries:
         return Reading(0, 0)
     state = entries["set"]
-    race, (fresh, fresh_mean, _) = Race(call.alpha, state), state["fresh"]
+    race = Race(call.alpha, state)
+    fresh, fresh_mean, _ = state["fresh"]
     draws = race.draws + fresh
     powers = np.ceil(np.log2(draws)).astype(int)
     samples, costs = np.bincount(powers), np.bincount(powers, draws)
@@ -163,7 +165,8 @@ def read_race(entries: Json, call: Call, words: Sequence[int], *, noisy: bool) -
         losses=np.where(2 * fresh > race.draws, fresh_mean, race.mean),
     )
     if not noisy:
-        reading.known, reading.finished = race.measured(), True
+        reading.known = race.measured()
+        reading.finished = True
         return reading
     resolution = state["resolution"] or math.sqrt(race.own.mean() / FIRST_DRAWS)
     needs = race.ranking_needs(resolution), race.tail_needs(resolution, call.wants_es)

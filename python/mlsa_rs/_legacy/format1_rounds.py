@@ -141,7 +141,8 @@ class Round:
     """Sums by name, over the slices taken so far, in units of the round's own scale."""
 
     def __init__(self, name: str, entries: Json) -> None:
-        self.name, self.plan = name, entries[name]
+        self.name = name
+        self.plan = entries[name]
         belief = self.plan["belief"]
         self.threshold, self.scale = float(belief["threshold"]), float(belief["scale"])
         self.resolution_planned = float(belief["resolution"])
@@ -219,7 +220,8 @@ def _beyond(seen: float, usual: float) -> float:
 
 def kink_room(rounds: list[Round], weights: Array, density: float, alpha: float) -> float:
     """The bias that a kink may leave in the `weights`' sum of the rounds' VaRs."""
-    z, scale = law.normal_quantile(alpha), min(alpha, 1 - alpha) / density
+    z = law.normal_quantile(alpha)
+    scale = min(alpha, 1 - alpha) / density
     fall = z * min(alpha, 1 - alpha) / law.normal_density(z)
     drop = variance = blur = uneven = 0.0
     for round_, weight in zip(rounds, weights, strict=True):
@@ -270,12 +272,14 @@ def judge_tail(rounds: list[Round], median: float) -> Tail:
     for round_ in rounds[-3:]:
         seen = np.flatnonzero(round_["witnesses"])
         excess = 2 ** ((seen + 0.5 - _BINS_BELOW_ONE) / _BINS_AN_OCTAVE)
-        excess, weight = round_.scale * excess, round_["histogram"][seen]
+        excess = round_.scale * excess
+        weight = round_["histogram"][seen]
         heights.append(max(round_.threshold - median, _origin(excess, weight)) + excess)
         weights.append(weight)
         witnesses.append(round_["witnesses"][seen])
     order = np.argsort(-np.concatenate(heights), kind="stable")
-    logs, weight = np.log(np.concatenate(heights)[order]), np.concatenate(weights)[order]
+    logs = np.log(np.concatenate(heights)[order])
+    weight = np.concatenate(weights)[order]
     counts = np.cumsum(np.concatenate(witnesses)[order])
     if len(counts) < 2:
         return Tail(0.0, light=len(counts) == 1, final=False)

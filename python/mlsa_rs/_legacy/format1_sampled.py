@@ -67,7 +67,8 @@ def pool_rounds(rounds: list[Round], alpha: float, pilot: Pilot) -> Pooled | Non
     pooled = _pool(rounds, alpha, pilot)
     if pooled is None:
         return None
-    var, density = pooled.known.centre[0], pooled.density
+    var = pooled.known.centre[0]
+    density = pooled.density
 
     def room(round_: Round) -> float:
         curvature = density * (round_.threshold - var) ** 2 / (2 * min(alpha, 1 - alpha))
@@ -133,7 +134,8 @@ def _pool(rounds: list[Round], alpha: float, pilot: Pilot) -> Pooled | None:
 
     # Room for the bias: the next term of a smooth expansion, the curvature that a Newton step
     # ignores, whatever the levels' differences show beyond chance, and a kink.
-    checks, check_variances = gains * means("check"), gains**2 * means("check_squares") / counts
+    checks = gains * means("check")
+    check_variances = gains**2 * means("check_squares") / counts
     shown_bias = _beyond_chance(checks.sum(axis=0), check_variances.sum(axis=0))
     smooth = 0.5 * span * float(weights @ (resolutions / span) ** 4)
     allowance = smooth + np.array([curvature / min(alpha, 1 - alpha), 0]) + _SLOW_DECAY * shown_bias
@@ -180,7 +182,8 @@ def _roughness(
     rounds: list[Round], probes: list[Round], pooled: Pooled | None, pilot: Pilot, thin: float
 ) -> str:
     """What the run had found at the VaR, if that ended it: "an atom" or "a gap"."""
-    last, number = rounds[-1], int(rounds[-1].name.split()[1])
+    last = rounds[-1]
+    number = int(rounds[-1].name.split()[1])
     if probes and (probe := probes[-1]).name.endswith(".1") and not probe.left:
         density = thin / probe.scale
         ratio = probe.density[0] / density
@@ -212,7 +215,8 @@ def read_rounds(entries: Json, call: Call, probed: int) -> Reading:
     """The answer in `entries`. `probed` scenarios were drawn to learn their shape."""
     if "pilot" not in entries:
         return Reading(0, 0)
-    alpha, pilot = call.alpha, Pilot(**entries["pilot"])
+    alpha = call.alpha
+    pilot = Pilot(**entries["pilot"])
     thin = min(alpha, 1 - alpha)
     plans = [name for name in entries if name.startswith(("round", "probe")) and "sums" not in name]
     every = [each for name in plans if (each := Round(name, entries)).taken]
@@ -229,15 +233,19 @@ def read_rounds(entries: Json, call: Call, probed: int) -> Reading:
     rounds = _since_last_zoom(list(itertools.filterfalse(probes.__contains__, every)), probes)
     if not rounds:
         return reading
-    pooled, tail = pool_rounds(rounds, alpha, pilot), judge_tail(rounds, pilot.median)
+    pooled = pool_rounds(rounds, alpha, pilot)
+    tail = judge_tail(rounds, pilot.median)
     reading.levels = levels(rounds)
     known = pooled.known if pooled and pooled.sighted else None
     if tail.final and not tail.light and call.wants_es and not rounds[-1].left:
-        reading.finished, reading.message, known = True, tail.message, known or pilot.known
+        reading.finished = True
+        reading.message = tail.message
+        known = known or pilot.known
     elif found := _roughness(rounds, probes, pooled, pilot, thin):
         centre = (known or pilot.known).centre
         allowance = pilot.known.allowance + np.abs(centre - pilot.known.centre)
-        reading.finished, known = True, dataclasses.replace(pilot.known, allowance=allowance)
+        reading.finished = True
+        known = dataclasses.replace(pilot.known, allowance=allowance)
         reading.message = (
             f"The loss's distribution has {found} at the VaR, near {centre[0]:.4g}, as a discrete "
             f"loss (a count, say) has atoms with gaps between them. {_NO_DENSITY}"

@@ -54,7 +54,8 @@ def _sample(old: Any) -> Sample | None:
     ]
     number, drawn, paths, batch = np.array(facts, np.intp)[picks.stage].T
     least = np.array([it.share * it.intensity.table.min() for it in old.stages])
-    lines, count = picks.second_lines, len(number)
+    lines = picks.second_lines
+    count = len(number)
     return Sample(
         old.origin,
         old.unit,
@@ -75,8 +76,10 @@ def _sample(old: Any) -> Sample | None:
 def _census(race: Any, origin: float, unit: float) -> Census | None:
     if race is None:
         return None
-    valued, parts = race.paths > 0, race.parts
-    mean, lines = (origin + unit * race.mean) * valued, (race.freedom + 1) * valued
+    valued = race.paths > 0
+    parts = race.parts
+    mean = (origin + unit * race.mean) * valued
+    lines = (race.freedom + 1) * valued
     if parts is not None:
         parts = np.array([origin / parts.shape[2] + unit * parts[0], unit**2 * parts[1]])
     return Census(Looks(mean, unit**2 * race.scatter, race.paths, lines), parts)

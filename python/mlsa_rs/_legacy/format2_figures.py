@@ -43,10 +43,12 @@ class Blur:
     """The blurred indicator and hinge, at the points of Tweedie's formula."""
 
     def __init__(self, law: Law, pair: Array, scatter: float, bandwidth: float) -> None:
-        self.width, tail = math.hypot(scatter, bandwidth), law.at(pair[0], scatter).survival
+        self.width = math.hypot(scatter, bandwidth)
+        tail = law.at(pair[0], scatter).survival
         law = law.merged(np.rint(12 * np.arcsinh((law.values - pair[0]) / (3 * self.width))))
         grid = pair[0] + bandwidth * np.linspace(-1.5, 1.5, 7)
-        widths, gaps = np.sqrt(self.width**2 + law.variances), law.values - grid[:, None]
+        widths = np.sqrt(self.width**2 + law.variances)
+        gaps = law.values - grid[:, None]
         each = curves(gaps, widths)
         survival, excess, density = (np.maximum(curve @ law.masses, 1e-300) for curve in each)
         slope = (each.density * gaps / widths**2) @ law.masses
@@ -98,10 +100,13 @@ def _balance(picks: Any, precisions: Array) -> Array:
 
 def level_of(state: Any, at: int, tail: float) -> Level:
     picks, stages, square = state.picks, state.stages, state.belief.scatter
-    law, scatter, count = Law(**vars(state.belief.law)), math.sqrt(square), len(stages)
+    law = Law(**vars(state.belief.law))
+    scatter = math.sqrt(square)
+    count = len(stages)
     # A given set's VaR is one scenario's loss, cut in its middle.
     cut = (math.floor(order.tail_count(1 - tail, law.count)) + 0.5) * law.scenario_mass or tail
-    var, centres = law.quantile(cut, scatter), _centres(state)
+    var = law.quantile(cut, scatter)
+    centres = _centres(state)
     pair = np.array([var, law.shortfall(tail, var, scatter)])
     paths = np.array([stage.paths for stage in stages])
     weights = _balance(picks, 1 / (square + noise_at(state, pair[0]) / paths + 1e-200))
@@ -110,7 +115,9 @@ def level_of(state: Any, at: int, tail: float) -> Level:
     below = law.quantile(tail, scatter) - law.quantile(min(4 * tail, (1 + tail) / 2), scatter)
     bandwidth = widest = max(law.scale(tail, scatter), below / math.log(4)) + 1e-9
     planned = [stage.bandwidths[at] for stage in stages if stage.bandwidths is not None]
-    resolved, variances, latest = False, np.full(count, np.inf), 0.0
+    resolved = False
+    variances = np.full(count, np.inf)
+    latest = 0.0
     if planned and picks.second_paths.any():
         near = (picks.second_paths > 0) / (1 + ((centres - pair[0]) / planned[-1]) ** 2) ** 2
         total = np.bincount(picks.stage, near, count)
@@ -129,33 +136,41 @@ def level_of(state: Any, at: int, tail: float) -> Level:
 
 def shift_of(state: Any, level: Level) -> float:
     """The shift from the working model's VaR to the loss's, by Newton's method."""
-    picks, rows, h, square = state.picks, level.rows, level.bandwidth, level.scatter**2
-    blur, guess, mean = (
-        Blur(level.law, level.pair, level.scatter, h),
-        picks.guess,
-        picks.second[rows],
-    )
-    control, own = curves(guess - blur.points[0], blur.width), picks.second_noise[rows]
-    first, second = control.density * level.weights, control.density[rows] * level.deep_weights
-    left, own = (1 - picks.chance[rows]) * square, own / picks.second_paths[rows]
+    picks = state.picks
+    rows = level.rows
+    h = level.bandwidth
+    square = level.scatter**2
+    blur = Blur(level.law, level.pair, level.scatter, h)
+    guess = picks.guess
+    mean = picks.second[rows]
+    control = curves(guess - blur.points[0], blur.width)
+    own = picks.second_noise[rows]
+    first = control.density * level.weights
+    second = control.density[rows] * level.deep_weights
+    left = (1 - picks.chance[rows]) * square
+    own = own / picks.second_paths[rows]
     shared = second**2 @ (level.usual + left * h**2 / (h**2 + square * level.resolved))
     first_var = noise_at(state, _centres(state)) / first_paths(state)
     total = second**2 @ (level.usual + left) + first**2 @ first_var
     blend = shared / max(total, 1e-300) if len(rows) else 1.0
     linear = blend * (first @ (picks.first - guess) - second @ (mean - guess[rows]))
-    linear_gain, widths = blend * (first.sum() - second.sum()), top_up(h, own, level.usual)
+    linear_gain = blend * (first.sum() - second.sum())
+    widths = top_up(h, own, level.usual)
     far = mean - guess[rows] > 4 * np.sqrt(square + np.maximum(np.maximum(own, level.usual), h**2))
-    curved, scale = far | level.resolved, np.where(far, blur.discount, 1)
-    shift, low, high, step = 0.0, -math.inf, math.inf, 0.0
+    curved = far | level.resolved
+    scale = np.where(far, blur.discount, 1)
+    shift = 0.0
+    low = -math.inf
+    high = math.inf
+    step = 0.0
     for _ in range(30):
-        seen, plain = curves(mean - shift - blur.points[0], widths), control.density[rows]
+        seen = curves(mean - shift - blur.points[0], widths)
+        plain = control.density[rows]
         values = scale * seen.survival - control.survival[rows]
         values = np.where(curved, values, plain * (mean - shift - guess[rows]))
         gain = np.where(curved, scale * seen.density, plain) @ level.deep_weights + linear_gain
-        surplus, reach = (
-            values @ level.deep_weights + linear - shift * linear_gain,
-            h + level.scatter,
-        )
+        surplus = values @ level.deep_weights + linear - shift * linear_gain
+        reach = h + level.scatter
         step = float(np.clip(surplus / max(gain, 1e-3 * blur.gain), -reach, reach))
         if abs(step) < 1e-4 * h:
             break
@@ -231,7 +246,8 @@ def rests(samples: list[Weighted], slopes: Array) -> Array:
 
 def split_of(rows: Array, origin: float, unit: float, payoffs: float) -> Split:
     """From a unit in which each part has an equal share of the origin taken off."""
-    slopes, (rest, variance, allowance, freedom) = rows[0], np.stack([rows[1:5], rows[5:]], axis=1)
+    slopes = rows[0]
+    rest, variance, allowance, freedom = np.stack([rows[1:5], rows[5:]], axis=1)
     rest = unit * rest + origin * (1 / len(slopes) - slopes)
     return Split(slopes, rest, unit**2 * variance, unit * allowance, freedom, payoffs)
 
@@ -254,7 +270,8 @@ def rows_of(
 def pooled(old: Split, new: Split) -> Split:
     """Two independent splits as one, each weighted by its payoffs."""
     total = old.payoffs + new.payoffs
-    a, b = old.payoffs / total, new.payoffs / total
+    a = old.payoffs / total
+    b = new.payoffs / total
     variance = a**2 * old.variance + b**2 * new.variance
     spread = (a**2 * old.variance) ** 2 / old.freedom + (b**2 * new.variance) ** 2 / new.freedom
     return Split(
@@ -269,7 +286,8 @@ def pooled(old: Split, new: Split) -> Split:
 
 def contributions(split: Split, known: Figures, pair: Array, level: float) -> Json:
     """The contributions that sum to this `pair` of VaR and ES, as a result's dict has them."""
-    values, sizes = split.rest + np.outer(pair, split.slopes), np.abs(split.slopes) + 1e-100
+    values = split.rest + np.outer(pair, split.slopes)
+    sizes = np.abs(split.slopes) + 1e-100
     own = np.sqrt(split.variance)
     errors = own + np.outer(np.sqrt(np.diag(known.covariance)), sizes)
     with np.errstate(invalid="ignore"):
@@ -295,26 +313,36 @@ def losses_of(stored: Json, factors: Array) -> Array | None:
     state = opened(stored)
     if state.race or state.picks is None or state.belief is None:
         return None
-    old, picks, paths = state.proxy, state.picks, first_paths(state)
+    old = state.proxy
+    picks = state.picks
+    paths = first_paths(state)
     products = [tuple(map(_shape, product)) for product in old.products]
     values = Proxy(old.centre, old.spread, [Node.along(old.index)], products, old.coefficients)(
         factors
     )
     ids, row, place = np.unique(picks.ids, return_index=True, return_inverse=True)
     total = sums(place, paths * picks.first + picks.second_paths * picks.second)
-    paths, guess = sums(place, paths + picks.second_paths), picks.guess[row]
+    paths = sums(place, paths + picks.second_paths)
+    guess = picks.guess[row]
     scatter = state.belief.scatter + state.belief.scatter_error / 2
     values[ids] = forecast(guess, scatter, total / paths, noise_at(state, guess) / paths)
     return np.asarray(state.origin + state.unit * values)
 
 
 def _split(state: Any, at: int, tail: float) -> Split:
-    level, first, second = level_of(state, at, tail), state.first_parts, state.second_parts
-    counted, guess = np.isin(second.rows, level.rows), state.picks.guess
-    places, halves = level.rows.searchsorted(second.rows[counted]), second.values[counted]
-    others, noise = halves.sum(axis=2)[:, ::-1] - shift_of(state, level), 2 * level.usual[places]
+    level = level_of(state, at, tail)
+    first = state.first_parts
+    second = state.second_parts
+    counted = np.isin(second.rows, level.rows)
+    guess = state.picks.guess
+    places = level.rows.searchsorted(second.rows[counted])
+    halves = second.values[counted]
+    others = halves.sum(axis=2)[:, ::-1] - shift_of(state, level)
+    noise = 2 * level.usual[places]
     ones = level.weights[first.rows] / first.shares
-    twos, plains, corrections = level.deep_weights[places] / second.shares[counted], [], []
+    twos = level.deep_weights[places] / second.shares[counted]
+    plains = []
+    corrections = []
     for width in max(level.bandwidth, math.sqrt(3 * level.latest)) * np.array([1, 2]):
         blur = Blur(level.law, level.pair, level.scatter, width)
         seen = np.stack([blur.slopes(it, top_up(width, noise, noise)) for it in others.T], axis=2)
@@ -330,13 +358,12 @@ def _split(state: Any, at: int, tail: float) -> Split:
 
 def _pull(result: Json, known: Figures, *, sampled: bool) -> Array:
     """How far the figures were drawn toward those of the user's own proxy."""
-    error, level = result["diagnostics"]["proxy_error"], result["settings"]["confidence_level"]
+    error = result["diagnostics"]["proxy_error"]
+    level = result["settings"]["confidence_level"]
     if not error or None in (error["var"]["high"], error["es"]["high"]):
         return np.zeros(2)
-    gaps, variances = (
-        np.array([error["var"]["value"], error["es"]["value"]]),
-        np.diag(known.covariance),
-    )
+    gaps = np.array([error["var"]["value"], error["es"]["value"]])
+    variances = np.diag(known.covariance)
 
     def excess(sd: float, at: int, half: float) -> float:
         return float(half_widths(np.full(2, sd), known.allowance, known.freedom, level)[at] - half)
@@ -353,7 +380,8 @@ def _pull(result: Json, known: Figures, *, sampled: bool) -> Array:
 
 def as_released(stored: Json, document: Json) -> None:
     """Give the `document` of a result, or of a profile, the pull and the split of that release."""
-    state, results = opened(stored), document.get("results", [document])
+    state = opened(stored)
+    results = document.get("results", [document])
     if any(None in (it["var"], it["es"]) for it in results) or state.race or state.picks is None:
         return
     knowns = [

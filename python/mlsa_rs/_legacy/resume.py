@@ -32,7 +32,8 @@ _RELEASED_FACTORS = 1024
 
 def _ladder(session: Session, goal: Goal, scenarios: Source) -> Reading:
     """What an `estimate` of format 1 had found."""
-    journal, engine = session.journal.entries[LADDER], session.engine
+    journal = session.journal.entries[LADDER]
+    engine = session.engine
     call = Call(goal.alphas[0], goal.rtol, goal.atol, goal.target, goal.confidence_level)
     if scenarios.size:
         return format1_given.read_race(journal, call, session.words, noisy=engine.has_inner)

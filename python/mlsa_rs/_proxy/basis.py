@@ -29,7 +29,8 @@ class Shape(NamedTuple):
     width: float = 0.0
 
     def of(self, z: Array) -> Array:
-        flat, terms = np.ravel(z)[None], [[[self._replace(axis=0)]]]
+        flat = np.ravel(z)[None]
+        terms = [[[self._replace(axis=0)]]]
         return _core.columns(terms, flat, np.ones(z.size)).reshape(z.shape)
 
 
@@ -156,7 +157,8 @@ class Node(NamedTuple):
     def of(self, axes: Array) -> Array:
         if not self.inputs:
             return np.full(axes.shape[1], self.offset)
-        weights, inputs = np.array(self.weights), axes[list(self.inputs)]
+        weights = np.array(self.weights)
+        inputs = axes[list(self.inputs)]
         value = (weights[:, None] * inputs).max(axis=0) if self.largest else weights @ inputs
         return np.asarray(self.offset + self.gain * value)
 

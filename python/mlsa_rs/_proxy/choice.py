@@ -48,7 +48,8 @@ class Choice(NamedTuple):
 
 def _ranked(z: Array, live: list[int], losses: Array, weights: Array) -> list[int]:
     """The factors by how far the loss follows them, as a line or as a parabola."""
-    gaps, matter = weights * (losses - np.average(losses, weights=weights)), np.zeros(len(live))
+    gaps = weights * (losses - np.average(losses, weights=weights))
+    matter = np.zeros(len(live))
     shares = weights / weights.sum()
     # A few rows at a time stay in the cache.
     for start in range(0, len(live), 16):
@@ -69,13 +70,18 @@ class _Chooser:
     """The fit to some `rows` of a space, which grows while the residuals call for more terms."""
 
     def __init__(self, space: Space, rows: Mask, losses: Array, weights: Array) -> None:
-        self.space, self.rows, self.weights, self.root = space, rows, weights, np.sqrt(weights)
-        self.z, self.nodes = space.z if rows.all() else space.z.compress(rows, 1), list[Node]()
+        self.space = space
+        self.rows = rows
+        self.weights = weights
+        self.root = np.sqrt(weights)
+        self.z = space.z if rows.all() else space.z.compress(rows, 1)
+        self.nodes = list[Node]()
         self.target = (losses - np.average(losses, weights=weights)) * self.root
         self.start = max(float(self.target @ self.target) / len(losses), 1e-100)
         live = [at for at in space.structure.live if np.ptp(self.z[at]) > 1e-9]
         ranked = _ranked(self.z, live, losses, weights)
-        self.live, self.ranked = live, ranked[:_CURVED]
+        self.live = live
+        self.ranked = ranked[:_CURVED]
         self.index, self.freedom = space.wide, 0.0
         self.guides = [at for at in space.structure.guides if np.ptp(self.z[at]) > 1e-9]
         if space.wide is None and len(live) > 1:
@@ -96,7 +102,8 @@ class _Chooser:
         return basis.columns(terms, self.z, self.root, self.rows)
 
     def _first_terms(self, lines: list[int]) -> list[Term]:
-        space, curved = self.space, sorted(self.ranked)
+        space = self.space
+        curved = sorted(self.ranked)
         terms = basis.polynomials(lines, curved, self.index)
         if space.wide is not None:
             terms.append(basis.term("wide plane", basis.Shape(space.wide, 1)))
@@ -150,7 +157,9 @@ class _Chooser:
             for offers in self.offers
             for each in offers.gains(regression, residuals)
         ]
-        held, terms, priors = {each.products for each in self.terms}, list[Term](), list[float]()
+        held = {each.products for each in self.terms}
+        terms = list[Term]()
+        priors = list[float]()
         for gain, prior, key, offers in sorted(gains, key=lambda it: -it[0])[:_FAMILIES_A_SEARCH]:
             family = [it for it in offers.open[key] if it.summed or it.products not in held]
             if gain > _GAIN and len(terms) + len(family) <= room:
@@ -164,7 +173,8 @@ class _Chooser:
         return terms, priors
 
     def _searched_for(self, residuals: Array, noise: float, count: int) -> list[Term]:
-        weights, curved = self.weights, sorted(self.ranked)
+        weights = self.weights
+        curved = sorted(self.ranked)
         sums = np.array([residuals * self.root, noise * weights, residuals**2 * weights])
         scored = families.tents(self.z[self.searched], self.searched, sums) if self.searched else []
         if len(self.live) > basis.FEW:
@@ -174,16 +184,15 @@ class _Chooser:
         return _with_children(new[:count], self.terms)
 
     def choose(self, searches: int) -> Choice:
-        count, target = len(self.target), self.target
+        count = len(self.target)
+        target = self.target
         for attempt in range(searches + 1):
             regression = ridge.by_evidence(
                 self.design, target, basis.groups(self.terms), self.priors
             )
             residuals = target - regression.coefficients @ self.design
-            kept, noise = (
-                np.flatnonzero(regression.determined > IDLE**2),
-                float(residuals @ residuals) / count,
-            )
+            kept = np.flatnonzero(regression.determined > IDLE**2)
+            noise = float(residuals @ residuals) / count
             most = _MOST_ENTRIES // count - len(kept)
             room = min(min(_MOST_TERMS, count // 4) - int(regression.determined.sum()), most)
             if attempt == searches or room <= 0 or noise <= _GOOD_FIT * self.start:
@@ -205,7 +214,8 @@ class _Chooser:
             for offers in self.offers:
                 offers.follow(kept, columns)
             self.priors = np.append(regression.priors[kept], priors)
-        terms, index_variance = [self.terms[at] for at in kept], self.freedom / self.weights.sum()
+        terms = [self.terms[at] for at in kept]
+        index_variance = self.freedom / self.weights.sum()
         return Choice(self.nodes, index_variance, terms, regression.priors[kept] / regression.noise)
 
 

@@ -119,7 +119,8 @@ def of_codes(
 ) -> Iterator[Family]:
     """A level, and a line in each of the `ranked` factors, for each value of a code."""
     for values in codes:
-        marks, name = [Shape(axis, 0, 0.0, 1.0) for axis in values], f"code {values[0]}"
+        marks = [Shape(axis, 0, 0.0, 1.0) for axis in values]
+        name = f"code {values[0]}"
         yield [term(name, mark) for mark in marks]
         some = ranked[: _CODE_TERMS // len(marks)]
         yield [term(f"{name} lines", mark, Shape(axis, 1)) for axis in some for mark in marks]
@@ -155,7 +156,8 @@ class Offers:
             slice(end - len(it), end).indices(end): it
             for it, end in zip(families, ends, strict=True)
         }
-        self._columns, self._cross = columns, products(columns, design)
+        self._columns = columns
+        self._cross = products(columns, design)
         self._grams = {key: (own := columns[slice(*key)]) @ own.T for key in self.open}
 
     def follow(self, kept: Indices, new: Array) -> None:
@@ -168,15 +170,16 @@ class Offers:
         """For each open family: its gain in the logarithm of the evidence, the prior variance that
         gives that, and its key (Tipping and Faul, 2003).
         """
-        shared, along, found = self._cross @ fit.root.T, self._columns @ residuals, []
+        shared = self._cross @ fit.root.T
+        along = self._columns @ residuals
+        found = []
         for key in self.open:
-            own, gram = shared[slice(*key)], self._grams[key]
+            own = shared[slice(*key)]
+            gram = self._grams[key]
             sizes, turns = np.linalg.eigh(gram - own @ own.T)
             if sizes[-1] > 1e-9 * np.trace(gram):
-                squares, tried = (
-                    (turns.T @ along[slice(*key)]) ** 2 / fit.noise,
-                    _RATIOS / sizes[-1],
-                )
+                squares = (turns.T @ along[slice(*key)]) ** 2 / fit.noise
+                tried = _RATIOS / sizes[-1]
                 ratios = tried * np.maximum(sizes, 0)
                 logs = (squares * tried / (1 + ratios) - np.log1p(ratios)).sum(axis=1) / 2
                 found.append((float(logs.max()), fit.noise * float(tried[logs.argmax(), 0]), key))
@@ -199,7 +202,8 @@ def plane(
     It takes in the `guides`, so that what they know already is not learned again from noise.
     """
     terms = [*basis.plane(axes), *(basis.term(f"guide {at}", basis.Shape(at, 1)) for at in guides)]
-    design, groups = basis.columns(terms, z, root), basis.groups(terms)
+    design = basis.columns(terms, z, root)
+    groups = basis.groups(terms)
     regression = ridge.by_evidence(
         design, target, groups, ridge.first_priors(design, target, basis.guiding(terms))
     )
@@ -216,7 +220,8 @@ def of_fit(z: Array, axes: Sequence[int], fitted: Array, weights: Array) -> list
     sizes, vectors = np.linalg.eigh((centred * shares) @ centred.T)
     kept = sizes > 1e-4 * sizes[-1]
     whitener = vectors[:, kept] / np.sqrt(sizes[kept])
-    white, gaps = whitener.T @ centred, fitted - fitted @ shares
+    white = whitener.T @ centred
+    gaps = fitted - fitted @ shares
     slopes = white @ (shares * gaps)
     bends, turns = np.linalg.eigh((white * shares * (gaps - slopes @ white)) @ white.T)
     directions = [slopes, *turns.T[np.argsort(-np.abs(bends), kind="stable")[:_BENDS]]]
@@ -249,7 +254,8 @@ def wide_plane(z: Array, axes: Sequence[int], losses: Array) -> tuple[Node, Arra
     count = int(max(_MOST_WORK / len(axes) ** 2, math.sqrt(_MOST_WORK / len(axes))))
     used = slice(None, None, math.ceil(len(losses) / count))
     every -= (centre := every[:, used].mean(axis=1))[:, None]
-    design, target = np.ascontiguousarray(every[:, used]), losses[used] - losses[used].mean()
+    design = np.ascontiguousarray(every[:, used])
+    target = losses[used] - losses[used].mean()
     dual = len(axes) > len(target)
     gram = products(design.T, design.T) if dual else products(design, design)
     along = target if dual else design @ target
@@ -282,7 +288,8 @@ def tents(z: Array, axes: Sequence[int], sums: Array) -> Found:
     places = np.clip(np.rint((z + REACH) * cells), 0, size - 1).astype(np.intp)
     grid = np.array([[np.bincount(at, row, size) for at in places] for row in sums])
     grid[..., [0, -1]] = 0
-    candidates, step = [], 1 / cells
+    candidates = []
+    step = 1 / cells
     while step <= 1:
         # A tent is half of each neighbour and all of the middle one, among those half as wide.
         grid[..., 1:-1] += (grid[..., :-2] + grid[..., 2:]) / 2
@@ -290,7 +297,8 @@ def tents(z: Array, axes: Sequence[int], sums: Array) -> Found:
         bar = 2 * math.log(max(np.count_nonzero(grid[1]) / 2, 1)) + _DISCOVERY
         for row, at in zip(*np.nonzero(scores > bar), strict=True):
             candidates.append((scores[row, at] - bar, axes[row], at * step - REACH, 2 * step))
-        grid, step = grid[..., ::2].copy(), 2 * step
+        grid = grid[..., ::2].copy()
+        step = 2 * step
     found: Found = []
     taken: dict[int, list[tuple[float, float]]] = {}
     for excess, axis, centre, width in sorted(candidates, reverse=True)[:2000]:

@@ -62,7 +62,8 @@ def _solve(
     """Weighted ridge regression on the chosen terms. With it, the fit at each row, the same
     without that row, and the variance of the latter.
     """
-    level, root = float(np.average(data.losses, weights=weights)), np.sqrt(weights)
+    level = float(np.average(data.losses, weights=weights))
+    root = np.sqrt(weights)
     design = basis.columns(choice.terms, extended(space.z, choice.nodes), root)
     target = (data.losses - level) * root
     regression = ridge.solve(products(design, design), design @ target, choice.priors, 1.0)
@@ -72,7 +73,8 @@ def _solve(
         for weight, product in choice.terms[at].parts():
             sizes[product] = sizes.get(product, 0.0) + weight * used[at]
     leverage = np.minimum(ridge.leverages(regression.root, design), 0.99)
-    residuals, odds = target - regression.coefficients @ design, leverage / (1 - leverage)
+    residuals = target - regression.coefficients @ design
+    odds = leverage / (1 - leverage)
     noise = float(residuals @ residuals / np.sum(1 - leverage))
     nodes = [*data.structure.nodes, *(data.wide or ())[:1], *choice.nodes]
     proxy = Proxy(*data.axes, nodes, list(sizes), np.array([*sizes.values()]))
@@ -96,7 +98,8 @@ def fit(data: Data, weights: Array, folds: int, searches: int = SEARCHES) -> Fit
     space = Space(
         data.structure, z, data.offers if searches else [], len(z) - 1 if data.wide else None
     )
-    weights, (left_out, variances) = weights / weights.mean(), np.empty((2, len(z.T)))
+    weights = weights / weights.mean()
+    left_out, variances = np.empty((2, len(z.T)))
 
     def of_fold(fold: int) -> Proxy:
         own = data.ids % folds == fold

@@ -75,7 +75,8 @@ class _Program:
         self.axes = list(
             zip(range(len(centre)), (1 / spread).tolist(), (-centre / spread).tolist(), strict=True)
         )
-        self.width, needed = len(centre), {shape.axis for product in products for shape in product}
+        self.width = len(centre)
+        needed = {shape.axis for product in products for shape in product}
         for at in reversed(range(len(nodes))):
             needed.update(nodes[at].inputs if self.width + at in needed else ())
         for at, node in enumerate(nodes, self.width):
@@ -111,7 +112,9 @@ class _Program:
         """The ridge of a weighted sum of shapes of one axis, counted from the first ridge."""
         slot, gain, offset = self.axes[parts[0][1].axis]
         if all(shape.degree == 1 for _, shape in parts):
-            cells, start, table = sum(size for size, _ in parts), 0.0, _IDENTITY
+            cells = sum(size for size, _ in parts)
+            start = 0.0
+            table = _IDENTITY
         else:
             knots = [it * _SMOOTH_CELLS for _, shape in parts for it in (shape.centre, shape.width)]
             cells = _SMOOTH_CELLS if all(it == round(it) for it in knots) else CELLS
@@ -129,7 +132,8 @@ def translated(
     centre: Array, spread: Array, nodes: Sequence[Node], products: Sequence[Product], sizes: Array
 ) -> _core.Proxy:
     """Products that differ only in the shape of their last axis share one table."""
-    program, terms = _Program(centre, spread, nodes, products), []
+    program = _Program(centre, spread, nodes, products)
+    terms = []
     gathered: dict[tuple[Product, int], Parts] = {}
     for size, product in zip(sizes.tolist(), products, strict=True):
         if product:
@@ -196,7 +200,8 @@ class Proxy:
 
     def __call__(self, factors: Array) -> Array:
         """The proxy's loss for each row of `factors`."""
-        native, work = self._native, len(factors) * (factors.shape[1] + len(self.products)) * 30
+        native = self._native
+        work = len(factors) * (factors.shape[1] + len(self.products)) * 30
 
         def of(block: slice) -> Array:
             return native.predict(np.require(factors[block], np.float64, ["C", "A"]))
@@ -220,7 +225,8 @@ class Folded:
 
     def __call__(self, factors: Array) -> Array:
         factors = with_prior_proxies(factors, self.prior_proxies)
-        losses, count = np.empty(len(factors)), len(self.proxies)
+        losses = np.empty(len(factors))
+        count = len(self.proxies)
         for fold, proxy in enumerate(self.proxies):
             losses[fold::count] = proxy(factors[fold::count])
         return losses

@@ -31,7 +31,8 @@ class Ridge(NamedTuple):
 
 def solve(gram: Array, along: Array, priors: Array, noise: float) -> Ridge:
     """The posterior of the coefficients, given their prior variances and the noise's."""
-    sizes, precision = np.maximum(gram.diagonal(), 1e-100), gram.copy()
+    sizes = np.maximum(gram.diagonal(), 1e-100)
+    precision = gram.copy()
     penalties = np.minimum(np.maximum(noise / priors, sizes / _RANGE), sizes * _RANGE)
     precision.flat[:: len(gram) + 1] += penalties
     lower, _ = lapack.dpotrf(precision.T, lower=1, overwrite_a=1)
@@ -56,7 +57,8 @@ def first_priors(design: Array, target: Array, guiding: Mask) -> Array:
     The search soon raises a prior that is too small, but is slow to lower one. So beside a guide
     that the losses plainly follow, and that may know all, the others start small.
     """
-    variance, guides = max(float(target @ target) / len(target), 1e-100), design[guiding]
+    variance = max(float(target @ target) / len(target), 1e-100)
+    guides = design[guiding]
     followed = (guides @ target) ** 2 > _PLAINLY**2 * variance * (guides**2).sum(axis=1)
     return np.where(guiding | (not followed.any()), variance, variance / len(design) / 100)
 
@@ -66,8 +68,11 @@ def by_evidence(design: Array, target: Array, groups: Indices, priors: Array) ->
 
     `design` has a row for each term. The first is the constant, and has a flat prior.
     """
-    gram, along, total = products(design, design), design @ target, float(target @ target)
-    noise, freedom = max(total / len(target), 1e-100), _PRIOR_FREEDOM
+    gram = products(design, design)
+    along = design @ target
+    total = float(target @ target)
+    noise = max(total / len(target), 1e-100)
+    freedom = _PRIOR_FREEDOM
     shared = np.exp(np.bincount(groups, np.log(priors)) / np.bincount(groups))
     for _ in range(_STEPS):
         fit = solve(gram, along, priors, noise)

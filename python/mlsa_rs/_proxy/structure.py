@@ -135,7 +135,9 @@ class Structure:
 
 class _Builder:
     def __init__(self, found: Structure, z: Array, axes: Axes) -> None:
-        self.found, self.rows, self.axes = found, list(z), axes
+        self.found = found
+        self.rows = list(z)
+        self.axes = axes
 
     def add(self, node: Node, label: str) -> int:
         inputs = np.array([self.rows[at] for at in node.inputs])
@@ -146,11 +148,10 @@ class _Builder:
 
     def summary(self, node: Node, label: str) -> int:
         values = self.rows[at := self.add(node, label)]
-        centre, spread = float(values.mean()), float(values.std()) or 1.0
-        self.rows[at], self.found.nodes[-1] = (
-            (values - centre) / spread,
-            node.standardised(centre, spread),
-        )
+        centre = float(values.mean())
+        spread = float(values.std()) or 1.0
+        self.rows[at] = (values - centre) / spread
+        self.found.nodes[-1] = node.standardised(centre, spread)
         self.found.summaries.append(at)
         return at
 
@@ -179,7 +180,8 @@ class _Builder:
         ]
 
     def path(self, levels: list[int], name: str) -> None:
-        label, count = f"the path of {name}", len(levels)
+        label = f"the path of {name}"
+        count = len(levels)
         size = float(np.diff([self.rows[at] for at in levels], axis=0).std(axis=1).mean()) or 1.0
         steps = [
             self.add(Node(pair, (-1 / size, 1 / size)), label)
@@ -193,14 +195,16 @@ class _Builder:
             peak = self.add(self.extreme(levels, sign), label)
             self.summary(Node((peak, levels[-1]), (sign, -sign)), f"the last {words} of {name}")
         if count <= _LONGEST_DRAWDOWN:
-            peak, falls = levels[0], []
+            peak = levels[0]
+            falls = []
             for level in levels[1:]:
                 peak = self.add(self.extreme([peak, level], 1.0), label)
                 falls.append(self.add(Node((peak, level), (1.0, -1.0)), label))
             self.summary(self.extreme(falls, 1.0), f"the largest drawdown of {name}")
 
     def path_of_returns(self, group: list[int], name: str) -> None:
-        spread, label = self.axes.spread[group], f"the path of {name}"
+        spread = self.axes.spread[group]
+        label = f"the path of {name}"
         gains = (spread / np.linalg.norm(spread)).tolist()
         levels = [self.add(Node((group[0],), (gains[0],)), label)]
         for at, gain in zip(group[1:], gains[1:], strict=True):
@@ -231,7 +235,8 @@ class _Builder:
 
 def _paths(build: _Builder, z: Array, numbers: list[int], titles: Sequence[str]) -> list[int]:
     """Add the paths among the columns of `numbers`, and give the columns that are not levels."""
-    (centre, spread), named = build.axes, by_name(titles, numbers)
+    centre, spread = build.axes
+    named = by_name(titles, numbers)
     walks = [it for it in named if np.corrcoef(z[it[-2]], z[it[-1]])[0, 1] > 0.5]
     free = sorted({*numbers} - {at for path in named for at in path})
     walks += [[free[at] for at in it] for it in chains(z[free], centre[free], spread[free])]
@@ -262,13 +267,15 @@ def structure_of(
     factors: Array, axes: Axes, titles: Sequence[str], guides: Sequence[str] = ()
 ) -> Structure:
     """That of a fit which reads all factors, from the `factors` of a plain sample."""
-    found, count = of_guides(axes, titles, guides), factors.shape[1] - len(guides)
+    found = of_guides(axes, titles, guides)
+    count = factors.shape[1] - len(guides)
     z = ((np.clip(factors, -1e30, 1e30) - axes.centre) / axes.spread).T
     varying = np.flatnonzero(np.ptp(z[:count], axis=1) > 1e-9).tolist()
     named = {at for at in varying if are_names(factors[:, at])}
     coded = [at for at in varying if is_code(z[at])] if count > 1 or named else []
     found.live = [at for at in range(count) if at not in named]
-    build, numbers = _Builder(found, z, axes), sorted({*varying} - named - {*coded})
+    build = _Builder(found, z, axes)
+    numbers = sorted({*varying} - named - {*coded})
     for column in sorted(coded, key=lambda at: (at not in named, -len(np.unique(z[at]))))[
         :_MOST_CODED
     ]:

@@ -128,7 +128,8 @@ def progress(axes: Any, levels: Mapping[str, Array]) -> None:
     if np.isfinite(edges).all() and np.ptp(edges) > 0:
         axes.set_ylim(edges.min() - np.ptp(edges) / 6, edges.max() + np.ptp(edges) / 6)
     axes.set(xscale="log", xlabel="Payoffs so far", ylabel="Loss")
-    least, most = min(it[0, 0] for it in levels.values()) / 2.5, late[:, 0].max() * 2.5
+    least = min(it[0, 0] for it in levels.values()) / 2.5
+    most = late[:, 0].max() * 2.5
     axes.set_xlim(max(least, 1), most)
     steps = (1, 2, 5) if most < 100 * least else (1,)
     axes.xaxis.set_major_locator(ticker().LogLocator(subs=steps))
@@ -215,10 +216,8 @@ def _bell(mean: float, variance: float, points: int) -> tuple[Array, Array]:
 def _draw_panel(frame: Any, panel: Panel) -> None:
     grid = frame.add_gridspec(2, 2, width_ratios=(4, 1), height_ratios=(1, 4))
     main = frame.add_subplot(grid[1, 0])
-    top, side = (
-        frame.add_subplot(grid[0, 0], sharex=main),
-        frame.add_subplot(grid[1, 1], sharey=main),
-    )
+    top = frame.add_subplot(grid[0, 0], sharex=main)
+    side = frame.add_subplot(grid[1, 1], sharey=main)
     opacity = min(0.8, 15 / math.sqrt(len(panel.errors)))
     main.scatter(*panel.errors.T, s=5, color=_SAMPLE, alpha=opacity, linewidths=0, label="runs")
     main.set(xlabel="Renormalised VaR error", ylabel="Renormalised ES error")
@@ -234,7 +233,8 @@ def _draw_panel(frame: Any, panel: Panel) -> None:
             orientation=orientation,
         )
         axes.set_axis_off()
-    centre, variances = panel.fit.centre, np.diag(panel.fit.covariance)
+    centre = panel.fit.centre
+    variances = np.diag(panel.fit.covariance)
     if (variances > 0).all() and panel.es_variance > 0:
         main.plot(*panel.fit._outline(), color=_FIT, label="fitted Gaussian, and its 95% ellipse")
         top.plot(*_bell(centre[0], variances[0], 200), color=_FIT)

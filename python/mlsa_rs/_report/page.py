@@ -111,11 +111,9 @@ class _Studio:
 
 def _level(result: Shown, chart: _Studio) -> dict[str, Any]:
     """What the page shows of one level."""
-    intervals, name, parts = (
-        result.confidence_interval(),
-        percent(result.alpha),
-        result.contributions,
-    )
+    intervals = result.confidence_interval()
+    name = percent(result.alpha)
+    parts = result.contributions
     found: dict[str, Any] = {
         "name": name,
         "result": result,
@@ -191,8 +189,12 @@ def _template(name: str) -> Any:
 
 def _evidence(results: Sequence[Shown], heading: str, chart: _Studio) -> dict[str, Any]:
     """What the page shows of one loss."""
-    first, trusted = results[0], all(each.trusted for each in results)
-    evidence, audit, proxies, worst = first._evidence, first._audit, [], []
+    first = results[0]
+    trusted = all(each.trusted for each in results)
+    evidence = first._evidence
+    audit = first._audit
+    proxies = []
+    worst = []
     if evidence is not None:
         valued, errors, *others = evidence.valuations
         for proxied, name in zip(others, ("the fitted proxy", "your proxy"), strict=False):
@@ -228,7 +230,8 @@ def _evidence(results: Sequence[Shown], heading: str, chart: _Studio) -> dict[st
 
 
 def write(results: Sequence[Shown], path: str | os.PathLike[str]) -> None:
-    target, page = _files.writable("path", path), _template("report.html")
+    target = _files.writable("path", path)
+    page = _template("report.html")
     text = page.render(_evidence(results, "Value-at-Risk and Expected Shortfall", _Studio()))
     _files.write(target, text.encode(errors="replace"))
 
@@ -239,7 +242,9 @@ def write_comparison(
     variants: Mapping[str, Sequence[Shown]],
     path: str | os.PathLike[str],
 ) -> None:
-    target, part, chart = _files.writable("path", path), _template("evidence.html"), _Studio()
+    target = _files.writable("path", path)
+    part = _template("evidence.html")
+    chart = _Studio()
     every = [result for results in variants.values() for result in results]
     text = _template("comparison.html").render(
         differences=[_worded(row) for row in differences.rows],

@@ -117,8 +117,10 @@ class Comparison(Mapping[str, Any]):
 
         An interval is infinite if that figure of either variant is not trusted.
         """
-        at, none = self._place(alpha), Uncertainty(np.zeros(2), np.zeros((2, 2)), np.zeros(2))
-        one, two = self._levels(a)[at], self._levels(b)[at]
+        at = self._place(alpha)
+        none = Uncertainty(np.zeros(2), np.zeros((2, 2)), np.zeros(2))
+        one = self._levels(a)[at]
+        two = self._levels(b)[at]
         side = 1 if (a, b) in self._pairs else -1
         pair = (
             Paired([none] * (at + 1), 0.0)
@@ -127,7 +129,8 @@ class Comparison(Mapping[str, Any]):
         )
         if pair.stored:
             return pair.stored[at] if side > 0 else _negated(pair.stored[at])
-        uncertainty, level = pair.levels[at], one._level(None)
+        uncertainty = pair.levels[at]
+        level = one._level(None)
         lost = np.isinf(one.bias_allowance + two.bias_allowance)
         uncertainty = dataclasses.replace(
             uncertainty,
@@ -153,7 +156,8 @@ class Comparison(Mapping[str, Any]):
 
         Beside its own figures, a row has their differences from the first variant's.
         """
-        rows, first = [], next(iter(self))
+        rows = []
+        first = next(iter(self))
         for name in self:
             for result in self._levels(name):
                 own = result._uncertainty.values(result._level(None))
@@ -208,7 +212,8 @@ class Comparison(Mapping[str, Any]):
         page.write_comparison(differences, figures, results, path)
 
     def _reports(self) -> tuple[Report, Report]:
-        heading, last = f"{percent(self._first[0]._level(None))} interval", self._first[-1]
+        heading = f"{percent(self._first[0]._level(None))} interval"
+        last = self._first[-1]
         gaps = [["Difference", "Measure", "Estimate", heading, "Finding"]]
         for a, b in self._shown():
             differences = {it.alpha: self.difference(a, b, it.alpha) for it in self._first}

@@ -65,7 +65,8 @@ class Contributions:
         return PartIntervals(var, es, level)
 
     def _columns(self) -> dict[str, Array]:
-        intervals, columns = self.confidence_interval(), dict[str, Array]()
+        intervals = self.confidence_interval()
+        columns = dict[str, Array]()
         for name, values, bounds in (
             ("var", self.var, intervals.var),
             ("es", self.es, intervals.es),
@@ -96,7 +97,8 @@ class Contributions:
         return largest[np.argsort(-self.es[largest], kind="stable")]
 
     def _draw(self, axes: Any, measure: str) -> None:
-        rows, columns = self._largest(charts.MOST_BARS), self._columns()
+        rows = self._largest(charts.MOST_BARS)
+        columns = self._columns()
         values, low, high = (columns[measure + end][rows] for end in ("", "_low", "_high"))
         charts.bars(axes, [self.names[at] for at in rows], values, low, high)
         axes.set_xlabel(f"Contribution to the {'ES' if measure == 'es' else 'VaR'}")
@@ -114,7 +116,8 @@ class Contributions:
         return drawn
 
     def _report(self, count: int) -> Report:
-        columns, shown = self._columns(), self._largest(count)
+        columns = self._columns()
+        shown = self._largest(count)
         heading = f"{percent(self._confidence_level)} interval"
         rows = [[f"Contributions at {percent(self._alpha)}, by ES", "VaR", heading, "ES", heading]]
         for at in shown:

@@ -72,7 +72,8 @@ class Profile(Mapping[float, Result]):
         The interval is at the call's confidence level, for one `x` at a time. An `x` far outside
         the levels' VaRs, where the run did not look, raises `ValueError`.
         """
-        x, tail = _checks.real("x", x), self._results[0]._tail
+        x = _checks.real("x", x)
+        tail = self._results[0]._tail
         if tail is None:
             return Value(math.nan, 0.0, 1.0)
         low, high = tail.reach()
@@ -87,7 +88,8 @@ class Profile(Mapping[float, Result]):
         """A pandas frame with a row for each level. Needs the extra `tables`."""
         rows = []
         for result in self._results:
-            var, es = (intervals := result.confidence_interval()).var, intervals.es
+            var = (intervals := result.confidence_interval()).var
+            es = intervals.es
             rows.append(
                 [result.alpha, result.var, *var, result.es, *es, result.trusted, result.converged]
             )

@@ -151,7 +151,8 @@ class Result:
         """Draw the path of the estimates, the levels and the region. Needs the extra `plot`."""
         work = "Cost" if self.diagnostics or self._audit.method == "estimate" else "Iteration"
         title = f"VaR and ES at {percent(self.alpha)}, by {self._audit.method}"
-        region, pair = self.confidence_region(), (self.var, self.es)
+        region = self.confidence_region()
+        pair = (self.var, self.es)
         return charts.result_figure(
             title, work, self._traces, self.levels, region, pair, self.trusted
         )
@@ -195,7 +196,8 @@ class Result:
 
     def _more_reports(self) -> list[Report]:
         """The errors of the figures under test, and the largest contributions."""
-        reports, at = [], f"at {percent(self.alpha)}"
+        reports = []
+        at = f"at {percent(self.alpha)}"
         for tested, error in self.diagnostics._errors() if self.diagnostics else ():
             rows = [
                 [

@@ -81,7 +81,8 @@ def _audit(stored: Json) -> Audit:
 
 def _result(stored: Json, label_of: dict[str, Any], evidence: Record | None = None) -> Result:
     var_es, bias = _array([stored["var"], stored["es"]]), _array(stored["bias"])
-    centre, intervals = var_es - bias, stored["confidence_interval"]
+    centre = var_es - bias
+    intervals = stored["confidence_interval"]
     uncertainty = StoredUncertainty(
         centre,
         *_errors(stored),

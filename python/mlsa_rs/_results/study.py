@@ -94,7 +94,8 @@ class Study:
         title = f"{len(self.var):,} runs of {self._audit.method.upper()} at {percent(self.alpha)}"
         rows = [[title, "mean", "variance seen", "variance predicted"]]
         for i, name in enumerate(("VaR", "ES")):
-            seen, predicted = self.covariance[i, i], self.predicted_covariance[i, i]
+            seen = self.covariance[i, i]
+            predicted = self.predicted_covariance[i, i]
             mean = figure(self.mean[i], np.sqrt(seen / len(self.var)))
             rows.append([name, mean, f"{seen:.3g}", f"{predicted:.3g}"])
         notes = [

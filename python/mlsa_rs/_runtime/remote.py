@@ -94,7 +94,8 @@ class Remote:
                 "executor must be a concurrent.futures.Executor or a Dask Client, "
                 f"got {_checks.shown(executor)}."
             )
-        self._slots, self._counted = workers or 1, -math.inf
+        self._slots = workers or 1
+        self._counted = -math.inf
         self.capacity = 4.0 * engine.unit
         self._recipe = recipe
         self._token = uuid.uuid4().hex
@@ -118,7 +119,8 @@ class Remote:
             raise MlsaError(f"The model cannot be pickled for the executor: {error}") from error
 
     def _send(self, errand: _Errand, *, with_model: bool = False) -> None:
-        errand.has_model, recipe = with_model, self._pickled if with_model else None
+        errand.has_model = with_model
+        recipe = self._pickled if with_model else None
         try:
             future = self._executor.submit(compute, self._token, recipe, errand.task)
         except futures.BrokenExecutor:

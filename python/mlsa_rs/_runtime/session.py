@@ -64,7 +64,8 @@ class ProgressBar:
 
     def expect(self, done: float, total: float, note: str = "") -> None:
         """Set how far the call is, and how far it will probably go."""
-        self._done, self._total = done, max(total, done)
+        self._done = done
+        self._total = max(total, done)
         if self._bar is not None:
             self._bar.set_postfix_str(note, refresh=False)
         self.advance(0)
@@ -131,7 +132,8 @@ class Session:
     ) -> None:
         self.engine, self.seed, self.journal, self.progress = engine, seed, journal, progress
         self.words: list[int] = np.random.SeedSequence(seed).generate_state(2, np.uint64).tolist()
-        self.began, self.deadline = time.monotonic(), math.inf
+        self.began = time.monotonic()
+        self.deadline = math.inf
         #: Changes the streams of the inner paths.
         self.salt = 0
         self._backend = backend
@@ -155,10 +157,14 @@ class Session:
                 count = min(max(int(fits), 1), part.stop - start)
                 batch.append((part.job, start, start + count))
                 start += count
-                cost, size = cost + count * part.cost, size + count * part.size
+                cost = cost + count * part.cost
+                size = size + count * part.size
                 if fits < count + 1:
                     yield batch, cost
-                    batch, left, cost, size = [], left - cost, 0.0, 0.0
+                    batch = []
+                    left = left - cost
+                    cost = 0.0
+                    size = 0.0
         if batch:
             yield batch, cost
 
@@ -183,7 +189,8 @@ class Session:
 
     def run(self, tasks: Iterable[Task], *, timed: bool = False) -> Iterator[Any]:
         """Each task's output, in order. If `timed`, one past the deadline gives None."""
-        backend, left = self._backend, list(tasks)
+        backend = self._backend
+        left = list(tasks)
         if timed and backend.local:
             left = [partial(Session._unless_late, self, task) for task in left]
         # A remote worker has its next errand waiting, unless that could run past a deadline.
@@ -225,7 +232,8 @@ class Session:
     def collect(self, name: str, work: Sequence[Work]) -> list[Array]:
         """Every unit's output, recorded as it comes."""
         outputs: list[Array] = self.journal.entries.setdefault(name, [])
-        skip, rest = len(outputs), []
+        skip = len(outputs)
+        rest = []
         for part in work:
             rest.append(part._replace(start=min(part.start + skip, part.stop)))
             skip = max(skip - (part.stop - part.start), 0)
@@ -310,7 +318,8 @@ def fingerprint(
     session: Session, names: Collection[str], alpha: float, whole_set: int | None = None
 ) -> dict[str, Array]:
     """Sums of "inner" or "exact" losses that differ between models, even if only in the tail."""
-    engine, samples = session.engine, {}
+    engine = session.engine
+    samples = {}
     draws = 2 if engine.has_inner else 1
     if whole_set:
         population = Population(session, Purpose.FINGERPRINT, whole_set, 1)

@@ -64,7 +64,8 @@ class _Limit:
         self.reset()
 
     def reset(self) -> None:
-        self._lock, self._holders = threading.Lock(), 0
+        self._lock = threading.Lock()
+        self._holders = 0
 
     def _start(self) -> None:
         held, self._released = threading.Event(), threading.Event()

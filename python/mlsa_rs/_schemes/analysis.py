@@ -101,17 +101,20 @@ def weights(steps: Steps, count: int, pull: Array, averaged: bool) -> Weights:
     origin = min(steps.offset, count) + 0.5
     blocks = math.ceil(math.log1p(count / origin) / math.log(_GROWTH))
     edges = np.geomspace(origin, origin + count, blocks + 1) - origin
-    lengths, gammas = np.diff(edges), steps.size((edges[1:] + edges[:-1] + 1) / 2)
+    lengths = np.diff(edges)
+    gammas = steps.size((edges[1:] + edges[:-1] + 1) / 2)
     decay = np.minimum(pull[:, None] * gammas, 1.0) * lengths
     # What a unit of error at each edge leaves in the last iterate, or in the sum of the iterates.
     # That is its block's part plus what is kept of the next edge's, summed over doubling spans.
     carried = np.column_stack(
         [lengths * exprel(-decay) * averaged, np.full(len(pull), not averaged)]
     )
-    kept, span = np.exp(-decay), 1
+    kept = np.exp(-decay)
+    span = 1
     while span <= blocks:
         carried[:, :-span] += kept * carried[:, span:]
-        kept, span = kept[:, :-span] * kept[:, span:], 2 * span
+        kept = kept[:, :-span] * kept[:, span:]
+        span = 2 * span
     ahead = (1 + _NODES) / 2
     partial = decay[..., None] * ahead
     at_nodes = carried[:, 1:, None] * np.exp(-partial)
@@ -210,7 +213,8 @@ class Analysis:
         self.covariance: Array = np.sum(self.term_covariances, axis=0)
 
         # A bias of c / K shows in the difference between the top level's two chains.
-        top, (fine, coarse) = self.levels[-1], plan._couples[-1]
+        top = self.levels[-1]
+        fine, coarse = plan._couples[-1]
         to_bias = (_COARSE - _FINE) * coarse / max(fine - coarse, 1)
         self.bias: Array = top.estimates @ to_bias.T
         self.bias_variance: Array = np.diagonal(

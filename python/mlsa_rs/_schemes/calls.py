@@ -55,7 +55,8 @@ def prepared(
     call: str, model: BaseModel, plan: Plan, alpha: float, execution: Execution, runs: int
 ) -> Iterator[tuple[Sampler, Setting]]:
     """Open a session, and let the pilot fill in the plan."""
-    description, fields = model._describe(), plain(dataclasses.asdict(plan))
+    description = model._describe()
+    fields = plain(dataclasses.asdict(plan))
     identity = {"call": call, "model": model._identity(), "alpha": alpha, "plan": fields}
 
     def samples(session: Session, names: Collection[str] | None) -> dict[str, Array]:
@@ -143,7 +144,8 @@ def replicate(
     >>> replicate(models.BachelierSwap(), plan("asa", 1 / 256), 0.85, runs=100, rng=1).var.shape
     (100,)
     """
-    alpha, runs = _checks.risk_level(alpha), _checks.whole("runs", runs)
+    alpha = _checks.risk_level(alpha)
+    runs = _checks.whole("runs", runs)
     _check(model, plan, alpha, runs, max_cost)
     execution = Execution(rng, workers, executor, checkpoint, progress)
     with prepared("replicate", model, plan, alpha, execution, runs) as (sampler, setting):

@@ -34,7 +34,9 @@ _Finding = tuple[NDArray[np.bool_], str]
 
 
 def _chain_findings(chain: Chain, weights: Weights, steps: Steps) -> Iterator[_Finding]:
-    tail, hits, count = steps.tail, chain["hits"], int(chain.steps)
+    tail = steps.tail
+    hits = chain["hits"]
+    count = int(chain.steps)
     yield (
         np.full(len(hits), count * min(tail, 1 - tail) < _LEAST_HITS),
         f"{count} iterations put fewer than {_LEAST_HITS} losses in the tail. Raise the "
@@ -103,7 +105,8 @@ class Setting:
     audit: Audit
 
     def _shared(self, runs: int, analysis: Analysis) -> dict[str, Any]:
-        scenarios, message = sum(self.plan.iterations), verdict(analysis)
+        scenarios = sum(self.plan.iterations)
+        message = verdict(analysis)
         return {
             "alpha": self.alpha,
             "converged": not message,
@@ -121,7 +124,8 @@ class Setting:
         pair = estimates(self.plan, self.steps.tail, states)[0]
         levels, traces = [], []
         for at, (path, (draws, _)) in enumerate(zip(paths, self.plan._couples, strict=True)):
-            count, variances = self.plan.iterations[at], np.diag(analysis.term_covariances[at][0])
+            count = self.plan.iterations[at]
+            variances = np.diag(analysis.term_covariances[at][0])
             levels.append(
                 Level(
                     draws,
@@ -184,8 +188,11 @@ class Setting:
         return float(excess), float(gaps * max(plan.inner, default=0))
 
     def _es_variance(self, states: Array) -> float:
-        plan, tail, moments = self.plan, self.steps.tail, self.es_moments(states)
+        plan = self.plan
+        tail = self.steps.tail
+        moments = self.es_moments(states)
         if len(plan.iterations) == 1:
             return moments[0] / tail**2
-        h0, ratio = 1 / plan.inner[0], plan.inner[-1] / plan.inner[-2]
+        h0 = 1 / plan.inner[0]
+        ratio = plan.inner[-1] / plan.inner[-2]
         return limits._mlsa_es(tail, *moments, h0, ratio, 1.0 if plan._averaged else plan.beta)

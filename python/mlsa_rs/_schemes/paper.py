@@ -61,7 +61,8 @@ class Outcome(NamedTuple):
 
 
 def _as_printed(scheme: str, excess_variance: float, tail_noise: float) -> float:
-    h0, beta = 1 / 32, 0.9
+    h0 = 1 / 32
+    beta = 0.9
     if scheme == "mlsa":
         power = (2 * beta - 1) / (2 * (1 + beta))
         levels = excess_variance / (h0 * 2 ** (power / beta)) + tail_noise / (2**power - 1)
@@ -111,7 +112,8 @@ def tables(studies: dict[str, Outcome]) -> str:
     first = [["Scheme", "mean VaR", "mean ES", "VaR variance", "covariance", "ES variance"]]
     second = [["Scheme", "fitted", "Monte Carlo, printed formula", "corrected formula"]]
     for name, (study, as_printed) in studies.items():
-        fitted, printed = study.ellipse(_centre(name)).covariance, PRINTED[name]
+        fitted = study.ellipse(_centre(name)).covariance
+        printed = PRINTED[name]
         cells = list(map(_beside, fitted[np.triu_indices(2)], printed.covariance))
         first.append([name.upper(), *(f"{mean:.4f}" for mean in study.mean), *cells])
         second.append(

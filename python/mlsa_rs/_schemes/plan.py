@@ -29,11 +29,13 @@ def _check_rate(scheme: str, allocation: object, beta: object) -> tuple[str, flo
     allocation = _checks.choice("allocation", allocation, ALLOCATIONS)
     beta = _checks.real("beta", beta)
     if scheme == "amlsa":
-        proven, name = ALLOCATIONS[allocation], f"amlsa with the allocation {allocation!r}"
+        proven = ALLOCATIONS[allocation]
+        name = f"amlsa with the allocation {allocation!r}"
     elif allocation != "clt":
         raise ValueError(f"allocation={allocation!r} is for amlsa only, not for {scheme}.")
     else:
-        proven, name = "(1/2, 1)" if scheme.startswith("a") else "(1/2, 1]", scheme
+        proven = "(1/2, 1)" if scheme.startswith("a") else "(1/2, 1]"
+        name = scheme
     if not _IN_RANGE[proven](beta):
         raise ValueError(f"beta must lie in {proven}, the proven range of {name}, got {beta}.")
     return allocation, beta
@@ -154,13 +156,21 @@ def _allocate(
     """The paper's N_l. Each allocation is (sum of h^(b - 1) / e)^a * h^b, for its own a, b, e."""
     finest = 1 / inner[-1]
     if scheme == "mlsa":
-        outer, power, error = 1 / beta, 3 / (2 * (1 + beta)), finest**2
+        outer = 1 / beta
+        power = 3 / (2 * (1 + beta))
+        error = finest**2
     elif allocation == "clt":
-        outer, power, error = 1, 3 / 4, finest**2
+        outer = 1
+        power = 3 / 4
+        error = finest**2
     elif allocation == "bias":
-        outer, power, error = 2 / beta, 4 / (2 + beta), accuracy
+        outer = 2 / beta
+        power = 4 / (2 + beta)
+        error = accuracy
     else:
-        outer, power, error = 2 / (2 - beta), 2 / (4 - beta), accuracy
+        outer = 2 / (2 - beta)
+        power = 2 / (4 - beta)
+        error = accuracy
     total = sum(draws ** (1 - power) for draws in inner)
     return [(total / error) ** outer * draws**-power for draws in inner]
 
@@ -212,7 +222,8 @@ def plan(
         raise ValueError(f"h0 is for mlsa and amlsa only, not for {scheme}.")
     else:
         draws = _ceil(accuracy ** (-1 if scheme.startswith("a") else -1 / beta))
-        inner, steps = [draws] if scheme.endswith("nsa") else [], [draws**2]
+        inner = [draws] if scheme.endswith("nsa") else []
+        steps = [draws**2]
     if max(*inner, scale * max(steps), 1) > _MOST:
         raise ValueError(
             f"accuracy={accuracy:g} and scale={scale:g} give a cost of over "

@@ -68,14 +68,17 @@ class Sampler:
         The workers draw the losses, and the recursion, which is serial, takes them in order here.
         """
         level = self._levels[index]
-        count, chunk, cost = level["iterations"], level["chunk"], level["fine"] + 1
+        count = level["iterations"]
+        chunk = level["chunk"]
+        cost = level["fine"] + 1
         unit = self._session.engine.unit // cost
         chunks = max(min(max(count // _PARTS, unit), _MOST_UNITS * unit, _MOST_LOSSES) // chunk, 1)
         size = chunks * chunk
         marks = sorted({round(mark) for mark in np.geomspace(min(count, 64), count, _MARKS)})
 
         def merge(path: Array, unit: int, losses: Array) -> Array:
-            first, last = unit * size, min((unit + 1) * size, count)
+            first = unit * size
+            last = min((unit + 1) * size, count)
             passed = bisect_right(marks, first)
             stops = [*marks[passed : bisect_left(marks, last)], last]
             rows = _core.advance(path[-1].tolist(), self._steps, losses, stops)
@@ -90,7 +93,9 @@ class Sampler:
 
     def states(self, runs: int) -> Array:
         """The final states of the first `runs`, as shape (runs, levels, numbers)."""
-        session, levels, cost = self._session, len(self._levels), self._plan.cost
+        session = self._session
+        levels = len(self._levels)
+        cost = self._plan.cost
         parts: list[Array] = session.journal.entries.setdefault("runs", [])
         done = sum(map(len, parts))
         session.progress.expect(min(done, runs) * cost, runs * cost)
@@ -108,7 +113,8 @@ class Sampler:
 
         The `plans` are this one, or others that stop earlier on the same losses.
         """
-        cost, stops = self._plan.cost, list(zip(*(plan.iterations for plan in plans), strict=True))
+        cost = self._plan.cost
+        stops = list(zip(*(plan.iterations for plan in plans), strict=True))
         group = min(max(32 * self._session.engine.unit // cost, 1), _MOST_RUNS_A_UNIT)
         which = {"first": first, "end": end, "runs_a_unit": group, "stops": stops}
         text = job("runs", {"scheme": self._scheme, **which})
@@ -140,7 +146,8 @@ def tune(session: Session, plan: Plan, alpha: float) -> Json:
         population = Population.of(session, Purpose.PILOT, count, finest + 1)
         for draws in sorted(needed):
             losses = np.sort(population.visit(f"pilot/{draws}", draws)[0])
-            n_outer, n_inner = n_outer + len(losses), n_inner + len(losses) * draws
+            n_outer = n_outer + len(losses)
+            n_inner = n_inner + len(losses) * draws
             if plan.start is None:
                 starts[draws] = float(order.var_es(losses, alpha)[0])
         # With an atom at the VaR there is no density, and any scale of the loss will do.

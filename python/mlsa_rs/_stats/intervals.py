@@ -109,7 +109,8 @@ class Uncertainty:
 
     def scaled(self, origin: float, unit: float) -> "Uncertainty":
         """The same for origin + unit * the pair."""
-        centre, covariance = origin + unit * self.centre, unit**2 * self.covariance
+        centre = origin + unit * self.centre
+        covariance = unit**2 * self.covariance
         return Uncertainty(centre, covariance, unit * self.allowance, self.freedom, self.skew)
 
     def arms(self, level: float) -> Array:

@@ -98,7 +98,8 @@ class Law:
     def plus(self, shifts: Array, variances: Array, chances: Array) -> "Law":
         """The law of this loss plus an independent mixture of normals."""
         values = (self.values[:, None] + shifts).ravel()
-        masses, order = np.outer(self.masses, chances).ravel(), np.argsort(values, kind="stable")
+        masses = np.outer(self.masses, chances).ravel()
+        order = np.argsort(values, kind="stable")
         spreads = (self.variances[:, None] + variances).ravel()
         return Law(
             values[order], masses[order], spreads[order], self.count, self.worth, self.scenario_mass

@@ -37,7 +37,8 @@ def tail_scale(ascending: Array, alpha: float) -> float:
 def sampling_errors(ascending: Array, alpha: float) -> Array:
     """The standard errors of `var_es`, were the sample drawn again."""
     count = len(ascending)
-    rank, wobble = var_rank(alpha, count), math.sqrt(count * alpha * (1 - alpha))
+    rank = var_rank(alpha, count)
+    wobble = math.sqrt(count * alpha * (1 - alpha))
     low, high = np.clip([rank - math.ceil(2 * wobble), rank + math.ceil(2 * wobble)], 0, count - 1)
     var = (ascending[high] - ascending[low]) * wobble / max(high - low, 1)
     es = np.maximum(ascending - ascending[rank], 0).std() / ((1 - alpha) * math.sqrt(count))
@@ -49,7 +50,8 @@ def quantile_slope(law: Law, cut: float, width: float, error: float) -> float:
 
     That needs no density, and sees a gap nearby.
     """
-    var, step = law.quantile(cut, width), min(max(2 * error, 1e-9), min(cut, 1 - cut) / 2)
+    var = law.quantile(cut, width)
+    step = min(max(2 * error, 1e-9), min(cut, 1 - cut) / 2)
     return max(abs(law.quantile(cut + side, width) - var) for side in (-step, step)) / step
 
 

@@ -131,7 +131,8 @@ def factors(
         return every[:, :0]
     if texts == () or (isinstance(batch, np.ndarray) and batch.dtype.kind in "biuf"):
         return every
-    found, wanted = dict(named_columns(batch)), text_names(batch) if texts is None else texts
+    found = dict(named_columns(batch))
+    wanted = text_names(batch) if texts is None else texts
     codes = [_codes(found[it]) if it in found else np.full(len(every), NAMES) for it in wanted]
     return np.column_stack([every, *codes]) if codes else every
 
@@ -178,7 +179,8 @@ def signature(batch: Any) -> Array:
 
     Each column of floats gives a sum with random weights. All else goes into a hash.
     """
-    text, sums = hashlib.sha256(repr(batch.shape).encode()), []
+    text = hashlib.sha256(repr(batch.shape).encode())
+    sums = []
     weights = np.random.default_rng(0).uniform(0.5, 1.5, len(batch))
     for name, values in named_columns(batch):
         text.update(name.encode())

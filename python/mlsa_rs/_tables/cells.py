@@ -97,14 +97,18 @@ def is_number(cell: object) -> bool:
 
 def _bare(text: str) -> tuple[str, float]:
     """A number's digits and marks, and the factor that its sign and a percent sign stand for."""
-    text, factor = re.sub("[\u2212\u2010-\u2014]", "-", clean(text)).lstrip("'"), 1.0
+    text = re.sub("[\u2212\u2010-\u2014]", "-", clean(text)).lstrip("'")
+    factor = 1.0
     text = re.sub(r"\s*[$\u20ac\u00a3\u00a5]\s*", "", text)
     if text.startswith("(") and text.endswith(")"):
-        text, factor = text[1:-1].strip(), -1.0
+        text = text[1:-1].strip()
+        factor = -1.0
     if text.endswith("%"):
-        text, factor = text[:-1].strip(), factor / 100
+        text = text[:-1].strip()
+        factor = factor / 100
     if factor > 0 and (text.startswith("-") or text.endswith("-")):
-        text, factor = (text[1:] if text[0] == "-" else text[:-1]).strip(), -factor
+        text = (text[1:] if text[0] == "-" else text[:-1]).strip()
+        factor = -factor
     return _GROUPING.sub("", text.removeprefix("+")), factor
 
 
@@ -156,7 +160,8 @@ def dates(value: object) -> dict[str, dt.date]:
         value = value.astype("datetime64[D]").item()
     if isinstance(value, dt.date):
         return {"any": dt.date(value.year, value.month, value.day)}
-    text, orders = _TIME.sub("", clean(value)), {}
+    text = _TIME.sub("", clean(value))
+    orders = {}
     if found := _ISO_DATE.fullmatch(text):
         orders["any"] = _made(int(found[1]), int(found[3]), int(found[4]))
     elif found := _NUMERIC_DATE.fullmatch(text):
@@ -200,7 +205,8 @@ def numbers(what: str, column: Any, marks: set[str]) -> Any:
     """The column as floats, with NaN for its empty cells. Any other cell is refused."""
     if column.dtype.kind in "fiu":
         return column.astype(np.float64)
-    pandas, some = import_extra("pandas", "tables"), column.dropna().astype(object)
+    pandas = import_extra("pandas", "tables")
+    some = column.dropna().astype(object)
     texts = np.array([isinstance(cell, str) for cell in some], bool)
     # A point is the decimal mark only where the table shows that it is.
     unsure = texts & (marks != {"."}) & np.array(["." in str(cell) for cell in some], bool)
@@ -228,7 +234,8 @@ def marks_of(frame: Any, known: set[str]) -> set[str]:
 
 def with_numbers(what: str, frame: Any, known: set[str]) -> Any:
     """The frame with its columns of mostly numbers as numbers. Other columns are labels."""
-    marks, frame = marks_of(frame, known), frame.copy(deep=False)
+    marks = marks_of(frame, known)
+    frame = frame.copy(deep=False)
     for name in [name for name, kind in frame.dtypes.items() if kind.kind == "O"]:
         if holds_numbers(column := frame[name]):
             frame[name] = numbers(what, column, marks)

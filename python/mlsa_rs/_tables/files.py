@@ -69,13 +69,16 @@ class Parquet:
     def cells(
         self, columns: Sequence[int], rows: Indices | None = None, typed: Sequence[int] = ()
     ) -> Any:
-        names, parts, count = [self._names[at] for at in columns], [], 0
+        names = [self._names[at] for at in columns]
+        parts = []
+        count = 0
         with self._open() as file:
             for part in file.iter_batches(max(_PART_CELLS // max(len(names), 1), 1), columns=names):
                 numbers = np.arange(count + 1, (count := count + len(part)) + 1)
                 if rows is not None:
                     wanted = rows[slice(*rows.searchsorted([numbers[0], count + 1]))]
-                    part, numbers = part.take(wanted - numbers[0]), wanted
+                    part = part.take(wanted - numbers[0])
+                    numbers = wanted
                 frame = part.to_pandas(ignore_metadata=True)[names]
                 parts.append(frame.set_axis(numbers).set_axis(list(columns), axis=1))
         if not parts:

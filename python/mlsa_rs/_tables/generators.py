@@ -83,7 +83,8 @@ def _across(grid: Grid, places: Sequence[int], wanted: Wanted, what: str) -> dic
 class _Reader:
     def __init__(self, name: str, source: object, grid: Grid, wanted: Wanted, alone: bool) -> None:
         self.name, self.source, self.grid, self.wanted = name, source, grid, wanted
-        self.what, self.titles = str(source), files.titles_of(grid)
+        self.what = str(source)
+        self.titles = files.titles_of(grid)
         self.key, self.step = wanted.place(grid, wanted.key), wanted.place(grid, wanted.step)
         places = (wanted.place(grid, each) for each in wanted.variables)
         self.variables = [at for at in places if at is not None]
@@ -178,10 +179,8 @@ class _Reader:
         places, slots, codes = self._rows(layout)
         labels = [at for at in (self.key, self.step, *self.variables) if at is not None]
         with files.reading("source", self.source):
-            rows, columns = (
-                np.union1d(layout.rows[places], layout.others),
-                sorted({*labels, *self.own}),
-            )
+            rows = np.union1d(layout.rows[places], layout.others)
+            columns = sorted({*labels, *self.own})
             frame = self.grid.cells(columns, rows, self.own)
         frame = self._without_others(frame, layout.others)[self.own]
         with files.reading("source", self.source):
@@ -199,7 +198,8 @@ class _Reader:
 
     def _columns(self, blocks: dict[int, Any], slots: list[tuple[str, str | None]]) -> list[Column]:
         """`blocks` has each column's values, with a row for each slot."""
-        found, varying = [], {}
+        found = []
+        varying = {}
         for at, block in blocks.items():
             # What a trial has alike in all its rows, as its probability, stays one column.
             alike = len(block) > 1 and at not in self.across and (block == block[0]).all()
@@ -323,11 +323,13 @@ def _title(variable: str, column: Column, *, single: bool) -> str:
 def joined(tables: Sequence[Table], *, named: bool, single: bool) -> Joined:
     """With `single`, there is one step, and so no column's name has it."""
     if len(tables) > 1 and _are_parts(tables):
-        tables, named = [_stacked(tables)._replace(name=tables[0].name)], False
+        tables = [_stacked(tables)._replace(name=tables[0].name)]
+        named = False
     first = next((table for table in tables if table.labelled), tables[0])
     tables = _without_repeats([_aligned(table, first) for table in tables])
     counts = Counter(name for table in tables for name in {it.variable for it in table.columns})
-    shared, columns = {name for name, count in counts.items() if count > 1}, {}
+    shared = {name for name, count in counts.items() if count > 1}
+    columns = {}
     written: dict[str, Any] = {}
     origins = {}
     for table in tables:
@@ -338,6 +340,7 @@ def joined(tables: Sequence[Table], *, named: bool, single: bool) -> Joined:
                 raise ValueError(
                     f"Two columns would be named {title}. Pass the tables in a dict, by name."
                 )
-            columns[title], origins[title] = column.values, (table.name, column.variable)
+            columns[title] = column.values
+            origins[title] = (table.name, column.variable)
     frame = import_extra("pandas", "tables").DataFrame(columns, first.index)
     return Joined(frame, written, origins)

@@ -144,10 +144,8 @@ class Layout:
     def of(
         cls, grid: Grid, titles: list[str], key: int, step: int | None, variables: list[int]
     ) -> "Layout":
-        pandas, places = (
-            import_extra("pandas", "tables"),
-            [key, *[step][: step is not None], *variables],
-        )
+        pandas = import_extra("pandas", "tables")
+        places = [key, *[step][: step is not None], *variables]
         frame = grid.labels([at for at in places if at is not None])
         found = {at: _distinct(frame[at]) for at in frame.columns}
         whole = np.ones(len(frame), bool)
@@ -198,7 +196,8 @@ class Layout:
         """Refuse a table in which a trial lacks a row that others have, or has it twice."""
         slots, pairs = self.slots()
         places = self.key.codes * len(pairs) + pairs.searchsorted(slots)
-        size, ordered = len(self.key.labels) * len(pairs), np.sort(places)
+        size = len(self.key.labels) * len(pairs)
+        ordered = np.sort(places)
         if len(twice := np.flatnonzero(ordered[1:] == ordered[:-1])):
             key, pair = divmod(place := int(ordered[twice[0]]), len(pairs))
             first, second = self.rows[places == place][:2]

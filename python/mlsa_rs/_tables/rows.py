@@ -121,7 +121,8 @@ def _frame_records(native: Any) -> Records:
     """A pandas frame, whose index is a column too if it has a name, and whose names may repeat."""
     names = [name for name in native.index.names if name is not None and name not in native.columns]
     extra = [native.index.get_level_values(name) for name in names]
-    columns, rows = [*names, *native.columns], native.itertuples(name=None)
+    columns = [*names, *native.columns]
+    rows = native.itertuples(name=None)
     return [
         (label, list(zip(columns, [*(level[at] for level in extra), *values], strict=True)))
         for at, (label, *values) in enumerate(rows)

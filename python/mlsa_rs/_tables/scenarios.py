@@ -69,7 +69,8 @@ def _from_file(what: str, path: Any) -> Any:
 
 def _without_totals(what: str, frame: nw.DataFrame[Any]) -> nw.DataFrame[Any]:
     """A last row that is labelled as a total, or that is the sum of many others, is left out."""
-    index, last = nw.maybe_get_index(frame), frame.row(-1)
+    index = nw.maybe_get_index(frame)
+    last = frame.row(-1)
     labelled = any(map(cells.is_total, [*last, *([] if index is None else [index[-1]])]))
     floats = [frame.get_column(name) for name, kind in frame.schema.items() if kind.is_float()]
     sums = [
@@ -189,7 +190,8 @@ def _labels(table: Any) -> dict[str, Any]:
         return {name: values for name, values in found.items() if values.ndim == 1}
     frame = frame_of(table)
     assert frame is not None
-    index, names = nw.maybe_get_index(frame), [cells.tidy(name) for name in frame.columns]
+    index = nw.maybe_get_index(frame)
+    names = [cells.tidy(name) for name in frame.columns]
     found = {}
     if index is not None:
         found = {str(it): index.get_level_values(it).to_numpy() for it in index.names if it}

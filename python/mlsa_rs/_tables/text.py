@@ -83,14 +83,16 @@ class Text:
     def __init__(
         self, content: Content, names: Collection[str], least: int, *, commented: bool
     ) -> None:
-        self._content, self._encoding = content, _encoding(content.start)
+        self._content = content
+        self._encoding = _encoding(content.start)
         lines = self._first_lines()
         hint = lines[0][4:5] if lines[0][:4].lower() == "sep=" else ""
         self._separator = hint or _separator(lines)
         rows = _split(["\n", *lines[1:]] if hint else lines, self._separator)
         rows = [[] if row[:1] == ["#"] and self._separator == _SPACES else row for row in rows]
         at, self.has_header = grid.header_row(rows, names, least)
-        self._skipped, titles = at + self.has_header, rows[at] if self.has_header else []
+        self._skipped = at + self.has_header
+        titles = rows[at] if self.has_header else []
         self._head = rows[self._skipped :]
         if not self.has_header and at and cells.is_comment(lines[at - 1]):
             titles = self._commented(lines[at - 1], len(rows[at]))
@@ -143,7 +145,8 @@ class Text:
 
     def _parsed(self, source: IO[str], first: int, columns: Sequence[int], **options: Any) -> Any:
         """These `columns` of a text whose `first` row has that number, read a part at a time."""
-        pandas, parts = import_extra("pandas", "tables"), []
+        pandas = import_extra("pandas", "tables")
+        parts = []
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", pandas.errors.DtypeWarning)
             for part in pandas.read_csv(

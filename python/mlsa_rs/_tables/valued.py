@@ -64,7 +64,8 @@ def titled(columns: Mapping[str, Any]) -> dict[str, Any]:
 
 def row_title(columns: Mapping[str, Any]) -> str:
     """The title of the column that says which scenario a line is."""
-    taken, title = set(map(cells.tidy, columns)), "row"
+    taken = set(map(cells.tidy, columns))
+    title = "row"
     while title in taken:
         title = f"scenario_{title}"
     return title

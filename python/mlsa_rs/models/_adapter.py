@@ -117,7 +117,8 @@ class Adapter:
                 f"outer returned NaN or infinity in the scenario {batches.show(batch, row)}"
             )
         if self._texts is None:
-            self._texts, self.titles = batches.text_names(batch), batches.titles(batch)
+            self._texts = batches.text_names(batch)
+            self.titles = batches.titles(batch)
             self.titles += self._texts
         plain = not self._texts and numbers.shape[1] <= batches.MOST_FACTORS
         return Drawn(batch), numbers if plain else batches.factors(batch, None, self._texts)
@@ -161,7 +162,8 @@ class Adapter:
 
     def _payoffs(self, drawn: Drawn, picked: Any, draws: int) -> Array:
         """The engine takes means of these, so a mean stands for each of its payoffs."""
-        count, last = len(picked), (self._parts,) if self._parts else ()
+        count = len(picked)
+        last = (self._parts,) if self._parts else ()
         if self._inner is None:
             assert self._inner_mean is not None
             means = self._call(self._inner_mean, drawn.rng, picked, draws)

@@ -80,7 +80,8 @@ class BachelierSwap(BuiltIn):
     def reference(self, alpha: float) -> tuple[float, float]:
         """The true VaR and ES."""
         alpha = _checks.probability("alpha", alpha)
-        spread, z = math.fabs(self._loadings()[0]), law.normal_quantile(alpha)
+        spread = math.fabs(self._loadings()[0])
+        z = law.normal_quantile(alpha)
         return spread * z, spread * law.normal_density(z) / (1 - alpha)
 
     def _engine(self) -> Engine:
@@ -174,7 +175,8 @@ class ParticipatingLife(BuiltIn):
         edges = np.linspace(-8, 8, 1_000_001)
         losses = self._loss((edges[1:] + edges[:-1]) / 2)
         order = np.argsort(losses)
-        losses, chances = losses[order], np.diff(ndtr(edges))[order]
+        losses = losses[order]
+        chances = np.diff(ndtr(edges))[order]
         var = float(np.interp(alpha, np.cumsum(chances) - chances / 2, losses))
         return var, var + float(chances @ np.maximum(losses - var, 0)) / (1 - alpha)
 

@@ -45,7 +45,9 @@ def _read_by(function: types.FunctionType) -> Iterator[Any]:
 
 def digest(*values: Any) -> str:
     """A hash of these values, and of all numbers that the functions among them read."""
-    found, seen, left = hashlib.sha256(), set(), list(values)
+    found = hashlib.sha256()
+    seen = set()
+    left = list(values)
     while left:
         if isinstance(value := left.pop(), np.ndarray):
             found.update(repr((value.dtype, value.shape)).encode() + value.tobytes())
@@ -63,7 +65,8 @@ def digest(*values: Any) -> str:
 
 def checked(function: Any, helpers: dict[Any, Any] | None = None) -> Any:
     """A plain copy of `function` whose `@njit` helpers are compiled afresh, with bounds checks."""
-    function, made = _plain(function), {} if helpers is None else helpers
+    function = _plain(function)
+    made = {} if helpers is None else helpers
     if not isinstance(function, types.FunctionType):
         return function
     numba = import_extra("numba", "jit")
@@ -101,11 +104,9 @@ class Compiled:
         prepare: Callable[..., Any] | None,
         args: tuple[Any, ...],
     ) -> None:
-        self._function, self._prepare, self._args = (
-            checked(function),
-            checked(prepare),
-            args,
-        )
+        self._function = checked(function)
+        self._prepare = checked(prepare)
+        self._args = args
         self.outer_dim, self.inner_dim = outer_dim, inner_dim
         self.width, self.parts = self._try_plain()
         self._splitting: Any = None
@@ -159,17 +160,21 @@ class Compiled:
                 return 1
             return 0
 
-        doubles, size = numba.types.CPointer(numba.float64), numba.intp
+        doubles = numba.types.CPointer(numba.float64)
+        size = numba.intp
         signature = size(doubles, numba.types.CPointer(size), size, size, doubles, doubles)
         return numba.cfunc(signature)(guarded)
 
     def _compile_payoffs(self, numba: Any) -> Any:
-        loss, args, carray = self._inline(numba, self._function), self._args, numba.carray
+        loss = self._inline(numba, self._function)
+        args = self._args
+        carray = numba.carray
         if self.parts:
             by_part, unroll = loss, numba.literal_unroll
 
             def total(y: Any, z: Any, *_: Any) -> float:
-                found, parts = 0.0, by_part(y, z, *args)
+                found = 0.0
+                parts = by_part(y, z, *args)
                 for part in unroll(parts):
                     found += part
                 return found
@@ -190,18 +195,18 @@ class Compiled:
         """What gives each line's mean for each part, over antithetic pairs."""
         if self._splitting is None:
             numba = import_extra("numba", "jit")
-            loss, args, unroll = (
-                self._inline(numba, self._function),
-                self._args,
-                numba.literal_unroll,
-            )
+            loss = self._inline(numba, self._function)
+            args = self._args
+            unroll = numba.literal_unroll
 
             def add(y: Any, z: Any, sums: Any) -> None:
-                at, parts = 0, loss(y, z, *args)
+                at = 0
+                parts = loss(y, z, *args)
                 for part in unroll(parts):
                     sums[at], at = sums[at] + part, at + 1
 
-            one, inner_dim = self._inline(numba, add), self.inner_dim
+            one = self._inline(numba, add)
+            inner_dim = self.inner_dim
 
             def loop(rng: Any, scenarios: Any, rows: Any, paths: int, sums: Any) -> None:
                 z = np.empty(inner_dim)
@@ -228,7 +233,9 @@ class Compiled:
         return sums / paths
 
     def _compile_prepare(self, numba: Any) -> Any:
-        prepare, args, carray = self._inline(numba, self._prepare), self._args, numba.carray
+        prepare = self._inline(numba, self._prepare)
+        args = self._args
+        carray = numba.carray
         width, outer_dim = self.width, self.outer_dim
 
         def loop(scenarios: Any, rows: Any, count: int, draws: int, normals: Any, out: Any) -> None:
@@ -246,7 +253,8 @@ class Compiled:
         """The scenarios that these rows of `normals` make."""
         if self._preparation is None:
             return normals
-        out, doubles = np.empty((len(normals), self.width)), ctypes.POINTER(ctypes.c_double)
+        out = np.empty((len(normals), self.width))
+        doubles = ctypes.POINTER(ctypes.c_double)
         pointers = (each.ctypes.data_as(doubles) for each in (normals, out))
         if self._preparation.ctypes(None, None, len(normals), 1, *pointers):
             if len(normals) == 1:
@@ -313,7 +321,8 @@ class JitModel(BaseModel):
         )
 
     def _estimating(self, contributions: bool | str) -> Engine:
-        engine, compiled = self._engine(), self._compile()
+        engine = self._engine()
+        compiled = self._compile()
         if not wants_all(contributions):
             return engine
         if not compiled.parts:

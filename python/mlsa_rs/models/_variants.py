@@ -63,7 +63,8 @@ def _difference(first: BaseModel, other: BaseModel) -> str:
         return f"one has {counts[0]}, and the other {counts[1]}"
     if paths[0] != paths[1]:
         return f"one has paths={paths[0]}, and the other paths={paths[1]}"
-    own, theirs = first._samples(), other._samples()
+    own = first._samples()
+    theirs = other._samples()
     for name, what in (("table", "given scenarios"), ("weights", "weights")):
         if not np.array_equal(own.get(name, ()), theirs.get(name, ())):
             return f"their {what} differ"

@@ -15,7 +15,8 @@ def crowded(plans: Sequence[Plan]) -> list[Plan]:
     """The plans, each for its share of the payoffs. Tails that lie apart share none."""
     if len(plans) < 2:
         return list(plans)
-    sample, rows = plans[0].sample, np.flatnonzero(plans[0].sample.intensity)
+    sample = plans[0].sample
+    rows = np.flatnonzero(plans[0].sample.intensity)
     tails = np.array([it.proxy_value[rows] > it.var_es[0, 0] - it.scales[0] for it in plans])
     masses = 1 / sample.intensity[rows]
     crowd = float(masses @ tails.any(axis=0)) / max(float(np.mean(tails @ masses)), 1e-300)
@@ -51,6 +52,7 @@ def picks(
     low, high = np.mean([[it.table.min(), it.table.max()] for it in thinned], axis=0).tolist()
     step = max(high - low, 1e-9 * high)
     unusual = float(np.mean([it.unusual * paths / each for it, paths in wanted]))
-    table, drawn = np.array([low, low, high, high]), wanted[0][0].least_drawn
+    table = np.array([low, low, high, high])
+    drawn = wanted[0][0].least_drawn
     same = Intensity(low - step, step, table, unusual, drawn)
     return same, each, mean, LeftOut(left_out[0].ids, mean.of([it.values for it in left_out]))

@@ -29,7 +29,9 @@ WITHIN = 5
 
 def _waiting(plan: Plan) -> Units:
     """The waiting scenarios, by their ids, with the weights that they will have."""
-    sample, rows, model = plan.sample, plan.sample.weighed, plan.models[0]
+    sample = plan.sample
+    rows = plan.sample.weighed
+    model = plan.models[0]
     weights = tail_weights(sample, rows, plan.proxy_value, model.law, model.tail)
     waits = sample.batch[rows] < 0
     return units_of(sample, rows[waits], plan.proxy_value, weights[waits])
@@ -37,7 +39,8 @@ def _waiting(plan: Plan) -> Units:
 
 def _suspicion(plan: Plan, proxy_value: Array, mean: Array, noise: Array) -> Array:
     """The stakes of a pick if the proxy is quite wrong about it, times the chance of that."""
-    var, doubt = plan.var_es[0, 0], DOUBT + 10 * plan.missed
+    var = plan.var_es[0, 0]
+    doubt = DOUBT + 10 * plan.missed
     wrong, centres, posterior_var = plan.models[0].doubts(proxy_value, mean, noise, doubt)
     beyond = ndtr((centres - var) / np.sqrt(posterior_var + plan.kernels[0].bandwidth ** 2))
     return np.asarray(wrong * beyond * (proxy_value < var) * plan.miss_cost)
@@ -87,8 +90,11 @@ def follow_ups(
 
     There is a plan for each variant. If there are several, the bandwidths have a row for each.
     """
-    waiting, plan = list(map(_waiting, plans)), plans[0]
-    sample, units, budget = plan.sample, waiting[0], plan.slot.payoffs
+    waiting = list(map(_waiting, plans))
+    plan = plans[0]
+    sample = plan.sample
+    units = waiting[0]
+    budget = plan.slot.payoffs
     centres, deep, sizes = _together(plans, waiting)
     # Payoffs beyond what it takes to follow up all that matter go to depth.
     matter = float(deep @ np.minimum(3 * sizes * sizes.sum() / (sizes @ sizes), 1))
@@ -113,7 +119,8 @@ def follow_ups(
     chances = water_fill(floored, lines * each, budget, 1.0)
     chosen = systematic(chances, np.argsort(centres), rng)
     kept = min(len(chosen), budget // (2 * each))
-    chances, chosen = chances * (kept / max(len(chosen), 1) or 1), chosen[:kept]
+    chances = chances * (kept / max(len(chosen), 1) or 1)
+    chosen = chosen[:kept]
     # What the rounding leaves, or lacks, is shared out by whole lines.
     spare = lines[chosen] - 2.0 + 1e-3
     extra = np.rint(np.cumsum(spare) / max(spare.sum(), 1e-9) * (budget // each - 2 * kept))

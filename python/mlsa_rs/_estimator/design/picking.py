@@ -41,7 +41,8 @@ _OPENING_PICKS, _OPENING_DEFENSIVE = 2, 0.6
 
 def _pool_for_answer(plan: Plan, held: float) -> float:
     """The size that suits the error of the inner draws, at the level that needs most."""
-    sizes, share = [], plan.settings.pool_variance
+    sizes = []
+    share = plan.settings.pool_variance
     for model, reachable in zip(plan.fitted, plan.reachable, strict=True):
         law = model.law
         # No design brings the inner variance of a payoff much below three times its noise.
@@ -63,7 +64,8 @@ def _pool_for_answer(plan: Plan, held: float) -> float:
 def pool_size(plan: Plan | None, goal: Goal, slot: Slot, held: float, limit: float) -> int:
     """For a sample that will hold `held` payoffs. A pool that only serves the plan is small."""
     least = max(LEAST_IN_TAIL / min(min(alpha, 1 - alpha) for alpha in goal.alphas), _LEAST_POOL)
-    wanted, most = min(held, FREE_POOL / 4), POOL_A_PAYOFF * held
+    wanted = min(held, FREE_POOL / 4)
+    most = POOL_A_PAYOFF * held
     if plan and slot.follows_up:
         wanted = _pool_for_answer(plan, held)
     elif plan and plan.fitted[0].law.worth > 1:
@@ -97,8 +99,10 @@ def pilot(slot: Slot, most: float, goal: Goal, source: Source) -> tuple[Intensit
 
 def _wanted(plan: Plan) -> tuple[Array, Array, Array]:
     """A grid of the proxy's values, with each one's probability and its best relative intensity."""
-    law, widths = plan.models[0].law, _REACH * np.array([it.width for it in plan.kernels])
-    low, high = min(plan.var_es[:, 0] - widths), max(plan.var_es[:, 1] + widths)
+    law = plan.models[0].law
+    widths = _REACH * np.array([it.width for it in plan.kernels])
+    low = min(plan.var_es[:, 0] - widths)
+    high = max(plan.var_es[:, 1] + widths)
     grid = np.linspace(low, high, _POINTS * len(widths))
     squares = plan.expected_square(grid, grid, np.full(len(grid), 1e100))
     unseen = plan.missed * plan.tails[0] * plan.miss_cost
@@ -124,7 +128,9 @@ def _unscreened(plan: Plan) -> tuple[float, float]:
 
 def along_proxy(plan: Plan, most: float, *, first: bool = False) -> tuple[Intensity, int]:
     """The intensity of at most `most` picks, and their paths. The `first` have no pilot."""
-    settings, payoffs, count = plan.settings, plan.slot.payoffs, plan.models[0].law.count
+    settings = plan.settings
+    payoffs = plan.slot.payoffs
+    count = plan.models[0].law.count
     needed, clearing = _unscreened(plan)
     training = _TRAINING + _TRAINING_A_FACTOR * plan.sample.factors.shape[1]
     training *= max(payoffs / settings.pilot, 1) ** 0.25 * (_OPENING_PICKS if first else 1)
@@ -163,7 +169,8 @@ def along_proxy(plan: Plan, most: float, *, first: bool = False) -> tuple[Intens
         paths = max(paths, payoffs / float(ceiling * masses @ np.minimum(fullest, 1)))
     # With long lines, one of them is a first look. The follow-ups then show the noise.
     line = plan.goal.paths or plan.goal.least_pick
-    each, step = whole_lines(paths + 0.45 * line, line), grid[1] - grid[0]
+    each = whole_lines(paths + 0.45 * line, line)
+    step = grid[1] - grid[0]
     picks = min(payoffs / each, most)
     unusual = (_UNUSUAL_AT_FIRST if first else _UNUSUAL) * picks
     table = np.pad(water_fill(shape, masses, picks - unusual, ceiling), 1, mode="edge")

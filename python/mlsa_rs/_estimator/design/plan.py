@@ -115,7 +115,8 @@ class Plan:
 
     def contradicts(self, proxy_value: Array, looks: Looks, *, surely: bool = False) -> Array:
         """1 for each valuation that is far above its proxy, and may be in the tail, or is."""
-        var, usual = self.var_es[0, 0], self.models[0].noise(proxy_value) / looks.paths
+        var = self.var_es[0, 0]
+        usual = self.models[0].noise(proxy_value) / looks.paths
         noise = np.maximum(usual, looks.mean_var)
         far = looks.mean - proxy_value > (_SURE if surely else _FAR) * np.sqrt(
             self.misfits[0] + noise
@@ -137,7 +138,8 @@ class Plan:
     @cached_property
     def errors(self) -> Array:
         """The standard error that each VaR is likely to have at the slot's horizon."""
-        thin, widths = np.minimum(self.tails, 1 - self.tails), self.scales
+        thin = np.minimum(self.tails, 1 - self.tails)
+        widths = self.scales
         pool = 0 if self.size else self.scales**2 / thin / POOL_A_PAYOFF
         for _ in range(3):
             paths = self.goal.least_pick + self.noise / (PLANNED_NOISE_SHARE * widths**2 + 1e-200)
@@ -180,10 +182,8 @@ class Plan:
         widths = np.maximum(widths / np.maximum(2 * hidden / self.errors, 1) ** 0.6, self._finest)
         if self.answer is None or self.last_bandwidths is None:
             return np.asarray(widths)
-        growth, uncertainties = (
-            self.slot.horizon / self.answer.payoffs,
-            [it.uncertainty for it in self.answer.levels],
-        )
+        growth = self.slot.horizon / self.answer.payoffs
+        uncertainties = [it.uncertainty for it in self.answer.levels]
         biases = np.array([self._of_the_blur(it) @ self.goal.wanted for it in self.answer.levels])
         variances = np.array([np.diag(it.covariance) @ self.goal.wanted for it in uncertainties])
         excess = np.minimum(4 * growth * biases / np.maximum(variances, 1e-300), growth**2)
@@ -195,9 +195,11 @@ class Plan:
     @cached_property
     def depths(self) -> tuple[Array, Array]:
         """The bandwidth h, and the variance of a follow-up's mean."""
-        scales, thin = self.scales, np.minimum(self.tails, 1 - self.tails)
+        scales = self.scales
+        thin = np.minimum(self.tails, 1 - self.tails)
         widths = self._unbiased(bandwidths_for(self.errors, self.scales))
-        usual, unordered = widths, np.zeros(len(widths))
+        usual = widths
+        unordered = np.zeros(len(widths))
         if self.size:
             # The order of single scenarios adds half the variance at this blur or misfit. A finer
             # blur wastes so many picks that it pays only where the misfit is far larger.
@@ -257,7 +259,8 @@ class Plan:
         """The expected square of a follow-up's term after a first look, summed by priority."""
         total = np.zeros(len(proxy_value))
         for kernel, priority in zip(self.kernels, self.priorities, strict=True):
-            square, usual = kernel.bandwidth**2, kernel.misfit_var
+            square = kernel.bandwidth**2
+            usual = kernel.misfit_var
             larger = _LARGER * usual
             ratio = (usual + mean_var + 1e-200) / (larger + mean_var + 1e-200)
             squares = np.minimum((mean - proxy_value) ** 2 / (usual + mean_var + 1e-200), 100)
@@ -266,10 +269,8 @@ class Plan:
             for misfit, chance in ((usual, 1 / (1 + odds)), (larger, odds / (1 + odds))):
                 centres, posterior_var = forecast(proxy_value, misfit, mean, mean_var)
                 noise = self.models[0].noise(centres) / self.deep_paths(centres) + 1e-4 * square
-                spread, whole = (
-                    posterior_var + noise,
-                    posterior_var + np.maximum(square, 1.4 * noise),
-                )
+                spread = posterior_var + noise
+                whole = posterior_var + np.maximum(square, 1.4 * noise)
                 slopes, curved = kernel.spread(centres, spread, whole)
                 values = kernel.terms(centres, whole).values
                 expected = values if expected is None else expected

@@ -41,21 +41,24 @@ def _precisions(plan: Plan, progress: Progress) -> Array:
     whole = progress.n_inner + payoffs_left(progress, plan.goal)
     variances = plan.errors**2 * plan.slot.horizon / whole
     for at, (model, h) in enumerate(zip(plan.models, plan.depths[0], strict=True)):
-        density, hidden_sd = model.tail / model.scale, min(math.sqrt(model.likely_misfit_var), h)
+        density = model.tail / model.scale
+        hidden_sd = min(math.sqrt(model.likely_misfit_var), h)
         variances[at] += order_variance(model.law.count, density, model.tail, hidden_sd)[0]
     return np.asarray(2 * np.sqrt(variances))
 
 
 def affordable(plan: Plan, progress: Progress, size: int) -> bool:
     """Whether a race would soon be as precise as the proxy is, or will be on this budget."""
-    goal, left = plan.goal, payoffs_left(progress, plan.goal)
+    goal = plan.goal
+    left = payoffs_left(progress, plan.goal)
     if goal.max_requests - progress.requests < _LEAST_REQUESTS:
         return False
     if not (funds := plan.aim.race_funds(plan.answer, progress, left)):
         return False
     cost = float(size * (first := max(_FIRST_PATHS, _LINES * goal.paths)))
     for model, width in zip(plan.fitted, _precisions(plan, progress), strict=True):
-        law, nodes = model.law, model.misfit_sd * ndtri((np.arange(50) + 0.5) / 50)
+        law = model.law
+        nodes = model.misfit_sd * ndtri((np.arange(50) + 0.5) / 50)
         distances = np.maximum(
             np.abs(law.values[:, None] + nodes - model.var_es[0]), width + 1e-100
         )
@@ -79,7 +82,8 @@ def _visits(looks: Looks, masses: Array, goal: Goal, funds: float) -> Indices:
     levels = []
     for tail in (1 - alpha for alpha in goal.alphas):
         var = census.quantile(looks.mean, masses, tail)
-        variances, gaps = census.payoff_variances(looks, var) * (masses > 0), looks.mean - var
+        variances = census.payoff_variances(looks, var) * (masses > 0)
+        gaps = looks.mean - var
         summing = goal.wanted[1] * (gaps >= 0) * masses / tail
         levels.append((variances, np.abs(gaps) - np.sqrt(variances / looks.paths), summing))
 

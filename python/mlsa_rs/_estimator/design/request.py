@@ -123,7 +123,8 @@ class Request:
 
     def in_lines_of(self, paths: int) -> "Request":
         """The same follow-ups or visits, as more lines of exactly so many `paths`."""
-        counts, asked = self.paths // paths, self.follow_ups
+        counts = self.paths // paths
+        asked = self.follow_ups
         ids = np.repeat(self.ids, counts)
         asked = asked and asked._replace(lines=asked.lines * counts[:1])
         return self.but(ids=ids, paths=np.full(len(ids), paths), follow_ups=asked)
@@ -159,7 +160,8 @@ def _with_tail_probes(request: Request, payoffs: int) -> Request:
     If its own lines are not long, half of the payoffs go to long ones.
     """
     _, first, place = np.unique(request.ids, return_index=True, return_inverse=True)
-    depths, long = np.bincount(place, request.paths), request.paths[first] >= LONG
+    depths = np.bincount(place, request.paths)
+    long = request.paths[first] >= LONG
     own = depths[long].sum() >= 2 * payoffs
     count = min(_PROBED, payoffs // (4 * SHORT if own else 8 * _LONG_PROBE))
     count = max(count, int(payoffs >= 4 * _LONG_PROBE))
@@ -183,10 +185,8 @@ def _with_ordinary_probes(request: Request, ordinary: Indices, payoffs: int) -> 
 
 def with_probes(request: Request, payoffs: int, ids: Indices, losses: Array) -> Request:
     """The request with probes. A plain sample of scenarios has these `ids` and `losses`."""
-    of_the_tail, ordinary = (
-        round(_OF_THE_TAIL * payoffs),
-        np.unique(ids[losses <= np.median(losses)]),
-    )
+    of_the_tail = round(_OF_THE_TAIL * payoffs)
+    ordinary = np.unique(ids[losses <= np.median(losses)])
     request = _with_tail_probes(request, of_the_tail)
     return _with_ordinary_probes(request, ordinary, payoffs - of_the_tail)
 
@@ -212,7 +212,8 @@ def repeats(
     most = _ANCHOR_SHARE * goal.max_payoffs / paths / min(max(goal.max_requests - 1, 1), 10)
     count = max(min(_QUIET_ANCHORS + (_NOISY_ANCHORS - _QUIET_ANCHORS) * share, most), 12)
     count = int(min(count, len(pilot), left / 8 / paths))
-    order, low = np.argsort(proxy_value, kind="stable"), count // 3
+    order = np.argsort(proxy_value, kind="stable")
+    low = count // 3
     chosen = np.append(order[:low], order[len(pilot) - count + low :])
     means = _two_means(pilot, chosen)
     of_gaps = np.array([_two_means(it, chosen) for it in gaps]) if gaps else None

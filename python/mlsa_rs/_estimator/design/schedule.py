@@ -115,7 +115,8 @@ def stalled(progress: Progress, goal: Goal) -> bool:
     if not (before := np.flatnonzero(payoffs * _STALL_GROWTH <= payoffs[-1])).size:
         return False
     # One narrow interval may have been luck, so the wider of two counts.
-    then, since = halves[before[-2:]].max(axis=0), halves[before[-1] + 1 :].min(axis=0)
+    then = halves[before[-2:]].max(axis=0)
+    since = halves[before[-1] + 1 :].min(axis=0)
     for level, stuck in zip(answer.levels, since > _STALL_SHARE * then, strict=True):
         by_bias = level.uncertainty.allowance**2 > np.diag(level.uncertainty.covariance)
         if (stuck & by_bias & (goal.excess(level.uncertainty) > 1)).any():
@@ -152,7 +153,8 @@ def cost_left(progress: Progress, goal: Goal, *, finite: bool) -> float:
 
 
 def _for_budget(start: float, limit: float, requests: float, settings: Settings) -> Batch:
-    end, least = limit, max(_FIRST_BATCH * settings.pilot, 2 * start)
+    end = limit
+    least = max(_FIRST_BATCH * settings.pilot, 2 * start)
     while math.isinf(requests) and end / _EARLY_BATCH >= least:
         end /= _EARLY_BATCH
     count = int(min(_ROUNDS, requests - 1))
@@ -249,16 +251,16 @@ class Tolerance(Budget):
         self, progress: Progress, limit: float, requests: float, settings: Settings, finite: bool
     ) -> Batch:
         goal = self.goal
-        start, first = progress.batch_start, progress.requests == progress.rounds
+        start = progress.batch_start
+        first = progress.requests == progress.rounds
         # A batch takes two requests, and the first one takes three.
         later = (requests - 2 - first) / 2
-        end, aimed = _FIRST_BATCH * settings.pilot / (1 + math.isfinite(goal.max_payoffs)), False
+        end = _FIRST_BATCH * settings.pilot / (1 + math.isfinite(goal.max_payoffs))
+        aimed = False
         if first and settings.first_batch_cap > end:
             wanted = _AMPLE / goal.rtol**2 if goal.rtol > 1e-9 else math.inf
-            end, aimed = (
-                min(max(wanted, end), settings.first_batch_cap),
-                wanted < settings.first_batch_cap,
-            )
+            end = min(max(wanted, end), settings.first_batch_cap)
+            aimed = wanted < settings.first_batch_cap
         elif not first:
             growth, aimed = _growth(progress, goal, settings)
             end = max(growth * start, start + settings.pilot)
@@ -348,17 +350,17 @@ def aim_of(goal: Goal) -> Aim:
 def next_slot(progress: Progress, aim: Aim, settings: Settings, *, finite: bool) -> Slot | None:
     """The size of the next request, or None if the limits leave room for none."""
     goal = aim.goal
-    spent, looked, cost = (
-        progress.n_inner,
-        progress.looked,
-        cost_left(progress, goal, finite=finite),
-    )
+    spent = progress.n_inner
+    looked = progress.looked
+    cost = cost_left(progress, goal, finite=finite)
     left = min(goal.max_payoffs - spent, cost * (1 if finite else _PAYOFF_SHARE))
     requests_left = goal.max_requests - progress.requests
     least = max(4 * goal.least_pick, 0.01 * spent * (not looked), _LEAST_RUN * (not spent))
     if left < least or requests_left < (1 if looked else 2):
         return None
-    start, limit, requests = progress.batch_start, spent + left, requests_left + progress.rounds
+    start = progress.batch_start
+    limit = spent + left
+    requests = requests_left + progress.rounds
     batch = aim.batch(progress, limit, requests, settings, finite)
     looks = (1 - FOLLOW_UP_SHARE) * (batch.end - start)
     ahead = [
@@ -370,7 +372,8 @@ def next_slot(progress: Progress, aim: Aim, settings: Settings, *, finite: bool)
     if follows_up and looked < looks / 2 and math.isinf(requests_left):
         # Memory has cut the rounds short, so the batch is smaller, and more will follow.
         size = min(size, looked)
-    last, room = follows_up and size > 0.99 * left, cost - size
+    last = follows_up and size > 0.99 * left
+    room = cost - size
     scenarios = room if last else min(max(room / 8, size / 2), room / 2)
     horizon = max(batch.end, spent + size)
     return Slot(

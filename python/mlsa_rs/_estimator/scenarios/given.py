@@ -60,7 +60,8 @@ class Given:
     def law(
         self, proxy: Folded | None, left_out: LeftOut, focus: Focus, count: int, number: int
     ) -> Law:
-        proxy_values, (centre, scale, tail) = self.proxy_values(proxy, left_out), focus
+        proxy_values = self.proxy_values(proxy, left_out)
+        centre, scale, tail = focus
         if self.weights is None:
             law = Law.of_histogram(_core.histogram(proxy_values, centre, scale), centre, scale)
             return dataclasses.replace(law, scenario_mass=1 / self.size)

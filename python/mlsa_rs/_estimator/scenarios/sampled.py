@@ -69,9 +69,11 @@ def _stratified(
 def _worth(replicates: Array, tail: float) -> float:
     """How many independent scenarios a stratified one is worth, for the VaR and for the ES."""
     total = replicates.sum(axis=0)
-    count, above = total[:, 0].sum(), np.cumsum(total[::-1, 0])
+    count = total[:, 0].sum()
+    above = np.cumsum(total[::-1, 0])
     cut = len(total) - 1 - int(above.searchsorted(tail * count))
-    var, beyond = total[cut, 1] / total[cut, 0], replicates[:, cut:].sum(axis=1)
+    var = total[cut, 1] / total[cut, 0]
+    beyond = replicates[:, cut:].sum(axis=1)
     size, first, second = beyond.sum(axis=0) / count
     hinge = first - var * size
     plain = np.array([size * (1 - size), second - 2 * var * first + var**2 * size - hinge**2])
@@ -167,7 +169,8 @@ class Sampled:
     def pick(
         self, proxy: Guide | None, left_out: LeftOut, intensity: Intensity, number: int, since: int
     ) -> Picked:
-        key, drawn = self._key(number, 1), intensity.greatest
+        key = self._key(number, 1)
+        drawn = intensity.greatest
         tasks = (
             partial(_thin, key, part, proxy, intensity, drawn)
             for part in _tasks(drawn, self._block)

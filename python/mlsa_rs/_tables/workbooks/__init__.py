@@ -27,7 +27,8 @@ def _targets(archive: zipfile.ZipFile, book: str) -> dict[str, str]:
 
 
 def pages(archive: zipfile.ZipFile) -> dict[str, Page]:
-    calamine, parts = import_extra("python_calamine", "tables"), archive.namelist()
+    calamine = import_extra("python_calamine", "tables")
+    parts = archive.namelist()
     binary = "xl/workbook.bin" in parts
     if not binary and "xl/workbook.xml" not in parts:
         raise ValueError("it is not a workbook that can be opened")
@@ -83,7 +84,8 @@ def _grid(page: Page, names: Collection[str], least: int) -> Held:
                 row[column] = rows[top][column]
     for place in page.left_out[:1]:
         warn_of_input(f"The cells from {place} on lie far from the table, and are left out.")
-    pandas, numbers = import_extra("pandas", "tables"), range(first + 1, len(rows) + 1)
+    pandas = import_extra("pandas", "tables")
+    numbers = range(first + 1, len(rows) + 1)
     frame = pandas.DataFrame(rows[first:], numbers, range(len(rows[0])), dtype=object)
     titles = [cells.label(cell) if has_header and cell is not None else "" for cell in rows[at]]
     return Held(frame.mask(frame.isna() | frame.isin(["", " "])), titles, has_header)

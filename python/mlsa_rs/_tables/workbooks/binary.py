@@ -28,7 +28,8 @@ def _value(xlrd: Any, book: Any, cell: Any, place: Place, scales: list[float]) -
 
 
 def pages(file: IO[bytes]) -> dict[str, Page]:
-    xlrd, found = import_extra("xlrd", "tables"), {}
+    xlrd = import_extra("xlrd", "tables")
+    found = {}
     options = {"formatting_info": True, "ragged_rows": True, "logfile": io.StringIO()}
     try:
         book = xlrd.open_workbook(file_contents=file.read(), **options)
@@ -53,7 +54,9 @@ def _number(content: bytes, at: int) -> tuple[int, int]:
     """A number of seven bits to a byte, and the place after it."""
     value = shift = 0
     while True:
-        value, shift, at = value | (content[at] & 127) << shift, shift + 7, at + 1
+        value = value | (content[at] & 127) << shift
+        shift = shift + 7
+        at = at + 1
         if content[at - 1] < 128:
             return value, at
 
@@ -75,8 +78,10 @@ def _text(fields: bytes, at: int) -> tuple[str, int]:
 
 class Book:
     def __init__(self, archive: zipfile.ZipFile) -> None:
-        self._book, self._scales = archive.read("xl/workbook.bin"), []
-        formats, of_cells = dict(page.PERCENT_FORMATS), False
+        self._book = archive.read("xl/workbook.bin")
+        self._scales = []
+        formats = dict(page.PERCENT_FORMATS)
+        of_cells = False
         styles = archive.read("xl/styles.bin") if "xl/styles.bin" in archive.namelist() else b""
         for kind, fields, _ in _records(styles):
             of_cells |= kind == _CELL_STYLES
@@ -96,7 +101,8 @@ class Book:
         return found
 
     def scan(self, content: bytes) -> Scan:
-        scan, row = Scan(content), 0
+        scan = Scan(content)
+        row = 0
         spans: dict[Place, slice] = {}
         for kind, fields, span in _records(content):
             if kind == _ROW:
@@ -105,7 +111,8 @@ class Book:
                 scan.merged.append(struct.unpack_from("<3I", fields))
             elif kind in _CELLS:
                 place = row, int.from_bytes(fields[:4], "little")
-                spans[place], style = span, int.from_bytes(fields[4:7], "little")
+                spans[place] = span
+                style = int.from_bytes(fields[4:7], "little")
                 if kind in _ERRORS:
                     scan.unreadable[place] = page.ERRORS.get(fields[8], page.ERROR)
                 elif style < len(self._scales) and self._scales[style]:

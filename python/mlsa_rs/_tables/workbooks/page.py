@@ -32,7 +32,9 @@ _CELL_BYTES = 32
 
 
 def address(place: Place) -> str:
-    row, column, letters = place[0], place[1] + 1, ""
+    row = place[0]
+    column = place[1] + 1
+    letters = ""
     while column:
         column, letter = divmod(column - 1, 26)
         letters = chr(65 + letter) + letters
@@ -100,7 +102,8 @@ class Page:
 
     def put(self, place: Place, value: Any) -> None:
         """Rows and columns are added as they are needed."""
-        rows, width = self.rows, max(len(self.rows[0]) if self.rows else 0, place[1] + 1)
+        rows = self.rows
+        width = max(len(self.rows[0]) if self.rows else 0, place[1] + 1)
         for row in rows if rows and len(rows[0]) < width else ():
             row += [None] * (width - len(row))
         rows += [[None] * width for _ in range(place[0] + 1 - len(rows))]

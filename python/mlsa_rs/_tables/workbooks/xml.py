@@ -41,7 +41,8 @@ def _attributes(element: ElementTree.Element) -> dict[str, str]:
 
 def _value(cell: ElementTree.Element, own: dict[str, str], place: Place) -> Any:
     lines = ["".join(each.itertext()) for each in cell.findall("{*}p")]
-    kind, text = own.get("value-type"), "\n".join(lines) or own.get("string-value", "")
+    kind = own.get("value-type")
+    text = "\n".join(lines) or own.get("string-value", "")
     if kind == "error" or ("formula" in own and text.startswith(("#", "Err:"))):
         return page.unreadable(text or page.ERROR, place)
     if "value" in own and kind != "string":
@@ -71,7 +72,9 @@ def _filled(row: ElementTree.Element, number: int) -> Iterator[tuple[int, Any, i
 
 
 def pages(archive: zipfile.ZipFile) -> dict[str, Page]:
-    found, hidden, number = {}, set(), 0
+    found = {}
+    hidden = set()
+    number = 0
     values: dict[Place, Any] = {}
     merged: list[tuple[int, int, int]] = []
     with archive.open("content.xml") as file:
@@ -80,7 +83,8 @@ def pages(archive: zipfile.ZipFile) -> dict[str, Page]:
                 continue
             own = _attributes(element)
             if tag == "table-row":
-                count, row = int(own.get("number-rows-repeated", 1)), list(_filled(element, number))
+                count = int(own.get("number-rows-repeated", 1))
+                row = list(_filled(element, number))
                 check_size((len(values) + count * len(row)) * _CELL_BYTES)
                 rows = range(number, number + count * bool(row))
                 values |= {(at, it[0]): it[1] for at, it in itertools.product(rows, row)}
@@ -89,7 +93,9 @@ def pages(archive: zipfile.ZipFile) -> dict[str, Page]:
             elif tag == "table":
                 if own.get("style-name") not in hidden:
                     found[own.get("name", "")] = Page.of_cells(values, merged)
-                values, merged, number = {}, [], 0
+                values = {}
+                merged = []
+                number = 0
             elif any(_attributes(each).get("display") == "false" for each in element):
                 hidden.add(own.get("name"))
             element.clear()
@@ -107,7 +113,8 @@ def _cells(content: bytes) -> Iterator[tuple[Place, re.Match[bytes]]]:
     for cell in _CELL.finditer(content):
         if cell[3] is not None:
             number = re.search(rb'\br="(\d+)"', cell[3])
-            row, column = int(number[1]) - 1 if number else row + 1, -1
+            row = int(number[1]) - 1 if number else row + 1
+            column = -1
             continue
         place = re.search(_PLACE, cell[1])
         row, column = (int(place[2]) - 1, _column(place[1])) if place else (row, column + 1)
@@ -117,12 +124,15 @@ def _cells(content: bytes) -> Iterator[tuple[Place, re.Match[bytes]]]:
 
 def _trimmed(content: bytes) -> Scan:
     places = _FILLED.findall(content)
-    rows, columns = {row for _, row in places}, {column for column, _ in places}
+    rows = {row for _, row in places}
+    columns = {column for column, _ in places}
     numbers = {int(row) - 1 for row in rows}, set(map(_column, columns))
     last = page.extent(*numbers)
     if not places or last == (max(numbers[0]), max(numbers[1])):
         return Scan(content)
-    scan, kept, start = Scan(b""), [], 0
+    scan = Scan(b"")
+    kept = []
+    start = 0
     for place, cell in _cells(content):
         if place[0] > last[0] or place[1] > last[1]:
             kept.append(content[start : cell.start()])
