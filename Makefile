@@ -38,7 +38,6 @@ wheel: .venv/tools
 	$(BIN)/maturin build --release --sdist --out dist --compatibility pypi
 
 bench: .venv/built .venv/tools
-	$(BIN)/pip install -q --group bench
 	-$(BIN)/pip install -q mkl_random
 	$(BIN)/python benches/verdict.py models 0:2000
 	$(BIN)/python benches/budget.py

@@ -1,7 +1,7 @@
 """`estimate` against the best of its peers, on the same payoffs.
 
-Arguments are GROUP:PAYOFFS:SEEDS:PEER_SEEDS, where GROUP is a dict of tests/cases.py or
-tests/shaped.py, or "figure:SEEDS". The peers' runs are kept in benches/runs/. Ours are always new.
+Arguments are GROUP:PAYOFFS:SEEDS:PEER_SEEDS, where GROUP is a dict of cases.py or
+shaped.py, or "figure:SEEDS". The peers' runs are kept in benches/runs/. Ours are always new.
 """
 
 import sys

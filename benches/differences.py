@@ -1,6 +1,6 @@
 """`compare`: how often a difference's interval holds, and its width against two separate runs'.
 
-Arguments are KIND:PAYOFFS:SEEDS, where KIND is one of tests/variants.py, or "time".
+Arguments are KIND:PAYOFFS:SEEDS, where KIND is one of tests/support/variants.py, or "time".
 """
 
 import sys

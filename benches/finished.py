@@ -1,6 +1,6 @@
 """`assess`: how often its intervals hold, and its error against that of the sorted means.
 
-Arguments are GROUP:SCENARIOS:PATHS:SEEDS, where GROUP is a dict of tests/shaped.py, or "large".
+Arguments are GROUP:SCENARIOS:PATHS:SEEDS, where GROUP is a dict of shaped.py, or "large".
 Slow cases get a quarter of the seeds.
 """
 

@@ -17,7 +17,7 @@ from mlsa_rs._runtime.threads import usable_cores
 
 ROOT = Path(__file__).resolve().parent.parent
 FIGURES = ROOT / "docs" / "figures"
-sys.path.insert(0, str(ROOT / "tests"))
+sys.path.insert(0, str(ROOT / "tests" / "support"))
 
 import cases  # noqa: E402
 import habits  # noqa: E402, F401

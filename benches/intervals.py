@@ -1,7 +1,7 @@
 """Coverage and cost of `estimate`.
 
 Arguments are GROUP:RTOL:SEEDS, where GROUP is STANDARD, PORTFOLIOS, AWKWARD, ROUGH, TRAPS or UNFIT
-of tests/cases.py. With none, it runs every group but PORTFOLIOS.
+of tests/support/cases.py. With none, it runs every group but PORTFOLIOS.
 """
 
 import sys

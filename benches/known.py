@@ -1,6 +1,6 @@
 """The error and the coverage of `estimate` on the cases with known answers, case by case.
 
-Arguments are GROUP:GOAL:SEEDS. GROUP is a dict of tests/cases.py or tests/shaped.py. GOAL is a
+Arguments are GROUP:GOAL:SEEDS. GROUP is a dict of cases.py or shaped.py. GOAL is a
 budget of payoffs, or if it is below 1, an rtol. The cases in SLOW get a quarter of the seeds.
 """
 

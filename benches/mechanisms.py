@@ -52,7 +52,9 @@ def pytest_configure():
 
 def _a_test_fails(name):
     here = Path(__file__).resolve().parent
-    tests = [here.parent / "tests" / f"test_{it}.py" for it in ("method", "pitfalls")]
+    tests = [
+        here.parent / "tests" / it for it in ("inference/test_method.py", "api/test_pitfalls.py")
+    ]
     command = [sys.executable, "-m", "pytest", "-q", "-x", "-p", "mechanisms", *tests]
     more = {"WITHOUT": name, "PYTHONPATH": str(here)}
     run = subprocess.run(command, env=os.environ | more, capture_output=True, text=True)

@@ -1,4 +1,4 @@
-"""The true VaR and ES of the cases in tests/shaped.py, from the exact losses of many scenarios."""
+"""The true VaR and ES of the cases in shaped.py, from the exact losses of many scenarios."""
 
 from functools import partial
 

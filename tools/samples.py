@@ -1,4 +1,4 @@
-"""Writes tests/samples: what some estimates rest on, for the comparison with tests/plain.py."""
+"""Writes the tests' samples: what some estimates rest on, for the comparison with plain.py."""
 
 import sys
 import warnings
@@ -10,7 +10,7 @@ import numpy as np
 import mlsa_rs as mlsa
 from mlsa_rs._inference import answer
 
-TESTS = Path(__file__).resolve().parent.parent / "tests"
+TESTS = Path(__file__).resolve().parent.parent / "tests" / "support"
 sys.path.insert(0, str(TESTS))
 
 from cases import ROUGH, UNFIT, noisy  # noqa: E402

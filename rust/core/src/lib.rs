@@ -7,6 +7,8 @@
 //! Those two, and the types in their signatures and fields, are the crate's interface. Whatever
 //! else is public serves the Python package, and may change.
 
+#![forbid(unsafe_code)]
+
 #[doc(hidden)]
 pub mod basis;
 #[doc(hidden)]

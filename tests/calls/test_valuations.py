@@ -66,7 +66,7 @@ def test_a_saved_file_reads_back_whole(tmp_path, replicates):
 
 
 def test_version_1_of_the_format():
-    run = mlsa.Valuations.read(Path(__file__).parent / "stored" / "valuations-1.csv")
+    run = mlsa.Valuations.read(Path(__file__).parents[1] / "stored" / "valuations-1.csv")
     assert [run.means.tolist(), run.paths.tolist()] == [[1.5, -0.25], [10, 400]]
     assert [run.errors.tolist(), run.weights.tolist()] == [[0.5, 0.125], [3, 1]]
 

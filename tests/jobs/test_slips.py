@@ -11,12 +11,12 @@ import pandas as pd
 import pytest
 
 import mlsa_rs as mlsa
+from habits import PAYOFFS
+from job_runs import LOSSES, TRUTH, command, engine, finish, new_job
 from judges import assert_holds
 from mlsa_rs import _files
 from mlsa_rs._inference import agreement
 from mlsa_rs._jobs.folder import Folder as Stored
-from test_habits import PAYOFFS
-from test_job import LOSSES, TRUTH, command, engine, finish, new_job
 
 SLIPS = {
     "thousands": lambda means: means / 1000,

@@ -30,7 +30,7 @@ from stored_calls import (
     variant_means,
 )
 
-HERE = Path(__file__).parent
+HERE = Path(__file__).parents[1]
 
 
 def lay_out(folder, name, path):

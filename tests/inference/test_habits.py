@@ -9,9 +9,10 @@ import pytest
 import habits
 import mlsa_rs as mlsa
 from cases import Case, noisy, normal_pair, normals
+from habits import PAYOFFS
 from judges import assert_covers, assert_holds
 from mlsa_rs._inference.habits import Lines, PathGap, ignores_paths, placeholder
-from test_given import set_pair
+from nested import set_pair
 
 pytestmark = pytest.mark.filterwarnings("ignore::mlsa_rs.ConvergenceWarning")
 SCENARIOS = np.random.default_rng(0).standard_normal(20_000)
@@ -159,15 +160,6 @@ def test_a_value_that_stands_for_a_failed_line_is_noticed(value):
     assert sum("failed lines" in failed(it) for it in runs if not it.trusted) >= 4
     for result in runs:
         assert_holds(result, *TRUTH)
-
-
-PAYOFFS = {
-    "normal": lambda rng, shape: rng.standard_normal(shape),
-    "lognormal": lambda rng, shape: rng.lognormal(0, 1.5, shape),
-    "digital": lambda rng, shape: 1.0 * (rng.random(shape) < 0.03),
-    "rare and alike": lambda rng, shape: (rng.random(shape) < 0.03) * rng.normal(100, 1, shape),
-    "rare beside noise": lambda rng, shape: 50 * (rng.random(shape) < 0.003) + rng.random(shape),
-}
 
 
 @pytest.mark.parametrize("name", PAYOFFS)

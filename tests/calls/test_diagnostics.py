@@ -8,10 +8,10 @@ import pytest
 
 import mlsa_rs as mlsa
 from cases import BUDGET, SWAP_SPREAD, UNFIT, Case, noisy, normal_pair
+from job_runs import engine
 from judges import assert_covers, half_widths
+from nested import set_pair
 from splits import PROXIES, TWO_FACTOR_SWAP, swap_loss
-from test_given import set_pair
-from test_job import engine
 
 TRUTH = np.array(normal_pair(0.95, SWAP_SPREAD))
 

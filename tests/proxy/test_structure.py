@@ -12,7 +12,7 @@ from mlsa_rs._proxy import structure
 from mlsa_rs._proxy.fit import fit
 from mlsa_rs._proxy.proxy import Axes
 from mlsa_rs._tables import batches
-from test_given import set_pair
+from nested import set_pair
 
 MIXED = np.random.default_rng(0).permutation(24)
 SLOPES = np.random.default_rng(1).standard_normal((5, 3))

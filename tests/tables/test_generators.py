@@ -9,8 +9,8 @@ import polars as pl
 import pytest
 
 import mlsa_rs as mlsa
+from job_runs import command
 from mlsa_rs._tables import packed
-from test_job import command
 
 TRIALS, MONTHS = np.arange(1, 41), [0, 6, 12]
 VALUES = {

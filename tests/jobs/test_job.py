@@ -12,29 +12,9 @@ import pytest
 
 import mlsa_rs as mlsa
 from cases import Case
+from job_runs import LOSSES, TRUTH, command, engine, finish, new_job
 from judges import assert_covers, assert_holds
-from mlsa_rs._cli import main
-from test_given import set_pair
-
-LOSSES = np.random.default_rng(0).standard_normal(4000)
-TRUTH = set_pair(LOSSES, 0.95)
-
-
-def engine(losses, paths, seeds):
-    noise = np.random.default_rng(np.asarray(seeds)).standard_normal(len(losses))
-    return losses + 2 * noise / np.sqrt(paths)
-
-
-def finish(job, value=engine):
-    requests = []
-    while (request := job.ask()) is not None:
-        job.tell(request, value(request.scenarios, request.paths, request.seeds))
-        requests.append(request)
-    return requests
-
-
-def new_job(**options):
-    return mlsa.Job(LOSSES, 0.95, **{"max_payoffs": 10_000, "rng": 1, **options})
+from nested import set_pair
 
 
 @pytest.mark.parametrize("rounds", [2, 6])
@@ -86,10 +66,6 @@ def test_an_engine_that_ignores_the_seeds_is_not_trusted():
     finish(job := new_job(), lambda losses, paths, _: losses + 2 * file[paths - 1] / paths)
     with pytest.warns(mlsa.ConvergenceWarning, match="its own seed"):
         assert not job.result().trusted
-
-
-def command(*arguments):
-    return main(["job", *map(str, arguments)])
 
 
 @pytest.fixture
@@ -161,7 +137,7 @@ def test_a_tell_that_is_killed_leaves_a_whole_job(folder, survived):
 
 
 def test_a_stored_job_of_version_1_goes_on(tmp_path):
-    shutil.copy(Path(__file__).parent / "stored" / "job.checkpoint", tmp_path / "job")
+    shutil.copy(Path(__file__).parents[1] / "stored" / "job.checkpoint", tmp_path / "job")
     job = new_job(max_payoffs=3000, checkpoint=tmp_path / "job", rng=None)
     assert 0 < job.result().n_inner < 1000
     finish(job)
@@ -170,7 +146,7 @@ def test_a_stored_job_of_version_1_goes_on(tmp_path):
 
 def test_a_stored_folder_of_version_1_goes_on(tmp_path):
     """It has two levels, weights, a proxy and two parts, and one of its two rounds is told."""
-    folder = shutil.copytree(Path(__file__).parent / "stored" / "job-folder", tmp_path / "job")
+    folder = shutil.copytree(Path(__file__).parents[1] / "stored" / "job-folder", tmp_path / "job")
     told = valued(folder, 2)
     told.assign(a=2 * told["loss"], b=-told["loss"]).to_csv(folder / "done.csv", index=False)
     assert command("tell", folder, folder / "done.csv") == 0

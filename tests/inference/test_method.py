@@ -23,7 +23,7 @@ from mlsa_rs._stats import order
 from mlsa_rs._stats.intervals import Uncertainty
 from plain import Plain
 
-ROOT = Path(__file__).parent.parent
+ROOT = Path(__file__).parents[2]
 TAIL, PAIR = 0.01, np.array(normal_pair(0.99))
 UNIT_NOISE = Noise(np.zeros(1), np.ones(1), 100)
 

@@ -88,3 +88,13 @@ def told(inner_mean, request):
         rows = request.paths == paths
         means[rows] = inner_mean(rng, request.scenarios[rows], paths)
     return means
+
+
+#: The laws of a sound engine's payoffs.
+PAYOFFS = {
+    "normal": lambda rng, shape: rng.standard_normal(shape),
+    "lognormal": lambda rng, shape: rng.lognormal(0, 1.5, shape),
+    "digital": lambda rng, shape: 1.0 * (rng.random(shape) < 0.03),
+    "rare and alike": lambda rng, shape: (rng.random(shape) < 0.03) * rng.normal(100, 1, shape),
+    "rare beside noise": lambda rng, shape: 50 * (rng.random(shape) < 0.003) + rng.random(shape),
+}

@@ -6,9 +6,9 @@ import pytest
 
 import mlsa_rs as mlsa
 from cases import Case, discrete_pair, noisy, normal_pair
+from job_runs import finish
 from judges import assert_covers, assert_holds
 from splits import tilted
-from test_job import finish
 
 RNG = np.random.default_rng(0)
 LOSSES, COUNTS = RNG.standard_normal(400), RNG.integers(0, 5, 400)

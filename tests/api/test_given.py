@@ -6,11 +6,7 @@ import pytest
 import mlsa_rs as mlsa
 from cases import Case, noisy, put_exact, put_inner, stock
 from judges import assert_covers
-
-
-def set_pair(losses, alpha):
-    var = np.quantile(losses, alpha, method="inverted_cdf")
-    return var, var + np.maximum(losses - var, 0).mean() / (1 - alpha)
+from nested import set_pair
 
 
 def assert_holds(result, losses):

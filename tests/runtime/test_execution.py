@@ -38,7 +38,11 @@ def expected(name):
 
 
 def python(code, **environment):
-    options = {"cwd": Path(__file__).parent, "env": {**os.environ, **environment}, "text": True}
+    options = {
+        "cwd": Path(__file__).parents[1] / "support",
+        "env": {**os.environ, **environment},
+        "text": True,
+    }
     return subprocess.check_output([sys.executable, "-c", code], **options).split()
 
 

@@ -18,7 +18,6 @@ import mlsa_rs as mlsa
 from calls import CALLS, PLAN, SWAP, digest
 from cases import noisy, normals
 
-HERE = Path(__file__).parent
 
 
 @pytest.mark.parametrize("name", CALLS)

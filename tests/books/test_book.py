@@ -8,10 +8,7 @@ from scipy import integrate
 from scipy.stats import norm
 
 import mlsa_rs as mlsa
-
-RATE, VOLATILITY, HORIZON = 0.05, 0.3, 0.25
-ASSETS = [{"asset": name, "spot": 100, "volatility": VOLATILITY, "drift": RATE} for name in "AB"]
-CALL = {"asset": "A", "kind": "call", "strike": 100, "maturity": 1.0, "quantity": 1}
+from books import ASSETS, CALL, HORIZON, RATE, VOLATILITY
 
 
 def book(positions=(CALL,), assets=ASSETS, **options):

@@ -13,7 +13,7 @@ import mlsa_rs as mlsa
 from mlsa_rs._cli import main
 from mlsa_rs._tables import cells, packed
 
-EXAMPLES = Path(__file__).parent.parent / "examples"
+EXAMPLES = Path(__file__).parents[2] / "examples"
 TERMS = {"rate": 0.03, "horizon": 0.04, "today": "2026-12-23"}
 
 

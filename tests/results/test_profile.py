@@ -9,9 +9,9 @@ from scipy import stats
 
 import mlsa_rs as mlsa
 from cases import Case, noisy, normal_pair
+from job_runs import LOSSES, finish
 from judges import assert_covers, assert_holds
 from mlsa_rs._cli import main
-from test_job import LOSSES, finish
 
 LEVELS = [0.9, 0.95, 0.99]
 MODEL = noisy(lambda y: y, 2)

@@ -9,7 +9,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 import mlsa_rs as mlsa
-from test_book import ASSETS, CALL
+from books import ASSETS, CALL
 
 SWAP = mlsa.models.BachelierSwap()
 PLAN = mlsa.Plan("ansa", (4,), (200,))
