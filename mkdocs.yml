@@ -48,24 +48,20 @@ nav:
       - jobs.md
       - valuations.md
       - scenarios.md
-      - tables.md
-      - estimate.md
-      - picture.md
+      - option-books.md
+      - results.md
+      - contributions.md
       - differences.md
-      - evidence.md
       - operations.md
-      - choosing.md
       - schemes.md
   - Method:
       - method.md
       - method-more.md
-      - paper.md
-      - architecture.md
+      - accuracy.md
+      - limits.md
   - Reference:
       - api.md
       - commands.md
-      - measurements.md
-      - cases.md
       - formats.md
-      - limits.md
       - glossary.md
+      - architecture.md

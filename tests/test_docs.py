@@ -47,6 +47,12 @@ def test_the_manual(page, tmp_path, monkeypatch):
     assert names["result"].converged
 
 
+def test_the_readme_has_the_manuals_figures():
+    readme = (ROOT / "README.md").read_text("utf-8")
+    assert outputs.with_headlines(readme) == readme, "run make tutorials"
+    assert outputs.with_headlines(readme.replace("| 10,000 |", "| 1 |")) == readme
+
+
 def test_a_stale_output_is_noticed():
     def page(line):
         return f"{outputs.OUTPUT}{line}\n```\n"

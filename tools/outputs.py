@@ -1,4 +1,7 @@
-"""Runs the code of the tutorials, and writes what it prints under each block."""
+"""Runs the code of the tutorials, and writes what it prints under each block.
+
+It also copies the headline figures from the manual to the README.
+"""
 
 import contextlib
 import io
@@ -17,6 +20,7 @@ ROOT = Path(__file__).resolve().parent.parent
 OUTPUT = '```text title="Output"\n'
 #: A block of code, and the output that stands under it.
 _BLOCK = re.compile(rf"(```(python|sh)\n(.*?)```\n)(?:\n{OUTPUT}.*?```\n)?", re.S)
+_HEADLINE = re.compile(r"<!-- headline: (\w+) -->\n.*?<!-- end -->", re.S)
 _WIDTH = 96
 _NUMBER = re.compile(r"-?\d[\d,]*(?:\.\d+)?(?:e[-+]?\d+)?")
 #: A number may move by this share of the largest in its line.
@@ -79,7 +83,16 @@ def stale_lines(text, fresh):
     return stale
 
 
+def with_headlines(readme):
+    """The text with each headline table as the page on accuracy has it."""
+    source = (ROOT / "docs" / "accuracy.md").read_text("utf-8")
+    tables = {match[1]: match[0] for match in _HEADLINE.finditer(source)}
+    return _HEADLINE.sub(lambda match: tables[match[1]], readme)
+
+
 if __name__ == "__main__":
+    readme = ROOT / "README.md"
+    readme.write_text(with_headlines(readme.read_text("utf-8")), "utf-8")
     for page in sorted(ROOT.glob("docs/tutorials/*.md")):
         with tempfile.TemporaryDirectory() as folder:
             os.chdir(folder)

@@ -81,7 +81,7 @@ def mlsa(
     gamma1: float,
     beta: float,
 ) -> Array:
-    """The limit for MLSA. Its ES entry corrects the printed one, as docs/paper.md explains."""
+    """The limit for MLSA. Its ES entry corrects the printed one, as docs/schemes.md explains."""
     tail = _tail(
         alpha,
         density=density,
@@ -105,7 +105,7 @@ def amlsa(
     h0: float,
     ratio: float,
 ) -> Array:
-    """The limit for AMLSA. Both entries correct the printed ones, as docs/paper.md explains."""
+    """The limit for AMLSA. Both entries correct the printed ones, as docs/schemes.md explains."""
     tail = _tail(
         alpha,
         density=density,

@@ -8,7 +8,6 @@ import threading
 import time
 from decimal import Decimal
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -17,7 +16,6 @@ import pytest
 import mlsa_rs as mlsa
 from calls import CALLS, PLAN, SWAP, digest
 from cases import noisy, normals
-
 
 
 @pytest.mark.parametrize("name", CALLS)
