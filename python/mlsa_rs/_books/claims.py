@@ -174,7 +174,7 @@ class Layout:
             [*logs, cash], [*(np.nan_to_num(it.clip(-1e100, 1e100)) for it in losses), -cash]
         )
 
-    def by_formula(self, names: tuple[str, ...]) -> Engine:
+    def by_formula(self, names: tuple[str, ...], *, sketched: bool) -> Engine:
         """The engine that simulates only averages, and can tell the parts with these `names`."""
         book = self._book(paid=True)
         constants = self._linear()[0]
@@ -190,5 +190,5 @@ class Layout:
 
         pool = _core.Model.builtin("OptionBook", json.dumps(self._book(factors_only=True)))
         valuers = {"valuer": partial(value, False), "splitter": partial(value, True)}
-        known = {"tame": True, "sketch": self._sketch(valued)}
-        return self._engine(text, book["width"], pool=pool, parts=names, **valuers, **known)
+        traits = {"tame": True, "sketch": self._sketch(valued) if sketched else None}
+        return self._engine(text, book["width"], pool=pool, parts=names, **valuers, **traits)

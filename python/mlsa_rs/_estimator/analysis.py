@@ -30,6 +30,8 @@ FOLDS = 3
 _LEAST_PLAIN = 60
 #: The most numbers in the scenarios of the picks that a run holds.
 _MOST_NUMBERS = 2**22
+#: A run may hold so many picks for each given scenario, as each round can pick it again.
+_PICKS_A_GIVEN = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -296,7 +298,7 @@ class Analyst:
     def capacity(self) -> int:
         """The most picks to hold."""
         most = min(self.aim.most_picks, _MOST_NUMBERS // max(self.source.width, 1))
-        return max(most, self.settings.pilot, 8 * (self.source.size or 0))
+        return max(most, self.settings.pilot, _PICKS_A_GIVEN * (self.source.size or 0))
 
     def full(self, state: State) -> bool:
         sample = state.sample

@@ -33,6 +33,16 @@ _FOLLOWED = 150
 _WITNESSES = 2
 #: The calls of a pilot, whose differences show paths that are shared in part.
 _PILOT_CALLS = 14
+#: The paths of a guess that stands for a mean, so that it weighs next to nothing.
+_NO_PATHS = 1e-6
+#: A guess with a flat tail is planned for as if its deviation were at most so many scales.
+_SCALES_A_SD = 10
+#: Probes take at most one part in so many of the follow-ups' payoffs.
+_PROBE_DIVISOR = 4
+#: A round's picks leave the rest of the remaining payoffs for their follow-ups.
+_SHARE_OF_THE_REST = 0.85
+#: A round may come out at most so many times as large as was planned.
+_OVERRUN = 1.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,7 +72,7 @@ class Opening:
         proxy_value = with_prior_proxies(factors, [prior.proxy] if prior else [])[:, -1]
         proxy_value = prior.origin + prior.unit * proxy_value if prior else proxy_value
         return whole_set(
-            factors, self.source.masses, Looks.of_lines(proxy_value, np.full(len(ids), 1e-6))
+            factors, self.source.masses, Looks.of_lines(proxy_value, np.full(len(ids), _NO_PATHS))
         )
 
     @cached_property
@@ -77,7 +87,7 @@ class Opening:
         models = []
         square = (prior.unit / self._guessed.unit) ** 2 if prior else 0.0
         for tail in (1 - alpha for alpha in goal.alphas):
-            scale = max(law.scale(tail), math.sqrt(law.variance) / 10, 1e-3)
+            scale = max(law.scale(tail), math.sqrt(law.variance) / _SCALES_A_SD, 1e-3)
             misfit = (_DRIFT * scale) ** 2 + (square * prior.misfit_var if prior else 0)
             noise = (
                 PLANNED_NOISE_SHARE
@@ -235,7 +245,7 @@ class Asking:
         if (slot := self.slot) is None:
             return None
         probes = self._probe_payoffs(slot.payoffs + state.progress.looked) * slot.follows_up
-        probes = min(probes, slot.payoffs // 4)
+        probes = min(probes, slot.payoffs // _PROBE_DIVISOR)
         slot = slot._replace(payoffs=max(slot.payoffs - probes - kept, slot.payoffs // 2))
         if self._races(plans := self._plans(slot)):
             return self._race(kept)
@@ -267,7 +277,7 @@ class Asking:
         slot = schedule.next_slot(progress, aim, it.settings, finite=True)
         if it.goal.max_requests > 1 or slot is None or not looked:
             return picks if looked else None
-        probes = min(self._probe_payoffs(goal.max_payoffs), slot.payoffs // 4)
+        probes = min(self._probe_payoffs(goal.max_payoffs), slot.payoffs // _PROBE_DIVISOR)
         plan = guessed.plan(slot._replace(payoffs=slot.payoffs - probes), picks.picked)
         deep = self._follow_ups([plan], probes, blind=True)
         deep = deep.in_lines_of(goal.paths) if goal.paths else deep
@@ -311,7 +321,9 @@ class Asking:
             # Where a few scenarios carry most of the weight there are no more to pick.
             each *= slot.payoffs // (each * len(picked.ids))
         # A Poisson sample may come out larger than the limits allow.
-        allowed = min((goal.max_payoffs - state.n_inner) * 0.85, 1.5 * slot.payoffs)
+        allowed = min(
+            (goal.max_payoffs - state.n_inner) * _SHARE_OF_THE_REST, _OVERRUN * slot.payoffs
+        )
         picked = picked.thinned(slice(int(allowed) // each))
         lines = each // goal.paths if goal.paths else 2
         ids = np.repeat(picked.ids, lines)

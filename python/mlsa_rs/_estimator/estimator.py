@@ -17,6 +17,9 @@ from mlsa_rs._inference import contributions
 from mlsa_rs._inference.contributions import Split
 from mlsa_rs._types import Array
 
+#: Once memory is full, one part in so many of it keeps picks that teach the proxy.
+_KEPT_DIVISOR = 8
+
 
 @dataclass(frozen=True)
 class Estimator(Analyst):
@@ -42,7 +45,7 @@ class Estimator(Analyst):
         if (sample := state.sample) is None or not self.full(state):
             return state
         paths = sample.first.paths + sample.second.paths
-        count = self.capacity // 8
+        count = self.capacity // _KEPT_DIVISOR
         # Half of those kept have the most paths, and half are spread over all.
         deepest = np.argsort(-paths, kind="stable")[: count // 2]
         rows = np.union1d(deepest, np.arange(0, len(sample), 2 * len(sample) // count))

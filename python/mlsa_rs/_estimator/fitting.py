@@ -32,6 +32,12 @@ _ROBUST_STEPS, _WORTH_A_REFIT = 4, 0.8
 _MOST_CORRELATED = 100
 #: Valuations that spread this much more widely than today's scenarios get axes of their own.
 _WIDER = 1.5
+#: A mean weighs at most so many typical ones, since its misfit does not fall with its paths.
+_MOST_WEIGHT = 4
+#: This variance is added in each direction, so that collinear factors give finite distances.
+_RIDGE = 0.01
+#: This share of today's scenarios counts as ordinary.
+_ORDINARY = 0.99
 
 
 class Setting(NamedTuple):
@@ -71,7 +77,7 @@ class Setting(NamedTuple):
 
 def plain_weights(looks: Looks) -> Array:
     """Each mean's paths, capped so that a few deep ones do not decide a fit."""
-    return np.asarray(np.minimum(looks.paths, 4 * np.median(looks.paths)))
+    return np.asarray(np.minimum(looks.paths, _MOST_WEIGHT * np.median(looks.paths)))
 
 
 def _weights(proxy_value: Array, looks: Looks) -> tuple[Array, bool]:
@@ -180,8 +186,8 @@ def _relevance(factors: Array, plain: Array, axes: Axes) -> Array:
     own, theirs = ((each - plain.mean(axis=0)) / axes.spread for each in (factors, plain))
     if plain.shape[1] <= min(_MOST_CORRELATED, len(plain) / 10):
         sizes, vectors = np.linalg.eigh(theirs.T @ theirs / len(plain))
-        own, theirs = (each @ (vectors / np.sqrt(np.abs(sizes) + 0.01)) for each in (own, theirs))
-    edge = max(float(np.quantile(np.sum(theirs**2, axis=1), 0.99)), 1e-100)
+        own, theirs = (each @ (vectors / np.sqrt(np.abs(sizes) + _RIDGE)) for each in (own, theirs))
+    edge = max(float(np.quantile(np.sum(theirs**2, axis=1), _ORDINARY)), 1e-100)
     return np.asarray(1 / np.clip(np.sum(own**2, axis=1) / edge, 1, 1e6))
 
 

@@ -22,6 +22,8 @@ from mlsa_rs._types import Array
 
 #: The most scenarios from which the factors are standardised.
 _MOST_PLAIN = 20_000
+#: The proxy gets a hinge only at tail probabilities below this.
+_LARGEST_TAIL = 0.3
 
 
 @dataclass(frozen=True)
@@ -60,7 +62,7 @@ def review(
     plain = sample.factors[:: len(sample) // _MOST_PLAIN + 1]
     setting = fitting.Setting.of(plain, Axes.of(plain), source.titles, goal.guided)
     knots = np.geomspace(3 * tails[0], tails[-1] / 2.5, 5 + 2 * (len(tails) > 1))
-    setting.structure.tails = knots[knots < 0.3].tolist()
+    setting.structure.tails = knots[knots < _LARGEST_TAIL].tolist()
     proxy_fit = fitting.fitted_to_many(setting, sample.factors, sample.first, FOLDS, tails[0])[0]
     if alone:
         sample = dataclasses.replace(sample, first=sample.first.scattered_about(proxy_fit.left_out))

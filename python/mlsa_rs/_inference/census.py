@@ -19,6 +19,8 @@ from mlsa_rs._types import Array
 _BORROWED = 4
 #: With this many paths, a scenario is taken to be about as noisy as those at the VaR.
 _SETTLED = 256
+#: A scenario within so many standard errors of the VaR may be on either side of it.
+_CLOSE = 3
 
 
 def payoff_variances(looks: Looks, var: float) -> Array:
@@ -43,7 +45,7 @@ def bounds(
     means: Array, masses: Array, errors: Array, tail: float, level: float
 ) -> tuple[float, float, float]:
     """Bounds on the VaR at this confidence `level`, and the standard errors that they lie out."""
-    close = int(np.sum(np.abs(means - quantile(means, masses, tail)) <= 3 * errors))
+    close = int(np.sum(np.abs(means - quantile(means, masses, tail)) <= _CLOSE * errors))
     z = float(-ndtri((1 - level) / 2 / max(close, 1)))
     low, high = (quantile(means + side * errors, masses, tail) for side in (-z, z))
     return low, high, z

@@ -23,6 +23,10 @@ from mlsa_rs._types import Array, Mask
 _DOUBLINGS = 40
 #: The slope of the surplus is read over so many standard errors at least, as its interval spans.
 _SPAN = 4.0
+#: The search steps so many times as far as a straight line says, so as to pass the root.
+_OVERSTEP = 1.5
+#: A surplus that never falls counts as having this share of the working model's density.
+_FLAT = 1e-3
 
 
 class Moments(NamedTuple):
@@ -189,7 +193,7 @@ class Correction:
         surplus = self.surplus(0.0)
         for reach in 2.0 ** np.arange(_DOUBLINGS):
             step = reach * float(
-                np.clip(1.5 * surplus / kernel.gains[0], -kernel.width, kernel.width)
+                np.clip(_OVERSTEP * surplus / kernel.gains[0], -kernel.width, kernel.width)
             )
             if surplus * (beyond := self.surplus(near + step)) <= 0:
                 return float(
@@ -216,7 +220,7 @@ class Correction:
             fall = self.surplus(self.var_shift - span / 2) - self.surplus(self.var_shift + span / 2)
             if fall > _SPAN * error:
                 return np.array([[min(fall / span, density)], [tail]])
-        return np.array([[1e-3 * density], [tail]])
+        return np.array([[_FLAT * density], [tail]])
 
     @cached_property
     def influence(self) -> Array:

@@ -56,6 +56,8 @@ _MOST_READ, _FAR_SHARE = 6000, 0.03
 _NEAR_TAILS = 6
 #: The VaR's mean residual is taken over at least so many scenarios.
 _LEAST_NEAR = 5
+#: A feature of more than so many standard errors of a mean shows in the means themselves.
+_HIDDEN = 4
 
 
 def mixture_risk(centres: Array, sds: Array, masses: Array, tail: float, cut: float) -> Array:
@@ -210,7 +212,7 @@ class Finished:
     @property
     def hidden(self) -> float:
         """The largest feature of the loss that this noise could hide."""
-        return 4 * self.noise_sd
+        return _HIDDEN * self.noise_sd
 
 
 def sampling_error(run: Finished) -> ErrorTerm:

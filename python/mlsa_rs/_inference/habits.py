@@ -37,6 +37,8 @@ PROBLEMS = {
 _UNLIKELY = 1e-5
 #: A pilot of fewer calls than this shows less, and its run is so small that a false alarm is cheap.
 _FEW_CALLS, _UNLIKELY_IF_FEW = 8, 1e-3
+#: Scenarios have close neighbours if the squared distance to them is below this for each factor.
+_NEIGHBOUR = 0.6
 
 
 class Lines(NamedTuple):
@@ -173,7 +175,7 @@ def is_white(factors: Array, residuals: Array, rows: Mask) -> bool:
     sizes = (z * z).sum(axis=1)
     distances = sizes[rows, None] + sizes - 2 * z[rows] @ z.T
     distances[np.arange(len(distances)), np.flatnonzero(rows)] = np.inf
-    close = np.median(distances.min(axis=1)) < 0.6 * z.shape[1]
+    close = np.median(distances.min(axis=1)) < _NEIGHBOUR * z.shape[1]
     signs = np.sign(residuals - np.median(residuals[rows]))
     alike = float(np.mean(signs[rows] * signs[distances.argmin(axis=1)]))
     return bool(close and alike < min(3.5 / math.sqrt(len(distances)), 0.3))

@@ -36,6 +36,8 @@ _CROWDED = 3.0
 _AMPLITUDE, _ERRORS = 0.5, 3.1
 #: True steps owe a third to a half of their peak to one period. A local misfit owes more.
 _ONE_PERIOD = 0.55
+#: A rise of so many times the pool's own unevenness may be chance.
+_CHANCE = 3
 
 
 def _unevenness(model: Working, reach: float) -> float:
@@ -63,7 +65,7 @@ def jump(model: Working, bandwidth: float) -> Array:
     step = min(bandwidth / model.scale, 0.5)
     tails = expit(logit(cut) + step * np.array([3, 1, -1, -3]))
     below, across, above = np.diff([model.law.quantile(each, model.misfit_sd) for each in tails])
-    excess = across - max(below, above) - 3 * _unevenness(model, bandwidth)
+    excess = across - max(below, above) - _CHANCE * _unevenness(model, bandwidth)
     return np.array([_JUMP * max(excess, 0), 0])
 
 

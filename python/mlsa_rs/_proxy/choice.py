@@ -24,6 +24,8 @@ _GAIN, _FAMILIES_A_SEARCH = 5.0, 5
 _MOST_ENTRIES = 2**23
 #: Nothing is searched for once the fit leaves only this share of the valuations' variance.
 _GOOD_FIT = 1e-5
+#: A fit has at least so many means for each of its terms.
+_MEANS_A_TERM = 4
 
 
 class Space(NamedTuple):
@@ -194,7 +196,9 @@ class _Chooser:
             kept = np.flatnonzero(regression.determined > IDLE**2)
             noise = float(residuals @ residuals) / count
             most = _MOST_ENTRIES // count - len(kept)
-            room = min(min(_MOST_TERMS, count // 4) - int(regression.determined.sum()), most)
+            room = min(
+                min(_MOST_TERMS, count // _MEANS_A_TERM) - int(regression.determined.sum()), most
+            )
             if attempt == searches or room <= 0 or noise <= _GOOD_FIT * self.start:
                 break
             if not attempt:

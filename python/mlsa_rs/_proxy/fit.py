@@ -21,6 +21,8 @@ _MOST_LINES = 300
 #: The work that a fit counts for each number in its scenarios. It is low, so that only the folds
 #: of a wide fit run side by side: that takes memory.
 _WORK_A_NUMBER = 200
+#: A leverage of 1 would leave nothing to predict a scenario without its own mean.
+_MOST_LEVERAGE = 0.99
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +74,7 @@ def _solve(
     for at in np.flatnonzero(used).tolist():
         for weight, product in choice.terms[at].parts():
             sizes[product] = sizes.get(product, 0.0) + weight * used[at]
-    leverage = np.minimum(ridge.leverages(regression.root, design), 0.99)
+    leverage = np.minimum(ridge.leverages(regression.root, design), _MOST_LEVERAGE)
     residuals = target - regression.coefficients @ design
     odds = leverage / (1 - leverage)
     noise = float(residuals @ residuals / np.sum(1 - leverage))

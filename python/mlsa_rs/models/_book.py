@@ -231,14 +231,15 @@ class OptionBook(BuiltIn):
             size = float(quantities[np.abs(quantities).argmax()])
             positions.append(contract._replace(quantity=size))
             parts.append(patterns.setdefault((*(quantities / (size or 1)),), len(patterns)))
-        engine = replace(books[0]._layout(), positions=positions, owners=parts).by_formula(())
+        layout = replace(books[0]._layout(), positions=positions, owners=parts)
+        engine = layout.by_formula((), sketched=False)
         splitter = partial(_mixed, engine, np.array([*patterns]).T.copy())
         columns = tuple(names for names, _ in labels)
-        return replace(engine, splitter=splitter, columns=columns, sketch=None)
+        return replace(engine, splitter=splitter, columns=columns)
 
     def _engine(self) -> Engine:
         return self._layout().nested()
 
     def _estimating(self, contributions: bool | str) -> Engine:
         names, owners = self._labels.parts(contributions) if contributions else ((), ())
-        return self._layout(owners).by_formula(names)
+        return self._layout(owners).by_formula(names, sketched=True)

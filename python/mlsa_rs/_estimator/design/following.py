@@ -25,6 +25,12 @@ _LEAST_CHANCE = 0.03
 _LEAST_BLIND_CHANCE = 0.5
 #: The scenarios of a given set that a bandwidth should span.
 WITHIN = 5
+#: The doubt grows by so many times the share of the tail that the proxy has been seen to miss.
+_DOUBT_A_MISS = 10
+#: A pick is worth a sure follow-up from one part in so many of the typical size.
+_MATTERS = 3
+#: A follow-up has at most so many times the usual lines.
+_DEEPEST = 8
 
 
 def _waiting(plan: Plan) -> Units:
@@ -40,7 +46,7 @@ def _waiting(plan: Plan) -> Units:
 def _suspicion(plan: Plan, proxy_value: Array, mean: Array, noise: Array) -> Array:
     """The stakes of a pick if the proxy is quite wrong about it, times the chance of that."""
     var = plan.var_es[0, 0]
-    doubt = DOUBT + 10 * plan.missed
+    doubt = DOUBT + _DOUBT_A_MISS * plan.missed
     wrong, centres, posterior_var = plan.models[0].doubts(proxy_value, mean, noise, doubt)
     beyond = ndtr((centres - var) / np.sqrt(posterior_var + plan.kernels[0].bandwidth ** 2))
     return np.asarray(wrong * beyond * (proxy_value < var) * plan.miss_cost)
@@ -97,14 +103,16 @@ def follow_ups(
     budget = plan.slot.payoffs
     centres, deep, sizes = _together(plans, waiting)
     # Payoffs beyond what it takes to follow up all that matter go to depth.
-    matter = float(deep @ np.minimum(3 * sizes * sizes.sum() / (sizes @ sizes), 1))
+    matter = float(deep @ np.minimum(_MATTERS * sizes * sizes.sum() / (sizes @ sizes), 1))
     depth = max(budget / matter, 1)
     wanted = min(depth * min(it.deep_paths(it.var_es[:, 0]).min() for it in plans), budget / 2)
     each = whole_lines(wanted / _LINES, plan.goal.least_line)
     if not all(it.models[0].noise.variances.any() for it in plans) and not plan.goal.paths:
         # Equal lines may come of one fixed set of paths, which another number of paths gives away.
         each = max(each, min(int(sample.first.paths[-1]) // 2 + 2, whole_lines(budget / 8, 2)))
-    lines = np.clip(np.rint(depth * deep / each), 2, max(min(8 * _LINES, budget // (4 * each)), 2))
+    lines = np.clip(
+        np.rint(depth * deep / each), 2, max(min(_DEEPEST * _LINES, budget // (4 * each)), 2)
+    )
     chances = water_fill(sizes, lines * each, budget, 1.0)
     sure = np.max(
         [

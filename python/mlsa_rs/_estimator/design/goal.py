@@ -16,6 +16,8 @@ TARGETS = {"both": (True, True), "var": (True, False), "es": (False, True)}
 #: Unless the caller names a limit, this one only keeps a hopeless run from going on for ever.
 DEFAULT_MAX_COST = 1e11
 _MOST_LINES = 2**21
+#: The fewest lines of a pilot that can rank scenarios.
+_LEAST_PILOT_LINES = 64
 
 
 @dataclass(frozen=True)
@@ -142,9 +144,14 @@ class Settings:
     #: On a budget, the pool aims to add this share to the variance.
     pool_variance: float = 0.04
 
+    @property
+    def sized_to_tolerance(self) -> bool:
+        """Whether pools and screening are only as large as the tolerance needs."""
+        return self.first_batch_cap > 0
+
     def for_lines_of(self, paths: int) -> "Settings":
         """With so many paths in every line, the pilot must still have some dozens of picks."""
-        return dataclasses.replace(self, pilot=max(self.pilot, 64 * paths))
+        return dataclasses.replace(self, pilot=max(self.pilot, _LEAST_PILOT_LINES * paths))
 
 
 #: For a model that is valued mostly by formula.

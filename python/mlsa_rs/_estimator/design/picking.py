@@ -37,6 +37,18 @@ _SOUGHT_IN_TAIL = 30
 #: A job with no pilot cannot adapt. It has so many times the usual picks, and this share of them
 #: ignores last quarter's proxy.
 _OPENING_PICKS, _OPENING_DEFENSIVE = 2, 0.6
+#: No design brings the inner variance of a payoff much below so many times its noise.
+_BEST_INEFFICIENCY = 3
+#: At most one in so many scenarios that would not be picked anyway counts as unusual.
+_USUAL_TO_UNUSUAL = 15
+#: A round's picks grow with its payoffs to this power. The rest goes to their paths.
+_TRAINING_POWER = 0.25
+#: The fewest picks for each factor from which the proxy can learn.
+_PICKS_A_FACTOR = 3
+#: A follow-up has at least so many times a first look's paths.
+_DEEP_TO_FIRST = 4
+#: Paths are rounded up to whole lines rather than down, by this share of a line.
+_ROUND_UP = 0.45
 
 
 def _pool_for_answer(plan: Plan, held: float) -> float:
@@ -45,8 +57,7 @@ def _pool_for_answer(plan: Plan, held: float) -> float:
     share = plan.settings.pool_variance
     for model, reachable in zip(plan.fitted, plan.reachable, strict=True):
         law = model.law
-        # No design brings the inner variance of a payoff much below three times its noise.
-        inner = 3 * (float(model.noise(model.var_es[0])) + model.misfit_var) / held
+        inner = _BEST_INEFFICIENCY * (float(model.noise(model.var_es[0])) + model.misfit_var) / held
         outer = pool_variance(law, model.tail, model.misfit_sd) * plan.goal.wanted
         equal = float(np.max(outer)) * law.count / max(inner, 1e-200)
         size = plan.aim.pool_size(equal, held, plan.settings)
@@ -54,7 +65,7 @@ def _pool_for_answer(plan: Plan, held: float) -> float:
         power = 0.5 if law.worth > 1 else 1
         if law.worth > 1:
             size = min(size, law.count * (equal / law.count / share) ** power)
-        if plan.settings.first_batch_cap and plan.aimed:
+        if plan.settings.sized_to_tolerance and plan.aimed:
             room = max((_WHOLE_SHARE * reachable) ** 2 - 4 * inner, (_LEAST_SHARE * reachable) ** 2)
             size = min(size, law.count * (np.max(outer) / room) ** power)
         sizes.append(size)
@@ -93,7 +104,7 @@ def pilot(slot: Slot, most: float, goal: Goal, source: Source) -> tuple[Intensit
         max(_sought(goal, slot, source.width), min(4 * count, slot.scenarios / 2))
     )
     # Few of the scenarios that would not be picked anyway are unusual.
-    unusual = min(_UNUSUAL_AT_FIRST * count, max(among - count, 0) / 15)
+    unusual = min(_UNUSUAL_AT_FIRST * count, max(among - count, 0) / _USUAL_TO_UNUSUAL)
     return Intensity(0.0, 1.0, np.full(2, count - unusual), unusual, among), least * depth
 
 
@@ -133,14 +144,17 @@ def along_proxy(plan: Plan, most: float, *, first: bool = False) -> tuple[Intens
     count = plan.models[0].law.count
     needed, clearing = _unscreened(plan)
     training = _TRAINING + _TRAINING_A_FACTOR * plan.sample.factors.shape[1]
-    training *= max(payoffs / settings.pilot, 1) ** 0.25 * (_OPENING_PICKS if first else 1)
+    training *= max(payoffs / settings.pilot, 1) ** _TRAINING_POWER * (
+        _OPENING_PICKS if first else 1
+    )
     # A first look that is nearly all noise shows little of the misfit, and screens nothing.
     telling = _TELLING * plan.noise[0] / max(plan.models[0].law.variance + plan.misfits[0], 1e-200)
-    telling = min(telling, payoffs / (_FEWEST + 3 * plan.sample.factors.shape[1]))
+    telling = min(telling, payoffs / (_FEWEST + _PICKS_A_FACTOR * plan.sample.factors.shape[1]))
     # Before any line is back the noise is a guess, and too few picks could miss a new tail.
     telling *= not first
     paths = min(
-        max(payoffs / training, telling), float(plan.deep_paths(plan.var_es[:, 0]).min()) / 4
+        max(payoffs / training, telling),
+        float(plan.deep_paths(plan.var_es[:, 0]).min()) / _DEEP_TO_FIRST,
     )
     defensive = _OPENING_DEFENSIVE if first else settings.defensive
     if needed > 0:
@@ -169,7 +183,7 @@ def along_proxy(plan: Plan, most: float, *, first: bool = False) -> tuple[Intens
         paths = max(paths, payoffs / float(ceiling * masses @ np.minimum(fullest, 1)))
     # With long lines, one of them is a first look. The follow-ups then show the noise.
     line = plan.goal.paths or plan.goal.least_pick
-    each = whole_lines(paths + 0.45 * line, line)
+    each = whole_lines(paths + _ROUND_UP * line, line)
     step = grid[1] - grid[0]
     picks = min(payoffs / each, most)
     unusual = (_UNUSUAL_AT_FIRST if first else _UNUSUAL) * picks

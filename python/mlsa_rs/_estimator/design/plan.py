@@ -45,6 +45,16 @@ _MARGIN = 0.85
 #: A valuation this many standard errors above its guess gets a follow-up, as it may turn out to be
 #: a stray. It takes the second number to send picks after it.
 _FAR, _SURE = 4.0, 6.0
+#: The error and the bandwidth depend on each other, so they are worked out so many times in turn.
+_PASSES = 3
+#: The VaR's variance, times the payoffs, is usually so many times one payoff's.
+_INEFFICIENCY = 4
+#: The blur's bias grows a little faster than the bandwidth, which so falls by this power of it.
+_NARROWING = 0.6
+#: The weight of a figure that is no target, so that it still gets an interval.
+_UNWANTED = 0.02
+#: The least weight of a level that is ahead of the others.
+_LEAST_EMPHASIS = 0.05
 
 
 def bandwidths_for(errors_: Array, scales: Array) -> Array:
@@ -141,9 +151,11 @@ class Plan:
         thin = np.minimum(self.tails, 1 - self.tails)
         widths = self.scales
         pool = 0 if self.size else self.scales**2 / thin / POOL_A_PAYOFF
-        for _ in range(3):
+        for _ in range(_PASSES):
             paths = self.goal.least_pick + self.noise / (PLANNED_NOISE_SHARE * widths**2 + 1e-200)
-            variances = (4 * self.noise + 2 * self.misfits * paths + pool) / self.payoffs
+            variances = (
+                _INEFFICIENCY * self.noise + 2 * self.misfits * paths + pool
+            ) / self.payoffs
             errors = np.sqrt(variances) + FINEST * self.scales
             widths = bandwidths_for(errors, self.scales)
         return np.asarray(errors)
@@ -154,9 +166,11 @@ class Plan:
 
         Where payoffs are cheap and picks are not, that is no less than the tolerance.
         """
+        if not self.settings.sized_to_tolerance:
+            return 2 * self.errors
         sizes = self.sample.origin + self.sample.unit * self.var_es
         allowed = self.goal.tolerances(sizes).min(axis=1) / self.sample.unit
-        allowed = np.minimum(_MARGIN * allowed, 1e100) * bool(self.settings.first_batch_cap)
+        allowed = np.minimum(_MARGIN * allowed, 1e100)
         return np.asarray(np.maximum(2 * self.errors, allowed))
 
     @property
@@ -167,7 +181,7 @@ class Plan:
     @cached_property
     def _finest(self) -> Array:
         """The distance over which the fit rounds a kink off. A finer blur would not mend that."""
-        inner = np.sqrt(4 * self.noise / self.payoffs) / self.scales
+        inner = np.sqrt(_INEFFICIENCY * self.noise / self.payoffs) / self.scales
         finest = _FINEST * self.scales * inner ** (2 / 3)
         return np.asarray(np.minimum(finest, bandwidths_for(self.errors, self.scales)))
 
@@ -179,7 +193,9 @@ class Plan:
     def _unbiased(self, widths: Array) -> Array:
         """The `widths`, made smaller where the blur would hide more than half the error."""
         hidden = np.array(list(map(rough.kink_or_jump, self.fitted, widths))) @ self.goal.wanted
-        widths = np.maximum(widths / np.maximum(2 * hidden / self.errors, 1) ** 0.6, self._finest)
+        widths = np.maximum(
+            widths / np.maximum(2 * hidden / self.errors, 1) ** _NARROWING, self._finest
+        )
         if self.answer is None or self.last_bandwidths is None:
             return np.asarray(widths)
         growth = self.slot.horizon / self.answer.payoffs
@@ -234,13 +250,13 @@ class Plan:
         sizes = np.maximum(np.abs(self.sample.origin / unit + self.var_es), self.scales[:, None])
         if goal.atol and not goal.rtol:
             sizes = np.ones_like(sizes)
-        emphasis = np.maximum(goal.wanted, 0.02)
+        emphasis = np.maximum(goal.wanted, _UNWANTED)
         if len(sizes) > 1 and self.answer:
             # Whichever intervals are the widest for their size decide when the run can end.
             halves = np.array([level.uncertainty.half_widths(0.95) for level in self.answer.levels])
             lagging = goal.wanted * np.minimum(halves / unit / sizes, 1e9) + 1e-100
             power = _CATCH_UP * self.answer.payoffs / self.slot.horizon
-            emphasis = np.maximum((lagging / lagging.max()) ** power, 0.05)
+            emphasis = np.maximum((lagging / lagging.max()) ** power, _LEAST_EMPHASIS)
         return np.asarray(emphasis * (sizes.min() / sizes) ** 2)
 
     @property

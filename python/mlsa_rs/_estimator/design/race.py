@@ -28,6 +28,16 @@ _OVERHEAD = 3.0
 _LEAST_GROWTH, _GROWTH = 1.1, 1.5
 #: The fewest requests in which a race can do its work.
 _LEAST_REQUESTS = 3
+#: The cost of a race is averaged over so many quantiles of the misfit.
+_MISFIT_POINTS = 50
+#: A scenario gets a visit if it lacks more than one part in so many of the paths that it has.
+_WORTH_A_VISIT = 4
+#: So many halvings find the resolution that the funds allow to within a thousandth.
+_BISECTIONS = 16
+#: A request that would take this share of what is left takes it all.
+_LAST_SHARE = 0.8
+#: A race ends when less than one part in so many of its payoffs is left.
+_NEGLIGIBLE = 200
 
 
 def payoffs_left(progress: Progress, goal: Goal) -> float:
@@ -58,7 +68,7 @@ def affordable(plan: Plan, progress: Progress, size: int) -> bool:
     cost = float(size * (first := max(_FIRST_PATHS, _LINES * goal.paths)))
     for model, width in zip(plan.fitted, _precisions(plan, progress), strict=True):
         law = model.law
-        nodes = model.misfit_sd * ndtri((np.arange(50) + 0.5) / 50)
+        nodes = model.misfit_sd * ndtri((np.arange(_MISFIT_POINTS) + 0.5) / _MISFIT_POINTS)
         distances = np.maximum(
             np.abs(law.values[:, None] + nodes - model.var_es[0]), width + 1e-100
         )
@@ -71,7 +81,7 @@ def affordable(plan: Plan, progress: Progress, size: int) -> bool:
 def _line_paths(lacking: Array, had: Array, line: int) -> Indices:
     """The paths of each line of a visit, or zero for none. Powers of two keep the calls few."""
     paths = line * 2 ** np.rint(np.log2(np.clip(lacking / _LINES / line, 1, 2.0**41 / line)))
-    return np.where(lacking > had / 4, paths, 0).astype(np.intp)
+    return np.where(lacking > had / _WORTH_A_VISIT, paths, 0).astype(np.intp)
 
 
 def _visits(looks: Looks, masses: Array, goal: Goal, funds: float) -> Indices:
@@ -97,7 +107,7 @@ def _visits(looks: Looks, masses: Array, goal: Goal, funds: float) -> Indices:
 
     coarse = float(np.ptp(looks.mean)) + 4 * math.sqrt(levels[0][0].max()) + 1e-100
     fine = coarse * 1e-9
-    for _ in range(16):
+    for _ in range(_BISECTIONS):
         middle = math.sqrt(coarse * fine)
         fine, coarse = (
             (middle, coarse) if _LINES * at(middle).sum(dtype=float) > funds else (fine, middle)
@@ -110,14 +120,14 @@ def _funds(progress: Progress, growth: float, goal: Goal, left: float) -> float:
     requests_left = goal.max_requests - progress.requests
     growth = max(growth, (1 + left / progress.n_inner) ** (1 / requests_left))
     funds = (growth - 1) * progress.n_inner
-    return min(left if funds > 0.8 * left else funds, goal.largest_request)
+    return min(left if funds > _LAST_SHARE * left else funds, goal.largest_request)
 
 
 def ask(looks: Looks, masses: Array, progress: Progress, aim: schedule.Aim) -> Request | None:
     """More paths for the scenarios that lack them, or None if the limits allow none."""
     goal = aim.goal
     left = payoffs_left(progress, goal)
-    if left < progress.n_inner / 200 or progress.requests >= goal.max_requests:
+    if left < progress.n_inner / _NEGLIGIBLE or progress.requests >= goal.max_requests:
         return None
     growth = float(np.clip(aim.shortfall(progress.answer), _LEAST_GROWTH, _GROWTH))
     paths = _line_paths(_FIRST_PATHS - looks.paths, looks.paths, goal.least_line)

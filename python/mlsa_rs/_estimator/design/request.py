@@ -25,6 +25,10 @@ _PROBED, _LONG_PROBE = 40, 16
 _QUIET_ANCHORS, _NOISY_ANCHORS = 16, 150
 #: Beyond the first of those, all requests' anchors take at most this share of the budget.
 _ANCHOR_SHARE = 0.1
+#: The anchors' share of the budget is divided among at most so many requests.
+_MOST_SHARERS = 10
+#: With fewer anchors, not even a wrong sign could be told from chance.
+_LEAST_ANCHORS = 12
 
 
 class FollowUps(NamedTuple):
@@ -209,8 +213,12 @@ def repeats(
     paths = int(first.paths[0]) // 2
     noise = float(first.payoff_var.mean()) / paths
     share = noise / (noise + 2 * float(np.var(proxy_value)) + 1e-300)
-    most = _ANCHOR_SHARE * goal.max_payoffs / paths / min(max(goal.max_requests - 1, 1), 10)
-    count = max(min(_QUIET_ANCHORS + (_NOISY_ANCHORS - _QUIET_ANCHORS) * share, most), 12)
+    most = (
+        _ANCHOR_SHARE * goal.max_payoffs / paths / min(max(goal.max_requests - 1, 1), _MOST_SHARERS)
+    )
+    count = max(
+        min(_QUIET_ANCHORS + (_NOISY_ANCHORS - _QUIET_ANCHORS) * share, most), _LEAST_ANCHORS
+    )
     count = int(min(count, len(pilot), left / 8 / paths))
     order = np.argsort(proxy_value, kind="stable")
     low = count // 3

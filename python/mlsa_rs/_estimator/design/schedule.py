@@ -55,6 +55,18 @@ _SCREENING = 0.3
 _RACE_SHARE, _RACE_GROWTH = 0.8, 2.0
 #: An interval that is not trusted counts as so many times wider.
 _UNTRUSTED_WIDTH = 4
+#: This share of the least payoffs is enough, as a batch may fall short of its size.
+_NEARLY_THOROUGH = 0.8
+#: A region that expects so many picks is met with a chance of 95%.
+_HITS = 3
+#: A figure within so many half-widths of zero cannot be told from it.
+_ZERO_WIDTHS = 1.5
+#: Each of the small first rounds is so many times smaller than the next.
+_SMALL_ROUNDS = 4
+#: A batch may stretch by this factor, so that no small one is left over.
+_STRETCH = 1.3
+#: A round is made only if it raises the batch's first looks by this factor.
+_LEAST_ROUND = 1.1
 
 
 def least_payoffs(goal: Goal) -> float:
@@ -63,7 +75,7 @@ def least_payoffs(goal: Goal) -> float:
 
 
 def early(payoffs: float, goal: Goal) -> bool:
-    return payoffs < 0.8 * least_payoffs(goal)
+    return payoffs < _NEARLY_THOROUGH * least_payoffs(goal)
 
 
 def unfit(answer: Answer, goal: Goal) -> bool:
@@ -88,7 +100,7 @@ def screening_needed(goal: Goal, widths: Array, scales: Array) -> Array:
     """For each level, scenarios to look at, to meet any region that moves its VaR by its width."""
     tails = np.array([min(alpha, 1 - alpha) for alpha in goal.alphas])
     shares = widths / np.maximum(np.maximum(scales, widths), 1e-300)
-    return np.asarray(3 / tails / np.maximum(shares, _LEAST_REGION))
+    return np.asarray(_HITS / tails / np.maximum(shares, _LEAST_REGION))
 
 
 def to_screen(answer: Answer, goal: Goal) -> Array:
@@ -100,7 +112,9 @@ def at_zero(answer: Answer, goal: Goal) -> str:
     """The name of a target that falls short and is as good as zero, with no `atol` to go by."""
     for level in answer.levels:
         half = level.uncertainty.half_widths(goal.confidence_level)
-        zero = (np.abs(level.uncertainty.centre) < 1.5 * half) & (half < _AT_ZERO * level.scale)
+        zero = (np.abs(level.uncertainty.centre) < _ZERO_WIDTHS * half) & (
+            half < _AT_ZERO * level.scale
+        )
         for at in np.flatnonzero(zero & (goal.excess(level.uncertainty) > 1) & (not goal.atol)):
             return ("VaR", "ES")[at]
     return ""
@@ -161,7 +175,7 @@ def _for_budget(start: float, limit: float, requests: float, settings: Settings)
     rounds = [(at / count) ** _PACE for at in range(1, count + 1)]
     looks = (1 - FOLLOW_UP_SHARE) * (end - start)
     while 0 < len(rounds) < requests - 1 and rounds[0] * looks > 2 * max(settings.pilot, start):
-        rounds.insert(0, rounds[0] / 4)
+        rounds.insert(0, rounds[0] / _SMALL_ROUNDS)
     return Batch(end, rounds)
 
 
@@ -183,7 +197,8 @@ def _growth(progress: Progress, goal: Goal, settings: Settings) -> tuple[float, 
         settings.aim * float(np.mean(short)), min(lacking, _EARLY_GROWTH), settings.least_growth
     )
     most = max(
-        settings.growth, settings.leap * (progress.batch_start < 1.3 * settings.first_batch_cap)
+        settings.growth,
+        settings.leap * (progress.batch_start < _STRETCH * settings.first_batch_cap),
     )
     return min(aimed, most), aimed < most
 
@@ -266,11 +281,13 @@ class Tolerance(Budget):
             end = max(growth * start, start + settings.pilot)
         if later < 1000:
             end = max(end, limit / _HURRIED_GROWTH ** max(math.floor(later), 0))
-        if limit < 1.3 * end:
+        if limit < _STRETCH * end:
             return _for_budget(start, limit, min(requests, 2 + _ROUNDS if first else 3), settings)
         if first:
             pilot = min(settings.pilot / (1 - FOLLOW_UP_SHARE) / end, 1 / 3)
-            return Batch(end, [pilot if settings.first_batch_cap else max(pilot, 0.1), 1.0], aimed)
+            return Batch(
+                end, [pilot if settings.sized_to_tolerance else max(pilot, 0.1), 1.0], aimed
+            )
         # A round values a given scenario only once, so it cannot both screen widely and go deep.
         return Batch(end, [_SCREENING, 1.0] if finite and math.isinf(requests) else [1.0], aimed)
 
@@ -364,7 +381,9 @@ def next_slot(progress: Progress, aim: Aim, settings: Settings, *, finite: bool)
     batch = aim.batch(progress, limit, requests, settings, finite)
     looks = (1 - FOLLOW_UP_SHARE) * (batch.end - start)
     ahead = [
-        looks * each for each in batch.rounds[progress.rounds :] if looks * each > 1.1 * looked
+        looks * each
+        for each in batch.rounds[progress.rounds :]
+        if looks * each > _LEAST_ROUND * looked
     ]
     follows_up = bool(looked) and not ahead
     size = min(max(batch.end - spent, looked / 2) if follows_up else ahead[0] - looked, left)

@@ -25,6 +25,8 @@ _BLOCKS_A_TASK = 8
 #: A stratified pool is this many independent ones. Their variance is doubled, which makes it an
 #: upper bound at about 90%.
 _REPLICATES = 16
+#: The most numbers in a block of scenarios, which bounds a thread's memory.
+_BLOCK_NUMBERS = 2**19
 
 
 class Drawer(Protocol):
@@ -140,7 +142,7 @@ class Sampled:
     ) -> None:
         self._run, self._key, self.width, self._stratified = run, key, width, stratified
         self.titles, self._shape = titles, shape
-        self._block = max(min(_BLOCK, 2**19 // max(width, 1)), 1)
+        self._block = max(min(_BLOCK, _BLOCK_NUMBERS // max(width, 1)), 1)
         #: The ids and scenarios of the picks, by their request's number.
         self._held: dict[int, tuple[Indices, Any]] = {}
 
