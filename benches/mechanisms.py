@@ -30,6 +30,7 @@ OF_INFERENCE = {
     "balance": mock.patch.object(level, "supported", lambda pool, *_: pool),
     "trimming": mock.patch.object(level, "trimmed", lambda chances, _: chances),
     "doubt": mock.patch.object(errors, "doubted_variance", _nothing),
+    "near misses": mock.patch.object(errors, "near_miss_variance", _nothing),
     "strays": mock.patch.object(working, "STRAY", np.inf),
     "first looks as a control": mock.patch.object(correction.Correction, "beta", np.zeros((2, 1))),
     "damping": mock.patch.object(correction, "damping_weights", return_value=np.ones((2, 1))),

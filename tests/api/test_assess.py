@@ -14,6 +14,7 @@ from judges import assert_covers, assert_holds, half_widths
 from mlsa_rs._inference import agreement, finished
 from mlsa_rs._inference.sample import Looks
 from nested import nested_run, own_pair, weighted_pair
+from pitfalls import PITFALLS
 from shaped import DISGUISED, SMOOTH
 
 RNG = np.random.default_rng(23)
@@ -41,6 +42,14 @@ def test_intervals_hold_and_the_figures_beat_the_sorted_means(case, count, paths
         theirs.append(own_pair(run.means, case.alpha) - truth)
     assert_covers(held)
     assert np.linalg.norm(ours) < most * np.linalg.norm(theirs)
+
+
+def test_a_loss_of_a_few_hidden_values_is_covered():
+    runs = [PITFALLS["catastrophes, 10 paths"](seed) for seed in range(200, 230)]
+    intervals = [result.confidence_interval().var for result, _ in runs]
+    assert_covers(
+        [it.low <= truth[0] <= it.high] for it, (_, truth) in zip(intervals, runs, strict=True)
+    )
 
 
 def test_the_nested_error_is_the_sorted_figure_less_the_true_one(tmp_path):

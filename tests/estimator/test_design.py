@@ -13,6 +13,13 @@ def test_water_filling_spends_the_budget_under_the_ceiling():
     assert chances == pytest.approx([0.2, 0.4, 1])
 
 
+def test_unusual_goes_by_probability_and_not_by_rows():
+    rows = np.random.default_rng(0).normal(3, 1, (5000, 1))
+    chances = source.unusual_chances(rows, 100, np.exp(-3 * rows[:, 0]))
+    assert chances[np.abs(rows[:, 0] - 3) < 0.5].sum() > 20
+    assert not source.unusual_chances(rows, 100)[np.abs(rows[:, 0] - 3) < 0.5].any()
+
+
 def test_a_systematic_sample_has_its_inclusion_probabilities():
     chances, rng = np.array([0.1, 1, 0.5, 0.4]), np.random.default_rng(5)
     picks = [source.systematic(chances, np.arange(4)[::-1], rng) for _ in range(4000)]

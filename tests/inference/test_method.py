@@ -230,6 +230,7 @@ def _with_one(found, loss, paths, chance):
     wanted = (second.paths > 0) if paths == "second" else (second.paths == 0)
     at = np.argmin(np.abs(found.proxy_value - (PAIR[0] if paths == "second" else 0)) + 99 * ~wanted)
     getattr(sample, paths).mean[at] = loss
+    sample.first.squares[at] = 0
     sample.follow_up_chance[at] = chance
     return dataclasses.replace(found)
 
@@ -248,6 +249,13 @@ def test_9_a_first_look_that_is_nearly_a_stray_widens_the_interval():
     found = _with_one(sound, 4.3, "first", 0.25)
     assert not found.correction.first_strays.any()
     assert answer.estimate_of(found).uncertainty.half_widths(0.95)[1] > 1.3 * plain
+
+
+def test_9_a_stray_just_below_the_var_widens_the_interval():
+    plain = answer.estimate_of(evidence(exact)).uncertainty.half_widths(0.95)
+    found = _with_one(evidence(exact), PAIR[0] - 0.5, "first", 0.25)
+    assert found.correction.strays.any()
+    assert (answer.estimate_of(found).uncertainty.half_widths(0.95) > 1.15 * plain).all()
 
 
 def test_8_the_curved_part_counts_in_full_once_it_is_measured_well():

@@ -317,7 +317,7 @@ class Plain:
         fine, z = Blurred(self, self.h).solved(lam), ndtri((1 + level) / 2)
         noise, expected = fine.variances(lam)
         squares = self.squares(fine.effects)
-        of_chance = np.maximum(squares.sum(axis=1), expected) + fine.doubted()
+        of_chance = np.maximum(squares.sum(axis=1), expected) + fine.doubted() + fine.near_misses()
         pool = self.order_variance(fine.f, lam) if self.sample.mass.any() else self.pool_variance()
         biases = self.biases(fine, lam)
         damped = (1 - lam[:, 0]) * np.abs(self.changes(0.0)).max(axis=0)
@@ -453,6 +453,15 @@ class Blurred:
         return (plain.picks.w * more / self.gains) ** 2 @ (
             chance * ~plain.followed * ~plain.first_stray
         )
+
+    def near_misses(self):
+        """The last term of (9)."""
+        plain, picks = self.plain, self.plain.picks
+        m = np.where(plain.followed, picks.second.m, picks.first.m)
+        gap, spread = m - self.shift - self.x, np.maximum(m - picks.P, 0) / 2
+        more = np.maximum(ndtr(gap / np.hypot(self.h, spread)) - ndtr(gap / self.h), 0)
+        total = np.sum(plain.stray * (1 - picks.pi) * picks.w**2 * more)
+        return total * np.array([1 / self.gains[0, 0], plain.d / self.tail]) ** 2
 
     def count(self):
         """The effective number of follow-ups near x."""

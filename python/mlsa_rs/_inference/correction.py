@@ -69,7 +69,7 @@ class Correction:
         return self.model.strays(self.units.proxy_value, self.units.first)
 
     @cached_property
-    def _strays(self) -> Mask:
+    def strays(self) -> Mask:
         """The units whose first look or follow-up is a stray."""
         strays = self.first_strays.copy()
         rows = self.units.followed
@@ -155,7 +155,7 @@ class Correction:
         linear[1][:, rows] = units.follow_up_weight * (1 - self.beta) * second_step
         curved[0] = units.weight * (seen - base.values - first_step)
         curved[1][:, rows] = units.follow_up_weight * (deep - seen[:, rows] - second_step)
-        return linear + np.where(self._strays, curved, 0), np.where(self._strays, 0, curved)
+        return linear + np.where(self.strays, curved, 0), np.where(self.strays, 0, curved)
 
     def terms(self, shift: float) -> Array:
         """The terms of the surplus (equation 7), in the shape of the `parts`."""

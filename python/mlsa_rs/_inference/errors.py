@@ -18,6 +18,8 @@ _CHANCE = 2.0
 #: The blur's bias over what doubling the bandwidth changes. At a kink, the VaR's bias grows a
 #: little more slowly than the bandwidth, and the ES's as its square.
 _DOUBLED = np.array([1.25, 0.5])
+#: The residuals near a stray scatter about its own by this share of it.
+_NEIGHBOURS = 0.5
 
 
 class ErrorTerm(NamedTuple):
@@ -75,14 +77,32 @@ def doubted_variance(evidence: LevelSample) -> Array:
 
     A first look may hint at that, without being a stray.
     """
-    correction, (chances, centres, variances) = evidence.correction, evidence.doubts
+    correction = evidence.correction
+    chances, centres, variances = evidence.doubts
     units, kernel, shift = correction.units, correction.kernel, correction.var_shift
-    wrong = kernel.terms(centres - shift, kernel.bandwidth**2 + variances).values
-    right = kernel.terms(
-        correction.forecast(shift), kernel.bandwidth**2 + correction.forecast_var
-    ).values
+    square = kernel.bandwidth**2
+    wrong = kernel.terms(centres - shift, square + variances).values
+    right = kernel.terms(correction.forecast(shift), square + correction.forecast_var).values
     effects = units.weight * np.maximum(wrong - right, 0) / correction.gains
     return np.asarray(effects**2 @ (chances * (units.second.paths == 0) * ~correction.first_strays))
+
+
+def near_miss_variance(evidence: LevelSample) -> Array:
+    """A stray below the VaR shows a region that the proxy misses, and that may reach the tail.
+
+    Another pick there could as well have had a larger residual, and been an ordinary tail loss.
+    """
+    correction = evidence.correction
+    units, kernel = correction.units, correction.kernel
+    means = np.where(units.second.paths > 0, units.second.mean, units.first.mean)
+    spreads = _NEIGHBOURS * np.maximum(means - units.proxy_value, 0) * correction.strays
+    own, near = (
+        kernel.terms(means - correction.var_shift, kernel.bandwidth**2 + it**2).values[0]
+        for it in (0.0, spreads)
+    )
+    effects = np.array([1 / correction.gains[0, 0], evidence.model.scale / kernel.gains[1]])
+    squares = (units.weight**2 * units.unsampled) @ np.maximum(near - own, 0)
+    return np.asarray(effects**2 * squares)
 
 
 def sampling_error(evidence: LevelSample) -> ErrorTerm:
@@ -92,7 +112,8 @@ def sampling_error(evidence: LevelSample) -> ErrorTerm:
     """
     correction = evidence.correction
     seen = (evidence.effects**2).sum(axis=1)
-    of_chance = np.maximum(seen, expected_variance(correction)) + doubted_variance(evidence)
+    of_chance = np.maximum(seen, expected_variance(correction))
+    of_chance += doubted_variance(evidence) + near_miss_variance(evidence)
     return ErrorTerm.of(variance=sure_variance(correction) + of_chance)
 
 

@@ -58,6 +58,8 @@ _NEAR_TAILS = 6
 _LEAST_NEAR = 5
 #: A feature of more than so many standard errors of a mean shows in the means themselves.
 _HIDDEN = 4
+#: EM finds part of a hidden step, and leaves up to this share of it.
+_UNRESOLVED = 0.5
 
 
 def mixture_risk(centres: Array, sds: Array, masses: Array, tail: float, cut: float) -> Array:
@@ -262,11 +264,22 @@ def rough_bias(run: Finished) -> ErrorTerm:
     return ErrorTerm.of(bias=np.minimum(bias, run.hidden))
 
 
+def _unresolved_step(run: Finished) -> float:
+    """As far as the loss is all misfit, it may take a few values that the noise hides.
+
+    No sample rules that out. The proxy's own spread smooths such steps away.
+    """
+    step = min(run.hidden, 2 * run.model.misfit_sd) + FINEST
+    smoothing = math.exp(-((2 * math.pi / step) ** 2) * run.pool.variance / 2)
+    return _UNRESOLVED * step * smoothing
+
+
 def steps_bias(run: Finished) -> ErrorTerm:
     """The largest rounding error, for steps that the noise hides."""
     looks = run.sample.first
-    step = rough.step_of(run.proxy_value, looks, looks, run.model, run.bandwidth)
-    return ErrorTerm.of(bias=rough.rounding(min(step, run.hidden), run.model.scale))
+    seen = rough.step_of(run.proxy_value, looks, looks, run.model, run.bandwidth)
+    step = max(min(seen, run.hidden), _unresolved_step(run))
+    return ErrorTerm.of(bias=rough.rounding(step, run.model.scale))
 
 
 TERMS: dict[str, Callable[[Finished], ErrorTerm]] = {

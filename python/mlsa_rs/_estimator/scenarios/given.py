@@ -16,8 +16,6 @@ from mlsa_rs._stats.law import Law
 from mlsa_rs._tables import batches
 from mlsa_rs._types import Array, Indices
 
-#: As a multiple of the intensity at which every scenario of equal weight is picked.
-_MOST_INTENSITY = 1e4
 #: A large set's law has so many bins for each factor e of the distance from the tail.
 _BINS = 200
 
@@ -79,10 +77,7 @@ class Given:
         rng = np.random.default_rng([self.seed, number, 1])
         masses = np.maximum(self.masses, 1e-300)
         wanted = intensity(self.proxy_values(proxy, left_out))
-        # An unusual scenario that is too light to move a figure needs no pick.
-        more = source.unusual_chances(self.factors, intensity.unusual) * np.minimum(
-            1 / masses, _MOST_INTENSITY * self.size
-        )
+        more = source.unusual_chances(self.factors, intensity.unusual, self.weights) * (1 / masses)
         wanted = np.minimum(wanted + more, 1 / masses)
         rows = rng.permutation(np.flatnonzero(rng.random(self.size) < wanted * self.masses))
         least = min(float(intensity.table.min()), self.size)

@@ -19,6 +19,9 @@ from mlsa_rs._types import Array, Indices
 
 #: A scenario is unusual if its leverage is above that of this share of them.
 _USUAL = 0.9
+#: An unusual scenario with less than one part in so many of the mean weight is picked less often,
+#: as it can hardly move a figure.
+_LIGHT = 1e4
 #: A column's first so many values show whether it may be a code.
 _GLANCE = 4 * MOST_CODES
 #: Leverages are worked out for so many numbers at a time, which bounds the memory.
@@ -161,11 +164,11 @@ def _rarity(column: Array) -> Array | None:
     return np.asarray(len(column) / np.bincount(places)[places] - len(values))
 
 
-def _leverages(factors: Array) -> Array:
+def _leverages(factors: Array, weights: Array | None) -> Array:
     gaps = np.clip(factors, -1e100, 1e100)
-    gaps -= gaps.mean(axis=0)
+    gaps -= np.average(gaps, 0, weights)
     np.square(gaps, out=gaps)
-    variances = gaps.mean(axis=0)
+    variances = np.average(gaps, 0, weights)
     precisions = np.divide(1, variances, np.zeros_like(variances), where=variances > 1e-200)
     kinds = 1 + np.count_nonzero(np.diff(np.sort(factors[:_GLANCE], axis=0), axis=0), axis=0)
     total = np.zeros(len(factors))
@@ -178,16 +181,24 @@ def _leverages(factors: Array) -> Array:
     return np.asarray(total + gaps @ precisions)
 
 
-def unusual_chances(factors: Array, count: float) -> Array:
-    """Each scenario's chance of being among `count` picks of unusual ones."""
+def unusual_chances(factors: Array, count: float, weights: Array | None = None) -> Array:
+    """Each scenario's chance of being among `count` picks of unusual ones.
+
+    With `weights`, what is usual goes by probability, and not by the number of rows.
+    """
     if not count or not factors.size:
         return np.zeros(len(factors))
     step = max(_NUMBERS // len(factors), 1)
     columns = (factors[:, at : at + step] for at in range(0, factors.shape[1], step))
-    leverages = np.sum([_leverages(some) for some in columns], axis=0)
-    usual = np.quantile(leverages, _USUAL)
-    rows = np.flatnonzero(leverages > usual + 1e-9 * abs(usual))
+    leverages = np.sum([_leverages(some, weights) for some in columns], axis=0)
+    if weights is None:
+        usual, heft = np.quantile(leverages, _USUAL), np.ones(len(factors))
+    else:
+        usual = Law.of_points(leverages, weights).quantile(1 - _USUAL)
+        heft = np.minimum(_LIGHT * weights / weights.mean(), 1)
+    rows = np.flatnonzero((leverages > usual + 1e-9 * abs(usual)) & (heft > 0))
     chances = np.zeros(len(factors))
     if len(rows):
-        chances[rows] = water_fill(leverages[rows] - usual, np.ones(len(rows)), count, 1.0)
+        excess = (leverages[rows] - usual) * heft[rows]
+        chances[rows] = water_fill(excess, np.ones(len(rows)), count, 1.0)
     return chances
