@@ -4,10 +4,13 @@ Every name in quotes here is part of the format. Our classes may change, as long
 still be made from them and turned back.
 """
 
+import dataclasses
 import math
 from collections.abc import Callable
 from operator import attrgetter
 from typing import Any
+
+import numpy as np
 
 from mlsa_rs._calls.outcome import Inheritance
 from mlsa_rs._estimator.design.goal import Goal
@@ -25,7 +28,7 @@ from mlsa_rs._proxy.proxy import Axes
 from mlsa_rs._runtime.checkpoint import Journal, Schema
 from mlsa_rs._runtime.session import Session
 from mlsa_rs._stats.intervals import Check, Uncertainty
-from mlsa_rs._types import Json
+from mlsa_rs._types import Array, Indices, Json
 
 #: A checkpoint of `estimate` has this in its call. A job's lines and seeds derive from it.
 ESTIMATOR = "proxy first 1"
@@ -237,17 +240,53 @@ def _upgraded(content: Json, version: int) -> Json:
 SCHEMA = Schema(4, _record_of, _object_of, _upgraded)
 
 
+def _adopted(
+    state: State, request: Request | None, source: Source, width: int
+) -> tuple[State, Request | None]:
+    """The same with today's factors, of which a scenario has `width`. A release may read others."""
+    drawn = state.sample.drawn_by_round if state.sample else {}
+    drawn |= {request.number: request.drawn} if request else {}
+
+    def fresh(ids: Indices, stored: Array) -> Array | None:
+        if not len(ids) or (stored.shape[1] == width and not source.size):
+            return None
+        distinct, places = np.unique(ids, return_inverse=True)
+        factors = source.factors_at(distinct, drawn)[places]
+        same = factors.shape == stored.shape and np.allclose(factors, stored, 1e-9, 0)
+        return None if same else factors
+
+    if (sample := state.sample) and (factors := fresh(sample.ids, sample.factors)) is not None:
+        axes = Axes.of(factors[sample.round == sample.round.min()])
+        state = state.but(sample=dataclasses.replace(sample, factors=factors), axes=axes)
+    if request and (picked := request.picked):
+        factors = fresh(picked.ids, picked.factors)
+        request = (
+            request if factors is None else request.but(picked=picked._replace(factors=factors))
+        )
+    return state, request
+
+
 def inherited_run(session: Session, goal: Goal, scenarios: Source, width: int) -> Inheritance:
-    """Finish the upgrade of a run on scenarios of `width` factors, and give what it brings."""
-    if _EARLIER not in session.journal.entries:
+    """Take up a stored run on scenarios of `width` factors, and give what else it brings."""
+    entries = session.journal.entries
+    if "estimate" in entries:
+        state, request, outputs = entries["estimate"]
+        entries["estimate"] = *_adopted(state, request, scenarios, width), outputs
+    if "fork" in entries:
+        tolerance, state = entries["fork"]
+        entries["fork"] = tolerance, _adopted(state, None, scenarios, width)[0]
+    if _EARLIER not in entries:
         return Inheritance()
     from mlsa_rs._legacy import resume
 
-    return resume.run(session, goal, scenarios, width)
+    return resume.run(session, goal, scenarios)
 
 
 def inherited_job(journal: Journal, scenarios: Given) -> Inheritance:
     """The same for a job."""
+    if ledger := journal.entries.get("job"):
+        adopted = _adopted(ledger["state"], ledger["request"], scenarios, scenarios.width)
+        ledger["state"], ledger["request"] = adopted
     if _EARLIER not in journal.entries:
         return Inheritance()
     from mlsa_rs._legacy import resume

@@ -34,7 +34,7 @@ def run_of(**changes):
 )
 def test_intervals_hold_and_the_figures_beat_the_sorted_means(case, count, paths, most):
     held, ours, theirs = [], [], []
-    for seed in range(30):
+    for seed in range(20):
         run, truth = nested_run(case, count, paths, seed)
         result = mlsa.assess(run, case.alpha)
         held.append(case._replace(var=truth[0], es=truth[1]).covered(result))

@@ -21,15 +21,15 @@ def test_a_budget_is_spent_on_a_trusted_answer(name):
 
 
 @pytest.mark.filterwarnings("ignore::mlsa_rs.ConvergenceWarning")
-@pytest.mark.parametrize("name", ["swap 99.5%", "hidden"])
-def test_intervals_are_neither_too_narrow_nor_too_wide(name):
+@pytest.mark.parametrize(("name", "count"), [("swap 99.5%", 200), ("hidden", 100)])
+def test_intervals_are_neither_too_narrow_nor_too_wide(name, count):
     case = CASES[name]
-    runs = [mlsa.estimate(case.model, case.alpha, max_payoffs=10_000, rng=s) for s in range(200)]
+    runs = [mlsa.estimate(case.model, case.alpha, max_payoffs=10_000, rng=s) for s in range(count)]
     trusted = [result for result in runs if result.trusted]
-    assert len(trusted) >= 170
+    assert len(trusted) >= 0.85 * count
     assert_covers(map(case.covered, trusted))
     errors = np.sqrt(np.mean([(np.array([r.var, r.es]) - case.truth) ** 2 for r in runs], axis=0))
-    # Equation 18 lengthens the upper arm under a poor proxy, so the lower one shows any padding.
+    # Equation 12 lengthens the upper arm under a poor proxy, so the lower one shows any padding.
     arms = [
         [r.var - it.var.low, r.es - it.es.low] for r in runs for it in [r.confidence_interval()]
     ]

@@ -14,7 +14,7 @@ import mlsa_rs as mlsa
 from cases import noisy, normal_pair
 from judges import assert_covers, assert_holds, half_widths
 from mlsa_rs._cli import main
-from mlsa_rs._estimator.design.schedule import Budget
+from mlsa_rs._estimator.design.schedule import Tolerance
 from mlsa_rs._inference import pairs
 from nested import own_pair, weighted_pair
 
@@ -108,7 +108,7 @@ def test_levels_weights_frames_and_the_report(tmp_path):
 
 
 def test_a_tolerance_is_met_by_each_also_when_memory_is_full(monkeypatch):
-    monkeypatch.setattr(Budget, "most_picks", 4000)
+    monkeypatch.setattr(Tolerance, "most_picks", 4000)
     found = mlsa.compare(models(SLOPES), 0.98, rtol=0.015, rng=1)
     picks = sum(level.samples for level in found["today"].levels)
     assert len(found["today"].valuations) < picks / 2, "most picks were let go"

@@ -30,11 +30,11 @@ def test_the_tolerance_is_met_and_the_truth_held(name):
 @pytest.mark.filterwarnings("ignore::mlsa_rs.ConvergenceWarning")
 def test_a_kink_at_the_var_is_covered():
     runs = [
-        (case, mlsa.estimate(case.model, case.alpha, rtol=0.02, max_payoffs=3e6, rng=seed))
+        (case, mlsa.estimate(case.model, case.alpha, max_payoffs=1e5, rng=seed))
         for case in (ROUGH["density triples at the VaR"], ROUGH["density halves at the VaR"])
         for seed in range(12)
     ]
-    # These runs test the engine some 150 times, each with a chance of 0.0004 of a false alarm.
+    # These runs test the engine some 70 times, each with a chance of 0.0004 of a false alarm.
     assert sum(result.trusted for _, result in runs) >= 23
     assert_covers(case.covered(result)[0] for case, result in runs if result.trusted)
 

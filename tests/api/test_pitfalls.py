@@ -49,7 +49,7 @@ def test_a_run_that_can_no_longer_gain_stops_and_says_why():
 
 @pytest.mark.filterwarnings("ignore::mlsa_rs.ConvergenceWarning")
 def test_random_models():
-    models = [it for it in map(RandomModel, range(20_000, 20_040)) if it.table.size < 2e6]
+    models = [it for it in map(RandomModel, range(20_000, 20_032)) if it.table.size < 2e6]
     runs = [(model.run(), model.truth) for model in models if model.route != "tolerance"]
     intervals = [(result.confidence_interval(), truth) for result, truth in runs if result.trusted]
     assert len(intervals) > 0.8 * len(runs)

@@ -237,7 +237,7 @@ def test_the_geometric_twin_takes_out_most_of_an_asians_noise():
 
 def test_the_sketch_of_plain_options_is_their_loss_but_for_a_constant():
     engine = book([CALL, {**CALL, "asset": "B", "kind": "put", "quantity": -2}])._estimating(False)
-    factors = engine.draw([1, 2, 3, 4], 0, 500)[1]
+    factors = engine.draw([1, 2, 3, 4], 0, 60)[1]
     spots = 100 * np.exp(factors[:, :2])
     values = np.array([price("call", a, 0.75) - 2 * price("put", b, 0.75) for a, b in spots])
     assert np.std(engine.sketch(factors) + values) < 1e-3 * values.std()

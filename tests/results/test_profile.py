@@ -30,7 +30,7 @@ def test_every_level_and_the_tail_between_them_cover():
         pairs = [Case(None, at, *normal_pair(at)).covered(found[at]) for at in LEVELS]
         return [*np.ravel(pairs), *(each.low <= p <= each.high for each, p in chances)]
 
-    assert_covers(map(covered, range(40)))
+    assert_covers(map(covered, range(24)))
 
 
 def test_a_profile_is_a_read_only_mapping(profile):

@@ -1,8 +1,8 @@
 import errno
 import json
+import multiprocessing
 import os
 import random
-import subprocess
 import sys
 import threading
 import time
@@ -14,6 +14,7 @@ import pandas as pd
 import pytest
 
 import mlsa_rs as mlsa
+import victim
 from calls import CALLS, PLAN, SWAP, digest
 from cases import noisy, normals
 
@@ -35,21 +36,18 @@ def test_a_call_interrupted_again_and_again_ends_the_same(name, path, units):
 
 
 def test_sigkill_at_twenty_random_moments(path):
-    arguments = "mlsa.models.BachelierSwap(), 0.85, rtol=0.002, rng=1"
-    # Saving after every batch makes it likely that some kills land in the middle of a save.
-    code = f"""
-import mlsa_rs as mlsa
-from mlsa_rs._runtime import checkpoint
-checkpoint._SAVE_EVERY, checkpoint._SAVING_SHARE = 0, 1
-print(flush=True)
-mlsa.estimate({arguments}, checkpoint={str(path)!r})
-"""
+    # A server that has imported the package starts each child at once.
+    context = multiprocessing.get_context("spawn" if sys.platform == "win32" else "forkserver")
+    context.set_forkserver_preload(["mlsa_rs", "victim"])
     moments, sizes = random.Random(0), set()
     for _ in range(20):
-        with subprocess.Popen([sys.executable, "-c", code], stdout=subprocess.PIPE) as child:
-            child.stdout.readline()
-            time.sleep(moments.uniform(0, 0.3))
-            child.kill()
+        ours, theirs = context.Pipe()
+        child = context.Process(target=victim.run, args=(path, theirs))
+        child.start()
+        ours.recv()
+        time.sleep(moments.uniform(0, 0.3))
+        child.kill()
+        child.join()
         sizes.add(path.stat().st_size if path.exists() else 0)
     assert len(sizes) > 1
     resumed = mlsa.estimate(SWAP, 0.85, rtol=0.002, rng=1, checkpoint=path)
@@ -57,20 +55,21 @@ mlsa.estimate({arguments}, checkpoint={str(path)!r})
 
 
 @pytest.mark.parametrize(
-    ("name", "first", "more", "most"),
+    ("name", "first", "more", "kept"),
     [
         # A built-in model's run is sized for its tolerance after the first batch.
-        ("estimate swap", {"rtol": 0.002}, {"rtol": 0.0015}, 1.0),
-        ("estimate given", {}, {"rtol": 0.02}, 0.8),
+        ("estimate swap", {"rtol": 0.002}, {"rtol": 0.0015}, 0),
+        # Any other run keeps the 120,000 payoffs or more that come before it may stop.
+        ("estimate given", {}, {"rtol": 0.02}, 120_000),
     ],
 )
-def test_a_tighter_tolerance_builds_on_the_work(name, first, more, most, path, units):
+def test_a_tighter_tolerance_builds_on_the_work(name, first, more, kept, path, units):
     fresh = CALLS[name](rng=1, **more)
     whole = units.payoffs
     CALLS[name](rng=1, checkpoint=path, **first)
     units.payoffs = 0
     resumed = CALLS[name](checkpoint=path, **more)
-    assert units.payoffs < most * whole
+    assert units.payoffs < whole - kept
     assert (resumed.seed, resumed.var, resumed.es) == (1, fresh.var, fresh.es)
 
 

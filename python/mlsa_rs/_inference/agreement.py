@@ -1,4 +1,8 @@
-"""Tests across valuations: that a round agrees with the first, and that no paths are shared."""
+"""Tests across valuations: that a round agrees with the first, and that no paths are shared.
+
+A round values some scenarios of the first round again, with as many paths. The new mean and the
+two old ones are then exchangeable, whatever the law of the payoffs, so that test is exact.
+"""
 
 import math
 from typing import Any, NamedTuple

@@ -46,7 +46,7 @@ class Correction:
     model: Working
     kernel: Kernel
     units: Units
-    #: The weight of the curved parts, as a column (see `damping`).
+    #: The weight of the curved parts, as a column (see `damping_weights`).
     damping: Array | float = 1.0
     #: The first looks' weight in the linear parts, if it is not to come from these units.
     given_beta: Array | None = None

@@ -1,7 +1,8 @@
 """What the sample says at one risk level, once its weights are balanced.
 
-The last proxy is fitted after the picks and the follow-ups were chosen. So the picks must be shown
-to stand for the pool (equation 4), and the follow-ups for the picks.
+The last proxy is fitted after the picks and the follow-ups were chosen. It may put a tail where
+there is no pick, and nothing would correct that. So the picks must be shown to stand for the pool
+(equation 4), and the follow-ups for the picks.
 """
 
 import dataclasses

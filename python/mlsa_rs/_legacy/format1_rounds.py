@@ -3,6 +3,9 @@
 Such a file holds no result, only the sums of the estimator that wrote it: a ladder of inner draws
 at a fixed threshold for sampled scenarios, and a race for given ones. We turn those sums into that
 estimator's answer. Nothing is drawn, and the constants are part of the format.
+
+A jump in the density or in the inner noise biases the VaR by a multiple of the resolution. The
+density on the two sides of the VaR shows that, and `kink_room` allows for it.
 """
 
 import itertools

@@ -100,7 +100,9 @@ def _balance(picks: Any, precisions: Array) -> Array:
 
 def level_of(state: Any, at: int, tail: float) -> Level:
     picks, stages, square = state.picks, state.stages, state.belief.scatter
-    law = Law(**vars(state.belief.law))
+    old = state.belief.law
+    grain = getattr(old, "grain", 0.0)
+    law = Law(old.values, old.masses, old.variances, old.count, scenario_mass=grain)
     scatter = math.sqrt(square)
     count = len(stages)
     # A given set's VaR is one scenario's loss, cut in its middle.

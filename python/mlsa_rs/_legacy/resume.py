@@ -1,6 +1,5 @@
 """What an old checkpoint leaves to be done once the call's own scenarios and goal are known."""
 
-import dataclasses
 import math
 from functools import partial
 
@@ -8,21 +7,18 @@ import numpy as np
 
 from mlsa_rs._calls.outcome import Inheritance, Outcome
 from mlsa_rs._estimator.design.goal import Goal
-from mlsa_rs._estimator.design.request import Request
 from mlsa_rs._estimator.scenarios.given import Given
 from mlsa_rs._estimator.scenarios.source import Source
-from mlsa_rs._estimator.state import State
 from mlsa_rs._inference.answer import Answer, Estimate
 from mlsa_rs._legacy import LADDER, RELEASED, format1_given, format1_sampled, format2_figures
 from mlsa_rs._legacy.format1_rounds import Call, Reading
-from mlsa_rs._proxy.proxy import Axes
 from mlsa_rs._report.records import Trace
 from mlsa_rs._report.text import plain
 from mlsa_rs._results.result import Result
 from mlsa_rs._runtime.session import Session
 from mlsa_rs._stats.intervals import StoredUncertainty, Uncertainty, Value
 from mlsa_rs._tables import batches
-from mlsa_rs._types import Array, Indices, Json
+from mlsa_rs._types import Json
 
 #: The variance of the VaR, times the payoffs, over one payoff's: what `estimate` usually reaches.
 _INEFFICIENCY = 4.0
@@ -77,40 +73,8 @@ def _result(earlier: Reading, outcome: Outcome) -> Result:
     )
 
 
-def _adopted(
-    state: State, request: Request | None, source: Source, width: int
-) -> tuple[State, Request | None]:
-    """The same with today's factors, of which a scenario has `width`. A release may read others."""
-    drawn = state.sample.drawn_by_round if state.sample else {}
-    drawn |= {request.number: request.drawn} if request else {}
-
-    def fresh(ids: Indices, stored: Array) -> Array | None:
-        if not len(ids) or (stored.shape[1] == width and not source.size):
-            return None
-        distinct, places = np.unique(ids, return_inverse=True)
-        factors = source.factors_at(distinct, drawn)[places]
-        same = factors.shape == stored.shape and np.allclose(factors, stored, 1e-9, 0)
-        return None if same else factors
-
-    if (sample := state.sample) and (factors := fresh(sample.ids, sample.factors)) is not None:
-        axes = Axes.of(factors[sample.round == sample.round.min()])
-        state = state.but(sample=dataclasses.replace(sample, factors=factors), axes=axes)
-    if request and (picked := request.picked):
-        factors = fresh(picked.ids, picked.factors)
-        request = (
-            request if factors is None else request.but(picked=picked._replace(factors=factors))
-        )
-    return state, request
-
-
-def run(session: Session, goal: Goal, scenarios: Source, width: int) -> Inheritance:
+def run(session: Session, goal: Goal, scenarios: Source) -> Inheritance:
     entries = session.journal.entries
-    if "estimate" in entries:
-        state, request, outputs = entries["estimate"]
-        entries["estimate"] = *_adopted(state, request, scenarios, width), outputs
-    if "fork" in entries:
-        tolerance, state = entries["fork"]
-        entries["fork"] = tolerance, _adopted(state, None, scenarios, width)[0]
     if LADDER not in entries:
         return Inheritance()
     earlier = _ladder(session, goal, scenarios)
@@ -134,9 +98,6 @@ def _as_version_1(entries: Json, given: Given, outcome: Outcome, document: Json)
 
 
 def job(entries: Json, given: Given) -> Inheritance:
-    if ledger := entries.get("job"):
-        adopted = _adopted(ledger["state"], ledger["request"], given, given.width)
-        ledger["state"], ledger["request"] = adopted
     return Inheritance(
         amend=partial(_as_version_1, entries, given) if RELEASED in entries else None
     )

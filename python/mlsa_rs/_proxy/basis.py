@@ -1,4 +1,8 @@
-"""The functions that a proxy is made of, and the axes that they read."""
+"""The functions that a proxy is made of, and the axes that they read.
+
+An axis is a standardised factor, or a node that derives from others. A shape is a function of one
+axis, a product multiplies shapes, and a term adds products.
+"""
 
 import itertools
 from collections.abc import Sequence

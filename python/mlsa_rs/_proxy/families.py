@@ -1,6 +1,9 @@
 """The further terms that a fit is offered. It takes only those that raise its evidence.
 
 They come from the scenarios' structure, from the fit's own directions, or from its residuals.
+
+A candidate from the residuals is scored by its squared t statistic. Its variance is the larger of
+what the model and the residuals themselves say, so that one outlier cannot buy a term.
 """
 
 import functools

@@ -1,4 +1,8 @@
-"""The scenarios' own structure: codes, paths and like columns, and the axes that they suggest."""
+"""The scenarios' own structure: codes, paths and like columns, and the axes that they suggest.
+
+It is read from a plain sample, with no loss. It is only offered to the fit, so a wrong guess costs
+little.
+"""
 
 import itertools
 import math

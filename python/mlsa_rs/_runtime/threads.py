@@ -1,4 +1,7 @@
-"""The call's own threads: how many, how they run work, and how BLAS is kept out of their way."""
+"""The call's own threads: how many, how they run work, and how BLAS is kept out of their way.
+
+BLAS's threads would compete with the workers, and their number can change the last bit of a sum.
+"""
 
 import concurrent.futures as futures
 import math

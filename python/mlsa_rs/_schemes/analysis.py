@@ -1,4 +1,9 @@
-"""The covariance and the bias of a run of a scheme, from the state that its recursion leaves."""
+"""The covariance and the bias of a run of a scheme, from the state that its recursion leaves.
+
+Linearised, an iterate's error follows e[n+1] = (1 - pull * gamma[n+1]) e[n] + gamma[n+1] noise.
+So the last iterate and the average are weighted sums of the noise. The weights are worked out on
+short blocks of steps, with gamma constant in each, so that time and memory do not grow with n.
+"""
 
 import math
 from dataclasses import dataclass

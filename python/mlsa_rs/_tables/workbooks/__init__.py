@@ -1,4 +1,8 @@
-"""Finds the tables in a workbook. Each cell is read as a person sees it."""
+"""Finds the tables in a workbook. Each cell is read as a person sees it.
+
+For Excel 2007 and later, Calamine gives the values, and a scan of each sheet gives the rest.
+Calamine holds a sheet as one block, so cells far from the table are taken out of it first.
+"""
 
 import io
 import posixpath
