@@ -59,7 +59,7 @@ _LEAST_NEAR = 5
 #: A feature of more than so many standard errors of a mean shows in the means themselves.
 _HIDDEN = 4
 #: EM finds part of a hidden step, and leaves up to this share of it.
-_UNRESOLVED = 0.5
+_UNRESOLVED = 0.4
 
 
 def mixture_risk(centres: Array, sds: Array, masses: Array, tail: float, cut: float) -> Array:
@@ -269,7 +269,9 @@ def _unresolved_step(run: Finished) -> float:
 
     No sample rules that out. The proxy's own spread smooths such steps away.
     """
-    step = min(run.hidden, 2 * run.model.misfit_sd) + FINEST
+    # With a flat proxy, only the loss itself tells how large the noise is at the VaR.
+    noise_var = float(run.residuals.noise(run.var_es[0, 0]) / np.mean(run.sample.first.paths))
+    step = min(_HIDDEN * math.sqrt(noise_var), 2 * run.model.misfit_sd) + FINEST
     smoothing = math.exp(-((2 * math.pi / step) ** 2) * run.pool.variance / 2)
     return _UNRESOLVED * step * smoothing
 
