@@ -36,7 +36,8 @@ OF_INFERENCE = {
     "damping": mock.patch.object(correction, "damping_weights", return_value=np.ones((2, 1))),
     "variance floor": mock.patch.object(errors, "expected_variance", _nothing),
     "skew": mock.patch.object(answer, "skewness", _nothing),
-    **{name: _without_term(name) for name in ("pool", "unseen", "misfit", "blur", "steps")},
+    **{name: _without_term(name) for name in ("pool", "unseen", "misfit", "blur")},
+    "steps": mock.patch.object(rough, "step_of", lambda *_: 0.0),
     **{name: mock.patch.object(rough, name, _nothing) for name in ("kink", "jump", "cap")},
 }
 OF_THE_DESIGN = {

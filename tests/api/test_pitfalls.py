@@ -32,6 +32,13 @@ def test_one_request_is_not_staked_on_last_quarters_proxy(name):
     assert sum(result.trusted for result, _ in runs) >= 7
 
 
+def test_one_request_values_many_scenarios_that_the_old_proxy_calls_safe():
+    """So many meet a new tail of a fifth of the old one's probability about twice."""
+    table = np.random.default_rng(0).standard_normal((20_000, 3))
+    job = mlsa.Job(table, 0.995, max_payoffs=1e5, max_rounds=1, proxy=table.sum(axis=1), rng=1)
+    assert (table[np.unique(job.ask().rows)].sum(axis=1) < 0).sum() > 1000
+
+
 def test_a_spike_does_not_keep_a_run_from_its_tolerance():
     for seed in (5, 19):
         result, truth = PITFALLS["spike, rtol 1%"](seed)
