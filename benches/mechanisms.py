@@ -37,7 +37,7 @@ OF_INFERENCE = {
     "variance floor": mock.patch.object(errors, "expected_variance", _nothing),
     "skew": mock.patch.object(answer, "skewness", _nothing),
     **{name: _without_term(name) for name in ("pool", "unseen", "misfit", "blur")},
-    "steps": mock.patch.object(rough, "step_of", lambda *_: 0.0),
+    "steps": mock.patch.object(rough, "step_of", return_value=0.0),
     **{name: mock.patch.object(rough, name, _nothing) for name in ("kink", "jump", "cap")},
 }
 OF_THE_DESIGN = {
