@@ -6,13 +6,13 @@ import pytest
 import mlsa_rs as mlsa
 from cases import Case, noisy, put_exact, put_inner, stock
 from judges import assert_covers
-from nested import set_pair
+from nested import own_pair
 
 
 def assert_holds(result, losses):
     intervals = result.confidence_interval(0.9999)
     for (low, high), true in zip(
-        (intervals.var, intervals.es), set_pair(losses, result.alpha), strict=True
+        (intervals.var, intervals.es), own_pair(losses, result.alpha), strict=True
     ):
         assert low <= true <= high
 
@@ -63,7 +63,7 @@ def by_name(losses, noise):
 
 @pytest.mark.parametrize("model", [noisy(lambda y: y, 2, COUNTS), by_name(COUNTS, 2)])
 def test_a_var_that_one_scenario_decides(model):
-    assert set_pair(COUNTS, 0.99) == pytest.approx((8, 9.14))
+    assert own_pair(COUNTS, 0.99) == pytest.approx((8, 9.14))
     assert_holds(mlsa.estimate(model, 0.99, rtol=0.02, rng=1), COUNTS)
 
 
@@ -74,7 +74,7 @@ def test_intervals_cover_the_sets_own_figures(count):
         losses = np.random.default_rng(seed).standard_normal(count)
         model = by_name(losses, 1) if seed % 2 else noisy(lambda y: y, 2, losses)
         result = mlsa.estimate(model, 0.95, max_payoffs=30_000, rng=seed)
-        return Case(model, 0.95, *set_pair(losses, 0.95)).covered(result) & result.trusted
+        return Case(model, 0.95, *own_pair(losses, 0.95)).covered(result) & result.trusted
 
     assert_covers(map(covered, range(80)))
 

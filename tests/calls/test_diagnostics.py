@@ -10,7 +10,7 @@ import mlsa_rs as mlsa
 from cases import BUDGET, SWAP_SPREAD, UNFIT, Case, noisy, normal_pair
 from job_runs import engine
 from judges import assert_covers, half_widths
-from nested import set_pair
+from nested import own_pair
 from splits import PROXIES, TWO_FACTOR_SWAP, swap_loss
 
 TRUTH = np.array(normal_pair(0.95, SWAP_SPREAD))
@@ -124,7 +124,7 @@ def test_a_jobs_column_of_proxy_values():
     job = mlsa.Job(table, 0.95, max_payoffs=20_000, proxy="House", rng=1)
     while (request := job.ask()) is not None:
         job.tell(request, engine(request.scenarios["y"], request.paths, request.seeds))
-    error, gap = job.result().diagnostics.proxy_error.es, -0.3 * set_pair(losses, 0.95)[1]
+    error, gap = job.result().diagnostics.proxy_error.es, -0.3 * own_pair(losses, 0.95)[1]
     assert abs(error.value - gap) < error.high - error.low < abs(gap)
     assert job.result().proxy(table[["House", "y"]][:50]) == pytest.approx(losses[:50], abs=0.3)
 

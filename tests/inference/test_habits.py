@@ -12,11 +12,11 @@ from cases import Case, noisy, normal_pair, normals
 from habits import PAYOFFS
 from judges import assert_covers, assert_holds
 from mlsa_rs._inference.habits import Lines, PathGap, ignores_paths, placeholder
-from nested import set_pair
+from nested import own_pair
 
 pytestmark = pytest.mark.filterwarnings("ignore::mlsa_rs.ConvergenceWarning")
 SCENARIOS = np.random.default_rng(0).standard_normal(20_000)
-TRUTH = set_pair(habits.loss(SCENARIOS), habits.ALPHA)
+TRUTH = own_pair(habits.loss(SCENARIOS), habits.ALPHA)
 
 
 def estimate(draw, rng=1, payoffs=50_000, **options):
@@ -104,7 +104,7 @@ def test_every_mean_has_exactly_the_paths_that_were_passed(paths, outer):
     result = mlsa.estimate(model, 0.95, max_payoffs=80_000, contributions=True, rng=1)
     assert {k for _, k in asked} == {paths}
     assert 75_000 < sum(rows * k for rows, k in asked) == result.n_inner <= 80_000
-    assert_holds(result, *(normal_pair(0.95) if callable(outer) else set_pair(outer, 0.95)))
+    assert_holds(result, *(normal_pair(0.95) if callable(outer) else own_pair(outer, 0.95)))
     assert result.contributions.es == pytest.approx([2 * result.es, -result.es])
     assert mlsa.check(model, rng=1).ok
     assert {k for _, k in asked} == {paths}
@@ -138,7 +138,7 @@ def test_stored_means_are_noticed_and_exact_losses_are_not():
     for loss in (habits.loss, lambda y: np.floor(3 * y), lambda y: y + np.sin(9 * y)):
         result = job(lambda rng, y, k, loss=loss: loss(y))
         assert result.trusted
-        assert_holds(result, *set_pair(loss(SCENARIOS), habits.ALPHA))
+        assert_holds(result, *own_pair(loss(SCENARIOS), habits.ALPHA))
 
 
 def test_one_fixed_set_of_paths_is_noticed_though_their_number_is_fixed():

@@ -14,7 +14,7 @@ import mlsa_rs as mlsa
 from cases import Case
 from job_runs import LOSSES, TRUTH, command, engine, finish, new_job
 from judges import assert_covers, assert_holds
-from nested import set_pair
+from nested import own_pair
 
 
 @pytest.mark.parametrize("rounds", [2, 6])
@@ -151,6 +151,6 @@ def test_a_stored_folder_of_version_1_goes_on(tmp_path):
     told.assign(a=2 * told["loss"], b=-told["loss"]).to_csv(folder / "done.csv", index=False)
     assert command("tell", folder, folder / "done.csv") == 0
     found = json.loads((folder / "result.json").read_text())["results"][1]
-    assert found["es"] == pytest.approx(set_pair(LOSSES[:200], 0.8)[1], abs=0.3)
+    assert found["es"] == pytest.approx(own_pair(LOSSES[:200], 0.8)[1], abs=0.3)
     assert found["contributions"]["es"] == pytest.approx([2 * found["es"], -found["es"]])
     assert found["diagnostics"]["proxy_error"]["es"]["low"] > 0

@@ -12,7 +12,7 @@ from mlsa_rs._proxy import structure
 from mlsa_rs._proxy.fit import fit
 from mlsa_rs._proxy.proxy import Axes
 from mlsa_rs._tables import batches
-from nested import set_pair
+from nested import own_pair
 
 MIXED = np.random.default_rng(0).permutation(24)
 SLOPES = np.random.default_rng(1).standard_normal((5, 3))
@@ -104,7 +104,7 @@ def test_text_is_a_factor_and_an_identifier_is_not(tmp_path):
             (lambda y: loss(table.loc[y.index]), table.drop(columns="rating")),
         )
     )
-    assert_holds(result, *set_pair(loss(table), 0.99))
+    assert_holds(result, *own_pair(loss(table), 0.99))
     assert (half_widths(result) < half_widths(blind) / 2).all()
     assert (
         result.proxy(table[:9].assign(Scenario=10**6)).tolist() == result.proxy(table[:9]).tolist()

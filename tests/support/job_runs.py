@@ -4,10 +4,10 @@ import numpy as np
 
 import mlsa_rs as mlsa
 from mlsa_rs._cli import main
-from nested import set_pair
+from nested import own_pair
 
 LOSSES = np.random.default_rng(0).standard_normal(4000)
-TRUTH = set_pair(LOSSES, 0.95)
+TRUTH = own_pair(LOSSES, 0.95)
 
 
 def engine(losses, paths, seeds):

@@ -14,11 +14,6 @@ def own_pair(losses, alpha):
     return np.array([ascending[rank], ascending[rank] + excess])
 
 
-def set_pair(losses, alpha):
-    var = np.quantile(losses, alpha, method="inverted_cdf")
-    return var, var + np.maximum(losses - var, 0).mean() / (1 - alpha)
-
-
 def weighted_pair(losses, weights, alpha):
     order = np.argsort(losses)
     return np.array(discrete_pair(alpha, losses[order], weights[order] / weights.sum()))

@@ -6,7 +6,7 @@ import os
 import warnings
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, cast, overload
 
 import numpy as np
@@ -170,7 +170,7 @@ class _Call:
         losses = fingerprint(session, names or (), self.goal.alphas[0], self.scenarios.count)
         return losses | self.model._samples() | of_proxy | self.earlier.samples()
 
-    @property
+    @cached_property
     def settings(self) -> Json:
         """The arguments, as an audit records them."""
         return {
