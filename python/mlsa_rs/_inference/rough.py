@@ -36,6 +36,8 @@ _CROWDED = 3.0
 _AMPLITUDE, _ERRORS = 0.5, 3.1
 #: True steps owe a third to a half of their peak to one period. A local misfit owes more.
 _ONE_PERIOD = 0.55
+#: So many frequencies are tried at a time, which bounds the memory.
+_BLOCK = 16
 #: A rise of so many times the pool's own unevenness may be chance.
 _CHANCE = 3
 
@@ -143,6 +145,23 @@ def _step(proxy_value: Array, looks: Looks, model: Working, frequencies: Array) 
     precisions = near / (noise + misfit_var)
     residuals -= np.average(residuals, weights=precisions)
 
+    scenarios = proxy_value, looks.mean[rows], residuals, noise, near
+    blocks = (frequencies[at : at + _BLOCK] for at in range(0, len(frequencies), _BLOCK))
+    peaks = [_peak(*scenarios, misfit_var, block) for block in blocks]
+    return max(peaks, key=lambda peak: peak[0], default=(0.0, 0.0))[1]
+
+
+def _peak(
+    proxy_value: Array,
+    means: Array,
+    residuals: Array,
+    noise: Array,
+    near: Array,
+    misfit_var: float,
+    frequencies: Array,
+) -> tuple[float, float]:
+    """The most significant steps among these `frequencies`: their score and size, or zeros."""
+    precisions = near / (noise + misfit_var)
     blur = frequencies**2 * noise
     growth = np.exp(np.minimum(blur, _SHARP))
     sharp = blur <= _SHARP
@@ -150,7 +169,7 @@ def _step(proxy_value: Array, looks: Looks, model: Working, frequencies: Array) 
     # With less weight than this, not even true steps would stand out.
     tried = weights.sum(axis=1) > _ERRORS**2 / 4
     if not tried.any():
-        return 0.0
+        return 0.0, 0.0
     frequencies = frequencies[tried]
     weights = weights[tried]
     own = np.exp(1j * frequencies * residuals) * np.sqrt(growth[tried])
@@ -166,10 +185,10 @@ def _step(proxy_value: Array, looks: Looks, model: Working, frequencies: Array) 
         (peaks > _AMPLITUDE * weights.sum(axis=1)) & (peaks > _ERRORS * errors)
     )
     for at in significant[np.argsort(-peaks[significant] / errors[significant])]:
-        places = np.where(sharp[tried][at], looks.mean[rows], proxy_value)
+        places = np.where(sharp[tried][at], means, proxy_value)
         if _repeats(terms[at], places, frequencies[at]):
-            return 2 * math.pi / float(frequencies[at, 0])
-    return 0.0
+            return float(peaks[at] / errors[at]), 2 * math.pi / float(frequencies[at, 0])
+    return 0.0, 0.0
 
 
 def rounding(step: float, scale: float) -> Array:
