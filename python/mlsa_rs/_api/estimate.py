@@ -282,9 +282,10 @@ def _run(driver: Driver, outcome: Outcome | Compared, start: State) -> Any:
 def _result(call: _Call, session: Session) -> Any:
     """The result that the checkpoint holds, or else that of a run."""
     engine = session.engine
-    session.deadline = session.began + (call.max_time or math.inf)
     session.salt = call.earlier.salt
     single = _outcome(call, session)
+    # Taking up a stored run may need the workers, and a late result cannot be made without it.
+    session.deadline = session.began + (call.max_time or math.inf)
     if single.inheritance.result:
         session.journal.leave()
         return single.inheritance.result(single)

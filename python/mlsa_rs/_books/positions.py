@@ -265,13 +265,12 @@ def read_positions(
         # Without it no row's kind was worked out, so this is the cause to name.
         rows[0].cell("quantity")
     signed = any(row.number("quantity") < 0 for row in rows if "side" in row.cells)
-    # A column with no empty cell, which some kinds do use, is padded where the others stand.
+    # A table that fills a term's column for the kinds with it and without it pads all such columns.
     kinds = {cells.tidy(row.cell("kind")) for row in rows}
-    fillers = [
-        column
-        for column, word in (("barrier", "_and_"), ("fixings", "asian"))
-        if all(column in row.cells for row in rows) and any(word in kind for kind in kinds)
-    ]
+    words = {"barrier": "_and_", "fixings": "asian"}
+    full = [column for column in words if all(column in row.cells for row in rows)]
+    pads = any(words[column] in kind for column in full for kind in kinds)
+    fillers = full if pads else []
     positions = tuple(_position(row, assets, today, rate, fillers, signed=signed) for row in rows)
     _doubt_multipliers(rows, positions, assets)
     padded = [name for name in fillers if any(getattr(each, name) is None for each in positions)]

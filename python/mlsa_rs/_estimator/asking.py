@@ -43,6 +43,8 @@ _PROBE_DIVISOR = 4
 _SHARE_OF_THE_REST = 0.85
 #: A round may come out at most so many times as large as was planned.
 _OVERRUN = 1.5
+#: A constant guess has no scale. This one is in the sample's units, whose spread is about 1.
+_LEAST_SCALE = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,7 +89,7 @@ class Opening:
         models = []
         square = (prior.unit / self._guessed.unit) ** 2 if prior else 0.0
         for tail in (1 - alpha for alpha in goal.alphas):
-            scale = max(law.scale(tail), math.sqrt(law.variance) / _SCALES_A_SD, 1e-3)
+            scale = max(law.scale(tail), math.sqrt(law.variance) / _SCALES_A_SD, _LEAST_SCALE)
             misfit = (_DRIFT * scale) ** 2 + (square * prior.misfit_var if prior else 0)
             noise = (
                 PLANNED_NOISE_SHARE

@@ -38,6 +38,18 @@ _MOST_WEIGHT = 4
 _RIDGE = 0.01
 #: This share of today's scenarios counts as ordinary.
 _ORDINARY = 0.99
+#: The noise at this quantile of the proxy stands for that of the tail.
+_NEAR_THE_TAIL = 0.8
+#: The rows that are near the tail hold so many times its probability.
+_NEAR_TAILS = 4
+#: Correlations are used only with so many scenarios for each factor.
+_ROWS_A_FACTOR = 10
+#: No scenario weighs less than one over this, so that none drops out of the fit.
+_FARTHEST = 1e6
+#: A quantile of today's scenarios is read with at least so many beyond it.
+_LEAST_BEYOND = 10
+#: The misfit of earlier valuations is read from at least so many of them.
+_LEAST_NEAR = 20
 
 
 class Setting(NamedTuple):
@@ -86,7 +98,10 @@ def _weights(proxy_value: Array, looks: Looks) -> tuple[Array, bool]:
     plain = plain_weights(looks)
     misfit, variance = excess_variance(proxy_value, looks, noise, plain, 0.0)
     # A quiet region counts no more than the tail does, which is where the fit matters.
-    variances = np.maximum(noise(proxy_value), noise(np.quantile(proxy_value, 0.8))) / looks.paths
+    variances = (
+        np.maximum(noise(proxy_value), noise(np.quantile(proxy_value, _NEAR_THE_TAIL)))
+        / looks.paths
+    )
     held_down = misfit > max(variances.min(), 2 * math.sqrt(variance))
     return 1 / (max(misfit, 0) + variances + 1e-30), bool(held_down)
 
@@ -161,7 +176,9 @@ def fitted_to_many(
         return of(np.arange(count), folds), count
     rows, others = np.split(np.random.default_rng(0).permutation(count), [_ANYWHERE])
     proxy_value = of(rows, 1).proxy(factors)[others]
-    top = proxy_value >= np.quantile(proxy_value, 1 - min(max(4 * tail, _NEAR / len(others)), 1))
+    top = proxy_value >= np.quantile(
+        proxy_value, 1 - min(max(_NEAR_TAILS * tail, _NEAR / len(others)), 1)
+    )
     proxy_fit = of(rows := np.sort(np.append(rows, others[top][:_NEAR])), folds)
     proxy_value = proxy_fit.proxy(factors)
     variances = np.full(count, proxy_fit.variances.mean())
@@ -184,11 +201,11 @@ class PriorFit(NamedTuple):
 def _relevance(factors: Array, plain: Array, axes: Axes) -> Array:
     """About 1 for scenarios like the `plain` ones, and less far outside them, as on a cube."""
     own, theirs = ((each - plain.mean(axis=0)) / axes.spread for each in (factors, plain))
-    if plain.shape[1] <= min(_MOST_CORRELATED, len(plain) / 10):
+    if plain.shape[1] <= min(_MOST_CORRELATED, len(plain) / _ROWS_A_FACTOR):
         sizes, vectors = np.linalg.eigh(theirs.T @ theirs / len(plain))
         own, theirs = (each @ (vectors / np.sqrt(np.abs(sizes) + _RIDGE)) for each in (own, theirs))
     edge = max(float(np.quantile(np.sum(theirs**2, axis=1), _ORDINARY)), 1e-100)
-    return np.asarray(1 / np.clip(np.sum(own**2, axis=1) / edge, 1, 1e6))
+    return np.asarray(1 / np.clip(np.sum(own**2, axis=1) / edge, 1, _FARTHEST))
 
 
 def prior_fit(
@@ -213,8 +230,8 @@ def prior_fit(
     proxy_value = proxy_fit.left_out
     if looks.lines.max() < 2:
         looks = looks.scattered_about(proxy_value)
-    high = float(np.quantile(proxy_fit.proxy(plain), 1 - max(tail, 10 / len(plain))))
-    edge = min(high, float(np.quantile(proxy_value, 1 - min(20 / len(proxy_value), 1))))
+    high = float(np.quantile(proxy_fit.proxy(plain), 1 - max(tail, _LEAST_BEYOND / len(plain))))
+    edge = min(high, float(np.quantile(proxy_value, 1 - min(_LEAST_NEAR / len(proxy_value), 1))))
     near = (proxy_value >= edge) * emphasis * plain_weights(looks)
     noise = fit_noise(proxy_value, looks)
     misfit, variance = excess_variance(proxy_value, looks, noise, near, 0.0)

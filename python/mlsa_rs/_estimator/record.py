@@ -16,6 +16,8 @@ from mlsa_rs._types import Array, Indices
 
 #: Numbers kept of a request's lines, and the lines that are kept however many parts there are.
 _NUMBERS, _LEAST_LINES = 2**21, 256
+#: A census keeps its parts in place of several requests', so it gets so many times the room.
+_CENSUS_ROOM = 4
 
 
 def looks_of(means: Array, paths: Indices, lines: Indices) -> Looks:
@@ -177,7 +179,7 @@ def record_census(
 
 
 def parts_fit_a_census(size: int, goal: Goal) -> bool:
-    return size * goal.parts <= 4 * _NUMBERS
+    return size * goal.parts <= _CENSUS_ROOM * _NUMBERS
 
 
 def no_parts(parts: int) -> PartLooks:

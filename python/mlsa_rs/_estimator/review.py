@@ -24,6 +24,12 @@ from mlsa_rs._types import Array
 _MOST_PLAIN = 20_000
 #: The proxy gets a hinge only at tail probabilities below this.
 _LARGEST_TAIL = 0.3
+#: The proxy may bend where the tail's probability is so many times that of the level,
+_LOWEST_KNOT = 3
+#: and from there up to where it is so many times smaller,
+_HIGHEST_KNOT = 2.5
+#: at so many places for one level.
+_KNOTS = 5
 
 
 @dataclass(frozen=True)
@@ -61,7 +67,9 @@ def review(
     sample = whole_set(factors, masses, looks).part(np.flatnonzero(masses))
     plain = sample.factors[:: len(sample) // _MOST_PLAIN + 1]
     setting = fitting.Setting.of(plain, Axes.of(plain), source.titles, goal.guided)
-    knots = np.geomspace(3 * tails[0], tails[-1] / 2.5, 5 + 2 * (len(tails) > 1))
+    knots = np.geomspace(
+        _LOWEST_KNOT * tails[0], tails[-1] / _HIGHEST_KNOT, _KNOTS + 2 * (len(tails) > 1)
+    )
     setting.structure.tails = knots[knots < _LARGEST_TAIL].tolist()
     proxy_fit = fitting.fitted_to_many(setting, sample.factors, sample.first, FOLDS, tails[0])[0]
     if alone:

@@ -23,6 +23,8 @@ _TILTS = np.geomspace(0.05, 100, 40)
 #: Residuals may fall short of the stated errors by this share of the variance, and by so many
 #: standard errors, before that counts.
 _SHORTFALL, _ERRORS = 0.1, 4.0
+#: Means that differ by this share are equal: an engine may work in single precision.
+_SINGLE_PRECISION = 1e-6
 
 
 class Anchors(NamedTuple):
@@ -64,7 +66,9 @@ def chance(anchors: Anchors, new: Array, rounding: float | None = None) -> float
         return 1.0
     old = anchors.means
     nearest = old[np.arange(len(new)), np.abs(old - new[:, None]).argmin(axis=1)]
-    lost = (anchors.rounding if rounding is None else rounding) + 1e-6 * np.abs(nearest)
+    lost = (anchors.rounding if rounding is None else rounding) + _SINGLE_PRECISION * np.abs(
+        nearest
+    )
     values = np.column_stack([np.where(np.abs(new - nearest) <= lost, nearest, new), old])
     apart = np.abs(values - values.mean(axis=1, keepdims=True))
     return min(map(_chance, (values, values * anchors.sides[:, None], np.abs(values), apart)))

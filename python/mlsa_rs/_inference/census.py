@@ -21,11 +21,17 @@ _BORROWED = 4
 _SETTLED = 256
 #: A scenario within so many standard errors of the VaR may be on either side of it.
 _CLOSE = 3
+#: One scenario in so many counts as near the VaR,
+_NEAR_DIVISOR = 100
+#: and at least so many, which gives their variance enough degrees of freedom.
+_LEAST_NEAR = 8
 
 
 def payoff_variances(looks: Looks, var: float) -> Array:
     """One payoff's. A rare payoff shows no noise at first, so none is believed quiet too soon."""
-    closest = np.argsort(np.abs(looks.mean - var), kind="stable")[: max(len(looks.mean) // 100, 8)]
+    closest = np.argsort(np.abs(looks.mean - var), kind="stable")[
+        : max(len(looks.mean) // _NEAR_DIVISOR, _LEAST_NEAR)
+    ]
     near = looks.squares[closest].sum() / max(looks.freedom[closest].sum(), 1)
     overall = looks.squares.sum() / max(looks.freedom.sum(), 1)
     prior = near + max(overall - near, 0) * _SETTLED / (_SETTLED + looks.paths)

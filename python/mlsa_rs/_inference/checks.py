@@ -32,6 +32,14 @@ _HEAVY = 0.5
 #: Hill's estimate reads this many of the pool's largest losses, and no fewer picks than the second.
 _POOL_EXTREMES, _LEAST_EXTREMES = 100, 10
 _LONG_LINE = 50
+#: In a given set, whose tail may be one scenario, a scale is at least the deviation over this.
+_SCALES_A_SD = 4
+#: Ties farther than so many scales from the VaR have no bearing on it.
+_NEAR_SCALES = 3
+#: Hill's index reads at least so many times the losses of the law's last bin.
+_LAST_BINS = 30
+#: An index above this cannot be told from 1, where the tail has no mean.
+_NO_MEAN = 0.9
 
 
 def _near(evidence: LevelSample) -> str:
@@ -90,7 +98,7 @@ def inner_noise(evidence: LevelSample) -> Check:
     # A tail with no width of its own, as under a cap, is still seen beside the rest of the law.
     scale = max(model.scale, _FLAT_TAIL * (model.var_es[0] - model.law.quantile(0.5)))
     if evidence.is_given:
-        scale = max(scale, math.sqrt(model.law.variance + model.misfit_var) / 4)
+        scale = max(scale, math.sqrt(model.law.variance + model.misfit_var) / _SCALES_A_SD)
     if noise_sd <= _COARSEST * scale:
         return Check(
             RESOLUTION,
@@ -110,7 +118,7 @@ def _has_ties(evidence: LevelSample) -> bool:
     """Whether many scenarios have exactly the loss that lies nearest to the VaR."""
     second = evidence.correction.second
     gaps = second.mean[second.squares == 0] - evidence.var_es[0]
-    near = gaps[np.abs(gaps) < 3 * evidence.model.scale]
+    near = gaps[np.abs(gaps) < _NEAR_SCALES * evidence.model.scale]
     if not len(near):
         return False
     ties = np.count_nonzero(np.abs(near - near[np.abs(near).argmin()]) < FINEST)
@@ -156,7 +164,7 @@ def tail_indices(evidence: LevelSample) -> list[tuple[float, float]]:
     indices = [(hill(misfit_law, count / len(row), -height), count)]
     if not evidence.is_given:
         # The last bin of the law has no upper end, so the estimate must reach well below it.
-        count = min(max(_POOL_EXTREMES, 30 * law.masses[-1] * law.count), law.count / 4)
+        count = min(max(_POOL_EXTREMES, _LAST_BINS * law.masses[-1] * law.count), law.count / 4)
         origin = min(median, model.var_es[0] - 2 * model.scale) - 2 * model.misfit_sd
         indices.append((hill(law, count / law.count, origin), count))
     return indices
@@ -182,10 +190,11 @@ def light_tail(evidence: LevelSample, *, resolved: bool) -> Check:
             "target='var'.",
             assessed=False,
         )
+    lacking = "a mean" if gamma > _NO_MEAN else "a variance"
     return Check(
         TAIL,
         False,
-        f"The tail is too heavy for the ES to have {'a mean' if gamma > 0.9 else 'a variance'}: it "
+        f"The tail is too heavy for the ES to have {lacking}: it "
         f"falls like a power, x^-{1 / gamma:.2g}. No interval for the ES can be trusted. "
         "For the VaR alone, pass target='var'.",
     )

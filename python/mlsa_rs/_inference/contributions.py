@@ -17,6 +17,21 @@ from mlsa_rs._stats.intervals import Doubt, Uncertainty
 from mlsa_rs._stats.law import Law, curves
 from mlsa_rs._types import Array
 
+#: Corrections may divide the sum of the first looks' weights by at most this.
+_MOST_UNDONE = 4
+#: A weight below this share of the largest adds nothing to a variance.
+_NEGLIGIBLE = 1e-4
+#: The parts are read in blocks of so many numbers, to keep the memory small.
+_BLOCK_NUMBERS = 2**16
+#: Half a follow-up has twice its variance, so the blur needs so many times that variance.
+_BLUR_A_NOISE = 3
+#: A very noisy half is still blurred by one part in so many of the squared width.
+_LEAST_TOP_UP = 10
+#: In a census, the VaR's neighbours lie within one part in so many of a scale,
+_WINDOWS_A_SCALE = 3
+#: or within so many standard errors of the scenario at the VaR.
+_WINDOW_ERRORS = 3
+
 
 class Split(NamedTuple):
     """One level's contributions, as `slopes` times the total plus a `rest`, in the loss's own unit.
@@ -55,8 +70,7 @@ def _means(samples: list[Weighted]) -> tuple[Array, Array]:
     """The weighted means of the parts at both bandwidths, and the sums of the weights."""
     sums = np.sum([np.tensordot(each.weights, each.values, 2) for each in samples], axis=0)
     totals = np.sum([each.weights.sum(axis=(1, 2)) for each in samples], axis=0)
-    # The later samples correct the first, and a few of them must not undo it.
-    totals = np.maximum(totals, samples[0].weights.sum(axis=(1, 2)) / 4 + 1e-300)
+    totals = np.maximum(totals, samples[0].weights.sum(axis=(1, 2)) / _MOST_UNDONE + 1e-300)
     return sums / totals[:, None], totals
 
 
@@ -66,8 +80,8 @@ def rests(samples: list[Weighted], slopes: Array) -> Array:
     means = means - means.sum(axis=1, keepdims=True) * slopes
     squares, fourths, changes = np.zeros((3, len(slopes)))
     for values, weights in samples:
-        matter = np.abs(weights).max(axis=(0, 2)) > 1e-4 * np.abs(weights).max(initial=0)
-        for rows in np.array_split(np.flatnonzero(matter), values.size // 2**16 + 1):
+        matter = np.abs(weights).max(axis=(0, 2)) > _NEGLIGIBLE * np.abs(weights).max(initial=0)
+        for rows in np.array_split(np.flatnonzero(matter), values.size // _BLOCK_NUMBERS + 1):
             gaps = values[rows] - values[rows].sum(axis=2, keepdims=True) * slopes
             fine, wide = (
                 np.einsum("ij,ijk->ik", each[rows] / total, gaps - mean)
@@ -116,7 +130,7 @@ def of_sample(evidence: LevelSample, first: PartLooks, second: PartLooks) -> Spl
     proxy_value = evidence.proxy_value[second.rows[counted]]
     half_var = 2 * correction.second_var[at]
     noise = correction.typical_var if len(at) else 0.0
-    width = max(evidence.bandwidth, math.sqrt(3 * noise))
+    width = max(evidence.bandwidth, math.sqrt(_BLUR_A_NOISE * noise))
     others = halves.sum(axis=2)[:, ::-1] - correction.shifts[0]
     ones = evidence.weights[first.rows] / first.shares
     twos = units.follow_up_weight[at] / second.shares[counted]
@@ -124,7 +138,7 @@ def of_sample(evidence: LevelSample, first: PartLooks, second: PartLooks) -> Spl
     for each in (width, 2 * width):
         # Where a loss blurred by h lies at the VaR of W + sqrt(2) hN, it averages the VaR of W.
         kernel = Kernel.of(evidence.model, each, lift=2)
-        top_up = np.maximum(each**2 - half_var, each**2 / 10)
+        top_up = np.maximum(each**2 - half_var, each**2 / _LEAST_TOP_UP)
         seen = np.stack([kernel.terms(half, top_up).slopes for half in others.T], axis=2)
         surplus = seen - kernel.expected(proxy_value).slopes[..., None]
         plain.append((ones * kernel.expected(evidence.proxy_value[first.rows]).slopes)[..., None])
@@ -184,7 +198,7 @@ def of_census(valued: Census, masses: Array, tail: float) -> Split:
     slopes = _slopes(weights @ parts, masses @ parts)
 
     # The set's own VaR is one scenario's loss, whose parts say little. Its neighbours' count too.
-    width = max(scale / 3, 3 * float(errors[tied > 0].max()))
+    width = max(scale / _WINDOWS_A_SCALE, _WINDOW_ERRORS * float(errors[tied > 0].max()))
     near = np.array([masses * curves(gaps, each).density for each in (width, 2 * width)])
     at_var = rests([Weighted(parts[:, None], near[..., None])], slopes)
     at_var[2] += np.average(errors**2, weights=near[0]) / max(scale, width)

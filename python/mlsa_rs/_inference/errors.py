@@ -20,6 +20,8 @@ _CHANCE = 2.0
 _DOUBLED = np.array([1.25, 0.5])
 #: The residuals near a stray scatter about its own by this share of it.
 _NEIGHBOURS = 0.5
+#: A follow-up with so many times the blur's variance sees nothing. It stands in if there is none.
+_BLIND = 1e6
 
 
 class ErrorTerm(NamedTuple):
@@ -152,7 +154,7 @@ def misfit_error(evidence: LevelSample) -> ErrorTerm:
     """What the damping leaves out of another misfit, and what the blur hides (equation 10)."""
     model, kernel = evidence.model, evidence.kernel
     # A tempered follow-up sees the loss through a wider blur.
-    rho = float(kernel.tempering(min(evidence.correction.typical_var, 1e6 * kernel.width**2)))
+    rho = float(kernel.tempering(min(evidence.correction.typical_var, _BLIND * kernel.width**2)))
     seen = misfit_changes(model, kernel.width**2 / rho**2 - model.misfit_var)
     whole = misfit_changes(model)
     weight = evidence.damping[:, 0]

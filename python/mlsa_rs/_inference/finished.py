@@ -60,6 +60,16 @@ _LEAST_NEAR = 5
 _HIDDEN = 4
 #: EM finds part of a hidden step, and leaves up to this share of it.
 _UNRESOLVED = 0.4
+#: A mean counts as at most so many times the usual paths, so that a few deep ones cannot rule.
+_MOST_PATHS = 4
+#: The emphasis is interpolated between so many quantiles.
+_EMPHASIS_KNOTS = 8
+#: The factor of the bandwidth's rule, as in a run of `estimate`.
+_BANDWIDTH = 1.5
+#: The finest cells of the misfit's law cover at least a scale, or a mean's error, over this.
+_CELLS_A_SCALE = 4
+#: A very large set gets as few as one part in so many of the draws.
+_FEWEST_DIVISOR = 10
 
 
 def mixture_risk(centres: Array, sds: Array, masses: Array, tail: float, cut: float) -> Array:
@@ -92,7 +102,7 @@ class Finished:
         looks = self.sample.first
         count = len(self.sample)
         # A squared residual's precision goes with the square of its paths.
-        weights = emphasis * np.minimum(looks.paths, 4 * np.median(looks.paths)) ** 2
+        weights = emphasis * np.minimum(looks.paths, _MOST_PATHS * np.median(looks.paths)) ** 2
         nothing = self.sample.follow_up_chance, self.sample.second
         units = Units(np.arange(count), self.proxy_value, weights, np.zeros(count), looks, *nothing)
         return fit_working(units, self.fit_vars, self.pool, self.noise, self.tail)
@@ -100,7 +110,7 @@ class Finished:
     @cached_property
     def _emphasis(self) -> Array:
         """1 in and near the tail, and less below it, so that the body cannot outvote the tail."""
-        tails = np.geomspace(0.5, min(_NEAR_TAILS * self.tail, 0.5), 8)
+        tails = np.geomspace(0.5, min(_NEAR_TAILS * self.tail, 0.5), _EMPHASIS_KNOTS)
         width = self._working(1).misfit_sd
         losses = [self.pool.quantile(each, width) for each in tails]
         return np.asarray(np.interp(self.proxy_value, losses, tails[-1] / tails))
@@ -122,7 +132,7 @@ class Finished:
         in_tail = self.pool.count * self.tail
         noise = float(self.noise(model.var_es[0]) / np.mean(self.sample.first.paths))
         error = math.sqrt((noise + model.misfit_var) / in_tail) / model.scale
-        return model.scale * min(max(1.5 * error ** (1 / 3), _LEAST_NEAR / in_tail), 1)
+        return model.scale * min(max(_BANDWIDTH * error ** (1 / 3), _LEAST_NEAR / in_tail), 1)
 
     @cached_property
     def sensitivities(self) -> Array:
@@ -152,7 +162,9 @@ class Finished:
         noise = fit_noise(losses, looks)
         own = looks.squares / np.maximum(noise(losses), 1e-100)
         scales = (own + _BORROWED) / (looks.freedom + _BORROWED) / looks.paths
-        core = max(model.misfit_sd / 2, min(model.scale, math.sqrt(self.mean_vars.mean())) / 4)
+        core = max(
+            model.misfit_sd / 2, min(model.scale, math.sqrt(self.mean_vars.mean())) / _CELLS_A_SCALE
+        )
         least_var = _OWN_SHARE * looks.mean_var + FINEST**4
         return Residuals(self.proxy_value, looks.mean, noise, scales, least_var, max(core, FINEST))
 
@@ -237,7 +249,7 @@ def order_error(run: Finished) -> ErrorTerm:
     # The other scenarios stand as one, below these.
     weights = np.append(masses[rows], max(1 - masses[rows].sum(), 0))
     squares = []
-    for _ in range(int(np.clip(_MOST_NUMBERS / len(rows), _DRAWS / 10, _DRAWS))):
+    for _ in range(int(np.clip(_MOST_NUMBERS / len(rows), _DRAWS / _FEWEST_DIVISOR, _DRAWS))):
         losses = forecasts.drawn(rows, rng)
         law = Law.of_points(np.append(losses, losses.min()), weights)
         squares.append((law.measures(run.tail) - run.mixtures[0]) ** 2)

@@ -27,6 +27,8 @@ _BLOCK = 2**13
 #: The forecasts of all scenarios together have about so many normals, and each at most so many.
 _NORMALS, _MOST_EACH = 200_000, 24
 _GOLDEN = (5**0.5 - 1) / 2
+#: A squared score is cut here, so that no likelihood is rounded to zero.
+_MOST_SQUARE = 200
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,7 +79,8 @@ class Residuals:
         at_mean = np.maximum(scales * self.noise(self.mean[rows, None]), least)
         squares = gaps**2 / (noise + self._cell_vars)
         squares -= squares.min(axis=1, keepdims=True)
-        return np.exp(-np.minimum(squares, 200) / 2) / np.sqrt(at_mean + self._cell_vars), noise
+        heights = np.exp(-np.minimum(squares, _MOST_SQUARE) / 2)
+        return heights / np.sqrt(at_mean + self._cell_vars), noise
 
     def learned(self, starts: Array, rows: Indices, weights: Array, steps: int) -> Array:
         """The laws after so many `steps` of EM on these `rows`.

@@ -39,6 +39,18 @@ _UNLIKELY = 1e-5
 _FEW_CALLS, _UNLIKELY_IF_FEW = 8, 1e-3
 #: Scenarios have close neighbours if the squared distance to them is below this for each factor.
 _NEIGHBOUR = 0.6
+#: A scenario with no more lines than this cannot show that one of them is out of place.
+_FEW_LINES = 4
+#: A few lines may show a variance that is so many times too small.
+_UNDERSTATED = 3
+#: So many lines with the value are added to the counts, which errs toward no alarm.
+_PRIOR_LINES = 4
+#: With this Poisson mean, fewer than four such scenarios never raise an alarm.
+_LEAST_EXPECTED = 0.3
+#: Neighbours' signs are related if their correlation is so many standard errors,
+_ALIKE_ERRORS = 3.5
+#: or is this large.
+_PLAINLY_ALIKE = 0.3
 
 
 class Lines(NamedTuple):
@@ -140,7 +152,7 @@ def placeholder(lines: Lines, probes: Lines) -> float | None:
     """
     names = np.unique(lines.ids[~np.isnan(lines.means)])
     lines, count = lines.numbered()
-    lines = lines.part(np.bincount(lines.ids, minlength=count)[lines.ids] > 4)
+    lines = lines.part(np.bincount(lines.ids, minlength=count)[lines.ids] > _FEW_LINES)
     values, counts = np.unique(lines.means, return_counts=True)
     if len(values) < 2:
         return None
@@ -149,18 +161,17 @@ def placeholder(lines: Lines, probes: Lines) -> float | None:
     every = lines.looks(count)
     others = lines.part(lines.means != value).looks(count)
     paths = np.maximum(every.paths / np.maximum(every.lines, 1), 1)
-    told = others.lines > 3
-    # The few other lines may well show too little noise.
-    ratios = (others.mean - value) ** 2 / (3 * others.payoff_var + 1e-200)
+    told = others.lines >= _FEW_LINES
+    ratios = (others.mean - value) ** 2 / (_UNDERSTATED * others.payoff_var + 1e-200)
     short = probes.part(
         (probes.paths == SHORT) & np.isin(probes.ids, names) & ~np.isnan(probes.means)
     )
     tries, hits = (
-        sums(names.searchsorted(short.ids), each, count) + 4
+        sums(names.searchsorted(short.ids), each, count) + _PRIOR_LINES
         for each in (np.ones(len(short.ids)), 1.0 * (short.means == value))
     )
     chances = np.minimum(1 / (1 + ratios), (hits / tries) ** (1 / SHORT)) ** paths
-    expected = np.minimum(every.lines * chances, 1)[told].sum() + 0.3 + (second - 1)
+    expected = np.minimum(every.lines * chances, 1)[told].sum() + _LEAST_EXPECTED + (second - 1)
     seen = np.count_nonzero((every.lines > others.lines)[told])
     return value if seen and pdtrc(seen - 1, expected) < FALSE_ALARM else None
 
@@ -178,7 +189,7 @@ def is_white(factors: Array, residuals: Array, rows: Mask) -> bool:
     close = np.median(distances.min(axis=1)) < _NEIGHBOUR * z.shape[1]
     signs = np.sign(residuals - np.median(residuals[rows]))
     alike = float(np.mean(signs[rows] * signs[distances.argmin(axis=1)]))
-    return bool(close and alike < min(3.5 / math.sqrt(len(distances)), 0.3))
+    return bool(close and alike < min(_ALIKE_ERRORS / math.sqrt(len(distances)), _PLAINLY_ALIKE))
 
 
 class Habits(NamedTuple):

@@ -40,6 +40,10 @@ _ONE_PERIOD = 0.55
 _BLOCK = 16
 #: A rise of so many times the pool's own unevenness may be chance.
 _CHANCE = 3
+#: A kink is sought on a scale of at most so many bandwidths.
+_FARTHEST = 4
+#: A squared score is cut here, so that no weight is rounded to zero.
+_MOST_SQUARE = 400
 
 
 def _unevenness(model: Working, reach: float) -> float:
@@ -55,7 +59,9 @@ def _bend(model: Working, width: float) -> Array:
 
 def kink(model: Working, bandwidth: float) -> Array:
     spread = math.sqrt(model.law.variance + model.misfit_var)
-    reaches = np.maximum(bandwidth, _KINK_REACHES * min(model.scale, spread / 2, 4 * bandwidth))
+    reaches = np.maximum(
+        bandwidth, _KINK_REACHES * min(model.scale, spread / 2, _FARTHEST * bandwidth)
+    )
     bends = {reach: _bend(model, reach) for reach in {bandwidth, *reaches}}
     of_var = max((bends[it][0] - _unevenness(model, it)) * bandwidth / it for it in reaches)
     return np.array([_KINK * max(of_var, 0), _KINK / 2 * bends[bandwidth][1]])
@@ -133,7 +139,9 @@ def _step(proxy_value: Array, looks: Looks, model: Working, frequencies: Array) 
     window = _WINDOW * model.scale
     noise = model.noise(proxy_value) / looks.paths + FINEST**2
     gaps = (proxy_value - model.var_es[0]) / math.hypot(window, 2 * model.misfit_sd)
-    near = np.exp(-np.minimum(gaps**2, 400) / 2) * ~model.strays(proxy_value, looks) + 1e-100
+    near = (
+        np.exp(-np.minimum(gaps**2, _MOST_SQUARE) / 2) * ~model.strays(proxy_value, looks) + 1e-100
+    )
     # A flat proxy ranks the scenarios by their own means, so the order must be coarse.
     worth = np.floor(np.log2(near / (noise + misfit_var)))
     rows = np.argsort(-worth, kind="stable")[:_MOST_SCENARIOS]

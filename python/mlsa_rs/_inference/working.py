@@ -33,6 +33,10 @@ DOUBT = 0.2
 _PASSES = 3
 #: The misfit is measured about a point so many widths above the VaR, which serves the ES too.
 _ABOVE = 0.3
+#: A squared score is cut here, so that no weight is rounded to zero.
+_MOST_SQUARE = 400
+#: A wrong proxy has at least so many times the variance of the usual misfit.
+_WRONG_MISFIT = 4
 
 
 class Noise(NamedTuple):
@@ -184,7 +188,7 @@ class Working:
     def near(self, proxy_value: Array) -> Array:
         """1 for a proxy near the VaR, and less away from it."""
         scores = (proxy_value - self.var_es[0]) / math.sqrt(self.scale**2 + self.misfit_var)
-        return np.asarray(np.exp(-np.minimum((scores - _ABOVE) ** 2, 400) / 2))
+        return np.asarray(np.exp(-np.minimum((scores - _ABOVE) ** 2, _MOST_SQUARE) / 2))
 
     def scores(self, proxy_value: Array, looks: Looks) -> Array:
         """Each residual in standard deviations. A mean's own lines may show that it is noisier."""
@@ -200,7 +204,9 @@ class Working:
     ) -> Doubts:
         """Those left by a noisy `mean`. A wrong proxy has a misfit wide enough to reach the VaR."""
         broad = (
-            np.maximum(self.var_es[0] - proxy_value, 0) ** 2 + self.scale**2 + 4 * self.misfit_var
+            np.maximum(self.var_es[0] - proxy_value, 0) ** 2
+            + self.scale**2
+            + _WRONG_MISFIT * self.misfit_var
         )
         near = self.misfit_var + mean_var + FINEST**2
         far = broad + mean_var

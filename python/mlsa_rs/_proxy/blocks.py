@@ -19,6 +19,10 @@ shared_map: ContextVar[Callable[..., Iterable[Any]]] = ContextVar("shared_map", 
 #: The multiplications that are worth waking a thread for. They take about a millisecond.
 _BLOCK_WORK = 2e7
 _MOST_BLOCKS, _MOST_NUMBERS = 16, 2**22
+#: A block of fewer rows costs more to hand out than to work on.
+_LEAST_ROWS = 256
+#: A matrix product does so many multiplications in the time of one other step.
+_PRODUCTS_A_STEP = 4
 
 
 def each(function: Callable[[Item], Output], items: Sequence[Item], work: float) -> list[Output]:
@@ -29,14 +33,14 @@ def each(function: Callable[[Item], Output], items: Sequence[Item], work: float)
 
 def in_blocks(function: Callable[[slice], Output], count: int, work: float) -> list[Output]:
     """The `function` of consecutive blocks of `count` rows."""
-    blocks = max(min(int(work / _BLOCK_WORK), _MOST_BLOCKS, count // 256), 1)
+    blocks = max(min(int(work / _BLOCK_WORK), _MOST_BLOCKS, count // _LEAST_ROWS), 1)
     ends = [count * at // blocks for at in range(blocks + 1)]
     return each(function, list(map(slice, ends[:-1], ends[1:])), work)
 
 
 def products(left: Array, right: Array) -> Array:
     """left @ right.T, for long rows."""
-    work = left.size * len(right) / 4
+    work = left.size * len(right) / _PRODUCTS_A_STEP
     # Each block has a whole product of its own, so large products have few blocks.
     work = min(work, _BLOCK_WORK * max(_MOST_NUMBERS / max(len(left) * len(right), 1), 2.1))
     parts = in_blocks(lambda at: left[:, at] @ right[:, at].T, left.shape[1], work)

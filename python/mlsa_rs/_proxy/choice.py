@@ -26,6 +26,8 @@ _MOST_ENTRIES = 2**23
 _GOOD_FIT = 1e-5
 #: A fit has at least so many means for each of its terms.
 _MEANS_A_TERM = 4
+#: So many factors at a time stay in the cache.
+_ROWS_AT_ONCE = 16
 
 
 class Space(NamedTuple):
@@ -53,11 +55,11 @@ def _ranked(z: Array, live: list[int], losses: Array, weights: Array) -> list[in
     gaps = weights * (losses - np.average(losses, weights=weights))
     matter = np.zeros(len(live))
     shares = weights / weights.sum()
-    # A few rows at a time stay in the cache.
-    for start in range(0, len(live), 16):
-        for values in (rows := z[live[start : start + 16]], rows * rows):
+    for start in range(0, len(live), _ROWS_AT_ONCE):
+        for values in (rows := z[live[start : start + _ROWS_AT_ONCE]], rows * rows):
             variances = (values * values) @ shares - (values @ shares) ** 2
-            matter[start : start + 16] += (values @ gaps) ** 2 / np.maximum(variances, 1e-12)
+            explained = (values @ gaps) ** 2 / np.maximum(variances, 1e-12)
+            matter[start : start + _ROWS_AT_ONCE] += explained
     return [live[at] for at in np.argsort(-matter, kind="stable")]
 
 

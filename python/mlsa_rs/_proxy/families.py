@@ -44,6 +44,22 @@ _DISCOVERY = 5.0
 
 #: Terms that are taken or left together, and share a prior variance.
 Family = list[Term]
+#: An option's gamma peaks in this last share of its life.
+_LAST_STRETCH = 0.12
+#: Factors differ in spread if the least is below this share of the largest.
+_UNLIKE_SPREAD = 0.7
+#: So many factors, those that matter most, get a curve for each value of a code.
+_CURVED_BY_CODE = 4
+#: A slope below this share of the largest is left out, which makes the proxy cheaper.
+_NEGLIGIBLE_SLOPE = 0.01
+#: A direction with less than this share of the largest variance holds only rounding and noise.
+_NEGLIGIBLE_VARIANCE = 1e-4
+#: The finest tents have about one cell to a standard deviation for so many picks.
+_PICKS_A_CELL = 16
+#: Only so many of the best tents are compared for overlaps, which bounds the time.
+_MOST_CANDIDATES = 2000
+#: Pairs matter together if their median score exceeds 1 by this over the root of their number.
+_TOGETHER = 8
 
 
 @functools.cache
@@ -87,7 +103,7 @@ def _along(z: Array, path: Path) -> Iterator[Family]:
     square. A hedge's gains, and its errors, are such sums.
     """
     left = np.linspace(1, 0, len(path.steps), endpoint=False)
-    times = np.array([np.ones_like(left), 1 - 2 * left, np.exp(-left / 0.12)])
+    times = np.array([np.ones_like(left), 1 - 2 * left, np.exp(-left / _LAST_STRETCH)])
     shapes = {f"tents of {width}": tents for width, tents in _TENTS.items()}
     for degree in (0, 1, 2):
         partners = [Shape(axis, degree) for axis in path.steps] if degree else []
@@ -112,7 +128,7 @@ def of_structure(structure: Structure, z: Array) -> list[Family]:
     found += [surface(*pair) for pair in structure.pairs]
     if len(live) > basis.FEW:
         spreads = structure.spreads[live] / structure.spreads[live].max()
-        powers = (0, 1, 2) if spreads.min() < 0.7 else (0,)
+        powers = (0, 1, 2) if spreads.min() < _UNLIKE_SPREAD else (0,)
         found += shared_curves(z, live, np.array([spreads**power for power in powers]))
     return found
 
@@ -127,7 +143,11 @@ def of_codes(
         yield [term(name, mark) for mark in marks]
         some = ranked[: _CODE_TERMS // len(marks)]
         yield [term(f"{name} lines", mark, Shape(axis, 1)) for axis in some for mark in marks]
-        yield [term(f"{name} curves", mark, Shape(axis, 2)) for axis in some[:4] for mark in marks]
+        yield [
+            term(f"{name} curves", mark, Shape(axis, 2))
+            for axis in some[:_CURVED_BY_CODE]
+            for mark in marks
+        ]
         for degree in (1, 2) if index is not None else ():
             yield [
                 term(f"{name} index {degree}", mark, Shape(index or 0, degree)) for mark in marks
@@ -191,7 +211,7 @@ class Offers:
 
 def _node(axes: Sequence[int], slopes: Array, z: Array, weights: Array) -> Node:
     """The direction with these `slopes`, scaled to a spread of 1. It is zero if it has none."""
-    slopes = np.where(np.abs(slopes) < 0.01 * np.abs(slopes).max(initial=0), 0, slopes)
+    slopes = np.where(np.abs(slopes) < _NEGLIGIBLE_SLOPE * np.abs(slopes).max(initial=0), 0, slopes)
     spread = math.sqrt(np.cov(slopes @ z[list(axes)], aweights=weights, ddof=0))
     kept = np.flatnonzero(slopes * (spread > 1e-9))
     return Node(tuple(axes[at] for at in kept.tolist()), tuple((slopes[kept] / spread).tolist()))
@@ -221,7 +241,7 @@ def of_fit(z: Array, axes: Sequence[int], fitted: Array, weights: Array) -> list
     shares = weights / weights.sum()
     centred = z[list(axes)] - (z[list(axes)] @ shares)[:, None]
     sizes, vectors = np.linalg.eigh((centred * shares) @ centred.T)
-    kept = sizes > 1e-4 * sizes[-1]
+    kept = sizes > _NEGLIGIBLE_VARIANCE * sizes[-1]
     whitener = vectors[:, kept] / np.sqrt(sizes[kept])
     white = whitener.T @ centred
     gaps = fitted - fitted @ shares
@@ -286,7 +306,7 @@ def tents(z: Array, axes: Sequence[int], sums: Array) -> Found:
     The rows of `sums` are each pick's weighted residual, its expected square and its square.
     """
     # Cells much narrower than the gaps between the picks hold nothing to find.
-    cells = int(min(CELLS, 2 ** math.ceil(math.log2(max(z.shape[1] / 16, 4)))))
+    cells = int(min(CELLS, 2 ** math.ceil(math.log2(max(z.shape[1] / _PICKS_A_CELL, 4)))))
     size = 2 * REACH * cells + 1
     places = np.clip(np.rint((z + REACH) * cells), 0, size - 1).astype(np.intp)
     grid = np.array([[np.bincount(at, row, size) for at in places] for row in sums])
@@ -304,7 +324,7 @@ def tents(z: Array, axes: Sequence[int], sums: Array) -> Found:
         step = 2 * step
     found: Found = []
     taken: dict[int, list[tuple[float, float]]] = {}
-    for excess, axis, centre, width in sorted(candidates, reverse=True)[:2000]:
+    for excess, axis, centre, width in sorted(candidates, reverse=True)[:_MOST_CANDIDATES]:
         others = taken.setdefault(axis, [])
         if all(abs(centre - at) >= max(width, reach) for at, reach in others):
             others.append((centre, width))
@@ -320,7 +340,7 @@ def pairs(z: Array, axes: Sequence[int], sums: Array) -> Found:
     first, second = np.triu_indices(len(axes), 1)
     scores = scores[first, second]
     bar = 2 * math.log(len(scores)) + _DISCOVERY
-    together = np.median(scores) > 1 + 8 / math.sqrt(len(scores))
+    together = np.median(scores) > 1 + _TOGETHER / math.sqrt(len(scores))
     return [
         (scores[at] - bar, term("pairs", Shape(axes[first[at]], 1), Shape(axes[second[at]], 1)))
         for at in np.flatnonzero(scores > (1 if together else bar))

@@ -17,6 +17,8 @@ from mlsa_rs._types import Array
 #: Cells to a standard deviation in the table of a polynomial, which is then good to 1e-4.
 _SMOOTH_CELLS = 32
 _IDENTITY = np.empty(0)
+#: A factor or a product of one scenario takes as long as so many steps of arithmetic.
+_WORK_A_TERM = 30
 
 
 @dataclass(frozen=True, eq=False)
@@ -201,7 +203,7 @@ class Proxy:
     def __call__(self, factors: Array) -> Array:
         """The proxy's loss for each row of `factors`."""
         native = self._native
-        work = len(factors) * (factors.shape[1] + len(self.products)) * 30
+        work = len(factors) * (factors.shape[1] + len(self.products)) * _WORK_A_TERM
 
         def of(block: slice) -> Array:
             return native.predict(np.require(factors[block], np.float64, ["C", "A"]))

@@ -16,6 +16,8 @@ _STEPS = 8
 _PRIOR_FREEDOM = 4.0
 #: The standard errors at which the losses plainly follow a guide.
 _PLAINLY = 5.0
+#: Where a guide plainly fits, the other terms start with so many times less variance.
+_BESIDE_A_GUIDE = 100
 
 
 class Ridge(NamedTuple):
@@ -60,7 +62,9 @@ def first_priors(design: Array, target: Array, guiding: Mask) -> Array:
     variance = max(float(target @ target) / len(target), 1e-100)
     guides = design[guiding]
     followed = (guides @ target) ** 2 > _PLAINLY**2 * variance * (guides**2).sum(axis=1)
-    return np.where(guiding | (not followed.any()), variance, variance / len(design) / 100)
+    return np.where(
+        guiding | (not followed.any()), variance, variance / len(design) / _BESIDE_A_GUIDE
+    )
 
 
 def by_evidence(design: Array, target: Array, groups: Indices, priors: Array) -> Ridge:

@@ -32,6 +32,14 @@ _MOST_PATHS, _MOST_GROUPS, _MOST_CODED = 6, 4, 6
 _LONGEST_GUESS, _LONGEST_DRAWDOWN = 130, 130
 #: Principal components count if they have this many times the variance of one column.
 _COMPONENTS, _COMPONENT_SIZE = 3, 2.5
+#: So many scenarios are enough to find the principal components that matter.
+_COMPONENT_ROWS = 300
+#: A component's variance must be so many times the largest that chance gives (Marchenko-Pastur).
+_BEYOND_CHANCE = 1.5
+#: Columns in a row may be a path's returns if neighbours are correlated by less than this.
+_UNRELATED = 0.1
+#: A column's neighbours on a path are among so many that are most correlated with it.
+_MOST_LINKS = 6
 
 
 def is_code(values: Array) -> bool:
@@ -59,7 +67,8 @@ def _links(z: Array) -> list[tuple[float, int, int]]:
         sizes = np.einsum("ij,ij->i", unit[1:], unit[:-1]).tolist()
         return sorted(((it, at, at + 1) for at, it in enumerate(sizes)), reverse=True)
     sizes = unit @ unit.T - 2 * np.eye(len(z))
-    nearest = np.argpartition(-sizes, min(6, len(z) - 1), axis=1)[:, :6].tolist()
+    closest_first = np.argpartition(-sizes, min(_MOST_LINKS, len(z) - 1), axis=1)
+    nearest = closest_first[:, :_MOST_LINKS].tolist()
     pairs = {(min(one, two), max(one, two)) for one, some in enumerate(nearest) for two in some}
     return sorted(((float(sizes[pair]), *pair) for pair in pairs), reverse=True)
 
@@ -225,12 +234,12 @@ class _Builder:
         self.found.codes.append([self.add(node, self.found.labels[column]) for node in nodes])
 
     def components(self, live: list[int]) -> None:
-        z = np.array([self.rows[at][:300] for at in live])
+        z = np.array([self.rows[at][:_COMPONENT_ROWS] for at in live])
         z -= z.mean(axis=1, keepdims=True)
         sizes, vectors = np.linalg.eigh(z @ z.T if len(z) <= z.shape[1] else z.T @ z)
         chance = (1 + (len(z) / z.shape[1]) ** 0.5) ** 2
         for rank in range(1, min(_COMPONENTS, len(sizes)) + 1):
-            if sizes[-rank] / z.shape[1] > max(_COMPONENT_SIZE, 1.5 * chance):
+            if sizes[-rank] / z.shape[1] > max(_COMPONENT_SIZE, _BEYOND_CHANCE * chance):
                 weights = vectors[:, -rank] if len(z) <= z.shape[1] else z @ vectors[:, -rank]
                 weights *= np.sign(weights[np.abs(weights).argmax()])
                 label = f"principal component {rank} of {self.name(live)}"
@@ -251,7 +260,7 @@ def _paths(build: _Builder, z: Array, numbers: list[int], titles: Sequence[str])
     guessed = [
         it
         for it in groups
-        if LEAST_STEPS <= len(it) <= _LONGEST_GUESS and np.mean(z[it[1:]] * z[it[:-1]]) < 0.1
+        if LEAST_STEPS <= len(it) <= _LONGEST_GUESS and np.mean(z[it[1:]] * z[it[:-1]]) < _UNRELATED
     ]
     for path in [*(it for it in named if it not in walks), *guessed][
         : max(_MOST_PATHS - len(walks), 0)

@@ -146,7 +146,7 @@ def _level(result: Shown, chart: _Studio) -> dict[str, Any]:
 def _progress(results: Sequence[Shown], chart: _Studio) -> Chart | None:
     """All levels' estimates against the payoffs, in one chart."""
     places = np.unique(np.linspace(0, len(results) - 1, _MOST_LINES).round().astype(int))
-    shown = [results[at] for at in places if results[at]._audit.method != "assess"]
+    shown = [results[at] for at in places if not results[at]._audit.valued_nothing]
     levels = {
         percent(it.alpha): it._evidence.rounds
         for it in shown

@@ -78,6 +78,11 @@ class Audit:
     #: What a reader should know beside the figures.
     remarks: Sequence[str] = ()
 
+    @property
+    def valued_nothing(self) -> bool:
+        """Whether the result is of a run that was over, so that it has no seed and no progress."""
+        return self.method == "assess"
+
     def notes(self) -> list[str]:
         unused = (
             [f"Not used for the VaR and ES: {'; '.join(self.ignored)}."] if self.ignored else []

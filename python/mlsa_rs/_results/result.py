@@ -166,7 +166,7 @@ class Result:
         if not converged:
             state += ", but trusted" if trusted else ", NOT TRUSTED"
         work = f"{amount(self.n_outer)} scenarios, {amount(self.n_inner)} payoffs"
-        if self._audit.method == "assess":
+        if self._audit.valued_nothing:
             return f"{'trusted' if trusted else 'NOT TRUSTED'}: {amount(self.n_outer)} scenarios"
         return f"{state}: {work}, seed {self.seed}"
 

@@ -31,6 +31,10 @@ _DOUBT_A_MISS = 10
 _MATTERS = 3
 #: A follow-up has at most so many times the usual lines.
 _DEEPEST = 8
+#: No scenario is taken to be more than so many times quieter than those at the VaR.
+_QUIETEST = 4
+#: Lines that are made longer to test the engine leave room for at least so many.
+_FEWEST_LINES = 8
 
 
 def _waiting(plan: Plan) -> Units:
@@ -55,7 +59,9 @@ def _suspicion(plan: Plan, proxy_value: Array, mean: Array, noise: Array) -> Arr
 def _sizes(plan: Plan, units: Units) -> tuple[Array, Array, Array]:
     """Each unit's forecast, the paths that it needs, and its best relative chance."""
     proxy_value, mean = units.proxy_value, units.first.mean
-    noise = np.maximum(plan.models[0].noise(proxy_value), plan.noise[0] / 4) / units.first.paths
+    noise = (
+        np.maximum(plan.models[0].noise(proxy_value), plan.noise[0] / _QUIETEST) / units.first.paths
+    )
     noise += FINEST**2
     centres = forecast(proxy_value, plan.misfits[0], mean, noise)[0]
     deep = plan.deep_paths(centres)
@@ -109,7 +115,9 @@ def follow_ups(
     each = whole_lines(wanted / _LINES, plan.goal.least_line)
     if not all(it.models[0].noise.variances.any() for it in plans) and not plan.goal.paths:
         # Equal lines may come of one fixed set of paths, which another number of paths gives away.
-        each = max(each, min(int(sample.first.paths[-1]) // 2 + 2, whole_lines(budget / 8, 2)))
+        each = max(
+            each, min(int(sample.first.paths[-1]) // 2 + 2, whole_lines(budget / _FEWEST_LINES, 2))
+        )
     lines = np.clip(
         np.rint(depth * deep / each), 2, max(min(_DEEPEST * _LINES, budget // (4 * each)), 2)
     )

@@ -49,6 +49,14 @@ _PICKS_A_FACTOR = 3
 _DEEP_TO_FIRST = 4
 #: Paths are rounded up to whole lines rather than down, by this share of a line.
 _ROUND_UP = 0.45
+#: A pool that only serves the plan is at most one part in so many of a free one.
+_PLANNING_DIVISOR = 4
+#: The search for unusual scenarios draws one part in so many of the numbers of a free pool.
+_SEARCH_DIVISOR = 10
+#: A pilot draws at least so many scenarios for each pick, so that it can prefer unusual ones.
+_DRAWN_A_PICK = 4
+#: Screening may raise a first look's paths to so many times those that suit the fit.
+_DEEPEST_SCREEN = 4
 
 
 def _pool_for_answer(plan: Plan, held: float) -> float:
@@ -75,7 +83,7 @@ def _pool_for_answer(plan: Plan, held: float) -> float:
 def pool_size(plan: Plan | None, goal: Goal, slot: Slot, held: float, limit: float) -> int:
     """For a sample that will hold `held` payoffs. A pool that only serves the plan is small."""
     least = max(LEAST_IN_TAIL / min(min(alpha, 1 - alpha) for alpha in goal.alphas), _LEAST_POOL)
-    wanted = min(held, FREE_POOL / 4)
+    wanted = min(held, FREE_POOL / _PLANNING_DIVISOR)
     most = POOL_A_PAYOFF * held
     if plan and slot.follows_up:
         wanted = _pool_for_answer(plan, held)
@@ -91,7 +99,7 @@ def pool_size(plan: Plan | None, goal: Goal, slot: Slot, held: float, limit: flo
 
 def _sought(goal: Goal, slot: Slot, width: int) -> int:
     """The scenarios to draw, in search of unusual ones."""
-    most = min(slot.scenarios / 2, FREE_NUMBERS / 10 / max(width, 1))
+    most = min(slot.scenarios / 2, FREE_NUMBERS / _SEARCH_DIVISOR / max(width, 1))
     return int(min(_SOUGHT_IN_TAIL / (1 - goal.alphas[-1]), most))
 
 
@@ -101,7 +109,7 @@ def pilot(slot: Slot, most: float, goal: Goal, source: Source) -> tuple[Intensit
     count = int(max(min(slot.payoffs // least, most), 1))
     depth = 1 if goal.paths else max(slot.payoffs // count // least, 1)
     among = source.size or int(
-        max(_sought(goal, slot, source.width), min(4 * count, slot.scenarios / 2))
+        max(_sought(goal, slot, source.width), min(_DRAWN_A_PICK * count, slot.scenarios / 2))
     )
     # Few of the scenarios that would not be picked anyway are unusual.
     unusual = min(_UNUSUAL_AT_FIRST * count, max(among - count, 0) / _USUAL_TO_UNUSUAL)
@@ -162,7 +170,10 @@ def along_proxy(plan: Plan, most: float, *, first: bool = False) -> tuple[Intens
             1 / training if settings.first_batch_cap > plan.slot.start else clearing / payoffs
         )
         defensive = float(np.clip(share, defensive, _MOST_DEFENSIVE))
-        paths = max(min(paths, defensive * payoffs / needed), min(clearing, 4 * payoffs / training))
+        paths = max(
+            min(paths, defensive * payoffs / needed),
+            min(clearing, _DEEPEST_SCREEN * payoffs / training),
+        )
     if math.isfinite(plan.goal.max_requests):
         paths = max(paths, payoffs / most)
 

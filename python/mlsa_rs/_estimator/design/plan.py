@@ -55,6 +55,18 @@ _NARROWING = 0.6
 _UNWANTED = 0.02
 #: The least weight of a level that is ahead of the others.
 _LEAST_EMPHASIS = 0.05
+#: In a given set, a blur of up to so many standard errors costs nothing.
+_BLUR_AN_ERROR = 1.5
+#: A misfit that is so many times that blur is worth a finer one.
+_FAR_LARGER = 4
+#: A scenario's noise is planned within this factor of the typical one, as its fit is uncertain.
+_NOISE_RANGE = 4
+#: A squared score above this is certain enough, and its exponential would overflow.
+_MOST_SQUARE = 100
+#: The least variance of a follow-up, as a share of the squared bandwidth. It keeps ratios finite.
+_LEAST_NOISE = 1e-4
+#: A follow-up is blurred by at least so many times its own variance.
+_BLUR_A_NOISE = 1.4
 
 
 def bandwidths_for(errors_: Array, scales: Array) -> Array:
@@ -220,9 +232,11 @@ class Plan:
             # The order of single scenarios adds half the variance at this blur or misfit. A finer
             # blur wastes so many picks that it pays only where the misfit is far larger.
             ordering = self.errors**2 * self.models[0].law.count * thin / scales
-            most = np.maximum(ordering, 1.5 * self.errors)
+            most = np.maximum(ordering, _BLUR_AN_ERROR * self.errors)
             unordered = 4 * np.sqrt(self.misfits) * self.models[0].law.count * thin / scales
-            widths = np.minimum(widths, np.where(self.misfits > (4 * ordering) ** 2, most, np.inf))
+            widths = np.minimum(
+                widths, np.where(self.misfits > (_FAR_LARGER * ordering) ** 2, most, np.inf)
+            )
         share = min((self.slot.horizon - self.slot.start) / (self.slot.horizon - self.retired), 1)
         # Heavy-tailed noise can pass for misfit, and deep follow-ups are the safe side.
         certain = [it.misfit_var - 2 * it.misfit_var_error for it in self.fitted]
@@ -268,7 +282,9 @@ class Plan:
         """The paths that a follow-up needs where the loss is about `centres`."""
         variances = interpolate(centres, self.var_es[:, 0], self.depths[1])
         typical = interpolate(centres, self.var_es[:, 0], self.noise)
-        noise = np.clip(self.models[0].noise(centres), typical / 4, 4 * typical)
+        noise = np.clip(
+            self.models[0].noise(centres), typical / _NOISE_RANGE, _NOISE_RANGE * typical
+        )
         return np.asarray(np.maximum(noise / variances, self.goal.least_pick))
 
     def expected_square(self, proxy_value: Array, mean: Array, mean_var: Array) -> Array:
@@ -279,14 +295,18 @@ class Plan:
             usual = kernel.misfit_var
             larger = _LARGER * usual
             ratio = (usual + mean_var + 1e-200) / (larger + mean_var + 1e-200)
-            squares = np.minimum((mean - proxy_value) ** 2 / (usual + mean_var + 1e-200), 100)
+            squares = np.minimum(
+                (mean - proxy_value) ** 2 / (usual + mean_var + 1e-200), _MOST_SQUARE
+            )
             odds = _LARGER_CHANCE * np.sqrt(ratio) * np.exp(squares * (1 - ratio) / 2)
             expected = None
             for misfit, chance in ((usual, 1 / (1 + odds)), (larger, odds / (1 + odds))):
                 centres, posterior_var = forecast(proxy_value, misfit, mean, mean_var)
-                noise = self.models[0].noise(centres) / self.deep_paths(centres) + 1e-4 * square
+                noise = (
+                    self.models[0].noise(centres) / self.deep_paths(centres) + _LEAST_NOISE * square
+                )
                 spread = posterior_var + noise
-                whole = posterior_var + np.maximum(square, 1.4 * noise)
+                whole = posterior_var + np.maximum(square, _BLUR_A_NOISE * noise)
                 slopes, curved = kernel.spread(centres, spread, whole)
                 values = kernel.terms(centres, whole).values
                 expected = values if expected is None else expected

@@ -38,6 +38,12 @@ _BISECTIONS = 16
 _LAST_SHARE = 0.8
 #: A race ends when less than one part in so many of its payoffs is left.
 _NEGLIGIBLE = 200
+#: The paths of a line stay far below those at which their sums would overflow.
+_MOST_PATHS = 2.0**41
+#: At a resolution of so many deviations of a payoff, no scenario needs more paths.
+_COARSEST = 4
+#: Visits that take less than one part in so many of the funds are not worth a request.
+_WORTH_A_REQUEST = 4
 
 
 def payoffs_left(progress: Progress, goal: Goal) -> float:
@@ -80,7 +86,7 @@ def affordable(plan: Plan, progress: Progress, size: int) -> bool:
 
 def _line_paths(lacking: Array, had: Array, line: int) -> Indices:
     """The paths of each line of a visit, or zero for none. Powers of two keep the calls few."""
-    paths = line * 2 ** np.rint(np.log2(np.clip(lacking / _LINES / line, 1, 2.0**41 / line)))
+    paths = line * 2 ** np.rint(np.log2(np.clip(lacking / _LINES / line, 1, _MOST_PATHS / line)))
     return np.where(lacking > had / _WORTH_A_VISIT, paths, 0).astype(np.intp)
 
 
@@ -105,7 +111,7 @@ def _visits(looks: Looks, masses: Array, goal: Goal, funds: float) -> Indices:
         lacking = _CLEARANCE**2 * np.max(needs, axis=0) - looks.paths
         return _line_paths(lacking, looks.paths, goal.least_line)
 
-    coarse = float(np.ptp(looks.mean)) + 4 * math.sqrt(levels[0][0].max()) + 1e-100
+    coarse = float(np.ptp(looks.mean)) + _COARSEST * math.sqrt(levels[0][0].max()) + 1e-100
     fine = coarse * 1e-9
     for _ in range(_BISECTIONS):
         middle = math.sqrt(coarse * fine)
@@ -113,7 +119,7 @@ def _visits(looks: Looks, masses: Array, goal: Goal, funds: float) -> Indices:
             (middle, coarse) if _LINES * at(middle).sum(dtype=float) > funds else (fine, middle)
         )
     # Equal scenarios need more all at once, and the limit then decides how many of them get it.
-    return paths if _LINES * (paths := at(coarse)).sum() > funds / 4 else at(fine)
+    return paths if _LINES * (paths := at(coarse)).sum() > funds / _WORTH_A_REQUEST else at(fine)
 
 
 def _funds(progress: Progress, growth: float, goal: Goal, left: float) -> float:

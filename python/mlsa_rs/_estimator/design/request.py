@@ -29,6 +29,10 @@ _ANCHOR_SHARE = 0.1
 _MOST_SHARERS = 10
 #: With fewer anchors, not even a wrong sign could be told from chance.
 _LEAST_ANCHORS = 12
+#: Anchors take at most one part in so many of the payoffs that are left.
+_ANCHOR_DIVISOR = 8
+#: One anchor in so many has a low loss, which shows a wrong sign. The others are in the tail.
+_LOW_DIVISOR = 3
 
 
 class FollowUps(NamedTuple):
@@ -219,9 +223,9 @@ def repeats(
     count = max(
         min(_QUIET_ANCHORS + (_NOISY_ANCHORS - _QUIET_ANCHORS) * share, most), _LEAST_ANCHORS
     )
-    count = int(min(count, len(pilot), left / 8 / paths))
+    count = int(min(count, len(pilot), left / _ANCHOR_DIVISOR / paths))
     order = np.argsort(proxy_value, kind="stable")
-    low = count // 3
+    low = count // _LOW_DIVISOR
     chosen = np.append(order[:low], order[len(pilot) - count + low :])
     means = _two_means(pilot, chosen)
     of_gaps = np.array([_two_means(it, chosen) for it in gaps]) if gaps else None

@@ -67,6 +67,20 @@ _SMALL_ROUNDS = 4
 _STRETCH = 1.3
 #: A round is made only if it raises the batch's first looks by this factor.
 _LEAST_ROUND = 1.1
+#: So many batches to come are as good as no limit on the requests.
+_ENDLESS = 1000
+#: The pilot's largest share of a first batch.
+_MOST_PILOT = 1 / 3
+#: Its least share, unless the batch is sized to the tolerance.
+_LEAST_PILOT = 0.1
+#: A request needs room for so many picks.
+_LEAST_PICKS = 4
+#: A new batch that adds less than this share of the payoffs changes nothing.
+_LEAST_BATCH = 0.01
+#: A request that takes this share of what is left is the last.
+_ALL_BUT = 0.99
+#: An earlier request may draw at least one part in so many of the scenarios that the cost allows.
+_ROOM_DIVISOR = 8
 
 
 def least_payoffs(goal: Goal) -> float:
@@ -279,14 +293,16 @@ class Tolerance(Budget):
         elif not first:
             growth, aimed = _growth(progress, goal, settings)
             end = max(growth * start, start + settings.pilot)
-        if later < 1000:
+        if later < _ENDLESS:
             end = max(end, limit / _HURRIED_GROWTH ** max(math.floor(later), 0))
         if limit < _STRETCH * end:
             return _for_budget(start, limit, min(requests, 2 + _ROUNDS if first else 3), settings)
         if first:
-            pilot = min(settings.pilot / (1 - FOLLOW_UP_SHARE) / end, 1 / 3)
+            pilot = min(settings.pilot / (1 - FOLLOW_UP_SHARE) / end, _MOST_PILOT)
             return Batch(
-                end, [pilot if settings.sized_to_tolerance else max(pilot, 0.1), 1.0], aimed
+                end,
+                [pilot if settings.sized_to_tolerance else max(pilot, _LEAST_PILOT), 1.0],
+                aimed,
             )
         # A round values a given scenario only once, so it cannot both screen widely and go deep.
         return Batch(end, [_SCREENING, 1.0] if finite and math.isinf(requests) else [1.0], aimed)
@@ -372,7 +388,11 @@ def next_slot(progress: Progress, aim: Aim, settings: Settings, *, finite: bool)
     cost = cost_left(progress, goal, finite=finite)
     left = min(goal.max_payoffs - spent, cost * (1 if finite else _PAYOFF_SHARE))
     requests_left = goal.max_requests - progress.requests
-    least = max(4 * goal.least_pick, 0.01 * spent * (not looked), _LEAST_RUN * (not spent))
+    least = max(
+        _LEAST_PICKS * goal.least_pick,
+        _LEAST_BATCH * spent * (not looked),
+        _LEAST_RUN * (not spent),
+    )
     if left < least or requests_left < (1 if looked else 2):
         return None
     start = progress.batch_start
@@ -391,9 +411,9 @@ def next_slot(progress: Progress, aim: Aim, settings: Settings, *, finite: bool)
     if follows_up and looked < looks / 2 and math.isinf(requests_left):
         # Memory has cut the rounds short, so the batch is smaller, and more will follow.
         size = min(size, looked)
-    last = follows_up and size > 0.99 * left
+    last = follows_up and size > _ALL_BUT * left
     room = cost - size
-    scenarios = room if last else min(max(room / 8, size / 2), room / 2)
+    scenarios = room if last else min(max(room / _ROOM_DIVISOR, size / 2), room / 2)
     horizon = max(batch.end, spent + size)
     return Slot(
         int(max(size, 2 * goal.least_pick)),

@@ -18,6 +18,8 @@ from mlsa_rs._types import Array, Indices
 
 #: A large set's law has so many bins for each factor e of the distance from the tail.
 _BINS = 200
+#: Bins are equally wide within one part in so many of a scale from the VaR, and wider beyond.
+_FINE_A_SCALE = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +70,7 @@ class Given:
         law = Law.of_points(proxy_values, self.weights)
         # It counts as the set of equal weights that would be as fine in the tail.
         beyond = law.masses[law.values >= law.quantile(tail)]
-        law = law.merged(np.rint(_BINS * np.arcsinh((law.values - centre) / scale * 5)))
+        law = law.merged(np.rint(_BINS * np.arcsinh((law.values - centre) / scale * _FINE_A_SCALE)))
         return dataclasses.replace(law, count=round(beyond.sum() / (beyond @ beyond)))
 
     def pick(

@@ -27,6 +27,12 @@ _BLOCKS_A_TASK = 8
 _REPLICATES = 16
 #: The most numbers in a block of scenarios, which bounds a thread's memory.
 _BLOCK_NUMBERS = 2**19
+#: A pool is cut into at least so many tasks, so that several workers share it.
+_LEAST_TASKS = 4
+#: So many factors stay in the cache between their draw and the proxy.
+_CACHED_NUMBERS = 2**17
+#: So many stratified samples make a task that is worth a worker's while.
+_REPLICATES_A_TASK = 4
 
 
 class Drawer(Protocol):
@@ -117,7 +123,7 @@ def _block_at(index: int, count: int, size: int) -> tuple[int, int]:
 def _tasks(count: int, size: int) -> Iterator[Blocks]:
     """Blocks of this `size` for `count` scenarios, a few for each task."""
     blocks = math.ceil(count / size)
-    each = min(math.ceil(blocks / 4), _BLOCKS_A_TASK)
+    each = min(math.ceil(blocks / _LEAST_TASKS), _BLOCKS_A_TASK)
     for first in range(0, blocks, each):
         yield [_block_at(at, count, size) for at in range(first, min(first + each, blocks))]
 
@@ -154,15 +160,22 @@ class Sampled:
         if not self._stratified or count < _REPLICATES**2:
             # A pool holds only the factors, which may be far fewer numbers than a scenario has.
             size = (
-                max(self._block, min(_BLOCK, 2**17 // max(proxy.width, 1)))
+                max(self._block, min(_BLOCK, _CACHED_NUMBERS // max(proxy.width, 1)))
                 if self._shape
                 else self._block
             )
             tasks = (partial(_histogram, key, part, proxy, focus) for part in _tasks(count, size))
             return Law.of_histogram(functools.reduce(np.add, self._run(tasks)), *focus[:2])
         tasks = (
-            partial(_stratified, key, range(at, at + 4), count // _REPLICATES, proxy, focus)
-            for at in range(0, _REPLICATES, 4)
+            partial(
+                _stratified,
+                key,
+                range(at, at + _REPLICATES_A_TASK),
+                count // _REPLICATES,
+                proxy,
+                focus,
+            )
+            for at in range(0, _REPLICATES, _REPLICATES_A_TASK)
         )
         replicates = np.array([each for part in self._run(tasks) for each in part])
         law = Law.of_histogram(replicates.sum(axis=0), *focus[:2])

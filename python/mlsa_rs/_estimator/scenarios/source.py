@@ -29,6 +29,12 @@ _NUMBERS = 2**20
 
 #: A function of the factors, along which scenarios are picked.
 Guide = Callable[[Array], Array]
+#: A flat tail's scale is at least one part in so many of the range of the middle 80%.
+_SCALES_A_BODY = 20
+#: More paths than any run can make, and few enough for whole numbers not to overflow.
+_MOST_PATHS = 2.0**44
+#: A flag whose standardised square is above this is a rare one.
+_RARE_SQUARE = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,7 +83,7 @@ class Focus(NamedTuple):
     @classmethod
     def of(cls, rough: Law, alphas: Sequence[float]) -> "Focus":
         low, high = rough.quantile(1 - alphas[0]), rough.quantile(1 - alphas[-1])
-        body = (rough.quantile(0.1) - rough.quantile(0.9)) / 20
+        body = (rough.quantile(0.1) - rough.quantile(0.9)) / _SCALES_A_BODY
         scale = max(rough.scale(1 - alphas[0]), high - low, body, 1e-6)
         return cls((low + high) / 2, scale, 1 - alphas[-1])
 
@@ -137,7 +143,7 @@ class Source(Protocol):
 
 def whole_lines(paths: float, line: int) -> int:
     """The nearest multiple of a `line`'s paths, and at least one line."""
-    return line * max(round(min(paths, 2.0**44) / line), 1)
+    return line * max(round(min(paths, _MOST_PATHS) / line), 1)
 
 
 def water_fill(sizes: Array, costs: Array, budget: float, ceiling: Array | float) -> Array:
@@ -175,7 +181,9 @@ def _leverages(factors: Array, weights: Array | None) -> Array:
     for at in np.flatnonzero(kinds <= MOST_CODES):
         # With two values, the square is the rarity already.
         few = gaps[:, at].max() * precisions[at]
-        if (kinds[at] > 2 or few > 4) and (rarity := _rarity(factors[:, at])) is not None:
+        if (kinds[at] > 2 or few > _RARE_SQUARE) and (
+            rarity := _rarity(factors[:, at])
+        ) is not None:
             total += rarity
             precisions[at] = 0
     return np.asarray(total + gaps @ precisions)
