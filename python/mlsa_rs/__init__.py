@@ -4,6 +4,7 @@ from mlsa_rs import limits, models
 from mlsa_rs._api.assess import assess
 from mlsa_rs._api.check import ModelCheck, check
 from mlsa_rs._api.estimate import compare, estimate
+from mlsa_rs._api.tune import tune
 from mlsa_rs._calls.valuations import Valuations
 from mlsa_rs._core import __version__
 from mlsa_rs._errors import ConvergenceWarning, InputWarning, MlsaError, ModelError
@@ -44,4 +45,5 @@ __all__ = [
     "read_scenarios",
     "replicate",
     "run",
+    "tune",
 ]

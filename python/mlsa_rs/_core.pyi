@@ -9,6 +9,7 @@ VECTOR_PATHS: list[str]
 CHAIN_FIELDS: list[str]
 CROSS_FIELDS: list[str]
 NARROW: float
+TALLY_BINS: int
 SAME_DATE: float
 
 @final

@@ -47,7 +47,9 @@ class ModelCheck:
         return "\n".join([verdict, *(f"- {each}" for each in self.problems), *self._findings])
 
 
-class _Examination:
+class Examination:
+    """The calls of a check, with what they showed and what they cost."""
+
     def __init__(self, engine: Engine, seed: int) -> None:
         self.engine, self.calls = engine, 0
         self.key = [*np.random.SeedSequence(seed).generate_state(2, np.uint64).tolist(), 0, 0]
@@ -55,9 +57,12 @@ class _Examination:
         self.many = engine.paths or _MANY
         self.problems: list[str] = []
         self.findings: list[str] = []
+        self.shares_paths = False
+        self.cost = _SCENARIOS
 
     def value(self, batch: Any, rows: Any, each: int) -> tuple[engine.Watched, float]:
         self.calls += 1
+        self.cost += len(rows) * each
         start = time.perf_counter()
         watched = self.engine.watched(self.key, self.calls, batch, np.asarray(rows), each)
         return watched, time.perf_counter() - start
@@ -97,7 +102,8 @@ class _Examination:
             return
         gaps = first.means - second
         noise = self.many * float(np.mean(gaps**2)) / 2
-        if kind == habits.SHARED:
+        self.shares_paths = kind == habits.SHARED
+        if self.shares_paths:
             self.findings.append(
                 "The scenarios of a call share their paths. estimate allows for that by making a "
                 "call for each mean, some thousands in all. With separate paths for each row, it "
@@ -106,9 +112,9 @@ class _Examination:
         elif noise and not first.used_rng:
             self.problems.append("The model does not use its rng, so no seed repeats a run.")
         means = (first.means + second).reshape(-1, 2).mean(axis=1) / 2
-        self.company(batch, means, noise, shared=kind == habits.SHARED)
+        self.company(batch, means, noise, shared=self.shares_paths)
         if self.engine.draws_own_paths and not self.engine.paths:
-            self.lengths(batch, np.argsort(means), shared=kind == habits.SHARED)
+            self.lengths(batch, np.argsort(means), shared=self.shares_paths)
         spread = math.sqrt(max(means.var() - (kind != habits.SHARED) * noise / (4 * self.many), 0))
         self.findings.append(
             f"A payoff's noise is about {math.sqrt(noise):.3g}, and the loss's spread is about "
@@ -172,7 +178,7 @@ def check(model: BaseModel, *, rng: Rng = None) -> ModelCheck:
     model = check_model(model)
     seed = _checks.seed(rng)
     try:
-        examination = _Examination(model._engine(), seed)
+        examination = Examination(model._engine(), seed)
         examination.run()
     except ModelError as error:
         return ModelCheck((str(error),), ())

@@ -15,10 +15,13 @@ from mlsa_rs._report.text import plain
 from mlsa_rs._results.result import Result
 from mlsa_rs._results.study import Study
 from mlsa_rs._runtime.session import Execution, Session, fingerprint, open_session
+from mlsa_rs._schemes import weighted_outcome
 from mlsa_rs._schemes.analysis import Steps
 from mlsa_rs._schemes.outcome import Setting
 from mlsa_rs._schemes.plan import Plan
-from mlsa_rs._schemes.sampling import Sampler, pilot_size, tune
+from mlsa_rs._schemes.romberg import WEIGHTED
+from mlsa_rs._schemes.sampling import Sampler, choose_steps, pilot_size
+from mlsa_rs._schemes.tuned import TunedPlan, judge
 from mlsa_rs._stored import SCHEMA
 from mlsa_rs._types import Array, Rng
 from mlsa_rs.models._base import BaseModel, check_model
@@ -28,16 +31,25 @@ from mlsa_rs.models._numpy import Model
 _MOST_STATES = 10**6
 
 
-def _check(model: object, plan: object, alpha: float, runs: int, max_cost: object) -> None:
+def check_fit(model: object, alpha: float) -> None:
+    """Refuse a model that no scheme can run."""
     check_model(model)._check_level(alpha)
     if isinstance(model, Model) and model.paths:
         raise ValueError(
             "A scheme chooses the number of paths on each level, and this model has a fixed "
             f"paths={model.paths}. Use estimate."
         )
+
+
+def _check(model: object, plan: object, alpha: float, runs: int, max_cost: object) -> None:
+    check_fit(model, alpha)
     if not isinstance(plan, Plan):
         raise TypeError(
             f"plan must be a Plan, such as plan('amlsa', 1 / 256), got {_checks.shown(plan)}."
+        )
+    if isinstance(plan, TunedPlan) and not math.isclose(1 - plan.alpha, 1 - alpha):
+        raise ValueError(
+            f"This plan was tuned for alpha={plan.alpha:g}, not {alpha:g}. Tune again for that level."
         )
     limit = _checks.real("max_cost", max_cost, above=0, most=math.inf)
     if (cost := runs * plan.cost + pilot_size(plan, alpha) * sum(plan.inner)) > limit:
@@ -51,10 +63,9 @@ def _check(model: object, plan: object, alpha: float, runs: int, max_cost: objec
 
 
 @contextmanager
-def prepared(
-    call: str, model: BaseModel, plan: Plan, alpha: float, execution: Execution, runs: int
-) -> Iterator[tuple[Sampler, Setting]]:
-    """Open a session, and let the pilot fill in the plan."""
+def _opened(
+    call: str, model: BaseModel, plan: Plan, alpha: float, execution: Execution
+) -> Iterator[tuple[Session, Audit]]:
     description = model._describe()
     fields = plain(dataclasses.asdict(plan))
     identity = {"call": call, "model": model._identity(), "alpha": alpha, "plan": fields}
@@ -74,15 +85,49 @@ def prepared(
                 "only be had by nested simulation. Use 'nsa', 'ansa', 'mlsa' or 'amlsa', or give a "
                 "Model its exact(y)."
             )
-        tuned = session.step("pilot", partial(tune, session, plan, alpha))
-        steps = Steps(1 - alpha, tuned["gamma1"], tuned["offset"], plan.beta)
-        used = {name: tuned[name] for name in ("gamma1", "offset", "starts")}
-        audit = Audit(plan.scheme, {"plan": fields, "used": used}, description, model._ignored())
+        yield session, Audit(plan.scheme, {"plan": fields}, description, model._ignored())
+
+
+@contextmanager
+def prepared(
+    call: str, model: BaseModel, plan: Plan, alpha: float, execution: Execution, runs: int
+) -> Iterator[tuple[Sampler, Setting]]:
+    """Open a session for one of the paper's schemes, and let its pilot fill in the plan."""
+    with _opened(call, model, plan, alpha, execution) as (session, audit):
+        chosen = session.step("pilot", partial(choose_steps, session, plan, alpha))
+        steps = Steps(1 - alpha, chosen["gamma1"], chosen["offset"], plan.beta)
+        used = {name: chosen[name] for name in ("gamma1", "offset", "starts")}
+        audit = dataclasses.replace(audit, settings={**audit.settings, "used": used})
         session.progress.expect(0, runs * plan.cost)
         setting = Setting(
-            plan, alpha, steps, session.seed, tuned["n_outer"], tuned["n_inner"], audit
+            plan, alpha, steps, session.seed, chosen["n_outer"], chosen["n_inner"], audit
         )
-        yield Sampler(session, plan, steps, tuned["starts"]), setting
+        yield Sampler(session, plan, steps, chosen["starts"]), setting
+
+
+def _run_once(model: BaseModel, plan: Plan, alpha: float, execution: Execution) -> Result:
+    if isinstance(plan, TunedPlan) and plan.scheme in WEIGHTED:
+        with _opened("run", model, plan, alpha, execution) as (session, audit):
+            return weighted_outcome.result(session, plan, audit)
+    levels = range(len(plan.iterations))
+    with prepared("run", model, plan, alpha, execution, 1) as (sampler, setting):
+        if not isinstance(plan, TunedPlan):
+            return setting.result([sampler.path(0, level) for level in levels])
+        found = [sampler.path_and_bins(level, plan._ends(level)) for level in levels]
+    own = setting.result([path for path, _ in found])
+    verdict = judge(plan, own._uncertainty, own.message, [bins for _, bins in found])
+    return dataclasses.replace(own, **verdict.fields)
+
+
+def _run_many(model: BaseModel, plan: Plan, alpha: float, execution: Execution, runs: int) -> Study:
+    if isinstance(plan, TunedPlan) and plan.scheme in WEIGHTED:
+        with _opened("replicate", model, plan, alpha, execution) as (session, audit):
+            return weighted_outcome.study(session, plan, audit, runs)
+    with prepared("replicate", model, plan, alpha, execution, runs) as (sampler, setting):
+        study = setting.study(sampler.states(runs))
+    if isinstance(plan, TunedPlan) and plan.doubt:
+        return dataclasses.replace(study, converged=False, message=plan.doubt)
+    return study
 
 
 def run(
@@ -97,11 +142,12 @@ def run(
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
 ) -> Result:
-    """Run one of the paper's schemes once.
+    """Run a scheme once, by a plan from `tune` or `plan`.
 
-    `var` and `es` are the scheme's own estimates, nested bias included. The intervals take that
-    bias out, so they need not hold the estimates. A plan that costs more than `max_cost` is
-    refused at once. The other keywords are those of `estimate`.
+    For the paper's schemes, `var` and `es` are the scheme's own estimates, nested bias included.
+    The intervals take that bias out, so they need not hold the estimates. "ml2r" and "rrsa" take it
+    out of the estimates too. A plan that costs more than `max_cost` is refused at once. The other
+    keywords are those of `estimate`.
 
     Examples
     --------
@@ -112,8 +158,7 @@ def run(
     alpha = _checks.risk_level(alpha)
     _check(model, plan, alpha, 1, max_cost)
     execution = Execution(rng, workers, executor, checkpoint, progress)
-    with prepared("run", model, plan, alpha, execution, 1) as (sampler, setting):
-        result = setting.result([sampler.path(0, level) for level in range(len(plan.iterations))])
+    result = _run_once(model, plan, alpha, execution)
     if not result.converged:
         warnings.warn(result.message, ConvergenceWarning, stacklevel=2)
     return result
@@ -148,8 +193,7 @@ def replicate(
     runs = _checks.whole("runs", runs)
     _check(model, plan, alpha, runs, max_cost)
     execution = Execution(rng, workers, executor, checkpoint, progress)
-    with prepared("replicate", model, plan, alpha, execution, runs) as (sampler, setting):
-        study = setting.study(sampler.states(runs))
+    study = _run_many(model, plan, alpha, execution, runs)
     if not study.converged:
         warnings.warn(study.message, ConvergenceWarning, stacklevel=2)
     return study

@@ -3,11 +3,12 @@
 import itertools
 import math
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
 from mlsa_rs import _checks
+from mlsa_rs._schemes.romberg import WEIGHTED
 
 SCHEMES = ("sa", "asa", "nsa", "ansa", "mlsa", "amlsa")
 #: For each of AMLSA's allocations, the range of beta for which its rate is proven.
@@ -41,6 +42,15 @@ def _check_rate(scheme: str, allocation: object, beta: object) -> tuple[str, flo
     return allocation, beta
 
 
+def _check_scheme(scheme: object, known: tuple[str, ...]) -> str:
+    if isinstance(scheme, str) and scheme.lower() in set(WEIGHTED) - set(known):
+        raise ValueError(
+            f"The paper has no sizes for {scheme.lower()}. A pilot finds them: "
+            f"tune(model, alpha, rtol, scheme={scheme.lower()!r})."
+        )
+    return _checks.choice("scheme", scheme, known)
+
+
 def _counts(name: str, value: Any) -> tuple[int, ...]:
     listed = np.iterable(value) and not isinstance(value, str | bytes)
     counts = tuple(itertools.islice(value, 65)) if listed else (value,)
@@ -51,7 +61,7 @@ def _counts(name: str, value: Any) -> tuple[int, ...]:
 
 @dataclass(frozen=True)
 class Plan:
-    """One of the paper's schemes, fully sized. `plan` makes one for a given accuracy.
+    """One of the paper's schemes, fully sized. `plan` and `tune` make one.
 
     Parameters
     ----------
@@ -67,6 +77,8 @@ class Plan:
         For "amlsa", the result of the paper that the plan rests on, which sets beta's range.
     """
 
+    _SCHEMES: ClassVar[tuple[str, ...]] = SCHEMES
+
     scheme: str
     inner: tuple[int, ...]
     iterations: tuple[int, ...]
@@ -78,7 +90,7 @@ class Plan:
     allocation: str = "clt"
 
     def __post_init__(self) -> None:
-        scheme = _checks.choice("scheme", self.scheme, SCHEMES)
+        scheme = _check_scheme(self.scheme, self._SCHEMES)
         allocation, beta = _check_rate(scheme, self.allocation, self.beta)
         inner, iterations = _counts("inner", self.inner), _counts("iterations", self.iterations)
         if scheme in ("sa", "asa") and (inner or len(iterations) != 1):
@@ -87,7 +99,7 @@ class Plan:
             )
         if scheme in ("nsa", "ansa") and (len(inner), len(iterations)) != (1, 1):
             raise ValueError(f"{scheme} has one level: inner and iterations take one entry each.")
-        if scheme in ("mlsa", "amlsa") and not 0 < len(inner) == len(iterations):
+        if scheme in ("mlsa", "amlsa", "ml2r") and not 0 < len(inner) == len(iterations):
             raise ValueError(
                 f"inner and iterations need one entry a level, got {len(inner)} and "
                 f"{len(iterations)}."
@@ -110,9 +122,13 @@ class Plan:
     def cost(self) -> int:
         """Scenarios drawn plus payoffs evaluated in one run, without the pilot."""
         return sum(
-            steps * (1 + draws)
-            for steps, draws in zip(self.iterations, self.inner or (0,), strict=True)
+            steps * (1 + draws) for steps, draws in zip(self.iterations, self._draws, strict=True)
         )
+
+    @property
+    def _draws(self) -> tuple[int, ...]:
+        """Each level's inner draws. All chains of "rrsa" share those of its one level."""
+        return self.inner[-len(self.iterations) :] or (0,)
 
     @property
     def _averaged(self) -> bool:
@@ -210,7 +226,7 @@ def plan(
     >>> plan("amlsa", 1 / 256).iterations
     (61231, 36408, 21649, 12873)
     """
-    scheme = _checks.choice("scheme", scheme, SCHEMES)
+    scheme = _check_scheme(scheme, SCHEMES)
     allocation, beta = _check_rate(scheme, allocation, beta)
     accuracy = _checks.real("accuracy", accuracy, least=1e-12, below=1)
     ratio = _checks.whole("ratio", ratio, least=2, most=1024)

@@ -6,15 +6,17 @@ Runs are cut into units in two ways, which give the same bits.
 import json
 import math
 from bisect import bisect_left, bisect_right
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
 from mlsa_rs import _core
+from mlsa_rs._report.text import plain
 from mlsa_rs._runtime.engine import Work, job
 from mlsa_rs._runtime.session import Population, Purpose, Session
 from mlsa_rs._schemes.analysis import STATE, Steps
 from mlsa_rs._schemes.plan import Plan
+from mlsa_rs._schemes.tuned import TunedPlan
 from mlsa_rs._stats import order
 from mlsa_rs._types import Array, Json
 
@@ -40,7 +42,7 @@ _FIRST_RISE = 0.25
 
 
 class Sampler:
-    """Runs a tuned plan."""
+    """Runs a plan whose steps and starts are chosen."""
 
     def __init__(
         self, session: Session, plan: Plan, steps: Steps, starts: list[list[float]]
@@ -63,10 +65,25 @@ class Sampler:
         self._scheme = {"seed": session.words, "steps": steps._asdict(), "levels": self._levels}
 
     def path(self, run: int, index: int) -> Array:
-        """A level's states as it goes, each after its number of steps, in rows.
+        """A level's states as it goes, each after its number of steps, in rows."""
+        return self._session.fold(f"run {run}/level {index}", *self._recursion(run, index))
 
-        The workers draw the losses, and the recursion, which is serial, takes them in order here.
-        """
+    def path_and_bins(self, index: int, ends: tuple[float, float]) -> tuple[Array, Array]:
+        """The first run's `path`, and a histogram of its fine losses between the `ends`."""
+        work, begun, merge = self._recursion(0, index)
+        chains = 1 + bool(self._levels[index]["coarse"])
+
+        def both(state: tuple[Array, Array], unit: int, losses: Array) -> tuple[Array, Array]:
+            counts = np.histogram(losses[: len(losses) // chains], _core.TALLY_BINS, ends)[0]
+            return merge(state[0], unit, losses), state[1] + counts
+
+        nothing = begun, np.zeros(_core.TALLY_BINS)
+        return self._session.fold(f"run 0/level {index}", work, nothing, both)
+
+    def _recursion(
+        self, run: int, index: int
+    ) -> tuple[Work, Array, Callable[[Array, int, Array], Array]]:
+        """The workers draw the losses, and the recursion, which is serial, takes them in order."""
         level = self._levels[index]
         count = level["iterations"]
         chunk = level["chunk"]
@@ -89,7 +106,7 @@ class Sampler:
         )
         work = Work(text, 0, math.ceil(count / size), size * cost, 2 * size)
         begun = np.append(0, _core.begin(level["start"]))[None]
-        return self._session.fold(f"run {run}/level {index}", work, begun, merge)
+        return work, begun, merge
 
     def states(self, runs: int) -> Array:
         """The final states of the first `runs`, as shape (runs, levels, numbers)."""
@@ -126,7 +143,7 @@ class Sampler:
 
 def pilot_size(plan: Plan, alpha: float) -> int:
     """Scenarios that the pilot draws for each number of inner draws, or 0 if none is needed."""
-    if None not in (plan.gamma1, plan.offset, plan.start):
+    if isinstance(plan, TunedPlan) or None not in (plan.gamma1, plan.offset, plan.start):
         return 0
     # A pilot larger than the run would be of no use to it.
     return math.ceil(
@@ -134,8 +151,11 @@ def pilot_size(plan: Plan, alpha: float) -> int:
     )
 
 
-def tune(session: Session, plan: Plan, alpha: float) -> Json:
+def choose_steps(session: Session, plan: Plan, alpha: float) -> Json:
     """Step sizes, each level's fine and coarse start, and what finding them cost."""
+    if isinstance(plan, TunedPlan):
+        steps_and_starts = {"gamma1": plan.gamma1, "offset": plan.offset, "starts": plan.starts}
+        return {**plain(steps_and_starts), "n_outer": 0, "n_inner": 0}
     couples = plan._couples
     starts = {draws: plan.start for couple in couples for draws in couple}
     gamma1, offset, n_outer, n_inner = plan.gamma1, plan.offset, 0, 0

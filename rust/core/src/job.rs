@@ -6,6 +6,7 @@ use serde::Deserialize;
 
 use crate::scheme::{Losses, Runs};
 use crate::survey::Survey;
+use crate::tally::Tally;
 use crate::{Cancel, Error, Model, Result};
 
 /// A numbered family of independent units of work.
@@ -18,6 +19,8 @@ pub enum Job {
     Runs(Runs),
     /// Inner means of single scenarios.
     Survey(Survey),
+    /// A batch of steps of a weighted scheme.
+    Tally(Tally),
 }
 
 impl Job {
@@ -30,6 +33,7 @@ impl Job {
                     Self::Losses(job) => job.run(model, index, cancel),
                     Self::Runs(job) => job.run(model, index, cancel),
                     Self::Survey(job) => job.run(model, index, cancel),
+                    Self::Tally(job) => job.run(model, index, cancel),
                 }
             });
             output

@@ -37,6 +37,8 @@ pub mod strata;
 pub mod stream;
 #[doc(hidden)]
 pub mod survey;
+#[doc(hidden)]
+pub mod tally;
 mod ziggurat;
 
 use simd::vectorised;

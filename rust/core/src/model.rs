@@ -70,6 +70,11 @@ pub trait Model: Send + Sync {
         TILE
     }
 
+    /// Whether it is known that a call never pairs, matches or averages the payoffs of a row.
+    fn independent_paths(&self) -> bool {
+        true
+    }
+
     /// Runs a `unit` of work. A model can override this to keep something set up between batches.
     fn host(&self, unit: &mut (dyn FnMut() + Send)) {
         unit();

@@ -96,6 +96,75 @@ impl<'a> Sampler<'a> {
         }
         Ok(all)
     }
+
+    /// Cuts `draws` fresh payoffs of each scenario into equal `parts`, which are independent given
+    /// the scenario. Fills `out` with every scenario's mean over the first part, and so on.
+    pub fn part_means(
+        &mut self,
+        stream: &mut Stream,
+        scenarios: &Scenarios,
+        draws: usize,
+        parts: usize,
+        out: &mut [f64],
+    ) -> Result<()> {
+        let count = out.len() / parts;
+        let rows: Vec<usize> = (0..count).collect();
+        let rows_a_call = self.model.batch() / draws;
+        let fits_lanes = draws.is_multiple_of(8) && parts <= 8 && rows_a_call > 0;
+        if !(fits_lanes && self.model.independent_paths()) {
+            for part in out.chunks_mut(count) {
+                let moments = self.moments(stream, scenarios, &rows, draws / parts)?;
+                part.iter_mut().zip(moments).for_each(|(mean, moments)| *mean = moments.mean);
+            }
+            return Ok(());
+        }
+        // One call for all parts is far quicker where a part has few draws.
+        for rows in rows.chunks(rows_a_call) {
+            self.cancel.check()?;
+            let losses = self.losses.take(rows.len() * draws);
+            self.model.inner(stream, scenarios, rows, losses)?;
+            if !deal(losses, draws, parts, count, &mut out[rows[0]..])
+                && let Some((at, value)) = first_bad(losses)
+            {
+                return Err(self.refuse("inner", value, scenarios, rows[at / draws]));
+            }
+        }
+        Ok(())
+    }
+}
+
+vectorised! {
+    with s: S;
+    /// Deals each run of `draws` losses out to the `parts` in turn, and writes the parts' means
+    /// `stride` apart. False if a loss may be out of range.
+    fn deal(losses: &[f64], draws: usize, parts: usize, stride: usize, out: &mut [f64]) -> bool {
+        let share = parts as f64 / draws as f64;
+        let mut sizes = [0.0; 8];
+        for (row, losses) in losses.chunks_exact(draws).enumerate() {
+            let mut lanes = [0.0; 8];
+            for block in losses.as_chunks::<8>().0 {
+                let sums = S::as_mut_simd_f64s(&mut lanes).0;
+                for (sum, &losses) in sums.iter_mut().zip(S::as_simd_f64s(block).0) {
+                    *sum = s.add_f64s(*sum, losses);
+                }
+            }
+            let all = S::as_mut_simd_f64s(&mut sizes).0.iter_mut().zip(S::as_simd_f64s(&lanes).0);
+            for (size, &sums) in all {
+                *size = s.add_f64s(*size, s.abs_f64s(sums));
+            }
+            let mut width = 8;
+            while width > parts {
+                width /= 2;
+                for lane in 0..width {
+                    lanes[lane] += lanes[lane + width];
+                }
+            }
+            for (part, sum) in lanes[..parts].iter().enumerate() {
+                out[part * stride + row] = sum * share;
+            }
+        }
+        in_range(sizes.iter().sum())
+    }
 }
 
 #[inline(always)]

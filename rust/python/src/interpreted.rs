@@ -103,6 +103,10 @@ impl Model for Interpreted {
         self.batch
     }
 
+    fn independent_paths(&self) -> bool {
+        false
+    }
+
     fn host(&self, unit: &mut (dyn FnMut() + Send)) {
         // This keeps the thread's Python state, which would else be made anew for every batch.
         Python::attach(|py| py.detach(unit));

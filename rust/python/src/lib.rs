@@ -21,6 +21,7 @@ fn _core(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add("CHAIN_FIELDS", Chain::FIELDS)?;
     module.add("CROSS_FIELDS", Cross::FIELDS)?;
     module.add("NARROW", NARROW)?;
+    module.add("TALLY_BINS", mlsa_core::tally::BINS)?;
     module.add("SAME_DATE", mlsa_core::models::SAME_DATE)?;
     module.add_class::<blur::Law>()?;
     module.add_function(wrap_pyfunction!(blur::curves, module)?)?;
