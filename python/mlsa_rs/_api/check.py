@@ -57,7 +57,6 @@ class Examination:
         self.many = engine.paths or _MANY
         self.problems: list[str] = []
         self.findings: list[str] = []
-        self.shares_paths = False
         self.cost = _SCENARIOS
 
     def value(self, batch: Any, rows: Any, each: int) -> tuple[engine.Watched, float]:
@@ -102,8 +101,7 @@ class Examination:
             return
         gaps = first.means - second
         noise = self.many * float(np.mean(gaps**2)) / 2
-        self.shares_paths = kind == habits.SHARED
-        if self.shares_paths:
+        if kind == habits.SHARED:
             self.findings.append(
                 "The scenarios of a call share their paths. estimate allows for that by making a "
                 "call for each mean, some thousands in all. With separate paths for each row, it "
@@ -112,9 +110,9 @@ class Examination:
         elif noise and not first.used_rng:
             self.problems.append("The model does not use its rng, so no seed repeats a run.")
         means = (first.means + second).reshape(-1, 2).mean(axis=1) / 2
-        self.company(batch, means, noise, shared=self.shares_paths)
+        self.company(batch, means, noise, shared=kind == habits.SHARED)
         if self.engine.draws_own_paths and not self.engine.paths:
-            self.lengths(batch, np.argsort(means), shared=self.shares_paths)
+            self.lengths(batch, np.argsort(means), shared=kind == habits.SHARED)
         spread = math.sqrt(max(means.var() - (kind != habits.SHARED) * noise / (4 * self.many), 0))
         self.findings.append(
             f"A payoff's noise is about {math.sqrt(noise):.3g}, and the loss's spread is about "

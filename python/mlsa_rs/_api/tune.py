@@ -16,10 +16,6 @@ from mlsa_rs.models._base import BaseModel
 from mlsa_rs.models._numpy import Model
 
 _DEFAULT_RTOL = 0.01
-_SHARED = (
-    "The scenarios of a call share their paths, so a scheme's losses are not independent. Draw "
-    "separate paths for each row, or use estimate."
-)
 
 
 def _table(model: BaseModel) -> float:
@@ -55,8 +51,7 @@ def _habits(session: Session) -> tuple[str, int]:
         return "", 0
     examination = Examination(session.engine, session.seed)
     examination.run()
-    doubts = [*examination.problems, _SHARED if examination.shares_paths else ""]
-    return doubts[0], session.engine.probed + examination.cost
+    return next(iter(examination.problems), ""), session.engine.probed + examination.cost
 
 
 def tuned(model: BaseModel, wish: Wish, rng: Rng, workers: int | None = None) -> TunedPlan:

@@ -49,7 +49,7 @@ def _check(model: object, plan: object, alpha: float, runs: int, max_cost: objec
         )
     if isinstance(plan, TunedPlan) and not math.isclose(1 - plan.alpha, 1 - alpha):
         raise ValueError(
-            f"This plan was tuned for alpha={plan.alpha:g}, not {alpha:g}. Tune again for that level."
+            f"This plan was tuned for alpha={plan.alpha:g}, not {alpha:g}. Tune again."
         )
     limit = _checks.real("max_cost", max_cost, above=0, most=math.inf)
     if (cost := runs * plan.cost + pilot_size(plan, alpha) * sum(plan.inner)) > limit:
@@ -109,13 +109,14 @@ def _run_once(model: BaseModel, plan: Plan, alpha: float, execution: Execution) 
     if isinstance(plan, TunedPlan) and plan.scheme in WEIGHTED:
         with _opened("run", model, plan, alpha, execution) as (session, audit):
             return weighted_outcome.result(session, plan, audit)
-    levels = range(len(plan.iterations))
+    top = len(plan.iterations) - 1
     with prepared("run", model, plan, alpha, execution, 1) as (sampler, setting):
+        lower = [sampler.path(0, level) for level in range(top)]
         if not isinstance(plan, TunedPlan):
-            return setting.result([sampler.path(0, level) for level in levels])
-        found = [sampler.path_and_bins(level, plan._ends(level)) for level in levels]
-    own = setting.result([path for path, _ in found])
-    verdict = judge(plan, own._uncertainty, own.message, [bins for _, bins in found])
+            return setting.result([*lower, sampler.path(0, top)])
+        path, bins = sampler.path_and_bins(top, plan._ends)
+    own = setting.result([*lower, path])
+    verdict = judge(plan, own._uncertainty, own.message, bins)
     return dataclasses.replace(own, **verdict.fields)
 
 

@@ -11,6 +11,8 @@ from functools import cached_property
 import numpy as np
 from scipy.special import expit, logit
 
+from mlsa_rs import _core
+from mlsa_rs._inference import smoothness
 from mlsa_rs._schemes.romberg import romberg
 from mlsa_rs._types import Array
 
@@ -23,6 +25,8 @@ _REACH = 0.8
 _CURVATURES = np.geomspace(0.1, 100, 40)
 #: As K grows, what nesting adds to the variance of the VaR and of the ES falls with these powers.
 _DECAY = np.array([0.5, 1.0])
+#: The squared score past which a pilot's density counts as rough. Chance gives it once in 500.
+_PLAINLY_ROUGH = 13.0
 
 
 def _shape(draws: Array, curvature: Array) -> Array:
@@ -101,6 +105,14 @@ class Constants:
             return 0.0
         fourth = np.mean(squares**2) - 3 * np.mean(squares[:, ::2] * squares[:, 1::2])
         return math.sqrt(max(fourth, 0) / squares.mean()) * self.scale * self.draws / PARTS
+
+    @cached_property
+    def is_rough(self) -> bool:
+        """Whether the density plainly has a step or an atom within a few scales of the VaR."""
+        places = (self.means - self._measured[0][0, 0]) / self.scale
+        counts = np.histogram(places, _core.TALLY_BINS, tuple(smoothness.WINDOW))[0]
+        noise = self.inner_sd / math.sqrt(self.draws) / self.scale
+        return smoothness.Roughness(counts.astype(np.float64), 0, noise).evidence > _PLAINLY_ROUGH
 
     @cached_property
     def _measured(self) -> tuple[Array, list[Array]]:

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from mlsa_rs._inference.agreement import move_together
 from mlsa_rs._runtime.engine import Engine
 from mlsa_rs._runtime.session import Population, Purpose, Session
 from mlsa_rs._schemes.constants import PARTS, Constants, near_var
@@ -57,6 +58,13 @@ class Pilot:
         self._block = blocks.block
         self.constants = Constants(np.concatenate(parts), draws, alpha)
         self.cost = blocks.block * blocks.blocks * (draws + 1)
+
+    @property
+    def shares_paths(self) -> bool:
+        """Whether the scenarios of the first call of each part are high or low all at once."""
+        engine = self._session.engine
+        rows = min((engine.call_size or 0) * PARTS // self.constants.draws, self._block)
+        return rows > 1 and move_together(self.constants.parts[:rows])
 
     def probe(self, draws: int) -> Array:
         """Two means of `draws` / 2 payoffs for each of `PROBED` scenarios near the VaR, in rows."""

@@ -16,8 +16,11 @@ _DRAWS = np.union1d([2, 4, 6], 8 * np.round(np.geomspace(1, 2**21, 145)))
 _MOST_LEVELS = 6
 #: Each level gets at least this many losses in the tail, so that it forgets its start.
 _LEAST_TAIL = 200
-#: The finest chain's bias stays below this many scales, which leaves room up to a run's check.
-_MOST_BIAS = 0.4
+#: The finest chain's inner noise is at most this many scales. A wider blur would hide a kink in the
+#: density, and with it a bias that the weights do not cancel.
+_MOST_NOISE = 0.55
+#: Where the pilot has seen such a feature, the noise is kept to this, so as to stay clear of it.
+_MOST_NOISE_IF_ROUGH = 0.2
 #: A rare payoff moves a mean of the coarsest chain that counts by at most this many scales.
 _MOST_JUMP = 2.0
 #: What a weighted scheme's interval leaves for bias, over the bias that the pilot expects.
@@ -144,9 +147,9 @@ class Sizer:
         measured = np.isfinite(designs.variance).all(axis=(1, 2))
         # Where no choice is sound, the run will say so, and the deepest is the least unsound.
         sound = top == top[measured].max()
-        sound |= (np.abs(constants.bias(top)).max(axis=1) <= _MOST_BIAS * constants.scale) & (
-            constants.rare_payoff <= _MOST_JUMP * constants.scale * designs.coarsest
-        )
+        most_noise = _MOST_NOISE_IF_ROUGH if constants.is_rough else _MOST_NOISE
+        sharp = constants.inner_sd <= most_noise * constants.scale * np.sqrt(top)
+        sound |= sharp & (constants.rare_payoff <= _MOST_JUMP * constants.scale * designs.coarsest)
         self._designs = Designs(*(column[measured & sound] for column in designs))
         self._floor = self._designs.bias**2
         if table:

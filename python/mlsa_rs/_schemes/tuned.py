@@ -1,7 +1,6 @@
 """A plan that a pilot has sized for one model, and what that adds to the verdict on its run."""
 
-import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
@@ -18,11 +17,10 @@ from mlsa_rs._types import Array, Json
 
 #: The schemes that `tune` sizes.
 TUNABLE = ("nsa", "ansa", "mlsa", "amlsa", *WEIGHTED)
-#: A histogram reaches so many standard deviations of the inner noise from the VaR, and at least so
-#: many scales.
-_NOISES, _SCALES = 4.0, 0.75
 #: A run cannot adapt its size. So it has converged if it is within this factor of the tolerance.
 _LEEWAY = 1.25
+#: One atom or step is too crude a picture to widen an interval by more than this many times.
+_MOST_ROUGH = 3.0
 ROUGH = (
     "The loss has an atom, a gap or a kink near the VaR, so its nested bias is no series in 1 / K. "
     "Use estimate."
@@ -87,14 +85,11 @@ class TunedPlan(Plan):
     def _scale(self) -> float:
         return min(self.alpha, 1 - self.alpha) / self.constants["density"]
 
-    def _noise(self, level: int) -> float:
-        """The standard deviation of a whole mean's inner noise."""
-        return self.constants["inner_sd"] / math.sqrt(self._draws[level])
-
-    def _ends(self, level: int) -> tuple[float, float]:
-        """The range of a level's histogram."""
-        reach = max(_NOISES * self._noise(level), _SCALES * self._scale)
-        return self.starts[level][0] - reach, self.starts[level][0] + reach
+    @property
+    def _ends(self) -> tuple[float, float]:
+        """The range of the histogram of the top level's means."""
+        low, high = (self.starts[-1][0] + smoothness.WINDOW * self._scale).tolist()
+        return low, high
 
     @property
     def _chains(self) -> tuple[Array, Array]:
@@ -139,24 +134,20 @@ def _too_wide(plan: TunedPlan, uncertainty: Uncertainty) -> str:
     return ""
 
 
-def judge(plan: TunedPlan, own: Uncertainty, fault: str, bins: Sequence[Array]) -> Verdict:
-    """Add to a scheme's `own` uncertainty and `fault` what its histograms and its pilot show."""
+def judge(plan: TunedPlan, own: Uncertainty, fault: str, bins: Array) -> Verdict:
+    """Add to a scheme's `own` uncertainty and `fault` what its pilot and its histogram show."""
     tail = 1 - plan.alpha
     density = plan.constants["density"]
+    scale = plan._scale
     weights, draws = plan._chains
     noises = plan.constants["inner_sd"] / np.sqrt(draws)
-    histograms = [
-        smoothness.Histogram(counts, *plan._ends(level), plan._noise(level))
-        for level, counts in enumerate(bins)
-    ]
-    rough = smoothness.rough_bias(histograms, own.centre[0], tail / density, weights, noises)
-    covariance = own.covariance
     if plan.table:
-        covariance = covariance + np.diag(
-            order.order_variance(plan.table, density, tail, noises[0])
-        )
-    uncertainty = replace(own, covariance=covariance, allowance=own.allowance + rough)
-    # One feature is too crude a picture for an interval that would rest mainly on it.
-    dominates = (rough > replace(own, covariance=covariance).half_widths(0.95)).any()
-    fault = plan.doubt or fault or (ROUGH if dominates else "")
+        of_order = order.order_variance(plan.table, density, tail, noises[0])
+        own = replace(own, covariance=own.covariance + np.diag(of_order))
+    place = (own.centre[0] - plan.starts[-1][0]) / scale
+    roughness = smoothness.Roughness(bins, place, noises[0] / scale)
+    rough = roughness.bias(weights, noises / scale) * [scale, scale**2 * density / tail]
+    too_rough = roughness.has_gap or (rough > _MOST_ROUGH * own.half_widths(0.95)).any()
+    fault = plan.doubt or fault or (ROUGH if too_rough else "")
+    uncertainty = replace(own, allowance=own.allowance + rough)
     return Verdict(uncertainty, not fault, fault or _too_wide(plan, uncertainty))

@@ -19,8 +19,8 @@ from mlsa_rs._schemes.tuned import ROUGH, TUNABLE, TunedPlan
 from mlsa_rs._types import Array, Json
 
 #: The pilot's losses in the tail: in a stage that only finds the way, and at least and at most in
-#: the last one. With 150, the density is known to 7%.
-_FIRST_TAIL, _LEAST_TAIL, _MOST_TAIL = 50, 150, 2000
+#: the last one. With 200, the density is known to 6%.
+_FIRST_TAIL, _LEAST_TAIL, _MOST_TAIL = 50, 200, 2000
 #: The pilot keeps sixteen numbers for each scenario, and works with some hundred.
 _MOST_SCENARIOS = 2**20
 #: The last stage and the close look aim at these shares of the cost of a run of "rrsa".
@@ -28,18 +28,22 @@ _PILOT_SHARE, _PROBE_SHARE = 0.05, 0.02
 #: Of a given cost, the stages take at most the first share, and the close look the second.
 _MOST_PILOT_SHARE, _MOST_PROBE_SHARE = 0.4, 0.1
 #: The last stage has about this share of that run's inner draws.
-_DEPTH = 0.6
+_DEPTH = 0.75
 _MOST_STAGES, _MOST_GROWTH = 5, 8
 #: The close look values a loss to within a scale over this, or better.
 _SHARPNESS = 16
 #: A plan aims at this share of `rtol`, because the pilot's constants have errors of their own.
-_AIM = 0.92
+_AIM = 0.85
 #: A figure within so many of its standard errors of zero has no relative tolerance.
 _NEAR_ZERO = 3
 #: The first upward step of a paper's scheme is about a scale over this.
 _FIRST_STEP = 16
 #: A plan keeps so many digits, so that it is the same on processors that round differently.
 _DIGITS = 7
+_SHARED = (
+    "The scenarios of a call share their paths, so a scheme's losses are not independent. Draw "
+    "separate paths for each row, or use estimate."
+)
 
 
 @dataclass(frozen=True)
@@ -101,6 +105,8 @@ def _stages(session: Session, wish: Wish, spent: int) -> tuple[Pilot, int, float
         larger = first if wanted > 2 * deeper else min(tail / wish.thin, _MOST_SCENARIOS)
         larger = min(larger, (allowed - spent) / (deeper + 1))
         alike = draws / 4 <= deeper <= 2 * draws and larger <= 2 * count
+        # A deeper stage could lose sight of the feature for which the run will go deep.
+        alike |= pilot.constants.is_rough and count > first
         if alike or larger < first:
             break
         count = math.ceil(larger)
@@ -219,7 +225,7 @@ def tuned_plan(session: Session, wish: Wish, doubt: str, spent: int) -> TunedPla
         pilot_cost=spent,
         half_widths=(var_width, es_width),
         constants=_summary(constants),
-        doubt=doubt or (ROUGH if has_atoms else ""),
+        doubt=doubt or (_SHARED if pilot.shares_paths else ROUGH if has_atoms else ""),
         starts=_starts(scheme, sizes, constants),
         table=wish.table,
     )

@@ -162,7 +162,7 @@ class Run:
         # The VaR's variance has the square of a density that is counted from the near losses.
         freedom = np.array([min(level.near[0] for level in self.levels) / 2, np.inf])
         own = Uncertainty(var_es, covariance, allowance, freedom)
-        return judge(self.plan, own, self._fault(var_es), [level.bins for level in self.levels])
+        return judge(self.plan, own, self._fault(var_es), self.levels[-1].bins)
 
 
 def _batch(session: Session, plan: TunedPlan, runs: range, level: int, rows: Array) -> Array:
@@ -189,7 +189,7 @@ def _batch(session: Session, plan: TunedPlan, runs: range, level: int, rows: Arr
         "units": units,
         "block": session.engine.block,
         "window": _WINDOW * plan._scale,
-        "ends": plan._ends(level),
+        "ends": plan._ends,
     }
 
     def merge(sums: Array, index: int, output: Array) -> Array:
