@@ -3,6 +3,7 @@
 from mlsa_rs import limits, models
 from mlsa_rs._api.assess import assess
 from mlsa_rs._api.check import ModelCheck, check
+from mlsa_rs._api.compare_schemes import compare_schemes
 from mlsa_rs._api.estimate import compare, estimate
 from mlsa_rs._api.tune import tune
 from mlsa_rs._calls.valuations import Valuations
@@ -37,6 +38,7 @@ __all__ = [
     "assess",
     "check",
     "compare",
+    "compare_schemes",
     "estimate",
     "jit",
     "limits",

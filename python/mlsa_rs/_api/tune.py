@@ -1,5 +1,7 @@
 """`tune`: a pilot that sizes a scheme for one model."""
 
+from contextlib import AbstractContextManager
+
 import numpy as np
 
 from mlsa_rs import _checks
@@ -7,7 +9,6 @@ from mlsa_rs._api.check import Examination
 from mlsa_rs._estimator.design.goal import TARGETS
 from mlsa_rs._runtime.session import Execution, Session, open_session
 from mlsa_rs._schemes.calls import check_fit
-from mlsa_rs._schemes.plan import Plan
 from mlsa_rs._schemes.tuned import TUNABLE, TunedPlan
 from mlsa_rs._schemes.tuning import Wish, tuned_plan
 from mlsa_rs._stored import SCHEMA
@@ -54,10 +55,17 @@ def _habits(session: Session) -> tuple[str, int]:
     return next(iter(examination.problems), ""), session.engine.probed + examination.cost
 
 
+def opened(
+    model: BaseModel, rng: Rng, workers: int | None = None
+) -> AbstractContextManager[Session]:
+    """A session on threads, which keeps nothing."""
+    execution = Execution(rng, workers, None, None, False)
+    return open_session(model._engine, execution, SCHEMA, {"call": "tune"}, lambda *_: {})
+
+
 def tuned(model: BaseModel, wish: Wish, rng: Rng, workers: int | None = None) -> TunedPlan:
     """Run the pilot for a `wish`."""
-    execution = Execution(rng, workers, None, None, False)
-    with open_session(model._engine, execution, SCHEMA, {"call": "tune"}, lambda *_: {}) as session:
+    with opened(model, rng, workers) as session:
         if not session.engine.has_inner:
             raise ValueError(
                 "tune sizes the nested schemes, and this model has no inner. For an exact loss, "
@@ -75,7 +83,7 @@ def tune(
     scheme: str | None = None,
     target: str = "both",
     rng: Rng = None,
-) -> Plan:
+) -> TunedPlan:
     """Size a scheme for one model, by a pilot. `run` and `replicate` take the plan.
 
     The plan's `cost` is what one run will take, and its `pilot_cost` what the pilot took. Its

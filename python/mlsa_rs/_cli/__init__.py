@@ -26,6 +26,7 @@ def _parser() -> argparse.ArgumentParser:
     job.add_job(commands)
     estimate.add_check(commands)
     schemes.add_run(commands)
+    schemes.add_schemes(commands)
     schemes.add_paper(commands)
     return parser
 

@@ -16,14 +16,14 @@ from mlsa_rs._types import Array
 #: A histogram goes from so many scales below the VaR to so many above it.
 WINDOW = np.array([-2.0, 3.0])
 #: A smooth log density is nearly a parabola. These are the usual sizes of its third to sixth
-#: derivative, with lengths in scales. A normal law has none, and a chi-square about half of these.
-_DERIVATIVES = np.array([0.08, 0.1, 0.2, 0.4])
+#: derivative, with lengths in scales. A normal law has none, and a chi-square smaller ones.
+_DERIVATIVES = np.array([0.12, 0.12, 0.2, 0.4])
 _FIT_STEPS = 6
 #: Where a feature is tried: in standard deviations of the noise from the VaR, and in scales.
 _NEAR, _FAR = np.linspace(-3, 3, 25), np.linspace(WINDOW[0] - 0.5, WINDOW[1] + 0.5, 30)
 #: A feature counts if its squared score is above the first number. A true kink is no pure step, so
 #: it also counts if that is only the second number times the best feature's.
-_EVIDENCE, _AS_GOOD = 6.0, 0.7
+_EVIDENCE, _AS_GOOD = 7.0, 0.7
 #: For the same reason, a feature may be this many times as large as it seems.
 _MARGIN = 1.3
 #: A gap is a bin within so many scales of the VaR, with this share of the counts on both sides.
@@ -47,7 +47,7 @@ class Roughness:
 
     def __init__(self, counts: Array, var: float, noise: float) -> None:
         self._counts, self._var = counts, var
-        edges = np.linspace(*WINDOW, len(counts) + 1)
+        edges = np.linspace(WINDOW[0], WINDOW[1], len(counts) + 1)
         self._x = (edges[1:] + edges[:-1]) / 2
         places = np.append(var + _NEAR * noise, _FAR)
         self._distances = np.abs(places - var)

@@ -254,3 +254,24 @@ def study_figure(panels: Sequence[Panel]) -> "Figure":
     handles = [line for axes in frames[0].axes for line in axes.get_legend_handles_labels()[0]]
     figure.legend(handles=handles, loc="outside lower center", ncols=3, fontsize="small")
     return figure
+
+
+def methods_figure(frame: Any, title: str) -> "Figure":
+    """The error of each method in a frame of `compare_schemes`, against its cost and its time."""
+    figure = window(10, 4.6)
+    figure.suptitle(title, parse_math=False, usetex=False)
+    panels = figure.subplots(1, 2, sharey=True)
+    labels = {"cost": "Scenarios and payoffs, with the pilot", "time": "Seconds, with the pilot"}
+    for axes, (column, label) in zip(panels, labels.items(), strict=True):
+        for at, (method, rows) in enumerate(frame.groupby("method", sort=False)):
+            look = {"color": f"C{at - 1}", "marker": "osD^v<>*"[at % 8]}
+            look = look if at else {"color": "k", "linestyle": "--", "marker": "o"}
+            axes.plot(rows[column], rows["rmse"], label=method, markersize=5, **look)
+        axes.set(xscale="log", yscale="log", xlabel=label)
+        axes.grid(alpha=0.25)
+    panels[0].set_ylabel("Relative RMSE of the worse of VaR and ES")
+    panels[0].yaxis.set_major_locator(ticker().LogLocator(subs=(1, 3)))
+    panels[0].yaxis.set_major_formatter(lambda error, _: f"{100 * error:g}%")
+    panels[0].tick_params(axis="y", which="minor", labelleft=False)
+    figure.legend(handles=panels[0].lines, loc="outside lower center", ncols=8, fontsize="small")
+    return figure

@@ -72,9 +72,9 @@ class Constants:
     def _densities(self) -> Array:
         # With an atom at the VaR there is no density, and any scale of the loss will do.
         fallback = self.parts.std() or 1e-9 * abs(self.parts[0, 0]) or 1.0
-        spans = [np.ptp(near_var(means, self.alpha)) for means in self._chains]
-        spans = [span if span > 1e-9 * fallback else fallback for span in spans]
-        return self.alpha * (1 - self.alpha) * 2 * _REACH / np.array(spans)
+        spans = np.array([np.ptp(near_var(means, self.alpha)) for means in self._chains])
+        spans[spans <= 1e-9 * fallback] = fallback
+        return self.alpha * (1 - self.alpha) * 2 * _REACH / spans
 
     @property
     def density(self) -> float:

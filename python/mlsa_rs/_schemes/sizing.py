@@ -117,7 +117,7 @@ def _papers(scheme: str, constants: Constants) -> Iterator[Designs]:
         """The variance of the difference between two chains."""
         gap = constants.inner_sd * np.sqrt(1 / coarse - 1 / fine)
         pair = _MEAN_SIZE * gap / constants.density, gap**2 / (1 - constants.alpha)
-        return excess * np.column_stack(pair)
+        return np.asarray(excess * np.column_stack(pair))
 
     alone = excess * constants.variance(np.ones(1), _DRAWS)
     if scheme.endswith("nsa"):

@@ -73,7 +73,7 @@ class Batches:
     @property
     def wander(self) -> Array:
         """The ES is the minimum of a parabola. This is by how much the iterates missed it."""
-        return self._mean((self.iterates - self.var) ** 2) * self.density / (2 * self.tail)
+        return self._mean((self.iterates - self.var) ** 2 * self.density / (2 * self.tail))
 
     @property
     def figures(self) -> Array:
