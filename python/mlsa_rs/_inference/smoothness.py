@@ -26,7 +26,8 @@ _NEAR, _FAR = np.linspace(-3, 3, 25), np.linspace(WINDOW[0] - 0.5, WINDOW[1] + 0
 _EVIDENCE, _AS_GOOD = 7.0, 0.7
 #: For the same reason, a feature may be this many times as large as it seems.
 _MARGIN = 1.3
-#: A gap is a bin within so many scales of the VaR, with this share of the counts on both sides.
+#: A gap is a bin within so many scales of the VaR, plainly below this share of the counts on
+#: both sides of it.
 _GAP_REACH, _GAP_DEPTH = 0.75, 0.25
 #: Close pairs are compared with pairs that are so many times as far apart.
 _FARTHER = 4.0
@@ -93,8 +94,8 @@ class Roughness:
         """Whether the losses nearly stop close to the VaR, and then go on."""
         counts = self._counts
         walls = np.minimum(np.maximum.accumulate(counts), np.maximum.accumulate(counts[::-1])[::-1])
-        holes = (counts < _GAP_DEPTH * walls) & (np.abs(self._x - self._var) < _GAP_REACH)
-        return bool(self._sizes.any() and holes.any())
+        holes = counts < _GAP_DEPTH * walls - np.sqrt(walls)
+        return bool(holes[np.abs(self._x - self._var) < _GAP_REACH].any())
 
     def bias(self, weights: Array, noises: Array) -> Array:
         """The most that one feature adds to the VaR, in scales, and to the mean excess over it, in

@@ -109,9 +109,12 @@ class Constants:
     @cached_property
     def is_rough(self) -> bool:
         """Whether the density plainly has a step or an atom within a few scales of the VaR."""
+        noise = self.inner_sd / math.sqrt(self.draws) / self.scale
+        if noise > 1:
+            # So wide a noise shows its own shape, and not the loss's.
+            return False
         places = (self.means - self._measured[0][0, 0]) / self.scale
         counts = np.histogram(places, _core.TALLY_BINS, tuple(smoothness.WINDOW))[0]
-        noise = self.inner_sd / math.sqrt(self.draws) / self.scale
         return smoothness.Roughness(counts.astype(np.float64), 0, noise).evidence > _PLAINLY_ROUGH
 
     @cached_property

@@ -21,6 +21,9 @@ PROBED = 48
 _KEPT_TAIL = 100
 #: The stream of the close look is this far from its stage's.
 _PROBE_STREAM = 1 << 16
+#: A lattice is looked for in so many scenarios. Its step is above these shares of the largest mean,
+#: and of the widest range within a scenario.
+_LATTICE_ROWS, _ROUNDING, _FINEST = 4096, 1e-9, 1e-3
 
 
 def _means(
@@ -40,6 +43,16 @@ def _block(
     return _means(keys[1], index, batch, count, PARTS, draws, engine), batch if keep else None
 
 
+def _step(means: Array) -> float:
+    """The step between the values of noisy `means`, if they lie on a lattice. Or else zero."""
+    some = means[:_LATTICE_ROWS]
+    noise = float(np.ptp(some, axis=1).max())
+    gaps = np.diff(np.sort(some, axis=None))
+    gaps = gaps[gaps > _ROUNDING * np.abs(some).max()]
+    step = float(gaps.min(initial=math.inf))
+    return step if _FINEST * noise < step <= noise else 0.0
+
+
 class Pilot:
     """One stage of the pilot: about `count` scenarios, each with so many inner `draws`."""
 
@@ -56,7 +69,13 @@ class Pilot:
         parts, drawn = zip(*session.run(tasks), strict=True)
         self._kept = drawn[:kept]
         self._block = blocks.block
-        self.constants = Constants(np.concatenate(parts), draws, alpha)
+        means = np.concatenate(parts)
+        step = _step(means)
+        if step:
+            # As in a run, each mean is spread evenly over its step.
+            means += step * (np.random.default_rng(keys[1]).random(means.shape) - 0.5)
+        self.lattice = step * draws / PARTS
+        self.constants = Constants(means, draws, alpha)
         self.cost = blocks.block * blocks.blocks * (draws + 1)
 
     @property

@@ -40,7 +40,8 @@ class TunedPlan(Plan):
     constants
         What the pilot found: "var" and "es"; the "density" at the VaR; "inner_sd", one payoff's
         standard deviation there; "var_bias" and "es_bias", the c of a bias c / K; "var_variance"
-        and "es_variance", those of one scenario; and "rare_payoff", the size of such payoffs.
+        and "es_variance", those of one scenario; "rare_payoff", the size of such payoffs; and
+        "lattice", the step between a payoff's values if it has one, as a digital does.
     doubt
         Why no run of this plan will be trusted. Empty if the pilot saw no reason.
     alpha, rtol, target, seed

@@ -19,16 +19,23 @@ from mlsa_rs._schemes.tuned import ROUGH, TUNABLE, TunedPlan
 from mlsa_rs._types import Array, Json
 
 #: The pilot's losses in the tail: in a stage that only finds the way, and at least and at most in
-#: the last one. With 200, the density is known to 6%.
-_FIRST_TAIL, _LEAST_TAIL, _MOST_TAIL = 50, 200, 2000
+#: the last one.
+_FIRST_TAIL, _LEAST_TAIL, _MOST_TAIL = 50, 100, 2000
 #: The pilot keeps sixteen numbers for each scenario, and works with some hundred.
 _MOST_SCENARIOS = 2**20
-#: The last stage and the close look aim at these shares of the cost of a run of "rrsa".
-_PILOT_SHARE, _PROBE_SHARE = 0.05, 0.02
+#: Between those, it has this many times the root of the losses in the tail of a run of "rrsa". That
+#: is a tenth of a run for 1%, and less of a longer one.
+_TAIL_FACTOR = 5.0
+#: The close look aims at this share of that run's cost.
+_PROBE_SHARE = 0.02
 #: Of a given cost, the stages take at most the first share, and the close look the second.
 _MOST_PILOT_SHARE, _MOST_PROBE_SHARE = 0.4, 0.1
-#: The last stage has about this share of that run's inner draws.
-_DEPTH = 0.75
+#: The last stage aims at so many scales of inner noise, and at so many for a rare payoff's effect
+#: on a mean.
+_NOISE, _JUMP = 0.65, 1.0
+#: A stage that should be this many times deeper only finds the way, and so does the next. One that
+#: is within the second factor of its aims is the last.
+_BLURRED, _ALIKE = 8.0, 1.5
 _MOST_STAGES, _MOST_GROWTH = 5, 8
 #: The close look values a loss to within a scale over this, or better.
 _SHARPNESS = 16
@@ -37,7 +44,7 @@ _AIM = 0.85
 #: A figure within so many of its standard errors of zero has no relative tolerance.
 _NEAR_ZERO = 3
 #: The first upward step of a paper's scheme is about a scale over this.
-_FIRST_STEP = 16
+_FIRST_STEP = 10
 #: A plan keeps so many digits, so that it is the same on processors that round differently.
 _DIGITS = 7
 _SHARED = (
@@ -82,6 +89,19 @@ class Wish:
         return min(found, key=lambda it: it[0])[1:] if found else None
 
 
+def _depth(constants: Constants) -> float:
+    """The inner draws at which a pilot sees the loss as a run will."""
+    of_noise = (constants.inner_sd / (_NOISE * constants.scale)) ** 2
+    return max(of_noise, constants.rare_payoff / (_JUMP * constants.scale), 1)
+
+
+def _size(wish: Wish, run: Sizes | None) -> float:
+    """The scenarios of the last stage before such a `run`."""
+    run_tail = run.iterations[0] * wish.thin if run else 0
+    tail = min(max(_TAIL_FACTOR * math.sqrt(run_tail), _LEAST_TAIL), _MOST_TAIL)
+    return min(tail / wish.thin, _MOST_SCENARIOS)
+
+
 def _stages(session: Session, wish: Wish, spent: int) -> tuple[Pilot, int, float]:
     """The last stage, the cost so far, and about what a run of "rrsa" would cost."""
     first = count = math.ceil(_FIRST_TAIL / wish.thin)
@@ -98,20 +118,16 @@ def _stages(session: Session, wish: Wish, spent: int) -> tuple[Pilot, int, float
         pilot = Pilot(session, stage, wish.alpha, count, draws)
         spent += pilot.cost
         guide = wish.best(["rrsa"], pilot.constants, spent)
-        cost = guide[1].cost if guide else 0
-        wanted = _DEPTH * guide[1].inner[-1] if guide else math.inf
+        run = guide[1] if guide else None
+        wanted = _depth(pilot.constants)
         deeper = PARTS * math.ceil(min(wanted, _MOST_GROWTH * draws) / PARTS)
-        tail = np.clip(_PILOT_SHARE * cost / deeper * wish.thin, _LEAST_TAIL, _MOST_TAIL)
-        larger = first if wanted > 2 * deeper else min(tail / wish.thin, _MOST_SCENARIOS)
+        larger = first if wanted > _BLURRED * draws else _size(wish, run)
         larger = min(larger, (allowed - spent) / (deeper + 1))
-        alike = draws / 4 <= deeper <= 2 * draws and larger <= 2 * count
-        # A deeper stage could lose sight of the feature for which the run will go deep.
-        alike |= pilot.constants.is_rough and count > first
-        if alike or larger < first:
+        if larger < first or (deeper <= _ALIKE * draws and larger <= _ALIKE * count):
             break
         count = math.ceil(larger)
         draws = deeper
-    return pilot, spent, cost
+    return pilot, spent, run.cost if run else 0
 
 
 def _too_little(wish: Wish, needed: float | None = None) -> MlsaError:
@@ -177,7 +193,8 @@ def _starts(scheme: str, sizes: Sizes, constants: Constants) -> tuple[tuple[floa
     return tuple(tuple(round(constants.quantile(it), digits) for it in own) for own in chains)
 
 
-def _summary(constants: Constants) -> dict[str, float]:
+def _summary(pilot: Pilot) -> dict[str, float]:
+    constants = pilot.constants
     many = 1e12
     pairs = {
         "{}": constants.figures,
@@ -192,6 +209,7 @@ def _summary(constants: Constants) -> dict[str, float]:
     found["density"] = constants.density
     found["inner_sd"] = constants.inner_sd
     found["rare_payoff"] = constants.rare_payoff
+    found["lattice"] = pilot.lattice
     return {name: _rounded(value) for name, value in found.items()}
 
 
@@ -224,7 +242,7 @@ def tuned_plan(session: Session, wish: Wish, doubt: str, spent: int) -> TunedPla
         seed=session.seed,
         pilot_cost=spent,
         half_widths=(var_width, es_width),
-        constants=_summary(constants),
+        constants=_summary(pilot),
         doubt=doubt or (_SHARED if pilot.shares_paths else ROUGH if has_atoms else ""),
         starts=_starts(scheme, sizes, constants),
         table=wish.table,

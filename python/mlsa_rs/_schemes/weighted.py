@@ -190,6 +190,7 @@ def _batch(session: Session, plan: TunedPlan, runs: range, level: int, rows: Arr
         "block": session.engine.block,
         "window": _WINDOW * plan._scale,
         "ends": plan._ends,
+        "lattice": plan.constants["lattice"],
     }
 
     def merge(sums: Array, index: int, output: Array) -> Array:

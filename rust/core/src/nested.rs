@@ -97,33 +97,30 @@ impl<'a> Sampler<'a> {
         Ok(all)
     }
 
-    /// Cuts `draws` fresh payoffs of each scenario into equal `parts`, which are independent given
-    /// the scenario. Fills `out` with every scenario's mean over the first part, and so on.
-    pub fn part_means(
+    /// Cuts `draws` fresh payoffs of each scenario into equal `PARTS`, which are independent given
+    /// the scenario, and fills `out` with their means.
+    pub fn part_means<const PARTS: usize>(
         &mut self,
         stream: &mut Stream,
         scenarios: &Scenarios,
         draws: usize,
-        parts: usize,
-        out: &mut [f64],
+        out: &mut [[f64; PARTS]],
     ) -> Result<()> {
-        let count = out.len() / parts;
-        let rows: Vec<usize> = (0..count).collect();
+        let rows: Vec<usize> = (0..out.len()).collect();
         let rows_a_call = self.model.batch() / draws;
-        let fits_lanes = draws.is_multiple_of(8) && parts <= 8 && rows_a_call > 0;
-        if !(fits_lanes && self.model.independent_paths()) {
-            for part in out.chunks_mut(count) {
-                let moments = self.moments(stream, scenarios, &rows, draws / parts)?;
-                part.iter_mut().zip(moments).for_each(|(mean, moments)| *mean = moments.mean);
+        if rows_a_call == 0 || !self.model.independent_paths() {
+            for part in 0..PARTS {
+                let moments = self.moments(stream, scenarios, &rows, draws / PARTS)?;
+                out.iter_mut().zip(moments).for_each(|(means, moments)| means[part] = moments.mean);
             }
             return Ok(());
         }
         // One call for all parts is far quicker where a part has few draws.
-        for rows in rows.chunks(rows_a_call) {
+        for (rows, out) in rows.chunks(rows_a_call).zip(out.chunks_mut(rows_a_call)) {
             self.cancel.check()?;
             let losses = self.losses.take(rows.len() * draws);
             self.model.inner(stream, scenarios, rows, losses)?;
-            if !deal(losses, draws, parts, count, &mut out[rows[0]..])
+            if !deal(losses, draws, PARTS, out.as_flattened_mut())
                 && let Some((at, value)) = first_bad(losses)
             {
                 return Err(self.refuse("inner", value, scenarios, rows[at / draws]));
@@ -134,36 +131,39 @@ impl<'a> Sampler<'a> {
 }
 
 vectorised! {
-    with s: S;
-    /// Deals each run of `draws` losses out to the `parts` in turn, and writes the parts' means
-    /// `stride` apart. False if a loss may be out of range.
-    fn deal(losses: &[f64], draws: usize, parts: usize, stride: usize, out: &mut [f64]) -> bool {
-        let share = parts as f64 / draws as f64;
-        let mut sizes = [0.0; 8];
-        for (row, losses) in losses.chunks_exact(draws).enumerate() {
-            let mut lanes = [0.0; 8];
-            for block in losses.as_chunks::<8>().0 {
-                let sums = S::as_mut_simd_f64s(&mut lanes).0;
-                for (sum, &losses) in sums.iter_mut().zip(S::as_simd_f64s(block).0) {
-                    *sum = s.add_f64s(*sum, losses);
-                }
-            }
-            let all = S::as_mut_simd_f64s(&mut sizes).0.iter_mut().zip(S::as_simd_f64s(&lanes).0);
-            for (size, &sums) in all {
-                *size = s.add_f64s(*size, s.abs_f64s(sums));
-            }
-            let mut width = 8;
-            while width > parts {
-                width /= 2;
-                for lane in 0..width {
-                    lanes[lane] += lanes[lane + width];
-                }
-            }
-            for (part, sum) in lanes[..parts].iter().enumerate() {
-                out[part * stride + row] = sum * share;
+    with simd: S;
+    /// Deals each run of `draws` losses out to two, four or eight `parts` in turn, and writes the
+    /// parts' means. False if a loss may be out of range.
+    fn deal(losses: &[f64], draws: usize, parts: usize, out: &mut [f64]) -> bool {
+        match parts {
+            2 => deal_to::<S, 2>(simd, losses, draws, out),
+            4 => deal_to::<S, 4>(simd, losses, draws, out),
+            _ => deal_to::<S, 8>(simd, losses, draws, out),
+        }
+        out.iter().fold(true, |all, &mean| all & in_range(mean))
+    }
+}
+
+#[inline(always)]
+fn deal_to<S: Vector, const PARTS: usize>(simd: S, losses: &[f64], draws: usize, out: &mut [f64]) {
+    let share = PARTS as f64 / draws as f64;
+    for (row, means) in losses.chunks_exact(draws).zip(out.as_chunks_mut::<PARTS>().0) {
+        let (blocks, rest) = row.as_chunks::<8>();
+        let mut lanes = [0.0; 8];
+        for block in blocks {
+            let sums = S::as_mut_simd_f64s(&mut lanes).0;
+            for (sum, &losses) in sums.iter_mut().zip(S::as_simd_f64s(block).0) {
+                *sum = simd.add_f64s(*sum, losses);
             }
         }
-        in_range(sizes.iter().sum())
+        let mut sums = [0.0; PARTS];
+        for round in lanes.as_chunks::<PARTS>().0 {
+            sums = std::array::from_fn(|part| sums[part] + round[part]);
+        }
+        for round in rest.as_chunks::<PARTS>().0 {
+            sums = std::array::from_fn(|part| sums[part] + round[part]);
+        }
+        *means = sums.map(|sum| sum * share);
     }
 }
 

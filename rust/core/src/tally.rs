@@ -21,7 +21,7 @@ pub struct Tally {
     level: u64,
     batch: u64,
     first_run: u64,
-    /// For each run, each chain's VaR iterate, the finest first.
+    /// For each run, the VaR iterates of two, three or four chains, the finest first.
     iterates: Vec<Vec<f64>>,
     /// Inner draws of a scenario. The parts of the coarsest chain must divide them.
     draws: usize,
@@ -34,6 +34,8 @@ pub struct Tally {
     window: f64,
     /// The lower and the upper end of the histogram.
     ends: [f64; 2],
+    /// If payoffs take only whole multiples of a step, that step. Or else zero.
+    lattice: f64,
 }
 
 /// What a unit has summed over its scenarios.
@@ -49,34 +51,86 @@ struct Sums {
 impl Tally {
     /// The unit's [`Sums`], field after field, without the two outer bins.
     pub(crate) fn run(&self, model: &dyn Model, index: u64, cancel: &Cancel) -> Result<Vec<f64>> {
+        let sampler = &mut Sampler::new(model, cancel);
+        let sums = match self.iterates[0].len() {
+            2 => self.sums::<2>(sampler, index),
+            3 => self.sums::<4>(sampler, index),
+            _ => self.sums::<8>(sampler, index),
+        }?;
+        Ok([&sums.products[..], &sums.near, &sums.bins[1..=BINS]].concat())
+    }
+
+    fn sums<const PARTS: usize>(&self, sampler: &mut Sampler, index: u64) -> Result<Sums> {
         let (run, unit) = (index / self.units, index % self.units);
         let iterates = &self.iterates[run as usize];
         let key = [self.seed[0], self.seed[1], self.level, self.first_run + run];
         let mut stream = Stream::new(key, self.batch << 48 | unit);
-        let mut sampler = Sampler::new(model, cancel);
-        let parts = 1 << (iterates.len() - 1);
         let terms = 1 + 2 * iterates.len();
         let mut sums = Sums {
             products: vec![0.0; terms * terms],
             near: vec![0.0; iterates.len()],
             bins: [0.0; BINS + 2],
         };
-        let (mut means, mut room) = (Buffer::default(), Buffer::default());
-        let mut left = self.scenarios / self.units + u64::from(unit < self.scenarios % self.units);
-        while left > 0 {
-            let count = left.min(self.block) as usize;
+        let (mut means, mut kept, mut room) = <(Buffer, Buffer, Buffer)>::default();
+        let total = self.scenarios / self.units + u64::from(unit < self.scenarios % self.units);
+        for done in (0..total).step_by(self.block as usize) {
+            let count = (total - done).min(self.block) as usize;
             let scenarios = sampler.outer(&mut stream, count)?;
-            let means = means.take(parts * count);
-            sampler.part_means(&mut stream, &scenarios, self.draws, parts, means)?;
-            for from in (0..count).step_by(TILE / 2) {
-                let len = (count - from).min(TILE / 2);
-                let mut columns: Vec<_> =
-                    means.chunks_mut(count).map(|part| &mut part[from..from + len]).collect();
-                self.add(&mut sums, iterates, &mut columns, room.take(terms * len));
+            let means = means.take(PARTS * count).as_chunks_mut::<PARTS>().0;
+            sampler.part_means(&mut stream, &scenarios, self.draws, means)?;
+            if self.lattice > 0.0 {
+                self.dither(&mut stream, means, room.take(PARTS * count));
             }
-            left -= count as u64;
+            for means in means.chunks(TILE) {
+                let kept = kept.take(PARTS * TILE);
+                let len = self.keep_high(iterates, means, kept);
+                let mut columns: Vec<_> = kept.chunks_mut(TILE).map(|it| &mut it[..len]).collect();
+                if len > 0 {
+                    self.add(&mut sums, iterates, &mut columns, room.take(terms * len));
+                }
+            }
         }
-        Ok([&sums.products[..], &sums.near, &sums.bins[1..=BINS]].concat())
+        sums.products[0] = total as f64;
+        Ok(sums)
+    }
+
+    /// Spreads each mean evenly over its step of the lattice. That is one more inner noise, which
+    /// the weights cancel. They would not cancel a VaR that is rounded to the lattice.
+    fn dither<const PARTS: usize>(
+        &self,
+        stream: &mut Stream,
+        means: &mut [[f64; PARTS]],
+        uniforms: &mut [f64],
+    ) {
+        let step = self.lattice * PARTS as f64 / self.draws as f64;
+        stream.uniforms(uniforms);
+        for (mean, uniform) in means.as_flattened_mut().iter_mut().zip(uniforms) {
+            *mean += step * (*uniform - 0.5);
+        }
+    }
+
+    /// Copies the scenarios that can add to a sum into columns of `TILE`, and counts them. Most are
+    /// too low for that.
+    fn keep_high<const PARTS: usize>(
+        &self,
+        iterates: &[f64],
+        means: &[[f64; PARTS]],
+        columns: &mut [f64],
+    ) -> usize {
+        let least_part = iterates.iter().copied().fold(f64::INFINITY, min) - self.window;
+        let least_sum = self.ends[0] * PARTS as f64;
+        let (mut rows, mut count) = ([0u16; TILE], 0);
+        for (row, parts) in means.iter().enumerate() {
+            let high = parts.iter().fold(false, |any, &part| any | (part >= least_part));
+            rows[count % TILE] = row as u16;
+            count += usize::from(high | (parts.iter().sum::<f64>() >= least_sum));
+        }
+        for (part, column) in columns.chunks_mut(TILE).enumerate() {
+            for (mean, &row) in column.iter_mut().zip(&rows[..count]) {
+                *mean = means[usize::from(row)][part];
+            }
+        }
+        count
     }
 
     /// Adds some scenarios, with a column of means for each part. Those are merged as it goes.
