@@ -44,7 +44,7 @@ bench: .venv/built .venv/tools
 	$(BIN)/python benches/evidence.py
 	$(BIN)/python benches/clock.py
 	$(BIN)/python benches/speed.py
-	$(BIN)/python benches/costs.py
+	$(BIN)/python benches/tuned.py
 
 .venv/ready:
 	$(PYTHON) -m venv .venv

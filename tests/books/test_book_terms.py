@@ -142,6 +142,13 @@ def test_a_padded_column_is_warned_of():
         assert book({**CALLS, "barrier": 120}, barrier) == book(CALLS, barrier)
 
 
+def test_a_table_that_pads_one_term_may_pad_a_term_that_no_kind_has():
+    barrier = {**CALLS, "kind": "up_and_out_call", "barrier": 120}
+    padded = [{**row, "barrier": 120, "fixings": 4} for row in (CALLS, barrier)]
+    with pytest.warns(mlsa.InputWarning, match="fixings"):
+        assert book(*padded) == book(CALLS, barrier)
+
+
 @pytest.mark.parametrize(
     ("maturity", "options", "message"),
     [(1, {"horizon": 10}, "years"), (35, {}, "years"), (1, {"rate": -0.62}, "fraction")],

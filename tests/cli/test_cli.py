@@ -20,6 +20,19 @@ def test_json_is_to_dict(capsys):
     assert json.loads(capsys.readouterr().out) == result.to_dict()
 
 
+def test_a_tuned_run_goes_on_from_its_checkpoint_with_no_seed_given(tmp_path, capsys):
+    command = ["run", "option", "--rtol", "0.05", "--json", "--checkpoint", str(tmp_path / "run")]
+    option = mlsa.models.QuadraticOption()
+    expected = mlsa.run(option, mlsa.tune(option, 0.975, 0.05, rng=1), 0.975, rng=1).to_dict()
+    for seed in (["--rng", "1"], []):
+        assert main([*command, *seed]) == 0
+        printed = capsys.readouterr()
+        assert json.loads(printed.out) == expected
+        assert "A run will cost" in printed.err
+    assert main([*command, "--beta", "0.8"]) == 2
+    assert "--beta" in capsys.readouterr().err
+
+
 def test_not_converged_is_a_failure(capsys):
     assert main(["estimate", "life", "--max-cost", "1e5"]) == 1
     assert "max_cost" in capsys.readouterr().out

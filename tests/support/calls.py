@@ -23,6 +23,10 @@ def first(y):
     return y[:, 0]
 
 
+def tuned(call, model, scheme):
+    return partial(call, model, mlsa.tune(model, 0.7, cost=1e6, scheme=scheme, rng=1), 0.7)
+
+
 CALLS = {
     "estimate swap": partial(mlsa.estimate, SWAP, 0.95, rtol=0.02),
     "estimate budget": partial(mlsa.estimate, PUT, 0.95, max_payoffs=20_000),
@@ -37,6 +41,9 @@ CALLS = {
     "estimate weighted": partial(mlsa.estimate, WEIGHTED, 0.9, rtol=0.1, contributions=True),
     "run": partial(mlsa.run, SWAP, PLAN, 0.85),
     "replicate": partial(mlsa.replicate, SWAP, PLAN, 0.85, 11),
+    "run rrsa": tuned(mlsa.run, SWAP, "rrsa"),
+    "run tuned": tuned(mlsa.run, SWAP, "mlsa"),
+    "replicate ml2r": partial(tuned(mlsa.replicate, PUT, "ml2r"), runs=2),
     "replicate exact": partial(
         mlsa.replicate, mlsa.models.QuadraticOption(), mlsa.plan("sa", 0.02), 0.85, 70
     ),

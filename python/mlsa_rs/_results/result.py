@@ -168,7 +168,8 @@ class Result:
         work = f"{amount(self.n_outer)} scenarios, {amount(self.n_inner)} payoffs"
         if self._audit.valued_nothing:
             return f"{'trusted' if trusted else 'NOT TRUSTED'}: {amount(self.n_outer)} scenarios"
-        return f"{state}: {work}, seed {self.seed}"
+        scheme = self._audit.settings.get("plan", {}).get("scheme")
+        return f"{state}: {work}{f' by {scheme}' if scheme else ''}, seed {self.seed}"
 
     def _notes(self) -> list[str]:
         blind = self.diagnostics._blind_spot_warning(self.alpha) if self.diagnostics else []

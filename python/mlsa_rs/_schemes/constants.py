@@ -107,15 +107,16 @@ class Constants:
         return math.sqrt(max(fourth, 0) / squares.mean()) * self.scale * self.draws / PARTS
 
     @cached_property
-    def is_rough(self) -> bool:
-        """Whether the density plainly has a step or an atom within a few scales of the VaR."""
+    def smooth_reach(self) -> float:
+        """The scales from the VaR to a plain step or atom of the density, if one shows."""
         noise = self.inner_sd / math.sqrt(self.draws) / self.scale
         if noise > 1:
             # So wide a noise shows its own shape, and not the loss's.
-            return False
+            return math.inf
         places = (self.means - self._measured[0][0, 0]) / self.scale
         counts = np.histogram(places, _core.TALLY_BINS, tuple(smoothness.WINDOW))[0]
-        return smoothness.Roughness(counts.astype(np.float64), 0, noise).evidence > _PLAINLY_ROUGH
+        roughness = smoothness.roughness(counts.astype(np.float64), 0, noise, tail_end=0)
+        return roughness.distance if roughness.evidence > _PLAINLY_ROUGH else math.inf
 
     @cached_property
     def _measured(self) -> tuple[Array, list[Array]]:

@@ -19,8 +19,9 @@ _LEAST_TAIL = 200
 #: The finest chain's inner noise is at most this many scales. A wider blur would hide a kink in the
 #: density, and with it a bias that the weights do not cancel.
 _MOST_NOISE = 0.55
-#: Where the pilot has seen such a feature, the noise is kept to this, so as to stay clear of it.
-_MOST_NOISE_IF_ROUGH = 0.2
+#: Where the pilot has seen such a feature, the noise is at most this share of its distance. But no
+#: more is asked than the second number of scales.
+_CLEARANCE, _LEAST_NOISE = 0.13, 0.2
 #: A rare payoff moves a mean of the coarsest chain that counts by at most this many scales.
 _MOST_JUMP = 2.0
 #: What a weighted scheme's interval leaves for bias, over the bias that the pilot expects.
@@ -147,7 +148,7 @@ class Sizer:
         measured = np.isfinite(designs.variance).all(axis=(1, 2))
         # Where no choice is sound, the run will say so, and the deepest is the least unsound.
         sound = top == top[measured].max()
-        most_noise = _MOST_NOISE_IF_ROUGH if constants.is_rough else _MOST_NOISE
+        most_noise = min(max(_CLEARANCE * constants.smooth_reach, _LEAST_NOISE), _MOST_NOISE)
         sharp = constants.inner_sd <= most_noise * constants.scale * np.sqrt(top)
         sound |= sharp & (constants.rare_payoff <= _MOST_JUMP * constants.scale * designs.coarsest)
         self._designs = Designs(*(column[measured & sound] for column in designs))

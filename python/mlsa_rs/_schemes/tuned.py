@@ -1,5 +1,6 @@
 """A plan that a pilot has sized for one model, and what that adds to the verdict on its run."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import ClassVar
@@ -21,6 +22,15 @@ TUNABLE = ("nsa", "ansa", "mlsa", "amlsa", *WEIGHTED)
 _LEEWAY = 1.25
 #: One atom or step is too crude a picture to widen an interval by more than this many times.
 _MOST_ROUGH = 3.0
+#: Only a VaR within so many scales of the pilot's has its histogram around it.
+_FARTHEST = 1.0
+#: The ES's skewness over its relative error and the excess's dispersion. This is right for an
+#: exponential tail, whose dispersion is 2, and grows as a heavier one needs.
+_SKEW = 0.75
+ASTRAY = (
+    "The VaR is not where the pilot found it. Either the plan was tuned for another model, or the "
+    "loss has an atom or a gap at the VaR. Tune again, or use estimate."
+)
 ROUGH = (
     "The loss has an atom, a gap or a kink near the VaR, so its nested bias is no series in 1 / K. "
     "Use estimate."
@@ -135,6 +145,18 @@ def _too_wide(plan: TunedPlan, uncertainty: Uncertainty) -> str:
     return ""
 
 
+def _skew(plan: TunedPlan, own: Uncertainty) -> Array:
+    """The skewness of the errors. A run that missed the rare large losses has a small ES and a
+    small variance, so the ES needs more room above.
+    """
+    var, es = own.centre
+    if not es > var:
+        return np.zeros(2)
+    relative_error = math.sqrt(max(own.covariance[1, 1], 0)) / (es - var)
+    dispersion = plan.iterations[0] * (1 - plan.alpha) * relative_error**2
+    return np.array([0, min(_SKEW * dispersion * relative_error, 1)])
+
+
 def judge(plan: TunedPlan, own: Uncertainty, fault: str, bins: Array) -> Verdict:
     """Add to a scheme's `own` uncertainty and `fault` what its pilot and its histogram show."""
     tail = 1 - plan.alpha
@@ -146,9 +168,13 @@ def judge(plan: TunedPlan, own: Uncertainty, fault: str, bins: Array) -> Verdict
         of_order = order.order_variance(plan.table, density, tail, noises[0])
         own = replace(own, covariance=own.covariance + np.diag(of_order))
     place = (own.centre[0] - plan.starts[-1][0]) / scale
-    roughness = smoothness.Roughness(bins, place, noises[0] / scale)
+    roughness = smoothness.roughness(bins, place, noises[0] / scale)
     rough = roughness.bias(weights, noises / scale) * [scale, scale**2 * density / tail]
-    too_rough = roughness.has_gap or (rough > _MOST_ROUGH * own.half_widths(0.95)).any()
+    too_rough = (
+        smoothness.has_gap(bins, place) or (rough > _MOST_ROUGH * own.half_widths(0.95)).any()
+    )
+    if abs(place) > _FARTHEST:
+        fault = fault or ASTRAY
     fault = plan.doubt or fault or (ROUGH if too_rough else "")
-    uncertainty = replace(own, allowance=own.allowance + rough)
+    uncertainty = replace(own, allowance=own.allowance + rough, skew=_skew(plan, own))
     return Verdict(uncertainty, not fault, fault or _too_wide(plan, uncertainty))

@@ -243,7 +243,7 @@ def tuned_plan(session: Session, wish: Wish, doubt: str, spent: int) -> TunedPla
         pilot_cost=spent,
         half_widths=(var_width, es_width),
         constants=_summary(pilot),
-        doubt=doubt or (_SHARED if pilot.shares_paths else ROUGH if has_atoms else ""),
+        doubt=_SHARED if pilot.shares_paths else doubt or (ROUGH if has_atoms else ""),
         starts=_starts(scheme, sizes, constants),
         table=wish.table,
     )

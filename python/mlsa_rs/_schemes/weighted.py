@@ -17,7 +17,7 @@ from mlsa_rs._estimator.design.goal import TARGETS
 from mlsa_rs._runtime.engine import Work, job
 from mlsa_rs._runtime.session import Session
 from mlsa_rs._schemes.romberg import weightings
-from mlsa_rs._schemes.tuned import TunedPlan, Verdict, judge
+from mlsa_rs._schemes.tuned import ASTRAY, TunedPlan, Verdict, judge
 from mlsa_rs._stats.intervals import Uncertainty
 from mlsa_rs._types import Array
 
@@ -130,10 +130,7 @@ class Run:
 
     def _fault(self, var_es: Array) -> str:
         if not all(level.has_arrived for level in self.levels):
-            return (
-                "The VaR iterate has not arrived. Either the plan was tuned for another model, or "
-                "the loss has an atom or a gap at the VaR. Tune again, or use estimate."
-            )
+            return ASTRAY
         if TARGETS[self.plan.target][1] and self.levels[0].is_dominated:
             return (
                 "A few losses dominate the ES, whose variance may be infinite. Pass target='var' "
