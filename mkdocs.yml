@@ -41,6 +41,7 @@ nav:
       - tutorials/hedge.md
       - tutorials/trading-book.md
       - tutorials/diagnostics.md
+      - tutorials/second-opinion.md
   - Guides:
       - terms.md
       - models.md
@@ -53,6 +54,7 @@ nav:
       - contributions.md
       - differences.md
       - operations.md
+      - tuning.md
       - schemes.md
   - Method:
       - method.md

@@ -17,7 +17,7 @@ FORMAT_VERSION = 1
 class Level:
     """The scenarios that got a given number of inner draws.
 
-    For the paper's schemes, `var` and `es` are the level's terms in the estimates, and the last
+    For a scheme, `var` and `es` are the level's terms in the estimates, and the last
     two fields their variances. `estimate` has no such terms, and leaves all four None.
     """
 

@@ -36,11 +36,11 @@ class Result:
         The 2x2 covariance of the estimates' statistical error.
     bias
         The nested bias that a scheme measured in `var` and `es`, and took out of their intervals.
-        Zero for `estimate`, which corrects the figures themselves.
+        Zero for `estimate`, "ml2r" and "rrsa", which correct the figures themselves.
     bias_allowance
         The largest further bias, of either sign, for which the intervals leave room.
     mean
-        The expected loss, as `value`, `low` and `high`. None for the paper's schemes.
+        The expected loss, as `value`, `low` and `high`. None for a scheme.
     trusted
         Whether the intervals can be relied on, however wide they are.
     converged
@@ -48,7 +48,8 @@ class Result:
     message
         Why the run did not converge, and what to change. Empty if it did.
     n_outer, n_inner
-        Scenarios drawn and payoffs evaluated, pilot included. `assess` evaluates none.
+        Scenarios drawn and payoffs evaluated, pilot included unless it was that of `tune`. `assess`
+        evaluates none.
     levels
         A table of where the inner draws went, with a `Level` for each row.
     seed
@@ -63,7 +64,7 @@ class Result:
     contributions
         The split of VaR and ES over the model's parts, if it was asked for.
     diagnostics
-        The checks, the error budget and more of the evidence. None for the paper's schemes.
+        The checks, the error budget and more of the evidence. None for a scheme.
     proxy
         The fitted regression, as a function from scenarios to approximate losses. None if the run
         needed none.

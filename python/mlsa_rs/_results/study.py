@@ -26,12 +26,14 @@ class Study:
     var, es
         The estimates, one entry a run.
     predicted_covariance
-        What single runs say of their own 2x2 covariance, averaged over the first 256.
+        What single runs say of their own 2x2 covariance, averaged. For the paper's schemes, that
+        is over the first 256.
     rates
-        The factors by which the paper's limit theorems multiply the errors of VaR and ES.
+        The factors by which the paper's limit theorems multiply the errors of VaR and ES. For
+        "ml2r" and "rrsa", the root of the first level's iterations.
     es_variance
         The paper's Monte Carlo estimate of the limit variance of the renormalised ES error,
-        averaged over the runs.
+        averaged over the runs. For "ml2r" and "rrsa", the variance that the runs predict for it.
     converged
         False if the typical run did not converge. `message` then says why.
     alpha, n_outer, n_inner, seed
