@@ -1,65 +1,36 @@
-"""Time and memory to read files of scenarios and of results, against pandas on the same file."""
+"""What the readers make of seeded tables with slips, and of tables with none.
 
-import subprocess
+Pass the first seed, and the number of tables of each sort.
+"""
+
 import sys
 import tempfile
+from collections import Counter
+from functools import partial
 from pathlib import Path
 
-import numpy as np
-import polars as pl
+from harness import heading, over_seeds, row
 
-from harness import heading, row
+import slips  # isort: skip
 
-READ = """
-import sys, time, pandas, mlsa_rs
-from mlsa_rs._tables import results, sums
-path, start = sys.argv[1], time.process_time()
-{}
-status = open("/proc/self/status").read()
-print(time.process_time() - start, status.split("VmHWM:")[1].split()[0])
-"""
-WIDE, LONG = (
-    "mlsa_rs.read_scenarios(path)",
-    "mlsa_rs.read_scenarios(path, key='Trial', step='Month', at=12)",
-)
-RESULTS = "sums.read([path], results.Form([], None, [], {}, None))"
-RNG = np.random.default_rng(0)
+OUTCOMES = ("right", "right, and said", "refused", "wrong, and said", "wrong in silence")
 
 
-def long_table(trials):
-    labels = {"Trial": np.arange(trials).repeat(360), "Month": np.tile(np.arange(1, 361), trials)}
-    return pl.DataFrame(
-        {**labels, **{f"x{at}": RNG.standard_normal(360 * trials) for at in range(20)}}
-    )
+def one(slip, job, seed):
+    with tempfile.TemporaryDirectory() as folder:
+        return slips.outcome(seed, slip, Path(folder), job=job)
 
 
-FILES = {
-    "100,000 rows of 50 factors": (lambda: pl.DataFrame(RNG.standard_normal((10**5, 50))), WIDE),
-    "1,000,000 rows of 50 factors": (lambda: pl.DataFrame(RNG.standard_normal((10**6, 50))), WIDE),
-    "1,000 trials, 360 months, 20 variables; one step": (lambda: long_table(1000), LONG),
-    "10,000 trials of the same; one step": (lambda: long_table(10_000), LONG),
-    "50,000 lines of results": (
-        lambda: pl.DataFrame(
-            {"line": np.arange(50_000) + 10**5, "loss": RNG.standard_normal(50_000)}
-        ),
-        RESULTS,
-    ),
-}
-
-
-def measured(call, path):
-    return map(
-        float, subprocess.check_output([sys.executable, "-c", READ.format(call), path]).split()
-    )
+def main(first="0", count="100"):
+    heading("Table", "Slip", *(it.capitalize() for it in OUTCOMES))
+    sorts = [(it, False) for it in slips.OF_A_RUN] + [(it, True) for it in slips.OF_A_JOB]
+    for at, (slip, job) in enumerate([*sorts, ("none", False)]):
+        start = int(first) + at * int(count)
+        end = start + int(count) * (10 if slip == "none" else 1)
+        seen = Counter(over_seeds(partial(one, slip, job), end, start))
+        kind = "a job's results" if job else "a finished run"
+        row(kind, slip.replace("_", " "), *(seen[it] for it in OUTCOMES))
 
 
 if __name__ == "__main__":
-    heading("CSV file", "Size", "Processor time", "Over that of pandas", "Peak memory")
-    with tempfile.TemporaryDirectory() as folder:
-        for name, (table, call) in FILES.items():
-            table().write_csv(path := Path(folder) / "table.csv", float_precision=6)
-            (seconds, kilobytes), (peer, _) = (
-                measured(it, path) for it in (call, "pandas.read_csv(path)")
-            )
-            sizes = f"{path.stat().st_size / 1e6:,.0f} MB", f"{kilobytes / 1e3:,.0f} MB"
-            row(name, sizes[0], f"{seconds:.2g} s", f"{seconds / peer:.1f}", sizes[1])
+    main(*sys.argv[1:])

@@ -124,10 +124,10 @@ def speed():
     heading("Time for a draw over that of `plan('nsa', 1 / 256)`", *schemes)
     for name in ("swap 85%", "option", "put", "bends"):
         model, alpha = CASES[name][:2]
-        plans = {it: mlsa.tune(model, alpha, cost=1e8, scheme=it, rng=1) for it in schemes}
+        plans = {it: mlsa.tune(model, alpha, cost=3e8, scheme=it, rng=1) for it in schemes}
         plans["paper"] = mlsa.plan("nsa", 1 / 256)
         runs = {it: partial(mlsa.run, model, plan, alpha, rng=1) for it, plan in plans.items()}
-        times = {it: time / plans[it].cost for it, time in race(runs, 5).items()}
+        times = {it: time / plans[it].cost for it, time in race(runs, 3).items()}
         row(name, *(f"{times[it] / times['paper']:.2f}" for it in schemes))
 
 

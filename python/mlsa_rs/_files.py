@@ -5,6 +5,7 @@ import os
 import shutil
 import sys
 import time
+import uuid
 from pathlib import Path
 
 from mlsa_rs import _checks
@@ -55,6 +56,23 @@ def replace_file(path: Path, data: bytes) -> None:
             os.fsync(folder)
         finally:
             os.close(folder)
+
+
+def takes_files(folder: Path) -> bool:
+    """Whether a file can be made and renamed in a folder.
+
+    On Windows, `os.access` says so of every folder.
+    """
+    probe = folder / f".{uuid.uuid4().hex}.partial"
+    try:
+        probe.open("xb").close()
+        _rename(probe, probe)
+    except OSError:
+        return False
+    finally:
+        with contextlib.suppress(OSError):
+            probe.unlink()
+    return True
 
 
 def writable(name: str, path: object) -> Path:

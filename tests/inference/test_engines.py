@@ -119,3 +119,13 @@ def test_check_passes_sound_models(seed):
 def test_the_command_for_a_check(capsys):
     assert main(["check", "life", "--rng", "1"]) == 0
     assert "A payoff's noise is about" in capsys.readouterr().out
+
+
+def test_rows_may_be_the_32_bit_integers_of_numpy_1_on_windows():
+    engine = mlsa.Model(normals, own)._engine()
+    batch = engine.draw([1, 2, 3, 4], 0, 5)[0]
+    wide, narrow = (
+        engine.watched([1, 2, 3, 4], 1, batch, np.arange(5, dtype=kind), 4).means
+        for kind in (np.int64, np.int32)
+    )
+    assert wide.tolist() == narrow.tolist()

@@ -131,7 +131,9 @@ def test_a_tell_that_is_killed_leaves_a_whole_job(folder, survived):
     """Each file is synced before its rename and its folder after, so these fall on either side."""
     valued(folder, 1).to_csv(folder / "done.csv", index=False)
     arguments = str(survived), "job", "tell", folder, folder / "done.csv"
-    assert subprocess.run([sys.executable, "-c", KILLED, *arguments]).returncode in (-9, 9)
+    status = subprocess.run([sys.executable, "-c", KILLED, *arguments]).returncode
+    # Windows cannot sync a folder, so it makes only half of those calls.
+    assert status in ((0, 9) if sys.platform == "win32" else (-9,))
     assert command("tell", folder, folder / "done.csv") == 0
     assert (folder / "request-2.csv").exists()
 

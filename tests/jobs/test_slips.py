@@ -5,6 +5,7 @@ import json
 import os
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -314,11 +315,109 @@ def test_status_writes_nothing_where_it_cannot(folder, monkeypatch, capsys):
         raise PermissionError(13, "Permission denied")
 
     folder.tell(folder.valued())
-    monkeypatch.setattr(os, "access", lambda *_: False)
+    monkeypatch.setattr(_files, "_RETRY_SECONDS", ())
+    # As on Windows, where every folder says that it can be written to.
+    monkeypatch.setattr(os, "access", lambda *_: True)
     monkeypatch.setattr(os, "replace", refuse)
     monkeypatch.setattr("filelock.FileLock.acquire", refuse)
     assert command("status", folder.path) == 0
     assert "The answer so far" in capsys.readouterr().out
+
+
+def finished(folder):
+    for number in (1, 2, 3):
+        assert folder.tell(folder.valued(number)) == 0
+    return folder.path / "result.json"
+
+
+def test_outputs_that_someone_saved_again_do_not_outlast_their_result(folder, capsys):
+    result = finished(folder)
+    result.write_text(old := json.dumps(json.loads(result.read_text())))
+    last = folder.valued(3)
+    assert command("undo", folder.path) == 0
+    assert (folder.path / "withdrawn-1-result.json").read_text() == old
+    capsys.readouterr()
+    assert folder.tell(last.assign(mean=1.002 * last["mean"]), "--json") == 0
+    assert json.loads(capsys.readouterr().out) == json.loads(result.read_text()) != json.loads(old)
+
+
+def test_outputs_that_an_undo_left_behind_go_with_the_next_command(folder):
+    result = finished(folder)
+    Stored.at(folder.path).job.undo()
+    assert result.exists()
+    assert command("status", folder.path) == 0
+    assert not any((folder.path / it).exists() for it in (result, "valuations.csv", "report.html"))
+
+
+def test_an_output_that_is_open_elsewhere_stops_an_undo_whole(folder, monkeypatch, capsys):
+    stored, unlink = finished(folder).read_text(), Path.unlink
+
+    def held(path, **options):
+        if path.name == "valuations.csv":
+            raise PermissionError(13, "The file is in use")
+        unlink(path, **options)
+
+    monkeypatch.setattr(Path, "unlink", held)
+    assert command("undo", folder.path) == 2
+    assert (
+        "in use. Is it open in another program? Nothing was taken back" in capsys.readouterr().err
+    )
+    assert Stored.at(folder.path).job.ask() is None
+    assert (folder.path / "result.json").read_text() == stored
+    assert (folder.path / "report.html").exists()
+
+
+def test_our_own_request_stays_ours_after_two_failed_writes(folder, monkeypatch):
+    table, write = folder.valued(), _files.replace_file
+
+    def full(path, data):
+        if path.suffix == ".csv":
+            raise OSError(28, "No space left on device")
+        write(path, data)
+
+    with monkeypatch.context() as patched:
+        patched.setattr(_files, "replace_file", full)
+        assert [folder.tell(table[at : at + 100]) for at in (0, 100)] == [2, 2]
+    assert command("status", folder.path) == 0
+    assert len(pd.read_csv(folder.path / "request-1.csv")) == len(table) - 200
+
+
+def test_results_with_only_a_header(folder, capsys):
+    assert folder.tell(folder.valued()[:0]) == 2
+    assert "a header, and no rows" in capsys.readouterr().err
+
+
+def test_a_row_for_each_path_is_averaged(tmp_path, capsys):
+    folder = Folder(tmp_path, {"x": LOSSES}, "--result", "mean", "--paths", 4)
+    table = folder.valued()
+    noise = np.random.default_rng(1).standard_normal((4, len(table)))
+    rows = [
+        table[["line"]].assign(sidx=at + 1, mean=table["mean"] + it)
+        for at, it in enumerate(noise - noise.mean(axis=0))
+    ]
+    assert folder.tell(pd.concat(rows)[1:]) == 0
+    assert "the 1 lines that are still missing" in capsys.readouterr().out
+    assert folder.tell(pd.concat(rows)) == 0
+    folder.assert_took(table)
+
+
+def test_two_starts_at_once_leave_one_job_in_any_code_page(tmp_path):
+    pd.DataFrame({"x": LOSSES}).to_csv(tmp_path / "s.csv", index=False)
+    path = tmp_path / "\u0141\xf3d\u017a"
+    line = [
+        sys.executable,
+        "-m",
+        "mlsa_rs",
+        "job",
+        "start",
+        path,
+        "--scenarios",
+        tmp_path / "s.csv",
+    ]
+    options = {"env": {**os.environ, "PYTHONIOENCODING": "cp1252"}, "stdout": subprocess.PIPE}
+    running = [subprocess.Popen([*line, "--max-payoffs", it], **options) for it in ("8000", "9000")]
+    assert sorted(bool(it.communicate()) * it.returncode for it in running) == [0, 2]
+    assert command("status", path) == 0
 
 
 def test_two_tells_at_once_both_count(folder, tmp_path):

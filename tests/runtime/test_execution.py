@@ -15,8 +15,8 @@ import numpy as np
 import polars as pl
 import psutil
 import pytest
-from distributed import Client, LocalCluster
-from threadpoolctl import threadpool_info
+from distributed import Client, Future, LocalCluster
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import mlsa_rs as mlsa
 from calls import CALLS, PLAN, SWAP, digest
@@ -25,6 +25,7 @@ from mlsa_rs import _core
 from mlsa_rs._api.driver import cut
 from mlsa_rs._estimator.design.request import Request
 from mlsa_rs._runtime import remote
+from mlsa_rs._runtime.remote import Remote
 from mlsa_rs._runtime.session import ProgressBar
 from mlsa_rs._runtime.threads import usable_cores
 
@@ -286,21 +287,54 @@ def test_python_can_exit_under_a_call_on_a_daemon_thread(call):
     assert python(code) == ["bye"]
 
 
-@pytest.mark.parametrize(
-    ("files", "limited"),
-    [
-        ({"cpu.max": "50000 100000"}, True),
-        ({"cpu.max": "max 100000"}, False),
-        ({"cpu/cpu.cfs_quota_us": "100000", "cpu/cpu.cfs_period_us": "100000"}, True),
-        ({"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "100000"}, False),
-    ],
-)
-def test_a_containers_quota_bounds_the_workers(files, limited, tmp_path):
-    unlimited = usable_cores(tmp_path)
-    (tmp_path / "cpu").mkdir()
-    for name, text in files.items():
-        (tmp_path / name).write_text(text)
-    assert usable_cores(tmp_path) == (1 if limited else unlimited)
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux has such an affinity")
+def test_the_workers_are_as_many_as_the_cores_that_we_may_use():
+    allowed = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, {min(allowed)})
+    try:
+        assert usable_cores() == 1
+    finally:
+        os.sched_setaffinity(0, allowed)
+
+
+def blas_threads():
+    return {it["num_threads"] for it in threadpool_info() if it["user_api"] == "blas"}
+
+
+def test_a_limit_that_another_thread_holds_does_not_outrank_ours():
+    seen, base = set(), noisy(lambda y: y, 1)
+
+    def inner(rng, y, k):
+        seen.update(blas_threads())
+        return base.inner(rng, y, k)
+
+    with threadpool_limits(2), ThreadPoolExecutor(1) as other:
+        other.submit(mlsa.estimate, mlsa.Model(normals, inner), 0.9, max_payoffs=5000).result()
+        assert (seen, blas_threads()) == ({1}, {2})
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux forks safely")
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+def test_a_pool_that_forks_during_our_call_gets_its_blas_threads_back():
+    with threadpool_limits(2), ProcessPoolExecutor(1, multiprocessing.get_context("fork")) as pool:
+        CALLS["run"](rng=1, executor=pool)
+        assert pool.submit(blas_threads).result() == {2}
+
+
+def test_dask_is_counted_behind_its_executor_and_a_closed_client_is_named():
+    options = {"n_workers": 1, "threads_per_worker": 5, "dashboard_address": None}
+    with Client(processes=False, **options) as client:
+        executor = client.get_executor()
+        backend = Remote(SWAP._engine(), SWAP._engine, executor, None)
+        assert backend.slots == 5
+        poll = backend.call([lambda engine: time.sleep(0.5)], 1)
+        client.cancel([Future(key, client) for key in list(client.futures)])
+        with pytest.raises(mlsa.MlsaError, match="cancelled"):
+            [poll(0.1) for _ in range(100)]
+        backend.close()
+    for closed in (client, executor):
+        with pytest.raises(mlsa.MlsaError, match="client is closed"):
+            CALLS["run"](rng=1, executor=closed)
 
 
 def test_the_bar_moves_in_a_notebook(monkeypatch):

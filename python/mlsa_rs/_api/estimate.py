@@ -186,7 +186,8 @@ class _Call:
         too_wide = arguments.width_notes(engine.width, factors)
         notes = [*self.model._warnings(), *self.earlier.warnings(), *too_wide]
         ignored = [*self.model._ignored(), *unused]
-        return Audit("estimate", settings, self.model._describe(), ignored, notes)
+        described, holdings = self.model._describe(), self.model._held
+        return Audit("estimate", settings, described, ignored, notes, holdings=holdings)
 
 
 def _design(engine: Engine, *, dear: bool) -> Settings:

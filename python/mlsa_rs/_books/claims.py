@@ -155,6 +155,22 @@ class Layout:
             native, width, len(titles), work, mirrored=True, titles=titles, **traits
         )
 
+    def values_today(self) -> Array:
+        """Each position's value, if each is a part. An average counts as the geometric one."""
+        values = np.array(_core.Book(json.dumps(self._book(paid=True))).today(len(self.positions)))
+        assets = {each.asset: each for each in self.assets}
+        for at, each in enumerate(self.positions):
+            asset = assets.get(each.asset or "")
+            discount = math.exp(-self.rate * each.maturity)
+            if asset is None:
+                values[at] = each.quantity * discount
+            elif each.kind not in OPTIONS:
+                shares = asset.spot * math.exp(-asset.dividend_yield * each.maturity)
+                values[at] = each.quantity * (shares - each.strike * discount)
+            elif each.maturity <= SAME_DATE:
+                values[at] = each.quantity * _pay_today(each, asset.spot)
+        return values
+
     def nested(self) -> Engine:
         """The engine whose every payoff is a simulated one."""
         book = self._book()

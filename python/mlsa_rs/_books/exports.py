@@ -1,12 +1,13 @@
 """Brings a broker's export into the columns and words of a table of positions."""
 
+import datetime as dt
 import math
 import numbers
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
-from mlsa_rs._books import instruments
+from mlsa_rs._books import instruments, symbols
 from mlsa_rs._books.instruments import OPTIONS, find
 from mlsa_rs._errors import warn_of_input
 from mlsa_rs._tables import cells
@@ -152,24 +153,49 @@ def _name_quantity(table: Table) -> None:
             table.rename(name, "quantity")
 
 
+def _name_maturity(table: Table, today: dt.date | None) -> None:
+    """If no title names the maturity, it is the one column of dates that all lie ahead."""
+    if "maturity" in table.columns or "strike" not in table.columns or today is None:
+        return
+
+    def lies_ahead(name: str) -> bool:
+        dates = [cells.dates(it) for it in table.values(name) if cells.tidy(it)]
+        return bool(dates) and all(it and max(it.values()) >= today for it in dates)
+
+    names = [name for name in table.columns if name not in _TERMS and lies_ahead(name)]
+    if len(names) == 1:
+        warn_of_input(f"positions: {table.titles[names[0]]} is taken for the maturity.")
+        table.rename(names[0], "maturity")
+
+
 def _without_balances(table: Table, assets: Collection[str]) -> list[str]:
-    """An export's balances and totals have a dash for their quantity, and name no asset."""
+    """An export's balances and totals name no asset. They have a dash for their quantity, or are
+    cash with none.
+    """
+
+    def is_balance(row: Row) -> bool:
+        if "quantity" in row.cells:
+            return set(cells.clean(row.cells["quantity"])) == {"-"}
+        return "quantity" in table.columns and "cash" in map(cells.tidy, row.cells.values())
+
     labels = [
         row.label
         for row in table.rows
-        if set(cells.clean(row.cells.get("quantity", ""))) == {"-"}
+        if is_balance(row)
         and find(cells.label(row.cells.get("asset", "")).partition(" ")[0], assets) is None
     ]
     table.rows = [row for row in table.rows if row.label not in labels]
     return [f"row {label}, which has no quantity" for label in labels]
 
 
-def translate(table: Table, assets: Collection[str]) -> list[str]:
+def translate(table: Table, spots: Mapping[str, float], today: dt.date | None) -> list[str]:
     """Change the `table`, and say which of its rows were left out."""
     _name_quantity(table)
-    left_out = [*_without_balances(table, assets), *count_once(table)]
+    left_out = [*_without_balances(table, spots), *count_once(table)]
     name_column(table)
-    instruments.name_kinds(table, assets)
+    if not any(symbols.read(cell) for row in table.rows for cell in row.cells.values()):
+        _name_maturity(table, today)
+    instruments.name_kinds(table, spots, today)
     return left_out
 
 

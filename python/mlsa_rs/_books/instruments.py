@@ -1,9 +1,13 @@
 """The kinds of position, and each row's kind by its class, its right and its symbol."""
 
+import datetime as dt
+import math
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from typing import Any
 
+from mlsa_rs._books import symbols
+from mlsa_rs._books.symbols import Symbol
 from mlsa_rs._errors import warn_of_input
 from mlsa_rs._tables import cells
 from mlsa_rs._tables.rows import Row, Table
@@ -35,18 +39,13 @@ _AN_OPTION = re.compile(r"((equity|stock|index|equity_and_index)_)?opt(ions?)?")
 _ACCOUNTS = ("cash", "margin", "short")
 #: What an export writes where a term does not apply.
 _DASHES = re.compile(r"-*|n/?a|none|null", re.I)
-_STRIKE, _RIGHT = r"(?P<strike>[\d.]+)", "(?P<right>[CP])(?:all|ut)?"
-#: The OCC's symbol and its shorter forms, and two that are written out.
-_FORMS = [
-    re.compile(each, re.I)
-    for each in (
-        rf"(?:O:|[-.])?(?P<asset>[A-Z][A-Z0-9./]*?)[ _]*(?P<date>\d{{6}}){_RIGHT}{_STRIKE}",
-        rf"(?P<asset>\S+) (?P<date>\d\d?/\d\d?/\d{{2,4}}) \$?{_STRIKE} {_RIGHT}",
-        rf"(?P<asset>\S+) (?P<date>\d\d? ?[A-Z]{{3}} ?\d{{2,4}}) {_STRIKE} {_RIGHT}",
-    )
-]
 #: The shares in a listed option, unless a corporate action has changed it.
 _LISTED = 100.0
+#: Hardly any option is struck further than this factor from the spot.
+FARTHEST_STRIKE = 20.0
+#: A symbol's date may be the Saturday after the last day of trading, and years may be rounded.
+_SAME_DAY, _SAME_YEARS = 1, 0.03
+PLAIN_LAYOUT = "Give the book the columns asset, kind, strike, maturity, quantity and multiplier."
 
 
 def kind_of(cell: object) -> str:
@@ -62,27 +61,9 @@ def find(name: str, names: Collection[str]) -> str | None:
     return alike[0] if len(alike) == 1 else None
 
 
-def _from_symbol(cell: object) -> dict[str, Any]:
-    """An option's terms. In all these forms the year comes first, or else the month."""
-    text = cells.clean(cell)
-    found = next(filter(None, (form.fullmatch(text) for form in _FORMS)), None)
-    if not found or not cells.is_number(strike := found["strike"]):
-        return {}
-    dates = cells.dates(f"20{found['date']}" if found["date"].isdigit() else found["date"])
-    if not (date := dates.get("any") or dates.get("month")):
-        return {}
-    in_thousandths = len(strike) == 8 and strike.isdigit()
-    return {
-        "asset": found["asset"],
-        "kind": kind_of(found["right"]),
-        "strike": int(strike) / 1000 if in_thousandths else float(strike),
-        "maturity": date,
-    }
-
-
 class _Reader:
-    def __init__(self, table: Table, assets: Collection[str]) -> None:
-        self.table, self.assets = table, assets
+    def __init__(self, table: Table, spots: Mapping[str, float], today: dt.date | None) -> None:
+        self.table, self.assets, self.today = table, spots, today
         titles = {name: cells.tidy(title) for name, title in table.titles.items()}
         self.classes = [
             name
@@ -105,20 +86,87 @@ class _Reader:
     def _knows(self, cell: object) -> bool:
         return find(cells.label(cell), self.assets) is not None
 
-    def _by_symbol(self, row: Row) -> bool:
-        """Whether a symbol gave the terms that the row lacks."""
-        for name in (each for each in self.symbols if each in row.cells):
-            if not (terms := _from_symbol(row.cells[name])):
-                continue
-            lacking = [term for term in terms if term not in row.cells]
-            lacking += ["asset"] * (not self._knows(row.cells.get("asset")))
-            lacking += ["kind"] * (kind_of(row.cells.get("kind")) not in OPTIONS)
-            for term in lacking:
-                self._set(row, term, terms[term], name)
-            if "strike" in lacking:
-                self.listed.append(row)
-            return True
-        return False
+    def _contradiction(self, row: Row, source: str, term: str, reading: object) -> ValueError:
+        own = f"{self.table.titles[term]} is {cells.label(row.cells[term])}"
+        return row.error(
+            f"{own}, but the symbol {cells.clean(row.cells[source])!r} says {reading}. Correct one "
+            f"of them, or list {self.table.titles[source]} in ignore=."
+        )
+
+    def _asset_of(self, row: Row, source: str, symbol: Symbol) -> str:
+        """A root may differ from its asset's name, as SPXW does. A digit marks an adjusted one."""
+        root = find(symbol.asset, self.assets)
+        own = find(cells.label(row.cells.get("asset")), self.assets)
+        if root and own and root != own:
+            raise self._contradiction(row, source, "asset", root)
+        if not root and symbol.asset[-1].isdigit():
+            raise row.error(
+                f"the root of {cells.clean(row.cells[source])!r} ends in a digit, so a corporate "
+                f"action has changed what this option delivers. {PLAIN_LAYOUT}"
+            )
+        return own or root or symbol.asset
+
+    def _strike_of(self, row: Row, source: str, symbol: Symbol, spot: float | None) -> float:
+        if "strike" in row.cells and not row.in_percent("strike"):
+            own = row.number("strike")
+            if not any(
+                math.isclose(own, it, rel_tol=1e-4, abs_tol=0.0051) for it in symbol.strikes
+            ):
+                raise self._contradiction(row, source, "strike", f"{symbol.strikes[0]:g}")
+            return own
+        written, thousandths = symbol.strikes[0], symbol.strikes[-1]
+        if spot is None or written == thousandths or written <= FARTHEST_STRIKE * spot:
+            return written
+        warn_of_input(
+            f"positions, row {row.label}: the strike in {cells.clean(row.cells[source])!r} is "
+            f"taken to be {thousandths:g}, and not {written:g}, as the spot is {spot:g}."
+        )
+        return thousandths
+
+    def _check_maturity(self, row: Row, source: str, symbol: Symbol) -> None:
+        cell = row.cells["maturity"]
+        if dates := cells.dates(cells.label(cell) if isinstance(cell, float) else cell).values():
+            nearest = min(dates, key=lambda date: abs(date - symbol.maturity))
+            agrees = abs(nearest - symbol.maturity).days <= _SAME_DAY
+            # The symbol also settles which of two numbers is the month.
+            row.cells["maturity"] = nearest if agrees else cell
+        elif self.today and cells.is_number(cell) and (years := row.number("maturity")) <= 100:
+            left = (symbol.maturity - self.today).days / 365
+            agrees = abs(years - left) <= _SAME_YEARS * max(left, 1)
+        else:
+            return
+        if not agrees:
+            raise self._contradiction(row, source, "maturity", symbol.maturity)
+
+    def _by_symbol(self, row: Row, source: str, symbol: Symbol, *, unsure: bool) -> None:
+        """Take the terms that the row lacks from its symbol. Those that it has must agree."""
+        kind = kind_of(row.cells.get("kind", ""))
+        if source != "kind" and not unsure and not kind.endswith(symbol.kind):
+            raise self._contradiction(row, source, "kind", f"that it is a {symbol.kind}")
+        for name in (each for each in self.classes if each in row.cells):
+            if kind_of(row.cells[name]) in {"call", "put"} - {symbol.kind}:
+                raise self._contradiction(row, source, name, f"that it is a {symbol.kind}")
+        asset = self._asset_of(row, source, symbol)
+        strike = self._strike_of(row, source, symbol, self.assets.get(asset))
+        if "maturity" in row.cells:
+            self._check_maturity(row, source, symbol)
+        terms = {"asset": asset, "kind": symbol.kind, "strike": strike, "maturity": symbol.maturity}
+        lacking = [term for term in terms if term not in row.cells]
+        lacking += ["asset"] * (not self._knows(row.cells.get("asset")))
+        lacking += ["kind"] * (kind not in OPTIONS)
+        for term in lacking:
+            self._set(row, term, terms[term], source)
+        self.listed.append(row)
+
+    def _refuse_an_option(self, row: Row) -> None:
+        """Refuse a row that is about to count as a stock, if a text in it tells of an option."""
+        for name, cell in row.cells.items():
+            is_read = self.loose or (name in self.symbols and name not in ("name", "description"))
+            if is_read and not self._knows(cell) and symbols.seems_an_option(cell):
+                raise row.error(
+                    f"{cells.clean(cell)!r} seems to be an option, in a form that we do not read. "
+                    f"{PLAIN_LAYOUT}"
+                )
 
     def _by_class(self, row: Row) -> None:
         """A right says most, and the type of an account least."""
@@ -138,6 +186,11 @@ class _Reader:
         ):
             self.accounts += [row.label] * (own == "cash")
             return self._set(row, "kind", "stock", "kind")
+        if plain and others and self._knows(row.cells.get("asset")):
+            # A class of several words, such as "ETFs & Funds", goes by its first.
+            first = kind_of(others[0].partition("_")[0])
+            if first == "stock" and own in ("", *_ACCOUNTS) and "opt" not in others[0]:
+                return self._set(row, "kind", "stock", found[others[0]])
         if "cash" in found and not own and not others:
             return self._set(row, "kind", "cash", found["cash"])
         if others and not own:
@@ -159,18 +212,23 @@ class _Reader:
             if self._knows(row.cells.get(name)):
                 self._set(row, "asset", row.cells[name], name)
         unsure = not own or (own in _ACCOUNTS and self.loose) or bool(_AN_OPTION.fullmatch(own))
-        by_symbol = (unsure or own in OPTIONS or "kind" in self.symbols) and self._by_symbol(row)
-        if unsure and not by_symbol:
+        read = ((name, symbols.read(row.cells[name])) for name in self.symbols if name in row.cells)
+        source, symbol = next(((name, it) for name, it in read if it), ("", None))
+        if symbol:
+            self._by_symbol(row, source, symbol, unsure=unsure)
+        elif unsure:
             self._by_class(row)
+        if kind_of(row.cells.get("kind", "")) in ("stock", "cash"):
+            self._refuse_an_option(row)
 
 
-def name_kinds(table: Table, assets: Collection[str]) -> None:
-    reader = _Reader(table, assets)
+def name_kinds(table: Table, spots: Mapping[str, float], today: dt.date | None) -> None:
+    reader = _Reader(table, spots, today)
     # With no word of any kind in it, a table is not taken for one of stocks.
     reader.loose &= (
         "kind" in table.columns
         or bool(reader.classes)
-        or any(_from_symbol(cell) for name in reader.symbols for cell in table.values(name))
+        or any(symbols.read(cell) for name in reader.symbols for cell in table.values(name))
     )
     for row in table.rows:
         if "quantity" in row.cells and (

@@ -312,6 +312,7 @@ class Outcome:
                 diagnostics=findings.with_forecast(
                     result.diagnostics, uncertainty, goal, state.n_inner
                 ),
+                _audit=dataclasses.replace(result._audit, holdings=self.audit.holdings),
                 _traces=(Trace("estimate so far", path),),
                 _evidence=Record(rounds, drawn, worst, tail, drivers),
             )
@@ -365,6 +366,7 @@ class Compared:
             dataclasses.replace(
                 whole.audit,
                 model=it._describe(),
+                holdings=it._held,
                 ignored=[*it._ignored(), *whole.audit.ignored],
                 warnings=[*it._warnings(), *whole.audit.warnings],
             )

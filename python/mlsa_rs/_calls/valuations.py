@@ -9,13 +9,40 @@ import numpy as np
 from mlsa_rs import _checks, _files
 from mlsa_rs._errors import input_notes, warn_of_input
 from mlsa_rs._inference.sample import Looks
-from mlsa_rs._tables import batches, reading, valued
+from mlsa_rs._tables import batches, layout, reading, runs, valued
 from mlsa_rs._tables import scenarios as tables
+from mlsa_rs._tables.generators import Joined
 from mlsa_rs._tables.rows import frame_of
 from mlsa_rs._types import Array, Mask
 
 #: An error that comes without its paths is taken to rest on about so many.
 _USUAL_LINES = 30
+
+
+def _table_of(path: Any, key: Any, *others: Any) -> Joined:
+    """A key that comes more than once stays a column, so that its rows can be brought together."""
+    try:
+        return reading.as_it_stands(path, key, *others, None)
+    except ValueError as error:
+        if layout.TWICE not in str(error) or any(it is not None for it in others):
+            raise
+        table = reading.as_it_stands(path, None, *others, None)
+        title = valued.column_named("key", key, table)
+        # One key that is there twice is a slip, and no block.
+        if title not in table.frame or table.frame[title].nunique() > 0.6 * len(table.frame):
+            raise
+        return table
+
+
+def _key_of_sums(sum_by: object, table: Joined) -> str | None:
+    if sum_by is None:
+        return None
+    if not isinstance(sum_by, str):
+        raise TypeError(f"sum_by must be a column's name, got {_checks.shown(sum_by)}.")
+    if (title := valued.column_named("sum_by", sum_by, table)) not in table.frame:
+        titles = ", ".join(map(str, table.frame.columns[:12]))
+        raise ValueError(f"sum_by={sum_by!r} is no column of the table, which has {titles}.")
+    return str(title)
 
 
 class Valuations:
@@ -203,14 +230,15 @@ class Valuations:
         step: str | int | None = None,
         variable: Any = None,
         at: Any = None,
+        sum_by: str | None = None,
     ) -> "Valuations":
         """Read a file that `save` wrote, or a firm's own. Needs the extra `tables`.
 
         Parameters
         ----------
         path
-            A file or a table. Several, in a list, are joined on `key`, or on their first columns if
-            those name the scenarios, or else row by row.
+            A file or a table. Several, in a list, are joined as by `read_scenarios`. Rows that
+            failed are left out, and a row for each inner path reads as replicates.
         means, paths, errors, weights
             Their columns' names; a number will do for `paths` and `errors`. By default, the columns
             with a usual name, such as `loss`, `paths` and `standard_error`.
@@ -218,13 +246,20 @@ class Valuations:
             Says that the means are values, such as own funds. The loss is `base` minus the value.
         key, step, variable, at
             As for `read_scenarios`.
+        sum_by
+            Rows with the same value in this column are added up into one scenario, as the events
+            of a year are.
         """
         with input_notes() as notes:
-            table = reading.read(path, key, step, variable, at, None)
+            table = _table_of(path, key, step, variable, at)
             asked = {"means": means, "paths": paths, "errors": errors, "weights": weights}
             found = valued.roles(table, asked)
             if base is not None and found.saved:
                 warn_of_input("base is not used: this file holds losses already.")
+            elif base is None:
+                valued.doubt_losses(found.columns["means"])
+            if sum_by is not None or not found.saved:
+                found = runs.one_row_each(found, _key_of_sums(sum_by, table))
         own = cls(found.frame, **found.columns, shared_paths=shared_paths or found.shared_paths)
         if base is not None and not found.saved:
             own.means = _checks.real("base", base) - own.means

@@ -1,6 +1,7 @@
 """The command `mlsa-rs`. A subcommand has a function that adds its flags, and one that runs it."""
 
 import argparse
+import io
 import sys
 import warnings
 from collections.abc import Sequence
@@ -45,6 +46,10 @@ def _show_warning(message: object, *_: object, **__: object) -> None:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command line, and return its exit status."""
+    for stream in (sys.stdout, sys.stderr):
+        # On Windows, piped output has a code page that lacks most of the world's letters.
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
     flags = vars(_parser().parse_args(arguments))
     try:
         with warnings.catch_warnings():

@@ -92,6 +92,7 @@ def add_assess(commands: Any) -> None:
     parser.add_argument(
         "--paths", metavar="K", type=number_or_name, help="the paths of each mean, or that column"
     )
+    parser.add_argument("--sum-by", metavar="COLUMN", help="add up the rows that are alike in it")
     parser.add_argument("--shared-paths", action="store_true", help="all scenarios had the same")
     parser.add_argument("--weights", metavar="COLUMN", help="the scenarios' probabilities")
     parser.add_argument("--proxy", metavar="COLUMN", help="your own proxy's losses, to be tested")
@@ -105,7 +106,7 @@ def add_assess(commands: Any) -> None:
 def assess_command(flags: Flags) -> int:
     as_json = flags.pop("json", False)
     report = common.report_path(flags)
-    names = ("paths", "errors", "weights", "shared_paths")
+    names = ("paths", "errors", "weights", "shared_paths", "sum_by")
     form = {name: flags.pop(name) for name in names if name in flags}
     form |= zip(("key", "step", "variable", "at"), common.layout(flags), strict=True)
     means, base = flags.pop("result", [None]), flags.pop("base", None)

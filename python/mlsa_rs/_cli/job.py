@@ -1,28 +1,26 @@
 """`mlsa-rs job`: another program values the scenarios, and the two speak through files."""
 
+import contextlib
+import io
 import json
 import os
 import sys
-import tempfile
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
-from mlsa_rs import _checks
+from mlsa_rs import _checks, _files
 from mlsa_rs._calls.valuations import Valuations
 from mlsa_rs._cli import common, estimate
 from mlsa_rs._cli.common import Flags
 from mlsa_rs._errors import MlsaError, input_notes
 from mlsa_rs._jobs import folder as folders
-from mlsa_rs._jobs import results, sums
+from mlsa_rs._jobs import outputs, results, sums
 from mlsa_rs._jobs.folder import Folder
-from mlsa_rs._jobs.job import Job, JobRequest
+from mlsa_rs._jobs.job import Job
 from mlsa_rs._jobs.ledger import Told
-from mlsa_rs._results.comparison import Comparison
-from mlsa_rs._results.profile import Profile
-from mlsa_rs._results.result import Result
 from mlsa_rs._tables import reading, valued
 from mlsa_rs._tables.generators import Joined
 
@@ -94,30 +92,6 @@ def _bases(given: Sequence[float], parts: Sequence[str]) -> list[float]:
     return bases
 
 
-def _write_result(folder: Folder, result: Result | Profile | Comparison) -> None:
-    if not (folder.path / "result.json").exists():
-        folder.publish("result.json", json.dumps(result.to_dict(), indent=2).encode())
-    first: Any = result
-    while isinstance(first, Mapping):
-        first = next(iter(first.values()))
-    valued = first.valuations
-    if valued is not None and not (folder.path / "valuations.csv").exists():
-        folder.publish("valuations.csv", valued._csv())
-    if not (folder.path / "report.html").exists():
-        try:
-            with tempfile.TemporaryDirectory() as scratch:
-                result.report(page := Path(scratch, "report.html"))
-                folder.publish("report.html", page.read_bytes())
-        except MlsaError as error:
-            _say(f"warning: no report was written. {error}")
-
-
-def _write_request(folder: Folder, request: JobRequest) -> Path:
-    name = f"request-{folder.job._ledger.state.requests + 1}.csv"
-    own = request._lines, request.paths, request.seeds
-    return folder.publish(name, valued.text(own, folder.columns(as_written=True), request.rows))
-
-
 def _progress(job: Job) -> str:
     ledger, goal = job._ledger, job._estimator.goal
     told, spent = ledger.state.requests, ledger.state.n_inner
@@ -134,24 +108,25 @@ def _show(folder: Folder, flags: Flags, report: Path | None) -> int:
     """Write the open request, with the lines that are still missing, or else the result."""
     job = folder.job
     as_json = flags.get("json", False)
-    writable = os.access(folder.path, os.W_OK)
-    if (request := job.ask()) is None:
-        result = job.result()
-        if writable:
-            _write_result(folder, result)
+    writable = _files.takes_files(folder.path)
+    request = job.ask()
+    result = job.result() if request is None else None
+    path = folder.path / outputs.request_name(folder)
+    try:
+        if writable and request is None:
+            outputs.write_result(folder, result, _say)
+        elif writable and request is not None:
+            path = outputs.write_request(folder, request, _say)
+    except ValueError as error:
+        raise ValueError(
+            f"{error} The job itself is saved. Once that is mended, run: mlsa-rs job status "
+            f"{folder.path}"
+        ) from None
+    if request is None:
         if not as_json:
             print(f"The job has ended. {_progress(job)}")
-        return common.show(result, None, as_json=as_json, report=report)
+        return common.show(cast(Any, result), None, as_json=as_json, report=report)
     told = job._ledger.state.requests
-    try:
-        path = _write_request(folder, request)
-    except ValueError as error:
-        if writable:
-            raise ValueError(
-                f"{error} The job itself is saved. Once that is mended, run: mlsa-rs job status "
-                f"{folder.path}"
-            ) from None
-        path = folder.path / f"request-{told + 1}.csv"
     if report:
         job.result().report(report)
     if as_json:
@@ -178,12 +153,16 @@ def _without_results(scenarios: Joined, earlier: Sequence[Valuations]) -> Joined
     return scenarios._replace(frame=scenarios.frame.drop(columns=taken))
 
 
+def _refuse_a_second_job(path: Path) -> None:
+    if (path / folders.MANIFEST).exists():
+        raise ValueError(f"{path} holds a job already. See: mlsa-rs job status {path}")
+
+
 def start(flags: Flags) -> int:
     path, sources = flags.pop("folder"), flags.pop("scenarios")
     if "max_payoffs" not in flags:
         raise ValueError("a job needs --max-payoffs.")
-    if (path / folders.MANIFEST).exists():
-        raise ValueError(f"{path} holds a job already. See: mlsa-rs job status {path}")
+    _refuse_a_second_job(path)
     layout = common.layout(flags)
     form = {"result": flags.pop("result", None), "base": flags.pop("base", [])}
     bases = _bases(form["base"], flags.get("parts") or flags.get("variants", ()))
@@ -196,18 +175,21 @@ def start(flags: Flags) -> int:
         scenarios = folders.packed(_without_results(reading.read(sources, *layout, None), earlier))
         job = Job(folders.unpacked(*scenarios).frame, earlier=earlier, **settings)
         results.part_titles(job._columns)
+        if not bases:
+            valued.doubt_losses(form["result"])
     notes += [note for each in earlier for note in each._notes]
     manifest = {"sources": sources, "settings": settings, **form, "warnings": notes}
-    return _show(Folder.made(path, scenarios, manifest, earlier), {}, None)
+    with folders.locked(path, new=True):
+        _refuse_a_second_job(path)
+        return _show(Folder.made(path, scenarios, manifest, earlier), {}, None)
 
 
 def _form(folder: Folder, flags: Flags) -> results.Form:
     job = folder.job
     result = flags.get("result", folder.manifest.get("result"))
     base = _bases(flags.get("base") or folder.manifest.get("base", ()), job._columns)
-    return results.Form(
-        job._columns, result, base, folder.columns(as_written=False), job._ledger.rows_of
-    )
+    columns, ledger = folder.columns(as_written=False), job._ledger
+    return results.Form(job._columns, result, base, columns, ledger.rows_of, ledger.paths_of)
 
 
 def tell(flags: Flags) -> int:
@@ -239,15 +221,15 @@ def undo(flags: Flags) -> int:
     with folders.locked(flags["folder"]):
         folder = Folder.at(flags["folder"])
         report = common.report_path(flags)
-        folder.job.undo()
-        later = folder.job._ledger.state.requests + 2
-        for pattern in (
-            f"request-{later}.csv",
-            f"request-{later}-*.csv",
-            "result.json",
-            "report.html",
-            "valuations.csv",
-        ):
-            folder.withdraw(pattern)
+        folder.job.ask()
+        try:
+            # What is about to be wrong goes first, so that no file ever contradicts the job.
+            outputs.withdraw_result(folder, _say)
+            outputs.withdraw_requests(folder, folder.job._ledger.state.requests + 1)
+            folder.job.undo()
+        except (ValueError, MlsaError) as error:
+            with contextlib.suppress(ValueError), contextlib.redirect_stdout(io.StringIO()):
+                _show(folder, {}, None)
+            raise ValueError(f"{error} Nothing was taken back.") from None
         _say("The last tell was taken back.")
         return _show(folder, flags, report)

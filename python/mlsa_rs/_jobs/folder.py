@@ -2,8 +2,8 @@
 
 import hashlib
 import io
+import itertools
 import json
-import os
 import warnings
 import zipfile
 from collections.abc import Iterator, Sequence
@@ -60,14 +60,19 @@ def unpacked(content: bytes, titles: Json) -> Joined:
 
 
 @contextmanager
-def locked(path: Path) -> Iterator[None]:
-    """Commands on one folder wait for each other. One that cannot be written to needs no lock."""
+def locked(path: Path, *, new: bool = False) -> Iterator[None]:
+    """Commands on one folder wait for each other. One that cannot be written to needs no lock.
+
+    A `new` folder is made first.
+    """
     lock = filelock.FileLock(path / "job.lock")
-    if (path / MANIFEST).exists() and os.access(path, os.W_OK):
-        try:
+    try:
+        if new:
+            path.mkdir(parents=True, exist_ok=True)
+        if (new or (path / MANIFEST).exists()) and _files.takes_files(path):
             lock.acquire()
-        except OSError as error:
-            raise ValueError(f"{path} cannot be written to: {error.strerror}.") from None
+    except OSError as error:
+        raise ValueError(f"{path} cannot be written to: {error.strerror}.") from None
     try:
         yield
     finally:
@@ -92,10 +97,6 @@ class Folder:
         earlier: Sequence[Valuations],
     ) -> "Folder":
         head = {"format": _FORMAT, "version": _VERSION, "scenarios": _SCENARIOS}
-        try:
-            path.mkdir(parents=True, exist_ok=True)
-        except OSError as error:
-            raise ValueError(f"{path} cannot be written to: {error.strerror}.") from None
         _files.write(path / _SCENARIOS, scenarios[0])
         for at, each in enumerate(earlier):
             _files.write(path / (name := f"job-earlier-{at + 1}.csv"), each._csv())
@@ -163,6 +164,10 @@ class Folder:
         except (OSError, ValueError, TypeError):
             return {}
 
+    def has_written(self, name: str) -> bool:
+        """Whether we ever wrote a file of this name. A folder of version 1 may have no record."""
+        return name in self._written() or self.manifest["version"] == 1
+
     def _is_ours(self, name: str) -> bool:
         """Whether a file is missing, or is just as we wrote it."""
         file = self.path / name
@@ -187,13 +192,25 @@ class Folder:
             if self._is_ours(name):
                 break
             name = f"{stem}-{(count := count + 1)}{suffix}"
-        written[name] = [*written.get(name, ())[-1:], _digest(data)]
+        # The file stays ours whether or not the next write goes through.
+        written[name] = [*([_digest(file.read_bytes())] if file.exists() else []), _digest(data)]
         _files.write(self.path / _WRITTEN, json.dumps(written, indent=2).encode())
         _files.write(file, data)
         return file
 
-    def withdraw(self, pattern: str) -> None:
-        """Remove the files of such names that are just as we wrote them."""
-        for file in self.path.glob(pattern):
-            if self._is_ours(file.name):
-                file.unlink()
+    def withdraw(self, name: str, *, move_others: bool = False) -> Path | None:
+        """Remove a file if it is just as we wrote it. With `move_others`, one that someone has
+        changed gets another name, which this returns.
+        """
+        file = self.path / name
+        try:
+            if self._is_ours(name):
+                file.unlink(missing_ok=True)
+            elif move_others:
+                names = (self.path / f"withdrawn-{at}-{name}" for at in itertools.count(1))
+                return file.rename(next(it for it in names if not it.exists()))
+        except OSError as error:
+            raise ValueError(
+                f"{file} cannot be removed: {error.strerror}. Is it open in another program?"
+            ) from None
+        return None

@@ -172,8 +172,15 @@ class Ledger:
 
     def rows_of(self, lines: Indices) -> Indices:
         """The scenario of each of these lines, or -1 if it is of an earlier request."""
-        rows = self.request.ids[self.order] if self.request else self.order
-        return np.append(np.full(len(self.past), -1), rows)[self.counts_of(lines)]
+        return self._of_lines("ids", lines)
+
+    def paths_of(self, lines: Indices) -> Indices:
+        """The paths of each of these lines, or -1 if it is of an earlier request."""
+        return self._of_lines("paths", lines)
+
+    def _of_lines(self, name: str, lines: Indices) -> Indices:
+        own = getattr(self.request, name)[self.order] if self.request else self.order
+        return np.append(np.full(len(self.past), -1), own)[self.counts_of(lines)]
 
     def corrected_by(self, later: "Ledger") -> int:
         """How many lines of the open request have another mean after one more tell."""

@@ -7,90 +7,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mlsa_rs._tables import cells, files, packed, valued
+from mlsa_rs._tables import cells, files, packed, repeats, status, totals, valued
 from mlsa_rs._tables.grid import Grid
 from mlsa_rs._tables.text import Text
 from mlsa_rs._types import Array, Indices, Mask
 
-_GOOD = re.compile(
-    r"ok|okay|success(ful)?|succeeded|done|completed?|finished|pass(ed)?|valid|good|converged|"
-    r"warn(ing)?s?|no_errors?|none|erfolgreich"
-)
-_BAD = re.compile(
-    r"(^|_)(fail(ed|ure)?|err(or)?|exception|timeout|timed_out|abort(ed)?|crash(ed)?|cancell?ed|"
-    r"killed|invalid|skipped|incomplete|nok|ko|not_(ok|converged|run|valued)|fehler)(_|$)"
-)
-#: Titles of a status, and of those that are true, or not zero, for success and for failure.
-_STATUS = re.compile(r"(.*_)?(status|state|outcome)(_.*)?")
-_SUCCESS = re.compile(r"(is_)?(ok|success(ful)?|succeeded|converged|valid|completed?|done)")
-_FAILURE = re.compile(
-    r"(is_|has_)?(fail(ed|ure)?|err(or)?s?(_(code|flag|message|msg|text))?|exception)|"
-    r"(exit|return|ret)_?(code|status)|rc"
-)
-_TRUTH = {
-    "true": 1.0,
-    "yes": 1.0,
-    "y": 1.0,
-    "wahr": 1.0,
-    "false": 0.0,
-    "no": 0.0,
-    "n": 0.0,
-    "falsch": 0.0,
-}
 _LOSSES = ("loss", "mean_loss", "losses")
-_VALUES = re.compile(r"(.*_)?(value|pv|npv|price|mtm|bel|own_funds)")
 _PATHS = re.compile(r"(n|num|number_of|no_of)?_?(paths|sims|simulations)(_?(used|run|done))?")
 #: The fewest rows that show a last number to be too short.
 _LEAST_ROWS = 30
-
-
-def _level(cell: Any) -> float | None:
-    """A cell as a whole number, where true is 1."""
-    value = _TRUTH.get(text := cells.tidy(cells.label(cell)))
-    return (
-        float(text) if value is None and text.isdigit() and "." not in cells.label(cell) else value
-    )
-
-
-def _failing(title: str, found: list[Any], counts: Any) -> list[bool]:
-    """For each of a column's distinct cells, whether it tells of a failure."""
-    words = [cells.tidy(cell) for cell in found]
-    levels = list(map(_level, found))
-    good = [not word or bool(_GOOD.fullmatch(word)) for word in words]
-    if _SUCCESS.fullmatch(title):
-        return [
-            level == 0 or (level is None and not ok) for level, ok in zip(levels, good, strict=True)
-        ]
-    if _FAILURE.fullmatch(title):
-        # A column of other numbers is a standard error.
-        if any(cells.is_number(it) and at is None for it, at in zip(found, levels, strict=True)):
-            return [False] * len(found)
-        return [level != 0 and not ok for level, ok in zip(levels, good, strict=True)]
-    bad = [not ok and bool(_BAD.search(word)) for word, ok in zip(words, good, strict=True)]
-    if not _STATUS.fullmatch(title):
-        return bad
-    if set(words) <= _TRUTH.keys():
-        return [level == 0 for level in levels]
-    # Where no word is known to mean success, the most common one that may does.
-    usual = -1 if any(good) else int(np.argmax(counts * ~np.array(bad)))
-    return [bad[at] or not (good[at] or at == usual) for at in range(len(found))]
-
-
-def is_status(title: str) -> bool:
-    return any(each.fullmatch(cells.tidy(title)) for each in (_STATUS, _SUCCESS))
-
-
-def failed_rows(title: str, column: Any) -> Any:
-    """For each row of a column, whether it says that the row failed."""
-    title = cells.tidy(title)
-    if column.dtype.kind != "O" and not (is_status(title) or _FAILURE.fullmatch(title)):
-        return np.zeros(len(column), bool)
-    codes, found = column.factorize()
-    counts = np.bincount(codes[codes >= 0], minlength=len(found))
-    failing = _failing(title, list(found), counts) if len(found) else []
-    # A row with no status, where most have one, was not valued.
-    blank = is_status(title) and not all(failing) and counts.sum() > len(column) / 2
-    return np.array([*failing, blank], bool)[codes]
 
 
 @dataclass(frozen=True)
@@ -105,6 +30,8 @@ class Form:
     #: The request's columns beyond our own, and each line's row of those, or -1 if it is not known.
     columns: Mapping[str, Any]
     rows_of: Callable[[Indices], Indices]
+    #: The paths that each line asks for, or -1 if that is not known.
+    paths_of: Callable[[Indices], Indices]
 
     @property
     def titles(self) -> list[str]:
@@ -153,6 +80,8 @@ class _File:
             self._name_columns(grid)
         with files.reading("results", path):
             sheet = files.sheet_of(grid, typed=True, with_names=False)
+        if sheet.frame.empty:
+            raise ValueError(f"{path} has a header, and no rows.")
         self.titles = [str(title) for title in sheet.frame.columns]
         self.names = [cells.tidy(title) for title in self.titles]
         self.frame = sheet.frame.set_axis(range(len(self.names)), axis=1)
@@ -185,7 +114,12 @@ class _File:
         column = self.frame[at := self.names.index("line")]
         if column.dtype.kind == "O" or column.isna().any():
             odd = self.frame[[cells.is_blank(it) or not cells.is_number(it) for it in column]]
-            for row, *values in odd.itertuples():
+            few = repeats.few_columns(self.frame.drop(columns=at))
+            numbers = [
+                cells.plain_numbers(it, self.marks).to_numpy(np.float64) for _, it in few.items()
+            ]
+            sums = self.frame.index[totals.total_rows(numbers, column.to_numpy())]
+            for row, *values in odd.drop(sums, errors="ignore").itertuples():
                 filled = [cell for cell in values if not cells.is_blank(cell)]
                 if any(map(cells.is_number, filled)) and not any(map(cells.is_total, filled)):
                     raise ValueError(f"{self.path}, row {row}: line is missing, or is no number.")
@@ -217,23 +151,33 @@ class _File:
         """Whether each row failed. Its cells of results may hold anything."""
         failed = np.zeros(len(self.frame), bool)
         wanted = {*self.form.titles, *part_titles(self.form.parts)}
+        places = [at for at, name in enumerate(self.names) if name in wanted]
+        # Where there are parts, a row has no result if none of them has one.
+        numbers = self.frame[places].apply(lambda it: cells.plain_numbers(it, self.marks))
+        results = numbers.abs().sum(axis=1) if len(places) != 1 else numbers[places[0]]
+        results = results.to_numpy(np.float64)
         for at, name in enumerate(self.names):
             own = name in wanted or name in valued.OWN
-            if own or (name in self.sent and self.names.count(name) == 1 and not is_status(name)):
+            if own or (
+                name in self.sent
+                and self.names.count(name) == 1
+                and not status.names_a_status(name)
+            ):
                 continue
             if name in self.sent and set(self.frame[at].dropna().astype(str)) <= set(
                 self.sent[name].astype(str)
             ):
                 continue
-            some = failed_rows(name, self.frame[at])
-            if some.any() or is_status(name):
+            shown = status.by_results(self.frame[at], results)
+            some = shown | status.by_title(name, self.frame[at])
+            # A title that would fail every row is misread, where the results show which did fail.
+            some = shown if shown.any() and some.all() else some
+            if some.any() or status.names_a_status(name):
                 self.used.add(at)
             if some.any():
-                word = self.frame[at][some].iloc[0]
                 self.notes.append(
                     f"{self.path}: {some.sum():,} rows failed, as {self.titles[at]} is "
-                    f"{'empty' if cells.is_blank(word) else cells.label(word)}. Their lines are "
-                    "asked for again."
+                    f"{status.word(self.frame[at], some)}. Their lines are asked for again."
                 )
             failed |= some
         return failed
@@ -271,7 +215,7 @@ class _File:
             return found[:, None]
         lacking = [part for part in self.form.parts if cells.tidy(part) not in self.known]
         values = [
-            it for it, name in zip(self.titles, self.names, strict=True) if _VALUES.fullmatch(name)
+            it for it, name in zip(self.titles, self.names, strict=True) if valued.holds_values(it)
         ]
         if values and not lacking and not self.form.result:
             raise ValueError(

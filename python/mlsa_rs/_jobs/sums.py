@@ -1,4 +1,6 @@
-"""From an engine's rows to one loss a line: rows of trades are added, and values become losses."""
+"""From an engine's rows to one loss a line: paths are averaged, trades are added, and values
+become losses.
+"""
 
 import re
 from collections.abc import Sequence
@@ -9,12 +11,12 @@ import numpy as np
 from mlsa_rs._errors import import_extra
 from mlsa_rs._jobs import results
 from mlsa_rs._jobs.results import Form, Rows
-from mlsa_rs._tables import cells
+from mlsa_rs._tables import cells, repeats, totals
 from mlsa_rs._types import Array, Indices
 
 #: Columns whose rows are versions of one result, and must not be added up.
 _VERSIONS = re.compile(
-    r"(inner_)?(path|sim|simulation|trial|replicate|rep|attempt|try|retry|run|iteration|version|"
+    r"(attempt|try|retry|run|iteration|version|"
     r"time|timestamp|date|step|month|year|t|worker|host|node|batch|measure|metric|statistic)s?"
     r"(_?(id|no|number))?"
 )
@@ -83,7 +85,10 @@ def _summed(
         raise ValueError(
             f"Line {lines[places[at]]} has two different results for {names[items[at]]!r}."
         )
-    sums = table.sum(axis=1)
+    counted, note = np.ones(len(names), bool), ""
+    if not by_part:
+        counted, note = totals.counted_items(table.sum(axis=2), [*names])
+    sums = table[:, counted].sum(axis=1)
     if by_part:
         owners = (
             labels[by_part]
@@ -102,13 +107,57 @@ def _summed(
         sums = np.column_stack([group.sum(axis=1) for group in groups])
     notes = [
         *rows.notes,
-        f"Each line is the sum of its {len(names):,} rows, by {' and '.join(labels.columns)}.",
+        f"Each line is the sum of {counted.sum():,} of its rows, by {' and '.join(labels.columns)}."
+        if note
+        else f"Each line is the sum of its {len(names):,} rows, by {' and '.join(labels.columns)}.",
+        *[note] * bool(note),
     ]
     if short := np.count_nonzero(np.bincount(places) < len(names)):
         notes.append(f"{short:,} lines lack some of those rows, and are asked for again.")
     some = kept[first]
     rest = rows.rest.drop(columns=labels.columns)
     return Rows(lines, sums, rows.seeds[some], rows.paths[some], rest, notes), some
+
+
+def _path_column(rows: Rows, asked: Indices) -> str | None:
+    """The column that numbers the rows of each line up to its paths, as no trades would."""
+    for title, column in rows.rest.items():
+        if column.dtype.kind not in "if" or asked.max() < 2:
+            continue
+        # Some engines put statistics of the paths under negative numbers.
+        numbers = column.where(column >= 0)
+        first = numbers.min()
+        last = numbers.groupby(rows.lines).transform("max").to_numpy()
+        if first not in (0, 1) or (last - first + 1 == asked)[asked > 0].mean() < 0.5:
+            continue
+        totals_of = column.to_frame("path").assign(line=rows.lines, value=rows.values[:, 0])
+        table = totals_of[numbers.notna()].pivot_table("value", "line", "path", "sum")
+        if repeats.names_paths(title) or repeats.are_alike(table.to_numpy()):
+            return str(title)
+    return None
+
+
+def _averaged(rows: Rows, title: str, asked: Indices) -> tuple[Rows, Indices]:
+    """One row for each line and trade, which is NaN unless it has every path. And a row that each
+    came from.
+    """
+    pandas = import_extra("pandas", "tables")
+    paths = rows.rest[title]
+    items = int(np.ceil(paths.groupby([rows.lines, paths]).size().median()))
+    labels = [it for it in rows.rest if it != title and 1 < rows.rest[it].nunique() <= items]
+    keys = rows.rest[labels].assign(**{" line": rows.lines})
+    told = (paths >= 0) & ~keys.assign(**{" path": paths}).duplicated(keep="last")
+    groups = keys[told].groupby([" line", *labels], sort=False, dropna=False).ngroup().to_numpy()
+    first = np.flatnonzero(told)[np.unique(groups, return_index=True)[1]]
+    values = pandas.DataFrame(rows.values[told]).groupby(groups)
+    whole = (values.count().min(axis=1) >= asked[first]).to_numpy() & (asked[first] > 0)
+    means = np.where(whole[:, None], values.mean().to_numpy(), np.nan)
+    notes = [*rows.notes, f"Each line is the mean of its rows, as {title} counts its paths."]
+    if short := np.count_nonzero(~whole & (asked[first] > 0)):
+        notes.append(f"{short:,} lines lack some of those rows, and are asked for again.")
+    rest = rows.rest.iloc[first].drop(columns=title).reset_index(drop=True)
+    unknown = np.full(len(first), np.nan)
+    return Rows(rows.lines[first], means, rows.seeds[first], unknown, rest, notes), first
 
 
 def _joined(tables: Sequence[Rows], paths: Sequence[str]) -> Rows:
@@ -130,6 +179,11 @@ def read(paths: Sequence[str], form: Form) -> Results:
     tables = [rows for path in paths for rows in results.read(path, form)]
     rows = _joined(tables, paths)
     files = np.repeat(np.arange(len(tables)), [len(each.lines) for each in tables])
+    if len(np.unique(rows.lines)) < 0.6 * len(rows.lines):
+        asked = form.paths_of(rows.lines)
+        if title := _path_column(rows, asked):
+            rows, first = _averaged(rows, title, asked)
+            files = files[first]
     by_part = None
     if len(form.parts) > rows.values.shape[1] and not (
         by_part := _part_column(rows.rest, form.parts)
@@ -141,7 +195,9 @@ def read(paths: Sequence[str], form: Form) -> Results:
     told = rows.lines[~np.isnan(rows.values).any(axis=1)]
     repeated = rows.rest.shape[1] and len(np.unique(told)) < 0.6 * len(told)
     titles = _item_columns(rows.lines, rows.rest) if repeated else []
-    if versions := [title for title in titles if _VERSIONS.fullmatch(cells.tidy(title))]:
+    if versions := [
+        it for it in titles if repeats.names_paths(it) or _VERSIONS.fullmatch(cells.tidy(it))
+    ]:
         raise ValueError(
             f"A line has a row for each {versions[0]}. Rows of trades or parts are added up, but "
             "these look like versions of one result. Return one mean a line."

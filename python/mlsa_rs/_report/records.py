@@ -1,7 +1,7 @@
 """What a result keeps of how it was made, for its text, its plots and its report."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -77,6 +77,8 @@ class Audit:
     version: str = _core.__version__
     #: What a reader should know beside the figures.
     remarks: Sequence[str] = ()
+    #: For a book, the table of its positions as they were read.
+    holdings: Callable[[], list[list[str]]] = field(default=list, compare=False)
 
     @property
     def valued_nothing(self) -> bool:

@@ -20,7 +20,7 @@ import numpy as np
 
 from mlsa_rs import _checks
 from mlsa_rs._errors import MlsaError
-from mlsa_rs._files import replace_file
+from mlsa_rs._files import replace_file, takes_files
 from mlsa_rs._types import Array, Json
 
 _ARRAYS = {"float64": ("<f8", np.float64), "int64": ("<i8", np.intp)}
@@ -107,15 +107,16 @@ class Checkpoint:
         name = self.path.with_name(self.path.name + ".lock")
         lock = filelock.FileLock(name, timeout=_PATIENCE * brief)
         try:
-            lock.acquire()
+            # On Windows, a lock that may not be made looks like one that is taken.
+            if not brief or takes_files(self.path.parent):
+                lock.acquire()
         except filelock.Timeout:
             raise MlsaError(
                 f"The checkpoint {self.path} is in use by another call. Try again once that has "
                 "ended."
             ) from None
         except OSError as error:
-            if not brief or os.access(self.path.parent, os.W_OK):
-                raise self.refuse(f"cannot be locked ({error.strerror})") from error
+            raise self.refuse(f"cannot be locked ({error.strerror})") from error
         try:
             yield
         finally:

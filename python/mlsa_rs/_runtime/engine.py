@@ -142,7 +142,8 @@ class Engine:
 
     def _aligned(self, batch: Any, rows: Indices) -> tuple[Any, Indices]:
         batch = batch if self.interpreter else np.require(batch, None, ["C", "A"])
-        return batch, np.require(rows, None, ["C", "A"])
+        # On Windows, NumPy 1 makes 32-bit integers unless it is told not to.
+        return batch, np.require(rows, np.intp, ["C", "A"])
 
     def means(self, key: Sequence[int], index: int, batch: Any, rows: Indices, paths: int) -> Array:
         """The mean of `paths` fresh payoffs for each of `rows` of a batch."""
@@ -163,10 +164,9 @@ class Engine:
         """`means`, with what the call showed of how it draws."""
         if self.interpreter is None:
             return Watched(self.means(key, index, batch, rows, paths), True, False)
+        batch, rows = self._aligned(batch, rows)
         held = self.interpreter.hold(batch, watch=True)
-        means = self.native.means(
-            key, index, held, np.require(rows, None, ["C", "A"]), paths, False
-        )
+        means = self.native.means(key, index, held, rows, paths, False)
         return Watched(means, held.used_rng, held.flat)
 
     @contextmanager

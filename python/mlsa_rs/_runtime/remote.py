@@ -1,5 +1,6 @@
 """Runs work on a `concurrent.futures.Executor` or a Dask `Client`."""
 
+import asyncio
 import concurrent.futures as futures
 import math
 import pickle
@@ -63,6 +64,46 @@ def _refuse_fork(executor: object, engine: Engine) -> None:
         )
 
 
+def _was_cancelled(future: futures.Future[_Reply]) -> bool:
+    return future.done() and (
+        future.cancelled() or isinstance(future.exception(), futures.CancelledError)
+    )
+
+
+class _Cluster:
+    """A Dask client as an executor. Dask's own never ends a future that is cancelled while its
+    result is being fetched.
+    """
+
+    def __init__(self, client: Any, options: dict[str, Any]) -> None:
+        self._client, self._options = client, options | {"pure": False}
+
+    def check(self) -> None:
+        if self._client.status in ("closing", "closed"):
+            raise MlsaError("The Dask client is closed.")
+
+    def threads(self) -> int:
+        self.check()
+        return max(sum(self._client.nthreads().values()), 1)
+
+    def submit(self, *call: Any) -> futures.Future[_Reply]:
+        async def fetched(future: Any) -> _Reply:
+            reply: _Reply = await future
+            return reply
+
+        self.check()
+        future = self._client.submit(*call, **self._options)
+        return asyncio.run_coroutine_threadsafe(fetched(future), self._client.loop.asyncio_loop)
+
+
+def _cluster_of(executor: Any) -> _Cluster | None:
+    """The cluster behind a Dask client, or behind the executor that a client has made."""
+    client = getattr(executor, "_client", executor)
+    if not callable(getattr(client, "get_executor", None)):
+        return None
+    return _Cluster(client, getattr(executor, "_kwargs", {}))
+
+
 @dataclass
 class _Errand:
     task: Task
@@ -82,13 +123,14 @@ class Remote:
     def __init__(
         self, engine: Engine, recipe: Callable[[], Engine], executor: Any, workers: int | None
     ) -> None:
-        if isinstance(executor, futures.Executor):
+        self._cluster = _cluster_of(executor)
+        self._executor = self._cluster or executor
+        self._counts = self._cluster is not None and not workers
+        if self._cluster:
+            self._cluster.check()
+        elif isinstance(executor, futures.Executor):
             _refuse_fork(executor, engine)
-            self._executor, self._client = executor, None
             workers = workers or getattr(executor, "_max_workers", None) or usable_cores()
-        elif callable(getattr(executor, "get_executor", None)):
-            self._executor = executor.get_executor(pure=False)
-            self._client = None if workers else executor
         else:
             raise TypeError(
                 "executor must be a concurrent.futures.Executor or a Dask Client, "
@@ -106,8 +148,8 @@ class Remote:
 
     @property
     def slots(self) -> int:
-        if self._client is not None and time.monotonic() > self._counted + _RECOUNT_SECONDS:
-            self._slots = max(sum(self._client.nthreads().values()), 1)
+        if self._cluster and self._counts and time.monotonic() > self._counted + _RECOUNT_SECONDS:
+            self._slots = self._cluster.threads()
             self._counted = time.monotonic()
         return self._slots
 
@@ -142,11 +184,13 @@ class Remote:
 
     def _wait(self, errand: _Errand, seconds: float) -> _Reply:
         if errand.reply is None:
+            if self._cluster:
+                self._cluster.check()
             # `wait` never returns a future that a shutdown cancelled before it ran.
-            if any(future.cancelled() for future in self._running):
+            if any(map(_was_cancelled, self._running)):
                 raise MlsaError("The executor cancelled the work, as it does when it is shut down.")
             done = futures.wait(self._running, seconds, futures.FIRST_COMPLETED).done
-            done = {future for future in done if not future.cancelled()}
+            done = {future for future in done if not _was_cancelled(future)}
             # Refusals first: they may be from before the model reached their worker.
             for future in sorted(done, key=lambda future: future.result() is not None):
                 self._receive(self._running.pop(future), future.result())

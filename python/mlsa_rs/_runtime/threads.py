@@ -6,14 +6,12 @@ BLAS's threads would compete with the workers, and their number can change the l
 import concurrent.futures as futures
 import math
 import os
-import sys
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache, cached_property
-from pathlib import Path
 from typing import Any, Protocol, TypeAlias
 
 from threadpoolctl import ThreadpoolController
@@ -23,28 +21,14 @@ from mlsa_rs._proxy.blocks import shared_map
 from mlsa_rs._runtime.engine import Engine
 from mlsa_rs._types import Array
 
-#: The files of a container's CPU quota and its period, under cgroups 2 and 1.
-_QUOTAS = (("cpu.max",), ("cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"))
 #: Waking threads, and passing the GIL to and fro, costs more than they gain on fewer seconds than
 #: these: in one task, and in all that are wanted together.
 _WORTH_A_THREAD = (0.0003, 0.006)
 
 
-def _quota(root: Path) -> float:
-    for names in _QUOTAS:
-        try:
-            quota, period = map(int, " ".join((root / name).read_text() for name in names).split())
-        except (OSError, ValueError):
-            continue
-        if quota > 0 and period > 0:
-            return math.ceil(quota / period)
-    return math.inf
-
-
-def usable_cores(cgroup: Path = Path("/sys/fs/cgroup")) -> int:
-    """Those that it is scheduled on, within a container's quota."""
-    cores = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
-    return int(min(cores, _quota(cgroup)))
+def usable_cores() -> int:
+    """Those that this thread is scheduled on, within a container's quota."""
+    return _core.usable_cores()
 
 
 @cache
@@ -56,40 +40,40 @@ def _limited() -> Any:
     return _controller().limit(limits=1, user_api="blas")
 
 
-class _Limit:
-    """OpenBLAS's limit is the whole process's, so it lasts from the first holder to the last.
+def _set_threads(library: Any, count: int) -> None:
+    """Newer releases of threadpoolctl ignore all threads but the one that set a limit first."""
+    getattr(library, "_real_set_num_threads", library.set_num_threads)(count)
 
-    threadpoolctl lets only the thread that set it lift it. That is a thread of its own here, since
-    the first holder need not be the last.
-    """
+
+class _Limit:
+    """OpenBLAS's limit is the whole process's, so it lasts from the first holder to the last."""
 
     def __init__(self) -> None:
-        self.reset()
-
-    def reset(self) -> None:
         self._lock = threading.Lock()
         self._holders = 0
+        self._before: list[tuple[Any, int]] = []
 
-    def _start(self) -> None:
-        held, self._released = threading.Event(), threading.Event()
+    def _lift(self) -> None:
+        """A limit that someone else has set since then stays."""
+        for library, count in self._before:
+            if library.num_threads == 1:
+                _set_threads(library, count)
+        self._before = []
 
-        def keep(released: threading.Event) -> None:
-            try:
-                with _limited():
-                    held.set()
-                    released.wait()
-            finally:
-                held.set()
-
-        self._keeper = threading.Thread(target=keep, args=(self._released,), daemon=True)
-        self._keeper.start()
-        held.wait()
+    def forked(self) -> None:
+        """A child has none of its parent's calls."""
+        self._lock = threading.Lock()
+        self._holders = 0
+        self._lift()
 
     @contextmanager
     def __call__(self) -> Iterator[None]:
         with self._lock:
             if not self._holders:
-                self._start()
+                shared = _controller().select(internal_api="openblas").lib_controllers
+                self._before = [(library, library.num_threads) for library in shared]
+                for library in shared:
+                    _set_threads(library, 1)
             self._holders += 1
         try:
             # Other libraries have a limit for each thread.
@@ -99,13 +83,12 @@ class _Limit:
             with self._lock:
                 self._holders -= 1
                 if not self._holders:
-                    self._released.set()
-                    self._keeper.join()
+                    self._lift()
 
 
 one_blas_thread = _Limit()
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=one_blas_thread.reset)
+    os.register_at_fork(after_in_child=one_blas_thread.forked)
 
 
 @contextmanager

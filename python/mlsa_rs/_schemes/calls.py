@@ -85,7 +85,11 @@ def _opened(
                 "only be had by nested simulation. Use 'nsa', 'ansa', 'mlsa' or 'amlsa', or give a "
                 "Model its exact(y)."
             )
-        yield session, Audit(plan.scheme, {"plan": fields}, description, model._ignored())
+        ignored = model._ignored()
+        yield (
+            session,
+            Audit(plan.scheme, {"plan": fields}, description, ignored, holdings=model._held),
+        )
 
 
 @contextmanager

@@ -20,6 +20,8 @@ from mlsa_rs._types import Array, Indices
 
 #: Wider scenarios are kept from the proxy, whose fit would cost more than it saves.
 MOST_FACTORS = 10_000
+#: Small weights with a sum up to this may be frequencies.
+_MOST_EVENTS = 50
 #: Where an object lies in memory is no part of its value.
 _ADDRESS = re.compile(" at 0x[0-9a-fA-F]+")
 
@@ -69,6 +71,9 @@ def width(batch: Any) -> int:
 
 def named_columns(batch: Any) -> list[tuple[str, Any]]:
     """Each column's name and values. A frame's numbers of any kind come as floats."""
+    if nw.dependencies.is_pandas_dataframe(batch) and set(batch.dtypes) == {np.dtype(np.float64)}:
+        # One block is far quicker than thousands of columns.
+        return list(zip(map(str, batch.columns), batch.to_numpy().T, strict=True))
     if not isinstance(batch, np.ndarray):
         return [
             (
@@ -252,6 +257,13 @@ def _doubt_sum(values: Array, title: str | None) -> None:
             f"weights sum to {total:.4g}, and are scaled to sum to {whole}. If they are "
             "probabilities, and scenarios with no loss were left out, add one scenario for those, "
             f"with the weight {whole - total:.4g}."
+        )
+    elif (
+        1.01 * whole < total < min(_MOST_EVENTS, len(values) / 10) * whole and values.max() < whole
+    ):
+        warn_of_input(
+            f"weights sum to {total:.4g}, and are scaled to sum to {whole}. If they are the yearly "
+            "frequencies of events, the figures are for one event, and not for a year."
         )
 
 

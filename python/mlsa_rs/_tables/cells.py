@@ -1,6 +1,7 @@
 """Cells as names, numbers or dates, however they are spelled."""
 
 import datetime as dt
+import functools
 import math
 import re
 import unicodedata
@@ -8,6 +9,7 @@ from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
+from dateutil import parser
 
 from mlsa_rs._errors import import_extra
 
@@ -22,15 +24,17 @@ _WRITTEN = {
     )
     for mark, other in (".,", ",.")
 }
-_NUMERIC_DATE = re.compile(r"(\d{1,2})([./-])(\d{1,2})\2(\d{4}|\d{2})")
-_ISO_DATE = re.compile(r"(\d{4})([./-]?)(\d{2}|(?<=\D)\d)\2(\d{2}|(?<=\D)\d)")
+#: What has the parts of a date: three numbers, two with a word, or eight digits. A time may follow.
+_MAY_BE_A_DATE = re.compile(r"\d{8}\b.*|\d+([./-])\d+\1\d+.*|(?=.*[a-z]{3})\D*\d+\D+\d+.*", re.I)
 _TIME = re.compile(r"[T ,]+\d{1,2}:\d{2}.*$")
-_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+#: Two dates with no part in common. A text that gives one date with either has all its parts.
+_DEFAULTS = dt.datetime(2001, 1, 1), dt.datetime(2002, 3, 3)
 _TOTAL = re.compile(r"(grand_?|sub_?)?(totals?|totale|sum|summe|gesamt|gesamtergebnis|totaal)")
 _LABELS = re.compile(
     r"(scenario|scen|szenario|sim|simulation|trial|path|pfad|run|iteration|iter|sample|stress|row"
     r"|index|id|name|label)(_?(id|no|nr|num|number|name|index))?"
 )
+_SAVED = re.compile(r"(mlsa_)?mean_loss(_\d+)?")
 _UNREADABLE = re.compile(r"(#|Err:).* in cell [A-Z]+\d+")
 #: A whole number that loses nothing by being read as one. A spreadsheet may group its digits.
 _WHOLE = re.compile(r"0|-?[1-9]\d{0,17}")
@@ -87,6 +91,11 @@ def is_comment(value: object) -> bool:
 def names_scenarios(title: object) -> bool:
     """Whether a column with this title is likely to hold the scenarios' names or numbers."""
     return bool(_LABELS.fullmatch(tidy(title)))
+
+
+def is_saved(titles: Iterable[object]) -> bool:
+    """Whether a table has the title of the means in a file that `Valuations.save` wrote."""
+    return any(isinstance(title, str) and _SAVED.fullmatch(title) for title in titles)
 
 
 def is_number(cell: object) -> bool:
@@ -147,11 +156,13 @@ def number(text: str, marks: set[str]) -> float:
     return next(iter(found.values()))
 
 
-def _made(year: int, month: int, day: int) -> list[dt.date]:
+@functools.lru_cache(4096)
+def _parsed(text: str, day_first: bool) -> dt.date | None:
     try:
-        return [dt.date(year + 2000 * (year < 100), month, day)]
-    except ValueError:
-        return []
+        one, two = (parser.parse(text, default=it, dayfirst=day_first).date() for it in _DEFAULTS)
+    except (ValueError, OverflowError):
+        return None
+    return one if one == two else None
 
 
 def dates(value: object) -> dict[str, dt.date]:
@@ -161,21 +172,16 @@ def dates(value: object) -> dict[str, dt.date]:
     if isinstance(value, dt.date):
         return {"any": dt.date(value.year, value.month, value.day)}
     text = _TIME.sub("", clean(value))
-    orders = {}
-    if found := _ISO_DATE.fullmatch(text):
-        orders["any"] = _made(int(found[1]), int(found[3]), int(found[4]))
-    elif found := _NUMERIC_DATE.fullmatch(text):
-        first, second, year = int(found[1]), int(found[3]), int(found[4])
-        # Dots are never written with the month first.
-        orders = {"day": _made(year, second, first)}
-        orders["month"] = [] if found[2] == "." else _made(year, first, second)
-    else:
-        words, numbers = re.findall(r"[a-z]{3,}", text.lower()), re.findall(r"\d+", text)
-        months = [_MONTHS.index(word[:3]) + 1 for word in words if word[:3] in _MONTHS]
-        if len(months) == 1 and len(numbers) == 2:
-            day, year = map(int, numbers[::-1] if len(numbers[0]) == 4 else numbers)
-            orders["any"] = _made(year, months[0], day)
-    return {order: made[0] for order, made in orders.items() if made}
+    if not _MAY_BE_A_DATE.fullmatch(text):
+        return {}
+    numbers = re.findall(r"\d+", text)
+    if len(numbers[0]) > 2 or len(numbers) < 3:
+        found = {"any": _parsed(text, len(numbers[0]) <= 2)}
+        return {order: date for order, date in found.items() if date}
+    # The parser swaps day and month if it must. Dots are never written with the month first.
+    orders = ("day",) if "." in text else ("day", "month")
+    found = {order: _parsed(text, order == "day") for order in orders}
+    return {it: date for it, date in found.items() if date and getattr(date, it) == int(numbers[0])}
 
 
 def date(value: object, column: Iterable[object] = ()) -> dt.date | None:
@@ -226,24 +232,49 @@ def numbers(what: str, column: Any, marks: set[str]) -> Any:
     return pandas.Series(values, some.index, name=column.name).reindex(column.index)
 
 
+def plain_numbers(column: Any, marks: set[str]) -> Any:
+    """The column as floats, with NaN for any cell that is no number."""
+    if column.dtype.kind in "fiu":
+        return column
+
+    def value(cell: object) -> float:
+        found = readings(str(cell))
+        return found.get(min(marks, default="."), next(iter(found.values()), math.nan))
+
+    return column.map(value).astype(np.float64)
+
+
 def marks_of(frame: Any, known: set[str]) -> set[str]:
     """The decimal marks of a frame's text, or else those `known` of its file."""
     texts = (frame.iloc[:5000, at] for at, kind in enumerate(frame.dtypes) if kind.kind == "O")
     return decimal_marks(cell for column in texts for cell in column) or known
 
 
-def with_numbers(what: str, frame: Any, known: set[str]) -> Any:
-    """The frame with its columns of mostly numbers as numbers. Other columns are labels."""
+def with_numbers(what: str, frame: Any, known: set[str], *, saved: bool = False) -> Any:
+    """The frame with its columns of mostly numbers as numbers. Other columns are labels.
+
+    In a table that we have `saved`, so is a column of a few values, unless all are numbers.
+    """
     marks = marks_of(frame, known)
     frame = frame.copy(deep=False)
     for name in [name for name, kind in frame.dtypes.items() if kind.kind == "O"]:
-        if holds_numbers(column := frame[name]):
+        column = frame[name]
+        few = column.dropna().unique() if saved and not is_saved([name]) else ()
+        is_coded = len(few) <= len(column) / 2 and not all(map(is_number, few))
+        if holds_numbers(column) and not is_coded:
             frame[name] = numbers(what, column, marks)
             continue
         for row, cell in column.drop_duplicates().items():
             if isinstance(cell, str) and " in cell " in cell and _UNREADABLE.fullmatch(cell):
                 raise ValueError(f"{what}, row {row}: {name} is {cell}.")
     return frame
+
+
+def arrays(frame: Any) -> list[Any]:
+    """Each column of a pandas frame. The floats come in one step, as there may be thousands."""
+    is_float = (frame.dtypes == np.float64).to_numpy()
+    floats = iter(frame.iloc[:, is_float].to_numpy().T)
+    return [next(floats) if it else frame.iloc[:, at].to_numpy() for at, it in enumerate(is_float)]
 
 
 def _texts(column: Any) -> list[str]:

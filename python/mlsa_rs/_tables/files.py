@@ -22,7 +22,9 @@ from mlsa_rs._tables.packed import Content, check_size
 from mlsa_rs._tables.text import Text
 from mlsa_rs._types import Indices
 
-START = b"PAR1"
+#: A Parquet file starts with these letters and a byte that is no text.
+_PARQUET = re.compile(rb"PAR1[\x00-\x08\x0e-\x1f]")
+_HTML = re.compile(rb"\s*(\xef\xbb\xbf)?\s*<(\?xml|!doctype|html|table|meta|head)\b", re.I)
 #: What pandas calls a frame's index that has no name.
 _INDEX = "__index_level_0__"
 _PART_CELLS = 2**21
@@ -46,13 +48,19 @@ class Parquet:
         stored = sum(group.total_byte_size for group in groups)
         check_size(max(stored, 8 * about.num_rows * about.num_columns))
         # A frame's index is stored last, and comes first in every other kind of file.
-        index = [
-            it
-            for it in (schema.pandas_metadata or {}).get("index_columns", [])
-            if isinstance(it, str)
-        ]
-        self._names = [*index, *(name for name in schema.names if name not in index)]
-        self.titles = ["" if name == _INDEX else name for name in self._names]
+        stored_index = (schema.pandas_metadata or {}).get("index_columns", [])
+        index = [it for it in stored_index if isinstance(it, str)]
+        # Evenly spaced keys are stored as a range. Those of no name and from zero are no keys.
+        self._ranges = {
+            it["name"] or _INDEX: it
+            for it in stored_index
+            if isinstance(it, dict)
+            and (it["name"] or (it["start"], it["step"]) != (0, 1))
+            and len(range(it["start"], it["stop"], it["step"])) == about.num_rows
+            and it["name"] not in schema.names
+        }
+        self._names = [*self._ranges, *index, *(name for name in schema.names if name not in index)]
+        self.titles = ["" if name == _INDEX else str(name) for name in self._names]
 
     @contextmanager
     def _open(self) -> Iterator[Any]:
@@ -73,14 +81,17 @@ class Parquet:
         parts = []
         count = 0
         with self._open() as file:
-            for part in file.iter_batches(max(_PART_CELLS // max(len(names), 1), 1), columns=names):
+            stored = [it for it in names if it not in self._ranges] or self._names[-1:]
+            for part in file.iter_batches(max(_PART_CELLS // len(stored), 1), columns=stored):
                 numbers = np.arange(count + 1, (count := count + len(part)) + 1)
                 if rows is not None:
                     wanted = rows[slice(*rows.searchsorted([numbers[0], count + 1]))]
                     part = part.take(wanted - numbers[0])
                     numbers = wanted
-                frame = part.to_pandas(ignore_metadata=True)[names]
-                parts.append(frame.set_axis(numbers).set_axis(list(columns), axis=1))
+                frame = part.to_pandas(ignore_metadata=True)
+                for name, it in self._ranges.items():
+                    frame[name] = it["start"] + it["step"] * (numbers - 1)
+                parts.append(frame[names].set_axis(numbers).set_axis(list(columns), axis=1))
         if not parts:
             raise ValueError("it has no rows")
         return import_extra("pandas", "tables").concat(parts)
@@ -114,6 +125,10 @@ def reading(what: str, source: object) -> Iterator[None]:
         cause = getattr(error, "strerror", None) or str(error).strip()
         if isinstance(error, _DAMAGED):
             cause = f"it is damaged or cut short ({cause})"
+        if isinstance(error, UnicodeDecodeError):
+            cause = (
+                f"it has a byte that does not fit its encoding, {error.encoding}. Save it as UTF-8"
+            )
         cause = "it has no table" if isinstance(error, IndexError) else cause
         raise ValueError(f"{what}: cannot read {str(source)!r}: {cause}.") from None
 
@@ -129,7 +144,12 @@ def grids(
             found += [
                 (name if len(sheets) > 1 else content.stem, it) for name, it in sheets.items()
             ]
-        elif content.start.startswith(START):
+        elif _HTML.match(content.start):
+            raise ValueError(
+                "it is a web page or XML, whatever its name says. Open it in a spreadsheet, and "
+                "save it as xlsx or CSV"
+            )
+        elif _PARQUET.match(content.start):
             found.append((content.stem, Parquet(content)))
         else:
             found.append((content.stem, Text(content, names, least, commented=commented)))

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mlsa_rs._errors import import_extra, warn_of_input
-from mlsa_rs._tables import cells, files, scenarios
+from mlsa_rs._tables import cells, files, keys, scenarios
 from mlsa_rs._tables import layout as steps
 from mlsa_rs._tables.grid import Grid
 from mlsa_rs._tables.layout import Layout
@@ -34,11 +34,15 @@ class Wanted:
 
     def has(self, *names: str) -> bool:
         """Whether a column that goes by any of these names is to be loaded."""
-        asked = set(map(cells.tidy, names)) & set(map(cells.tidy, self.columns or ()))
+        if self.columns is None:
+            return True
+        asked = set(map(cells.tidy, names)) & set(map(cells.tidy, self.columns))
         self.found.update(asked)
-        return self.columns is None or bool(asked)
+        return bool(asked)
 
     def place(self, grid: Grid, column: str | int | None) -> int | None:
+        if column is None:
+            return None
         titles = files.titles_of(grid)
         if isinstance(column, int):
             return column if 0 <= column < len(titles) else None
@@ -127,15 +131,15 @@ class _Reader:
             sheet = files.sheet_of(self.grid, typed=True, columns=sorted({0, *self.own}))
         if not sheet.has_header:
             scenarios.warn_of_no_header("source", self.source)
-        if (frame := scenarios.of_sheet(self.what, sheet, cells.names_scenarios)).empty:
+        frame, rows = scenarios.of_sheet(self.what, sheet, cells.names_scenarios)
+        if frame.empty:
             raise ValueError(f"{self.what} has no scenarios in it.")
         kept = [at for at in self.own if self.titles[at] in frame.columns]
-        columns = [
-            Column(*self._variable_and_step(at), frame[self.titles[at]].to_numpy()) for at in kept
-        ]
-        labelled = not frame.index.equals(sheet.frame.index[: len(frame)])
+        arrays = dict(zip(frame.columns, cells.arrays(frame), strict=True))
+        columns = [Column(*self._variable_and_step(at), arrays[self.titles[at]]) for at in kept]
+        labelled = not frame.index.equals(rows)
         labelled |= cells.names_scenarios(self.titles[0]) and frame.iloc[:, 0].is_unique
-        written = {name: it.to_numpy()[: len(frame)] for name, it in sheet.written.items()}
+        written = {name: it.loc[rows].to_numpy() for name, it in sheet.written.items()}
         return Table(self.name, frame.index, labelled, columns, written)
 
     def _without_others(self, frame: Any, others: Indices) -> Any:
@@ -192,7 +196,7 @@ class _Reader:
             raise ValueError(f"{self.what}: two columns are named {twice}.")
         frame = cells.with_numbers(self.what, frame[used].set_axis(names, axis=1), self.grid.marks)
         order = np.empty((len(slots), len(layout.key.labels)), np.intp)
-        order[codes, layout.key.codes[places]] = np.arange(len(places))
+        order[codes, layout.key.codes[places]] = frame.index.get_indexer(layout.rows[places])
         blocks = {at: frame[name].to_numpy()[order] for at, name in zip(used, names, strict=True)}
         return Table(self.name, layout.key.labels, True, self._columns(blocks, slots), {})
 
@@ -253,8 +257,15 @@ def _stacked(tables: Sequence[Table]) -> Table:
     return Table("", index, True, columns, written)
 
 
-def _aligned(table: Table, first: Table) -> Table:
-    """The `table` with its rows in the order of the `first`."""
+def _aligned(table: Table, first: Table, *, keyed: bool) -> Table:
+    """The `table` with its rows in the order of the `first`. If `keyed`, the user named the key."""
+    if not keyed and table is not first and len(table.index) == len(first.index):
+        both = (
+            {it.variable: it.values for it in each.columns if not it.step}
+            for each in (first, table)
+        )
+        if (order := keys.order_of(next(both), next(both), (first.name, table.name))) is not None:
+            return _reordered(table, order)
     if not (table.labelled and first.labelled):
         if len(table.index) != len(first.index):
             raise ValueError(
@@ -273,7 +284,10 @@ def _aligned(table: Table, first: Table) -> Table:
                 f"{lacks.name} has no scenario {missing[0]}, which {has.name} has "
                 f"({len(missing):,} are missing)."
             )
-    order = ours.get_indexer(theirs)
+    return _reordered(table, ours.get_indexer(theirs))
+
+
+def _reordered(table: Table, order: Indices) -> Table:
     return table._replace(
         columns=[column._replace(values=column.values[order]) for column in table.columns],
         written={name: values[order] for name, values in table.written.items()},
@@ -304,6 +318,8 @@ def _without_repeats(tables: Sequence[Table]) -> list[Table]:
 def _variables(table: Table, shared: set[str], *, named: bool, alone: bool) -> dict[str, str]:
     """The name of each of a table's variables. With `named`, the user has named the table."""
     own = list(dict.fromkeys(column.variable for column in table.columns))
+    if alone and not named:
+        return {name: name or table.name for name in own}
     values = [name for name in own if not cells.names_scenarios(name)]
     names = {}
     for name in own:
@@ -320,13 +336,13 @@ def _title(variable: str, column: Column, *, single: bool) -> str:
     return variable if single or column.step is None else f"{variable}[{column.step}]"
 
 
-def joined(tables: Sequence[Table], *, named: bool, single: bool) -> Joined:
+def joined(tables: Sequence[Table], *, named: bool, single: bool, keyed: bool) -> Joined:
     """With `single`, there is one step, and so no column's name has it."""
     if len(tables) > 1 and _are_parts(tables):
         tables = [_stacked(tables)._replace(name=tables[0].name)]
         named = False
     first = next((table for table in tables if table.labelled), tables[0])
-    tables = _without_repeats([_aligned(table, first) for table in tables])
+    tables = _without_repeats([_aligned(table, first, keyed=keyed) for table in tables])
     counts = Counter(name for table in tables for name in {it.variable for it in table.columns})
     shared = {name for name, count in counts.items() if count > 1}
     columns = {}

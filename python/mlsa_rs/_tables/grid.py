@@ -129,6 +129,8 @@ def header_row(rows: Rows, names: Collection[str], least: int = 2) -> tuple[int,
     fits = [(known(row, names), min(len(row), usual)) for row in full]
     if max(fits)[0] >= least:
         return fits.index(max(fits)), True
+    if cells.is_saved(full[0]):
+        return 0, True
     # A header may lack the name of a first column of labels.
     wide = [
         at

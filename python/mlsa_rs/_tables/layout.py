@@ -17,6 +17,15 @@ from mlsa_rs._types import Indices
 
 _WORD = "t|m|y|q|month|months|year|years|quarter|step|period|time|timestep|time_step|jahr|monat"
 _COUNTED = re.compile(rf"(?:({_WORD})[ _=.:-]*)?(\d+(?:\.\d+)?)[ _]*({_WORD})?")
+_PART = r"(?:q(?P<quarter>[1-4])|m?(?P<month>\d\d?|[a-z]{3,9}))"
+_PERIODS = [
+    re.compile(form, re.I)
+    for form in (
+        rf"{_PART}\.?[ /'-]+(?P<year>\d{{4}}|(?<!\d[/-])\d\d|(?<=q\d.)\d\d)",
+        rf"(?P<year>\d{{4}})(?:[ /-]|(?=[qm])){_PART}",
+    )
+]
+TWICE = "comes twice"
 #: Steps that differ by less than this share are one, as 0.0833 and 1 / 12 are.
 _DIGITS = 1e-3
 
@@ -28,13 +37,29 @@ class Step(NamedTuple):
     value: float | dt.date | None
 
 
+def _period(text: str) -> dt.date | None:
+    """The first day of a month or a quarter, such as Jan-27, 01/2027, 2027M1 or Q1 2027."""
+    found = next(filter(None, (form.fullmatch(text) for form in _PERIODS)), None)
+    if not found:
+        return None
+    month = found["month"] or str(3 * int(found["quarter"]) - 2)
+    order = f"1/{month}/" if month.isdigit() else f"1 {month} "
+    dates = cells.dates(order + found["year"])
+    return dates.get("day") or dates.get("any")
+
+
 def _step(cell: Any, column: Sequence[Any], marks: set[str]) -> Step:
     text = cells.label(cell)
     if cells.is_number(cell) or cells.is_number(text):
         value = cells.number(text, marks or {"."}) if isinstance(cell, str) else float(cell)
         return Step(f"{value:.10g}", value)
-    if date := cells.date(cell, column):
-        return Step(date.isoformat(), date)
+    try:
+        if date := cells.date(cell, column):
+            return Step(date.isoformat(), date)
+    except ValueError as error:
+        raise ValueError(f"a step {error}") from None
+    if date := _period(text):
+        return Step(text, date)
     if found := _COUNTED.fullmatch(text.casefold()):
         # Where months and years stand side by side, as 6M and 1Y do, they count in months.
         units = {(it[1] or it[3] or " ")[0] for it in _matches(column)}
@@ -70,7 +95,7 @@ def _distance(step: Step, wanted: Step) -> float:
     if cells.tidy(step.name) == cells.tidy(wanted.name) and not cells.is_number(step.name):
         return 0.0
     if isinstance(wanted.value, dt.date) or isinstance(step.value, dt.date):
-        return 0.0 if cells.dates(step.name) == cells.dates(wanted.name) else math.inf
+        return 0.0 if step.value == wanted.value else math.inf
     if step.value is None or wanted.value is None:
         return math.inf
     whole = step.value.is_integer() and wanted.value.is_integer()
@@ -97,7 +122,7 @@ class Axis(NamedTuple):
     """A column's title, its distinct labels, and each row's place among them."""
 
     title: str
-    labels: Sequence[Any]
+    labels: Any
     codes: Indices
 
     def named(self, code: int) -> str:
@@ -177,7 +202,25 @@ class Layout:
                 " and ".join(titles[at] for at in variables), [found[at] for at in variables]
             )
         numbers = frame.index.to_numpy()
-        return cls(numbers[whole], numbers[~whole], *axes)  # type: ignore[arg-type]
+        return cls(numbers[whole], numbers[~whole], *axes)._with_common_start()  # type: ignore[arg-type]
+
+    def _with_common_start(self) -> "Layout":
+        """Today's values may stand once, under a trial with no other step. All trials get them."""
+        step, key = self.step, self.key
+        if step is None or len(step.labels) < 2 or len(key.labels) < 3:
+            return self
+        start = step.codes == 0
+        own = key.codes[start][0]
+        if not np.array_equal(start, key.codes == own):
+            return self
+        count = len(key.labels) - 1
+        places = np.append(np.flatnonzero(~start), np.tile(np.flatnonzero(start), count))
+        trials = key.codes[~start] - (key.codes[~start] > own)
+        trials = np.append(trials, np.arange(count).repeat(start.sum()))
+        keys = Axis(key.title, key.labels[np.arange(count + 1) != own], trials)
+        times = step._replace(codes=step.codes[places])
+        variable = self.variable and self.variable._replace(codes=self.variable.codes[places])
+        return Layout(self.rows[places], self.others, keys, times, variable)
 
     def slots(self) -> tuple[Indices, Indices]:
         """Each row's pair of variable and step as one number, and the pairs that there are."""
@@ -203,7 +246,7 @@ class Layout:
             first, second = self.rows[places == place][:2]
             hint = "step= or variable=" if self.step is None else "variable="
             raise ValueError(
-                f"{self._place(key, pairs[pair])} comes twice, in rows {first} and {second}. If a "
+                f"{self._place(key, pairs[pair])} {TWICE}, in rows {first} and {second}. If a "
                 f"further column tells such rows apart, name it in {hint}"
             )
         if len(ordered) < size:

@@ -5,6 +5,7 @@ import gzip
 import io
 import lzma
 import os
+import re
 import zipfile
 from collections.abc import Callable
 from contextlib import ExitStack
@@ -17,11 +18,12 @@ MOST_BYTES = 4 * 2**30
 BLOCK = 2**22
 #: Each stream format's first bytes, its reader, and the most that it can shrink data.
 _STREAMS: tuple[tuple[bytes, Any, float], ...] = (
-    (b"\x1f\x8b", gzip.open, 1040),
-    (b"BZh91AY", bz2.open, float("inf")),
-    (b"\xfd7zXZ", lzma.open, float("inf")),
+    (rb"\x1f\x8b", gzip.open, 1040),
+    (rb"BZh[1-9]1AY", bz2.open, float("inf")),
+    (rb"\xfd7zXZ", lzma.open, float("inf")),
 )
 _WORKBOOK_PARTS = {"[Content_Types].xml", "content.xml", "xl/workbook.xml"}
+_ZIP_METHODS = (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED, zipfile.ZIP_BZIP2, zipfile.ZIP_LZMA)
 _MOST_LAYERS = 3
 
 
@@ -96,7 +98,7 @@ def _contents(name: str, opener: Callable[[], IO[bytes]], size: float, left: int
     """`size` is at least that of what `opener` gives, and `left` counts the layers allowed."""
     with opener() as file:
         content = Content(name, opener, file.read(4096))
-    stream = next((each for each in _STREAMS if content.start.startswith(each[0])), None)
+    stream = next((each for each in _STREAMS if re.match(each[0], content.start)), None)
     if not stream and not content.start.startswith(b"PK\x03\x04"):
         return [content]
     if not left:
@@ -111,6 +113,11 @@ def _contents(name: str, opener: Callable[[], IO[bytes]], size: float, left: int
     except zipfile.BadZipFile:
         raise ValueError("it is not a workbook or a zip file that can be opened") from None
     check_size(sum(entry.file_size for entry in entries))
+    if any(entry.compress_type not in _ZIP_METHODS for entry in entries):
+        raise ValueError(
+            "it is zipped by a method that Python lacks, such as the Deflate64 that Windows takes "
+            "for large files. Unpack it first"
+        )
     if _WORKBOOK_PARTS & {entry.filename for entry in entries}:
         return [content]
     if any(entry.flag_bits & 1 for entry in entries):

@@ -117,8 +117,8 @@ def _own_key(wanted: Wanted, grid: Grid) -> Wanted:
     return replace(wanted, key=0) if cells.names_scenarios(files.titles_of(grid)[0]) else wanted
 
 
-def read(source: Any, *arguments: Any) -> generators.Joined:
-    """`read_scenarios`, with the columns that may be names as they were written."""
+def as_it_stands(source: Any, *arguments: Any) -> generators.Joined:
+    """The joined tables, which may have gaps."""
     wanted = _wanted(*arguments)
     grids, named = _grids(source, wanted)
     alone = len(grids) == 1 and not named
@@ -128,9 +128,15 @@ def read(source: Any, *arguments: Any) -> generators.Joined:
         for each in grids
     ]
     _refuse_unused(wanted, grids[0][2])
-    found = generators.joined(tables, named=named, single=wanted.single)
+    found = generators.joined(tables, named=named, single=wanted.single, keyed=keyed)
     if (key := wanted.place(grids[0][2], wanted.key)) is not None:
         found.frame.index.name = files.titles_of(grids[0][2])[key]
+    return found
+
+
+def read(source: Any, *arguments: Any) -> generators.Joined:
+    """`read_scenarios`, with the columns that may be names as they were written."""
+    found = as_it_stands(source, *arguments)
     frame = scenarios.tidied(nw.from_native(found.frame, eager_only=True), "source")
     kept = found.frame.index.isin(frame.index)
     return generators.Joined(
@@ -158,8 +164,9 @@ def read_scenarios(
     Parameters
     ----------
     source
-        A table or a file. Several, in a list or in a dict by name, are joined on `key`, or else row
-        by row. A table that holds one variable gives it its name.
+        A table or a file. Several, in a list or in a dict by name, are joined on `key`, or on a
+        column that has the same distinct values in each, or else row by row.
+        A table that holds one variable gives it its name.
     key
         The column that tells the trials apart. It becomes the index. Where there is no header, name
         a column by its place, from 0.

@@ -9,8 +9,8 @@ import narwhals as nw
 import numpy as np
 
 from mlsa_rs import _checks
-from mlsa_rs._errors import warn_of_input
-from mlsa_rs._tables import cells, files
+from mlsa_rs._errors import import_extra, warn_of_input
+from mlsa_rs._tables import cells, files, repeats, totals
 from mlsa_rs._tables.rows import frame_of
 
 #: The titles whose column labels the rows of a file that is passed straight to a model. Programs
@@ -18,7 +18,9 @@ from mlsa_rs._tables.rows import frame_of
 _ROW_LABELS = re.compile(
     r"(scenario|scen|sim|simulation|trial|path|run|row|index|id|name|label)(_?(id|no|number|name))?"
 )
-_WEIGHTS = re.compile(r"probabilit(y|ies)|pro?bs?|weights?|weighting|wgts?|wts?|likelihood|gewicht")
+_WEIGHTS = re.compile(
+    r"probabilit(y|ies)|pro?bs?|weights?|weighting|wgts?|wts?|likelihood|gewicht|freq(uency)?|pdf"
+)
 _STEPS = re.compile(
     r"(time|proj|projection|calendar)?_?(t|time|step|month|year|quarter|week|day|date|period|jahr)s?"
     r"(_?(id|no|index))?"
@@ -26,11 +28,76 @@ _STEPS = re.compile(
 #: Beside those with such names, only the first columns are searched for a trial and a step.
 _FIRST_COLUMNS = 5
 #: Numbers are trials by their values alone only if there are so many.
-_LEAST_TRIALS = 30
+_LEAST_TRIALS, _LEAST_DAYS = 30, 100
+#: More rows with a total's label than this are no total of the table.
+_MOST_TOTALS = 10
+_BLOCK_CELLS = 2**23
 
 
-def of_sheet(what: str, sheet: files.Sheet, labels_rows: Callable[[Any], bool]) -> Any:
-    """A pandas frame, labelled by its first column if that names the scenarios, or else by row."""
+def _refuse_units(what: str, frame: Any) -> None:
+    """A second header has words wherever the rows below it have numbers."""
+    few = repeats.few_columns(frame.iloc[:50])
+    firsts = [it.iloc[0] for _, it in few.items() if len(it) > 2 and cells.holds_numbers(it[1:])]
+    words = [it for it in firsts if isinstance(it, str) and not cells.is_number(it)]
+    if words and len(words) + sum(map(cells.is_blank, firsts)) == len(firsts) > 1:
+        raise ValueError(
+            f"{what}, row {frame.index[0]} has {', '.join(map(repr, words))} in place of numbers, "
+            "as a row of units has. Take that row out, so that the table has one header."
+        )
+
+
+def _total_rows(columns: list[Any], index: Any = None) -> Any:
+    """`columns` are a few of a table's, as arrays. The first may be the rows' labels."""
+    first = columns[0]
+    known = first[np.isfinite(first)] if first.dtype.kind in "fiu" else None
+    is_label = known is None or (
+        len(columns) > 1
+        and not (known[10:-10] % 1).any()
+        and len(np.unique(known)) > len(known) - 10
+    )
+    numbers = [it.astype(np.float64) for it in columns[is_label:] if it.dtype.kind in "fiu"]
+    labels = first if is_label else None
+    has_names = index is not None and index.dtype.kind == "O"
+    return totals.total_rows(numbers, index.to_numpy() if has_names else labels)
+
+
+def _warn_of_totals(what: str, names: list[Any]) -> None:
+    warn_of_input(
+        f"{what}: these rows hold a total or another statistic of the others, and are left out: "
+        f"{', '.join(map(str, names))}."
+    )
+
+
+def _only_scenarios(what: str, frame: Any, marks: set[str]) -> Any:
+    """A pandas frame with its numbers as such, and without its totals and its repeated rows."""
+    # A total's label may stand in a first column of numbers, so that one is read last.
+    labels = frame.iloc[:, :1] if frame.shape[1] > 1 else frame.iloc[:, :0]
+    rest = cells.with_numbers(what, frame.iloc[:, labels.shape[1] :], cells.marks_of(frame, marks))
+    columns = [
+        it.to_numpy() for part in (labels, repeats.few_columns(rest)) for _, it in part.items()
+    ]
+    if len(frame) and len(rows := _total_rows(columns)):
+        own = [it if isinstance(it, str) else "" for it in frame.iloc[rows, 0]]
+        _warn_of_totals(
+            what, [f"{at} {it}".strip() for at, it in zip(frame.index[rows], own, strict=True)]
+        )
+        labels, rest = (it.drop(frame.index[rows]) for it in (labels, rest))
+    labels = cells.with_numbers(what, labels, cells.marks_of(frame, marks))
+    frame = import_extra("pandas", "tables").concat([labels, rest], axis=1)
+    if (again := repeats.repeated_rows(frame)).any():
+        warn_of_input(f"{what}: {_repeats(frame, again)} Each counts once.")
+        frame = frame[~again]
+    return frame
+
+
+def _repeats(frame: Any, again: Any) -> str:
+    return f"{again.sum():,} rows repeat earlier ones, from row {frame.index[again][0]} on."
+
+
+def of_sheet(what: str, sheet: files.Sheet, labels_rows: Callable[[Any], bool]) -> tuple[Any, Any]:
+    """A pandas frame, and the numbers of its rows. Those are its index too, unless its first column
+    names the scenarios.
+    """
     frame = sheet.frame
     if frame.columns.has_duplicates:
         raise ValueError(
@@ -39,13 +106,21 @@ def of_sheet(what: str, sheet: files.Sheet, labels_rows: Callable[[Any], bool]) 
     while len(frame) and any(kind.kind == "O" for kind in frame.dtypes):
         last = frame.iloc[-1].dropna()
         is_note = len(last) == 1 < frame.shape[1] - 1 and not cells.readings(str(last.iloc[0]))
-        if not is_note and not any(map(cells.is_total, last)):
+        # A label that other rows have too is an item's, as in a row for each scenario and trade.
+        labels = (frame[title] == cell for title, cell in last.items() if cells.is_total(cell))
+        if not is_note and not any(it.sum() <= _MOST_TOTALS for it in labels):
             break
         warn_of_input(
-            f"{what}: row {last.name}, {last.iloc[0]!r}, is no scenario, and is left out."
+            f"{what}: row {last.name}, {cells.label(last.iloc[0])!r}, is no scenario, and is left "
+            "out."
         )
         frame = frame.iloc[:-1]
-    frame = cells.with_numbers(what, frame, sheet.marks)
+    _refuse_units(what, frame)
+    if cells.is_saved(frame.columns):
+        frame = cells.with_numbers(what, frame, sheet.marks, saved=True)
+    else:
+        frame = _only_scenarios(what, frame, sheet.marks)
+    rows = frame.index
     if frame.shape[1] > 1:
         first = frame.iloc[:, 0]
         named = labels_rows(first.name) or (sheet.has_header and first.name == "column 1")
@@ -53,7 +128,7 @@ def of_sheet(what: str, sheet: files.Sheet, labels_rows: Callable[[Any], bool]) 
         is_text = frame.iloc[:, 0].dtype.kind not in "fiub"
         if (named or is_text) and first.notna().all() and (labels := cells.of(first)).is_unique:
             frame.index = labels
-    return frame
+    return frame, rows
 
 
 def warn_of_no_header(what: str, source: object) -> None:
@@ -64,66 +139,73 @@ def _from_file(what: str, path: Any) -> Any:
     sheet = files.read(what, path, typed=True)
     if not sheet.has_header:
         warn_of_no_header(what, path)
-    return of_sheet(what, sheet, lambda title: bool(_ROW_LABELS.fullmatch(cells.tidy(title))))
+    return of_sheet(what, sheet, lambda title: bool(_ROW_LABELS.fullmatch(cells.tidy(title))))[0]
 
 
 def _without_totals(what: str, frame: nw.DataFrame[Any]) -> nw.DataFrame[Any]:
-    """A last row that is labelled as a total, or that is the sum of many others, is left out."""
+    """Rows that the numbers show to be totals are left out, as is a last row with that label."""
     index = nw.maybe_get_index(frame)
-    last = frame.row(-1)
-    labelled = any(map(cells.is_total, [*last, *([] if index is None else [index[-1]])]))
-    floats = [frame.get_column(name) for name, kind in frame.schema.items() if kind.is_float()]
-    sums = [
-        (column[:-1].sum(), column[-1], column[:-1].abs().max())
-        for column in floats
-        if len(frame) > 10
-    ]
-    summed = [
-        abs(cell - total) <= 1e-6 * size
-        for total, cell, size in sums
-        if cell is not None and abs(total) > 2 * size
-    ]
-    if not labelled and not (summed and all(summed)):
+    count = frame.shape[1]
+    few = frame[:, sorted({*range(min(count, 3)), *range(max(count - 3, 0), count)})]
+    columns = [_floats(it) if it.dtype.is_numeric() else it.to_numpy() for it in few.iter_columns()]
+    rows = _total_rows([it for it in columns if it.ndim == 1] or [np.zeros(len(frame))], index)
+    labels = [*columns, *([] if index is None else [np.asarray(index)])]
+    if any(cells.is_total(it[-1]) and (it == it[-1]).sum() <= _MOST_TOTALS for it in labels):
+        rows = np.union1d(rows, [len(frame) - 1])
+    if not len(rows):
         return frame
-    warn_of_input(f"{what}: the last row is a total, not a scenario, and is left out.")
-    return frame[:-1]
+    _warn_of_totals(what, list(rows if index is None else index[rows]))
+    return frame[np.delete(np.arange(len(frame)), rows).tolist()]
+
+
+def _gaps(frame: nw.DataFrame[Any]) -> tuple[Any, Any]:
+    """For each cell, whether it is empty, and whether it is a missing or infinite number."""
+    if not nw.dependencies.is_pandas_dataframe(native := frame.to_native()):
+        columns = [
+            (it, _floats(it) if it.dtype.is_numeric() else None) for it in frame.iter_columns()
+        ]
+        empty = [it.is_null().to_numpy() if own is None else np.isnan(own) for it, own in columns]
+        bad = [np.zeros(len(it), bool) if own is None else ~np.isfinite(own) for it, own in columns]
+        return np.array(empty).T, np.array(bad).T
+    # pandas does this for all columns at once, which matters if there are thousands.
+    gaps = native.isna().to_numpy()
+    numeric = np.array([kind.kind in "fiu" for kind in native.dtypes])
+    wrong = gaps & numeric
+    floats = np.flatnonzero([kind.kind == "f" for kind in native.dtypes])
+    for some in np.array_split(floats, 1 + len(floats) * len(native) // _BLOCK_CELLS):
+        wrong[:, some] = ~np.isfinite(native.iloc[:, some].to_numpy(np.float64, na_value=np.nan))
+    return gaps, wrong
 
 
 def tidied(frame: nw.DataFrame[Any], what: str = "outer") -> Any:
-    """The frame without empty rows and columns, and without a total. A gap in it is refused."""
-    gaps = {name: _gaps(frame.get_column(name)) for name in frame.columns}
-    used = [name for name, gap in gaps.items() if not gap.all()]
-    if not used:
+    """The frame without empty rows and columns, and without totals. A gap in it is refused."""
+    gaps, wrong = _gaps(frame) if all(frame.shape) else np.ones((2, 1, 1), bool)
+    used = ~gaps.all(axis=0)
+    if not used.any():
         raise ValueError(f"{what} has no scenarios in it.")
-    empty = np.logical_and.reduce([gaps[name] for name in used])
+    empty = gaps.all(axis=1) & (len(used) > 1)
     # A row with a name, or a gap in the only column, is a scenario whose number is missing.
     if (labels := nw.maybe_get_index(frame)) is not None and empty.any():
         empty[empty] = [not isinstance(it, str) and labels.name is None for it in labels[empty]]
-    empty &= len(gaps) > 1
-    tidy = (
-        frame[:, [at for at, name in enumerate(gaps) if name in used]]
-        if len(used) < len(gaps)
-        else frame
-    )
+    tidy = frame if used.all() else frame[:, np.flatnonzero(used).tolist()]
     tidy = _without_totals(what, tidy[np.flatnonzero(~empty).tolist()] if empty.any() else tidy)
-    index = nw.maybe_get_index(tidy)
-    for name, kind in tidy.schema.items():
-        if kind.is_numeric() and len(
-            rows := np.flatnonzero(~np.isfinite(_floats(tidy.get_column(name))))
-        ):
-            row = rows[0] if index is None else index[rows[0]]
-            raise ValueError(
-                f"{what} has a missing or infinite number in row {row}, column {name!r}."
-            )
+    if wrong.any() and len(found := np.argwhere(_gaps(tidy)[1].T)):
+        column, row = found[0].tolist()
+        index = nw.maybe_get_index(tidy)
+        label = row if index is None else index[row]
+        is_named = index is not None and (
+            index.name or cells.label(tidy.item(row, 0)) == str(label)
+        )
+        key = getattr(index, "name", None) or tidy.columns[0]
+        raise ValueError(
+            f"{what} has a missing or infinite number in row {label}, column "
+            f"{tidy.columns[column]!r}.{f' A row is named here by its {key}.' if is_named else ''}"
+        )
     return tidy.to_native()
 
 
 def _floats(column: nw.Series[Any]) -> Any:
     return column.cast(nw.Float64).to_numpy()
-
-
-def _gaps(column: nw.Series[Any]) -> Any:
-    return np.isnan(_floats(column)) if column.dtype.is_numeric() else column.is_null().to_numpy()
 
 
 def _array(what: str, outer: Any) -> Any:
@@ -169,14 +251,25 @@ def read(outer: Any, what: str = "outer") -> tuple[Any, Any]:
         series = tidied(nw.from_native(outer.to_frame(what)), what)[what]
         return series.to_numpy(), series.index
     frame = frame_of(outer)
-    return (_array(what, outer) if frame is None else tidied(frame, what)), None
+    if frame is None:
+        return _array(what, outer), None
+    table = tidied(frame, what)
+    # A program may hold arrays that go with its frame row by row, so no row is taken out.
+    if nw.dependencies.is_pandas_dataframe(table) and (again := repeats.repeated_rows(table)).any():
+        warn_of_input(f"{what}: {_repeats(table, again)} All of them count.")
+    return table, None
 
 
 def weights(columns: Mapping[str, Any]) -> None:
     """Warn of columns that look like probabilities, in scenarios that were given no weights."""
     for name, values in columns.items():
-        words = cells.words(name)
-        if any(map(_WEIGHTS.fullmatch, words)) and values.dtype.kind in "iuf" and values.min() >= 0:
+        if values.dtype.kind not in "iuf" or values.ndim > 1 or values.min() < 0:
+            continue
+        steps = np.diff(values)
+        add_up = len(values) > _LEAST_TRIALS and (values > 0).mean() > 0.5 and steps.any()
+        if any(map(_WEIGHTS.fullmatch, cells.words(name))) or (
+            add_up and abs(values.sum() - 1) < 1e-3
+        ):
             warn_of_input(
                 f"outer has a column {name!r}, which is taken for a risk factor: all scenarios "
                 f"count alike. If it holds probabilities, pass weights={name!r}."
@@ -214,6 +307,9 @@ def _codes(values: Any) -> Any:
 
 
 def _is_key(name: str, values: Any, codes: Any) -> bool:
+    if values.dtype.kind == "M" or (values.dtype.kind == "O" and cells.dates(values[0])):
+        # The days of a history are its scenarios. The steps of a projection are fewer.
+        return bool(codes.max() >= _LEAST_DAYS and codes.max() ** 2 > len(codes))
     if _STEPS.fullmatch(tidy := cells.tidy(name)):
         return False
     counts = values.dtype.kind in "iuf" and values.min() in (0, 1) and np.ptp(values) == codes.max()

@@ -1,18 +1,18 @@
 """A table in a text file, which pandas reads."""
 
-import codecs
 import contextlib
 import csv
 import functools
 import io
 import itertools
+import math
 import re
 import warnings
 from collections import Counter
 from collections.abc import Collection, Iterator, Sequence
 from typing import IO, Any
 
-from mlsa_rs._errors import import_extra
+from mlsa_rs._errors import import_extra, warn_of_input
 from mlsa_rs._tables import cells, grid
 from mlsa_rs._tables.packed import BLOCK, Content
 from mlsa_rs._types import Indices
@@ -27,17 +27,43 @@ _WIDE_ROW = (
     "row {} has more cells than the header. A separator may stand within a number or a name: put "
     "that cell in quotes, or write the number without a thousands separator"
 )
+#: The encodings with zero bytes in them, and those without. A table has too few words to tell
+#: one of Windows' code pages from another.
+_WIDE = ["utf_16", "utf_32", "utf_16_le", "utf_16_be"]
+_NARROW = ["utf_8", "cp1252"]
+_SAMPLE_BYTES = 2**16
+#: A word with a sign in it, as another code page or UTF-8 gives in Windows-1252.
+_GARBLED = re.compile(
+    r"[A-Za-z]*(?:[A-Za-z][\xa3\xa5\xb3\xb9\xbc-\xbf][a-z]|\xc3[\xa0-\xbf])[A-Za-z]*"
+)
+_AS_UTF8, _NO_TEXT = "Save it as UTF-8", "it is not text, a workbook or Parquet"
 _OPEN_QUOTE = "a quotation mark is not closed{}, so that the rows after it fall into one cell"
 
 
-def _encoding(start: bytes) -> str:
-    if start[:4] in (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE):
-        return "utf-32"
-    if start[:2] in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE):
-        return "utf-16"
-    if start.count(0) > len(start) / 4:
-        return "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
-    return "utf-8-sig"
+def _sample(content: Content) -> bytes:
+    """The lines that tell a file's encoding: the first ones that are not plain ASCII."""
+    found = b""
+    with content.open() as file:
+        while len(found) < _SAMPLE_BYTES and (block := file.read(BLOCK) + file.readline()):
+            if not block.isascii():
+                found += b"".join(it for it in block.splitlines(True) if not it.isascii())
+    return found[: found.find(b"\n", _SAMPLE_BYTES) + 1 or None]
+
+
+def _encoding(content: Content) -> str:
+    is_wide = b"\0" in content.start
+    sample, options = (content.start, _WIDE) if is_wide else (_sample(content), _NARROW)
+    normalizer = import_extra("charset_normalizer", "tables")
+    # Few words stand in a table, so any reading counts, however odd it looks.
+    found = normalizer.from_bytes(sample, cp_isolation=options, threshold=math.inf).best()
+    if found is None:
+        raise ValueError(_NO_TEXT if is_wide else f"it is not in UTF-8 or Windows-1252. {_AS_UTF8}")
+    if found.encoding == "cp1252" and (word := _GARBLED.search(str(found))):
+        warn_of_input(
+            f"{content.name} is read as Windows-1252, and then has {word[0]!r}. So it has another "
+            f"encoding, or a stray byte. {_AS_UTF8}."
+        )
+    return "utf-8-sig" if found.encoding == "utf_8" else str(found.encoding)
 
 
 def _split(lines: Sequence[str], separator: str) -> list[list[str]]:
@@ -66,6 +92,9 @@ def _separator(lines: Sequence[str]) -> str:
     spaced = [line.split() for line in lines if not cells.readings(line)] if not best else []
     if sum(len(row) > 1 and cells.is_number(row[-1]) for row in spaced) > len(lines) / 2:
         return _SPACES
+    if scores[","] == len(lines) and sorted(scores.values())[-2] < best:
+        # The header has none of the other separators, so those stand within cells.
+        return ","
     return next(each for each in _SEPARATORS if scores[each] >= 0.8 * best)
 
 
@@ -84,7 +113,7 @@ class Text:
         self, content: Content, names: Collection[str], least: int, *, commented: bool
     ) -> None:
         self._content = content
-        self._encoding = _encoding(content.start)
+        self._encoding = _encoding(content)
         lines = self._first_lines()
         hint = lines[0][4:5] if lines[0][:4].lower() == "sep=" else ""
         self._separator = hint or _separator(lines)
@@ -105,24 +134,19 @@ class Text:
         self._count = 0
 
     def _lines(self) -> IO[str]:
-        errors = "strict" if self._encoding == "utf-8-sig" else "replace"
-        return io.TextIOWrapper(self._content.open(), self._encoding, errors)
+        return io.TextIOWrapper(self._content.open(), self._encoding)
 
     def _first_lines(self) -> list[str]:
-        try:
-            with self._lines() as file:
-                lines: list[str] = []
-                size = 0
-                while len(lines) < grid.HEAD_ROWS and (size < _HEAD_CHARACTERS or len(lines) < 20):
-                    if not (line := file.readline(16 * _HEAD_CHARACTERS)):
-                        break
-                    if "\0" in line or len(line) == 16 * _HEAD_CHARACTERS:
-                        raise ValueError("it is not text, a workbook or Parquet")
-                    lines.append(line)
-                    size += len(line)
-        except UnicodeDecodeError:
-            self._encoding = "cp1252"
-            return self._first_lines()
+        lines: list[str] = []
+        size = 0
+        with self._lines() as file:
+            while len(lines) < grid.HEAD_ROWS and (size < _HEAD_CHARACTERS or len(lines) < 20):
+                if not (line := file.readline(16 * _HEAD_CHARACTERS)):
+                    break
+                if "\0" in line or len(line) == 16 * _HEAD_CHARACTERS:
+                    raise ValueError(_NO_TEXT)
+                lines.append(line)
+                size += len(line)
         if not any(map(str.strip, lines)):
             raise ValueError("it is empty")
         return lines
@@ -173,9 +197,6 @@ class Text:
             with self._lines() as file:
                 first = self._skipped + 1
                 return self._parsed(file, first, columns, skiprows=self._skipped, **options)
-        except UnicodeDecodeError:
-            self._encoding = "cp1252"
-            return self._whole(columns, **options)
         except ValueError as error:
             if found := _TOO_WIDE.search(str(error)):
                 raise ValueError(_WIDE_ROW.format(found[1])) from None

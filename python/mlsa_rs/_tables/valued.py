@@ -33,6 +33,10 @@ _USUAL = {
     "paths": re.compile(r"(n_?|num_|number_of_|inner_)?paths|n_inner"),
     "errors": re.compile(rf"(.*_)?({_ERRORS})(_.*)?|errors?"),
 }
+_VALUES = re.compile(r"(.*_)?(value|pv|npv|price|mtm|bel|own_funds)")
+_PROFITS = re.compile(r"(.*_)?(pnl|pn_l|p_l|p_and_l|profit|gain)(_.*)?")
+#: A cell with so many numbers is a list, and no label.
+_LIST = 10
 #: A short name such as se may be a country's, so alone it has to be the whole title.
 _PART = re.compile(r"(.*_)?s_?e(_.*)?")
 
@@ -79,7 +83,7 @@ def text(own: tuple[Indices, Indices, Indices], columns: Mapping[str, Any], rows
 def as_csv(titles: Sequence[str], columns: Sequence[Any]) -> bytes:
     writer = csv.writer(file := io.StringIO())
     writer.writerow(map(as_text, titles))
-    lists = (map(as_text, it.tolist()) if it.dtype.kind in "OU" else it.tolist() for it in columns)
+    lists = (map(as_text, it.tolist()) if it.dtype.kind in "OUT" else it.tolist() for it in columns)
     writer.writerows(zip(*lists, strict=True))
     return file.getvalue().encode()
 
@@ -127,9 +131,43 @@ def looks_like(role: str, title: str) -> bool:
     return bool(_USUAL[role].fullmatch(tidy))
 
 
-def _named(role: str, asked: Any, table: Joined) -> Any:
+def holds_values(title: str) -> bool:
+    return bool(_VALUES.fullmatch("_".join(cells.words(title))))
+
+
+def doubt_losses(title: object) -> None:
+    """Warn of results that are taken for losses, though their title speaks of values or profits."""
+    if not isinstance(title, str) or "loss" in cells.tidy(title):
+        return
+    is_profit = _PROFITS.fullmatch("_".join(cells.words(title)))
+    if is_profit or (holds_values(title) and cells.tidy(title) != "value"):
+        base = "a base of 0" if is_profit else "today's value as the base"
+        warn_of_input(
+            f"{title} is taken for a loss. If a larger one is better, pass {base}, with base= or "
+            "--base. The loss is then the base minus it."
+        )
+
+
+def _refuse_lists(frame: Any) -> None:
+    for title, cell in frame.iloc[0, :50].items() if len(frame) else ():
+        parts = re.split("[;|]", cell) if isinstance(cell, str) else []
+        if len(parts) >= _LIST and all(map(cells.is_number, filter(None, parts))):
+            raise ValueError(
+                f"Each cell of {title} holds a list of {len(parts):,} numbers. Give the table a "
+                "row for each scenario, with one number in a cell."
+            )
+
+
+def column_named(role: str, asked: Any, table: Joined) -> Any:
     """Where several files have a title, each one's column has its file's name too."""
     frame, _, origins = table
+    if role == "means" and not isinstance(asked, str) and np.iterable(asked):
+        listed = list(asked)
+        return (
+            [column_named(role, it, table) for it in listed]
+            if all(isinstance(it, str) for it in listed)
+            else asked
+        )
     if not isinstance(asked, str) or asked in frame.columns:
         return asked
     found = [title for title, (_, own) in origins.items() if cells.tidy(own) == cells.tidy(asked)]
@@ -158,9 +196,10 @@ def _usual(role: str, table: Joined, used: list[Any]) -> str | None:
 def roles(table: Joined, asked: Mapping[str, Any]) -> Roles:
     """Which columns hold what. `asked` has what the user has said, and None for the rest."""
     frame = table.frame
+    _refuse_lists(frame)
     saved = _saved_titles(list(frame.columns))
     flags = {role: saved.pop(role, None) for role in ("shared_paths", "chosen")}
-    said = {role: _named(role, it, table) for role, it in asked.items() if it is not None}
+    said = {role: column_named(role, it, table) for role, it in asked.items() if it is not None}
     if saved and isinstance(said.get("means"), str) and said["means"] not in frame.columns:
         said = {role: it for role, it in said.items() if role not in saved}
     replaced = [

@@ -98,6 +98,10 @@ class Adapter:
         drawn = self._call(self._outer, _generator(seed), count)
         if self._given:
             return Drawn(drawn), np.empty((count, 0))
+        if np.ma.isMaskedArray(drawn) and np.ma.is_masked(drawn):
+            raise ModelError(
+                "outer returned masked values. Fill them, or draw those scenarios again."
+            )
         try:
             batch = batches.as_batch(drawn)
         except ValueError as error:

@@ -4,7 +4,7 @@ import dataclasses
 import hashlib
 import json
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -45,6 +45,11 @@ class BaseModel(ABC):
     def _warnings(self) -> Sequence[str]:
         """What each `InputWarning` said when the inputs were read."""
         return ()
+
+    @property
+    def _held(self) -> Callable[[], list[list[str]]]:
+        """For a book, what makes a table of its positions as they were read."""
+        return list
 
     def _samples(self) -> dict[str, Array]:
         """Numbers by which a checkpoint knows the model's data, to within rounding."""

@@ -3,7 +3,7 @@
 import datetime as dt
 import hashlib
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -12,7 +12,7 @@ import numpy as np
 
 from mlsa_rs import _checks
 from mlsa_rs._books import correlation as _correlation
-from mlsa_rs._books import exports
+from mlsa_rs._books import exports, readings
 from mlsa_rs._books import positions as _positions
 from mlsa_rs._books.claims import Layout
 from mlsa_rs._books.instruments import OPTIONS
@@ -114,11 +114,12 @@ class OptionBook(BuiltIn):
             horizon=_checks.real("horizon", horizon, least=1e-6, most=100),
         )
         with input_notes() as notes:
-            doubtful = self._read(positions, assets, _today(today), _left_alone(ignore))
+            held, doubtful = self._read(positions, assets, _today(today), _left_alone(ignore))
             matrix, root = _correlation.read(correlation, [each.asset for each in self._assets])
+            digest = hashlib.sha256(matrix.astype("<f8").tobytes()).hexdigest()
+            vars(self).update(_correlation_digest=digest, _root=root, _notes=notes)
             self._doubt_units()
-        digest = hashlib.sha256(matrix.astype("<f8").tobytes()).hexdigest()
-        vars(self).update(_correlation_digest=digest, _root=root, _notes=notes)
+            readings.check_market_values(held, self._positions, self._values_today)
         if doubtful:
             notes.append(
                 f"These columns are not used, but might bear on the loss: {'; '.join(doubtful)}. "
@@ -128,14 +129,18 @@ class OptionBook(BuiltIn):
 
     def _read(
         self, positions: Any, assets: Any, today: dt.date | None, aside: set[str]
-    ) -> list[str]:
-        """Keep the two tables' items, and give the unused columns that might bear on the loss."""
+    ) -> tuple[list[rows.Row], list[str]]:
+        """Keep the two tables' items. Give the positions' rows, and the unused columns that might
+        bear on the loss.
+        """
         market = rows.read("assets", assets, ASSET_COLUMNS, aside)
         known = _positions.read_assets(market)
         held = rows.read("positions", positions, POSITION_COLUMNS, aside)
-        left_out = exports.translate(held, known)
+        readings.refuse_two_currencies(market, held)
+        left_out = exports.translate(held, {name: it.spot for name, it in known.items()}, today)
         items, padded = _positions.read_positions(held, known, today, self.rate)
         signed = _positions.items(held, "kind"), [each.quantity for each in items]
+        readings.doubt_strikes(signed[0], items, known)
         unused, doubtful = [], []
         for table, names, own in (
             (held, POSITION_COLUMNS, signed),
@@ -151,7 +156,7 @@ class OptionBook(BuiltIn):
             _unused=unused,
             _labels=Labels.of(held, items),
         )
-        return [*doubtful, *(f"positions: {each}" for each in padded)]
+        return signed[0], [*doubtful, *(f"positions: {each}" for each in padded)]
 
     def _doubt_units(self) -> None:
         options = [each for each in self._positions if each.kind in OPTIONS]
@@ -199,6 +204,24 @@ class OptionBook(BuiltIn):
     def _layout(self, owners: Sequence[int] = ()) -> Layout:
         owners = owners or [0] * len(self._positions)
         return Layout(self._positions, owners, self._assets, self._root, self.rate, self.horizon)
+
+    def _values_today(self) -> Array:
+        return self._layout(range(len(self._positions))).values_today()
+
+    @property
+    def _held(self) -> Callable[[], list[list[str]]]:
+        return self._holdings
+
+    def _holdings(self) -> list[list[str]]:
+        titles = ["Position", "Asset", "Kind", "Strike", "Years", "Barrier", "Fixings"]
+        table = [[*titles, "Own volatility", "Units", "Value today"]]
+        values = self._values_today()
+        for name, it, value in zip(self._labels.own, self._positions, values, strict=True):
+            terms = it.strike, it.maturity, it.barrier, it.fixings, it.volatility
+            shown = [f"{term:,.6g}" if term else "" for term in terms]
+            worth = f"{'about ' if it.fixings else ''}{value:,.2f}"
+            table.append([name, it.asset or "", it.kind, *shown, f"{it.quantity:,.10g}", worth])
+        return [*table, ["All", *[""] * (len(table[0]) - 2), f"{values.sum():,.2f}"]]
 
     def _other_market(self, other: "OptionBook") -> str:
         """How the other book's scenarios differ, if they do."""

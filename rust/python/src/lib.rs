@@ -12,6 +12,11 @@ use mlsa_core::recursion::{Chain, Cross, NARROW};
 use mlsa_core::simd::Path;
 use pyo3::prelude::*;
 
+#[pyfunction]
+fn usable_cores() -> usize {
+    std::thread::available_parallelism().map_or(1, usize::from)
+}
+
 #[pymodule]
 fn _core(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add("__version__", env!("CARGO_PKG_VERSION"))?;
@@ -23,6 +28,7 @@ fn _core(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add("NARROW", NARROW)?;
     module.add("TALLY_BINS", mlsa_core::tally::BINS)?;
     module.add("SAME_DATE", mlsa_core::models::SAME_DATE)?;
+    module.add_function(wrap_pyfunction!(usable_cores, module)?)?;
     module.add_class::<blur::Law>()?;
     module.add_function(wrap_pyfunction!(blur::curves, module)?)?;
     module.add_class::<models::Model>()?;

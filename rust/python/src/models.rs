@@ -53,6 +53,10 @@ impl Book {
         PyArray1::from_vec(py, losses).reshape(shape)
     }
 
+    fn today(&self, parts: usize) -> Vec<f64> {
+        self.0.today(parts)
+    }
+
     fn sketch<'py>(
         &self,
         asset: usize,

@@ -35,6 +35,11 @@ def pages(archive: zipfile.ZipFile) -> dict[str, Page]:
     parts = archive.namelist()
     binary = "xl/workbook.bin" in parts
     if not binary and "xl/workbook.xml" not in parts:
+        if any(posixpath.basename(part).startswith("workbook.") for part in parts):
+            raise ValueError(
+                "its parts are not in the folder xl, where Excel puts them. Open it in a "
+                "spreadsheet, and save it again"
+            )
         raise ValueError("it is not a workbook that can be opened")
     book = xlsb.Book(archive) if binary else xml.Book(archive)
     targets = _targets(archive, "workbook.bin" if binary else "workbook.xml")

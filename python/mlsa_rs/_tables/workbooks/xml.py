@@ -46,9 +46,15 @@ def _value(cell: ElementTree.Element, own: dict[str, str], place: Place) -> Any:
     if kind == "error" or ("formula" in own and text.startswith(("#", "Err:"))):
         return page.unreadable(text or page.ERROR, place)
     if "value" in own and kind != "string":
-        if text.endswith("%") and kind != "percentage":
-            return cells.Percent(float(own["value"]) / 100)
-        return page.as_shown(float(own["value"]), float(kind == "percentage"))
+        stored = float(own["value"])
+        if kind == "percentage" or "%" not in text:
+            return page.as_shown(stored, float(kind == "percentage"))
+        # A format may multiply by 100, or only print the sign. The text shows which.
+        shown = [100 * abs(it) for it in cells.readings(text).values()] or [100 * abs(stored)]
+        scale = min(
+            (1.0, 0.01), key=lambda it: min(abs(100 * it * abs(stored) - each) for each in shown)
+        )
+        return page.as_shown(stored, scale)
     if "date-value" in own:
         return dt.datetime.fromisoformat(own["date-value"][:19])
     if "boolean-value" in own:

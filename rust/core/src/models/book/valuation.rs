@@ -59,10 +59,8 @@ impl OptionBook {
         }
     }
 
-    /// Every scenario's loss by part, on all that needs no path.
-    fn by_formula(&self, scenarios: &Scenarios, parts: usize) -> Vec<f64> {
-        let width = scenarios.width;
-        let mut losses = vec![0.0; scenarios.values.len() / width * parts];
+    /// Each part's value today. An average counts as its geometric twin.
+    pub fn today(&self, parts: usize) -> Vec<f64> {
         let mut today = vec![0.0; parts];
         for asset in &self.assets {
             for group in &asset.groups {
@@ -71,6 +69,14 @@ impl OptionBook {
                     formula::value((self, asset, group), 0.0, &[0.0], &[blank])[0];
             }
         }
+        today
+    }
+
+    /// Every scenario's loss by part, on all that needs no path.
+    fn by_formula(&self, scenarios: &Scenarios, parts: usize) -> Vec<f64> {
+        let width = scenarios.width;
+        let mut losses = vec![0.0; scenarios.values.len() / width * parts];
+        let today = self.today(parts);
         let blocks = scenarios.values.chunks(STRIDE * width).zip(losses.chunks_mut(STRIDE * parts));
         for (rows, losses) in blocks {
             losses.chunks_mut(parts).for_each(|row| row.copy_from_slice(&today));
