@@ -64,6 +64,7 @@ nav:
   - Reference:
       - api.md
       - commands.md
+      - layouts.md
       - formats.md
       - glossary.md
       - architecture.md

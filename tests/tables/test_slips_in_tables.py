@@ -232,3 +232,10 @@ def test_a_mask_from_outer_is_not_dropped():
     model = mlsa.Model(lambda rng, n: np.ma.masked_less(rng.random(n), 0.9), exact=lambda y: y)
     with pytest.raises(mlsa.ModelError, match="masked"):
         mlsa.estimate(model, 0.9, rng=1)
+
+
+@pytest.mark.parametrize("outer", [1e200 * X, lambda rng, n: 1e200 * rng.standard_normal(n)])
+def test_factors_whose_squares_overflow_are_refused(outer):
+    model = mlsa.Model(outer, lambda rng, y, k: rng.normal(y[:, None] / 1e200, 1, (len(y), k)))
+    with pytest.raises((ValueError, mlsa.ModelError), match="limit is 1e100"):
+        mlsa.estimate(model, 0.9, max_payoffs=10_000, rng=1)

@@ -255,6 +255,8 @@ class Table(NamedTuple):
         keys = tuple(at for at, it in enumerate(titles) if _is_identifier(it, columns_.get(it)))
         reader = Reader(names, guide, texts, keys if len(keys) < len(titles) else ())
         plain = reader.plain(model.outer)
+        if problem := batches.too_large(plain):
+            raise ValueError(problem)
         factors = np.column_stack([plain, *values]) if values else plain
         return cls(model, reader, factors, [*titles, *texts] if titles else [])
 

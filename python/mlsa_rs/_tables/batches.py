@@ -4,7 +4,7 @@ import functools
 import hashlib
 import re
 import zlib
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from typing import Any
 
 import narwhals as nw
@@ -20,6 +20,7 @@ from mlsa_rs._types import Array, Indices
 
 #: Wider scenarios are kept from the proxy, whose fit would cost more than it saves.
 MOST_FACTORS = 10_000
+_MANY_COLUMNS = 50
 #: Small weights with a sum up to this may be frequencies.
 _MOST_EVENTS = 50
 #: Where an object lies in memory is no part of its value.
@@ -69,19 +70,25 @@ def width(batch: Any) -> int:
     return len(batch.columns)
 
 
+def _columns(frame: Any) -> Iterator[tuple[str, Any]]:
+    for each in _frame(frame).iter_columns():
+        yield (
+            str(each.name),
+            (each.cast(nw.Float64) if each.dtype.is_numeric() else each).to_numpy(),
+        )
+
+
 def named_columns(batch: Any) -> list[tuple[str, Any]]:
     """Each column's name and values. A frame's numbers of any kind come as floats."""
-    if nw.dependencies.is_pandas_dataframe(batch) and set(batch.dtypes) == {np.dtype(np.float64)}:
-        # One block is far quicker than thousands of columns.
-        return list(zip(map(str, batch.columns), batch.to_numpy().T, strict=True))
+    if nw.dependencies.is_pandas_dataframe(batch) and batch.shape[1] > _MANY_COLUMNS:
+        # One block of floats is far quicker than thousands of columns.
+        is_float = (batch.dtypes == np.float64).to_numpy()
+        floats = iter(batch.iloc[:, is_float].to_numpy().T)
+        others = _columns(batch.iloc[:, ~is_float])
+        pairs = zip(batch.columns, is_float, strict=True)
+        return [(str(name), next(floats)) if it else next(others) for name, it in pairs]
     if not isinstance(batch, np.ndarray):
-        return [
-            (
-                str(each.name),
-                (each.cast(nw.Float64) if each.dtype.is_numeric() else each).to_numpy(),
-            )
-            for each in _frame(batch).iter_columns()
-        ]
+        return list(_columns(batch))
     return (
         [(name, batch[name]) for name in batch.dtype.names] if batch.dtype.names else [("", batch)]
     )
@@ -149,6 +156,14 @@ def titles(batch: Any, names: Sequence[str] | None = None) -> list[str]:
     ]
     kept = [each for each in kept if names is None or each[0] in names]
     return [name if size == 1 else f"{name}[{at}]" for name, size in kept for at in range(size)]
+
+
+def too_large(values: Array) -> str:
+    """What to say of factors whose squares would overflow, or nothing."""
+    largest = max(values.max(initial=0), -values.min(initial=0))
+    if largest <= 1e100:
+        return ""
+    return f"A scenario has a number of size {largest:.3g}, and the limit is 1e100. Rescale it."
 
 
 def first_bad_row(values: Array) -> int | None:

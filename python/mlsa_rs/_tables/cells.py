@@ -69,14 +69,16 @@ def label(value: object) -> str:
 
 def is_blank(value: object) -> bool:
     if isinstance(value, str):
-        return not clean(value)
+        return not (value.strip() if value.isascii() else clean(value))
     if isinstance(value, float | np.floating):
         return math.isnan(value)
     return value is None or type(value).__name__ in ("NAType", "NaTType")
 
 
 def is_total(value: object) -> bool:
-    return isinstance(value, str) and bool(_TOTAL.fullmatch(tidy(value)))
+    return (
+        isinstance(value, str) and not value[-1:].isdigit() and bool(_TOTAL.fullmatch(tidy(value)))
+    )
 
 
 def words(value: object) -> list[str]:
@@ -264,9 +266,9 @@ def with_numbers(what: str, frame: Any, known: set[str], *, saved: bool = False)
         if holds_numbers(column) and not is_coded:
             frame[name] = numbers(what, column, marks)
             continue
-        for row, cell in column.drop_duplicates().items():
+        for at, cell in enumerate(column.tolist()):
             if isinstance(cell, str) and " in cell " in cell and _UNREADABLE.fullmatch(cell):
-                raise ValueError(f"{what}, row {row}: {name} is {cell}.")
+                raise ValueError(f"{what}, row {column.index[at]}: {name} is {cell}.")
     return frame
 
 
@@ -277,8 +279,17 @@ def arrays(frame: Any) -> list[Any]:
     return [next(floats) if it else frame.iloc[:, at].to_numpy() for at, it in enumerate(is_float)]
 
 
+def are_plain_words(cells: list[Any]) -> bool:
+    """Whether all are texts of one word in ASCII, which need no cleaning. This is quick."""
+    if not all(type(cell) is str and cell for cell in cells):
+        return False
+    joined = "".join(cells)
+    return joined.isascii() and joined.isprintable() and " " not in joined
+
+
 def _texts(column: Any) -> list[str]:
-    texts = [label(cell) for cell in column.tolist()]
+    texts: list[str] = column.tolist()
+    texts = texts if are_plain_words(texts) else [label(cell) for cell in texts]
     if all(map(_DECIMAL.fullmatch, texts)):
         return [text.rstrip("0")[:-1] for text in texts]
     if all(

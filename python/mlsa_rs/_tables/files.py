@@ -199,7 +199,7 @@ def sheet_of(
     for at in codes:
         frame[at] = _as_numbers(frame[at], grid.marks)
     frame = frame[filled] if not (filled := frame.notna().any(axis=1)).all() else frame
-    kinds = frame.dtypes
+    kinds = frame.dtypes.to_dict()
     used = [
         at
         for at, some in frame.notna().any().items()

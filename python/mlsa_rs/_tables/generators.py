@@ -144,6 +144,8 @@ class _Reader:
 
     def _without_others(self, frame: Any, others: Indices) -> Any:
         """Rows that lack a label may be titles, totals and notes, but not figures."""
+        if not len(others):
+            return frame
         odd = frame[frame.index.isin(others)]
         for row, *values in odd.itertuples():
             filled = [cell for cell in values if not cells.is_blank(cell)]
@@ -189,7 +191,7 @@ class _Reader:
         frame = self._without_others(frame, layout.others)[self.own]
         with files.reading("source", self.source):
             layout.check()
-        used = [at for at in self.own if frame[at].notna().any()]
+        used = frame.columns[frame.notna().any().to_numpy()].tolist()
         names = [self.titles[at] for at in used]
         if len(set(names)) < len(names):
             twice = next(name for name in names if names.count(name) > 1)
@@ -197,7 +199,7 @@ class _Reader:
         frame = cells.with_numbers(self.what, frame[used].set_axis(names, axis=1), self.grid.marks)
         order = np.empty((len(slots), len(layout.key.labels)), np.intp)
         order[codes, layout.key.codes[places]] = frame.index.get_indexer(layout.rows[places])
-        blocks = {at: frame[name].to_numpy()[order] for at, name in zip(used, names, strict=True)}
+        blocks = {at: values[order] for at, values in zip(used, cells.arrays(frame), strict=True)}
         return Table(self.name, layout.key.labels, True, self._columns(blocks, slots), {})
 
     def _columns(self, blocks: dict[int, Any], slots: list[tuple[str, str | None]]) -> list[Column]:
@@ -259,7 +261,9 @@ def _stacked(tables: Sequence[Table]) -> Table:
 
 def _aligned(table: Table, first: Table, *, keyed: bool) -> Table:
     """The `table` with its rows in the order of the `first`. If `keyed`, the user named the key."""
-    if not keyed and table is not first and len(table.index) == len(first.index):
+    if table is first:
+        return table
+    if not keyed and len(table.index) == len(first.index):
         both = (
             {it.variable: it.values for it in each.columns if not it.step}
             for each in (first, table)

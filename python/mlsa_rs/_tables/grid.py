@@ -12,6 +12,8 @@ from mlsa_rs._types import Indices
 HEAD_ROWS = 200
 #: So many cells of a row are enough to tell its kind.
 _HEAD_CELLS = 60
+#: The header is searched for in so many columns.
+_WIDEST = 1000
 
 
 class Grid(Protocol):
@@ -124,12 +126,12 @@ def header_row(rows: Rows, names: Collection[str], least: int = 2) -> tuple[int,
 
     A row that has at `least` so many of the `names` is the header.
     """
-    full = [filled(row) for row in rows]
+    full = [filled(row[:_WIDEST]) for row in rows]
     usual = Counter(len(row) for row in full if row).most_common(1)[0][0]
     fits = [(known(row, names), min(len(row), usual)) for row in full]
     if max(fits)[0] >= least:
         return fits.index(max(fits)), True
-    if cells.is_saved(full[0]):
+    if cells.is_saved(rows[0]):
         return 0, True
     # A header may lack the name of a first column of labels.
     wide = [

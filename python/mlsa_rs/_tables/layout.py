@@ -133,11 +133,11 @@ class Axis(NamedTuple):
 def _distinct(column: Any) -> tuple[list[Any], Indices]:
     """The distinct cells, and each row's place among them. A cell that is no label has -1."""
     codes, found = import_extra("pandas", "tables").factorize(column)
-    return list(found), codes
+    return found.tolist(), codes
 
 
 def _is_label(cell: Any, title: str) -> bool:
-    if not isinstance(cell, str) or cell.isdigit():
+    if not isinstance(cell, str) or (cell.isalnum() and cell[-1].isdigit() and cell != title):
         return True
     other = cells.is_blank(cell) or cell.startswith("#") or cells.is_total(cell)
     return not other and cells.clean(cell) != title
@@ -145,6 +145,8 @@ def _is_label(cell: Any, title: str) -> bool:
 
 def _merged(title: str, labels: Sequence[Any], order: Sequence[Any], codes: Indices) -> Axis:
     """Cells that give the same label become one, and the labels come in this `order`."""
+    if hasattr(order, "get_indexer"):
+        return Axis(title, order, order.get_indexer(labels)[codes])
     places = {label: at for at, label in enumerate(order)}
     return Axis(title, order, np.array([places.get(it, -1) for it in labels], np.intp)[codes])
 

@@ -138,7 +138,7 @@ def read(source: Any, *arguments: Any) -> generators.Joined:
     """`read_scenarios`, with the columns that may be names as they were written."""
     found = as_it_stands(source, *arguments)
     frame = scenarios.tidied(nw.from_native(found.frame, eager_only=True), "source")
-    kept = found.frame.index.isin(frame.index)
+    kept = slice(None) if len(frame) == len(found.frame) else found.frame.index.isin(frame.index)
     return generators.Joined(
         frame, {name: values[kept] for name, values in found.written.items()}, found.origins
     )

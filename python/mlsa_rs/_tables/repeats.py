@@ -1,5 +1,6 @@
 """Rows that are no new scenario: those that come twice, and those that are one scenario's paths."""
 
+import math
 import re
 from typing import Any
 
@@ -42,7 +43,11 @@ def repeated_rows(frame: Any) -> Mask:
     few = few_columns(frame)
     few = few.set_axis(range(few.shape[1]), axis=1)
     floats = [at for at, kind in few.dtypes.items() if kind.kind == "f"]
-    if len(frame) <= _RICH or (floats and few[floats[-1]].is_unique):
+    if len(frame) <= _RICH:
+        return none
+    # Rows whose numbers have distinct sums are distinct, and this is quick to see.
+    terms = (few[at].to_numpy(np.float64, na_value=0) * math.sqrt(at + 2) for at in floats)
+    if (np.diff(np.sort(sum(terms, np.zeros(len(frame))))) != 0).all():
         return none
     # The rows may have been numbered again after they were appended.
     skipped = int(frame.shape[1] > 1 and few[0].dtype.kind != "f" and few[0].is_unique)

@@ -36,10 +36,10 @@ def without_failures(roles: Roles) -> Roles:
     """Rows that were not valued are no scenarios with a result of zero."""
     frame = roles.frame
     result = frame[_results(roles)[0]].to_numpy(np.float64)
-    for title in _factors(roles):
+    kinds = frame.dtypes.to_dict()
+    has_empty = status.placeholders(result).any()
+    for title in (it for it in _factors(roles) if has_empty or kinds[it].kind != "f"):
         column = frame[title]
-        if column.dtype.kind == "f" and not status.placeholders(result).any():
-            continue
         failed = status.by_words(column) | status.by_results(column, result)
         if failed.any() and not failed.all():
             warn_of_input(

@@ -21,6 +21,8 @@ _ODD_LABEL = 1e-3
 _DIGITS = 1e-5
 #: So many labels or values tell the form of all.
 _SAMPLE = 200
+#: A number in a label, unless it is a percentage such as the level of a quantile.
+_NUMBERED = re.compile(r"\d(?![\d.,]*\s*%)")
 #: Subtotals are looked for among at most so many items.
 _MOST_ITEMS = 2000
 
@@ -89,8 +91,8 @@ def _odd_labels(labels: Any) -> Indices:
         odd = np.isnan(labels)
     elif labels.dtype.kind in "OUT":
         usual = Counter(map(shape, labels[:: len(labels) // _SAMPLE + 1])).most_common(1)[0][0]
-        has_digit = re.compile(r"\d(?![\d.,]*\s*%)").search
-        odd = np.array([not has_digit(str(it)) for it in labels.tolist()] if usual else [], bool)
+        texts = map(str, labels.tolist() if usual else [])
+        odd = np.array([not (it[-1:].isdigit() or _NUMBERED.search(it)) for it in texts], bool)
     else:
         odd = np.zeros(0, bool)
     return np.flatnonzero(odd) if odd.sum() <= 2 * _MOST_ROWS else np.zeros(0, np.intp)
@@ -119,6 +121,8 @@ def total_rows(columns: Sequence[Array], labels: Any = None) -> Indices:
     ]
     for rows in (it for it in choices if 0 < len(it) <= room):
         is_odd = np.isin(rows, odd)
+        if not is_odd.any() and math.inf in usable[-1].chances(rows):
+            continue
         chances = np.prod([list(it.chances(rows)) for it in usable], axis=0)
         matches = chances < 1
         chances = np.where(matches, chances, 1) * np.where(is_odd, _ODD_LABEL, 1)

@@ -121,6 +121,8 @@ class Adapter:
                 f"outer returned NaN or infinity in the scenario {batches.show(batch, row)}"
             )
         if self._texts is None:
+            if problem := batches.too_large(numbers):
+                raise ModelError(problem)
             self._texts = batches.text_names(batch)
             self.titles = batches.titles(batch)
             self.titles += self._texts
