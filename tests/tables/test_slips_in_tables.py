@@ -166,6 +166,7 @@ def test_a_saved_file_with_numbers_for_titles_and_a_mixed_code(tmp_path):
     assert read(tmp_path / "run.csv").scenarios.to_dict("list") == table.to_dict("list")
 
 
+@pytest.mark.skipif(np.__version__ < "2", reason="that type came with NumPy 2")
 def test_text_of_numpys_own_string_type_is_saved_as_text():
     assert b"'=1+1" in valued.as_csv(["a"], [np.array(["=1+1"], np.dtypes.StringDType())])
 

@@ -22,10 +22,11 @@ Say = Callable[[str], None]
 
 
 def _figures(content: Any) -> Iterator[Any]:
-    """Every VaR and ES in a result's dict, with their intervals."""
-    if isinstance(content, dict):
-        for key in sorted(content):
-            yield from [content[key]] if key in ("var", "es") else _figures(content[key])
+    """The VaR and the ES of each result in a dict. An earlier release wrote those alike."""
+    if isinstance(content, dict) and {"alpha", "var", "es"} <= content.keys():
+        yield content["var"], content["es"]
+    elif isinstance(content, dict):
+        yield from _figures([content[key] for key in sorted(content)])
     elif isinstance(content, list):
         for item in content:
             yield from _figures(item)

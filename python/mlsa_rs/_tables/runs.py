@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from mlsa_rs._errors import warn_of_input
+from mlsa_rs._errors import import_extra, warn_of_input
 from mlsa_rs._tables import cells, repeats, status, totals
 from mlsa_rs._tables.valued import Roles
 
@@ -124,6 +124,7 @@ def _blocks(roles: Roles) -> Iterator[tuple[str, str | None]]:
     frame = roles.frame
     counts = _label_columns(roles)
     keys = [it for it, count in counts.items() if _LEAST_KEYS <= count <= 0.6 * len(frame)]
+    keys = [it for it in keys if frame[it].notna().all()]
     keys.sort(key=lambda it: (repeats.names_paths(it), not cells.names_scenarios(it), -counts[it]))
     for key in keys:
         groups = frame.groupby(key, sort=False)
@@ -134,6 +135,17 @@ def _blocks(roles: Roles) -> Iterator[tuple[str, str | None]]:
             ).any():
                 yield key, item
         yield key, None
+
+
+def _spread(values: Any, keys: Any, items: Any) -> Any:
+    """A frame with a row for each key and a column for each item, in the order in which they come.
+
+    pandas 2 mislabels the columns of `unstack(sort=False)`.
+    """
+    (rows, index), (columns, titles) = (it.factorize(use_na_sentinel=False) for it in (keys, items))
+    table = np.full((len(index), len(titles)), np.nan)
+    table[rows, columns] = values
+    return import_extra("pandas", "tables").DataFrame(table, index.rename(keys.name), titles)
 
 
 def _as_replicates(roles: Roles, key: str, table: Any, kept: list[str]) -> Roles:
@@ -172,7 +184,7 @@ def _of_block(roles: Roles, key: str, item: str | None) -> Roles | None:
     items = frame[item] if item else groups.cumcount()
     if items.nunique() * groups.ngroups > 20 * len(frame):
         return None
-    table = frame[result].set_axis([frame[key], items]).unstack(sort=False)
+    table = _spread(frame[result], frame[key], items)
     is_text = item is not None and frame[item].dtype.kind not in "fiu"
     counted, note = totals.counted_items(table.to_numpy(), [*map(cells.label, table.columns)])
     if item and counted.sum() == 1 < len(counted):
@@ -236,7 +248,7 @@ def _without_total_items(roles: Roles, key: str) -> Roles:
     """Where each key has a row for each item, a total among those must not be added to them."""
     frame = roles.frame
     for item in (it for own, it in _blocks(roles) if own == key and it):
-        table = frame[_results(roles)[0]].set_axis([frame[key], frame[item]]).unstack(sort=False)
+        table = _spread(frame[_results(roles)[0]], frame[key], frame[item])
         counted, note = totals.counted_items(table.to_numpy(), [*map(cells.label, table.columns)])
         if note:
             warn_of_input(f"In {item}: {note}")

@@ -51,13 +51,15 @@ def _sample(content: Content) -> bytes:
 
 
 def _encoding(content: Content) -> str:
-    is_wide = b"\0" in content.start
+    is_wide = content.start.count(0) > len(content.start) / 8
     sample, options = (content.start, _WIDE) if is_wide else (_sample(content), _NARROW)
     normalizer = import_extra("charset_normalizer", "tables")
     # Few words stand in a table, so any reading counts, however odd it looks.
     found = normalizer.from_bytes(sample, cp_isolation=options, threshold=math.inf).best()
     if found is None:
-        raise ValueError(_NO_TEXT if is_wide else f"it is not in UTF-8 or Windows-1252. {_AS_UTF8}")
+        raise ValueError(
+            _NO_TEXT if 0 in content.start else f"it is not in UTF-8 or Windows-1252. {_AS_UTF8}"
+        )
     if found.encoding == "cp1252" and (word := _GARBLED.search(str(found))):
         warn_of_input(
             f"{content.name} is read as Windows-1252, and then has {word[0]!r}. So it has another "
@@ -143,7 +145,9 @@ class Text:
             while len(lines) < grid.HEAD_ROWS and (size < _HEAD_CHARACTERS or len(lines) < 20):
                 if not (line := file.readline(16 * _HEAD_CHARACTERS)):
                     break
-                if "\0" in line or len(line) == 16 * _HEAD_CHARACTERS:
+                if "\0" in line:
+                    raise ValueError(f"{_NO_TEXT}: line {len(lines) + 1} has a zero byte")
+                if len(line) == 16 * _HEAD_CHARACTERS:
                     raise ValueError(_NO_TEXT)
                 lines.append(line)
                 size += len(line)

@@ -73,8 +73,13 @@ class _Column:
                 yield 1.0
                 continue
             unit = max(self._unit, min(_last_digit(np.array([value])), sd / 100))
-            slack = 0.51 * unit + _DIGITS * abs(value)
-            sum_slack = slack + (self._unit + _DIGITS * sd) * math.sqrt(count)
+            # A statistic may be rounded, and may be of the numbers before those were rounded.
+            slack = (
+                0.51 * unit
+                + self._unit / math.sqrt(count)
+                + _DIGITS * (abs(value) + sd / math.sqrt(count))
+            )
+            sum_slack = slack + (self._unit + _DIGITS * (sd + abs(mean))) * math.sqrt(count)
             if abs(value - count * mean) <= sum_slack and not min(rest) <= value <= max(rest):
                 yield sum_slack / abs(value - mean) / count
             elif abs(value - count * mean) <= sum_slack:
