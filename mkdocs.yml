@@ -38,6 +38,7 @@ nav:
       - tutorials/nested-run.md
       - tutorials/first-figure.md
       - tutorials/insurer.md
+      - tutorials/quarter.md
       - tutorials/hedge.md
       - tutorials/trading-book.md
       - tutorials/diagnostics.md
@@ -51,6 +52,7 @@ nav:
       - scenarios.md
       - option-books.md
       - results.md
+      - drivers.md
       - contributions.md
       - differences.md
       - operations.md

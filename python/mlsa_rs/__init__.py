@@ -6,6 +6,7 @@ from mlsa_rs._api.check import ModelCheck, check
 from mlsa_rs._api.compare_schemes import compare_schemes
 from mlsa_rs._api.estimate import compare, estimate
 from mlsa_rs._api.tune import tune
+from mlsa_rs._calls.proxy import Proxy
 from mlsa_rs._calls.valuations import Valuations
 from mlsa_rs._core import __version__
 from mlsa_rs._errors import ConvergenceWarning, InputWarning, MlsaError, ModelError
@@ -31,6 +32,7 @@ __all__ = [
     "ModelError",
     "Plan",
     "Profile",
+    "Proxy",
     "Result",
     "Study",
     "Valuations",

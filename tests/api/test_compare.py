@@ -164,9 +164,13 @@ def test_a_variant_that_is_not_trusted_has_no_differences():
 @pytest.mark.parametrize(
     ("first", "second", "cause"),
     [
-        ({}, {"scenarios": lambda rng, n: 2 * outer(rng, n)}, "draw different ones"),
+        ({}, {"scenarios": lambda rng, n: outer(rng, 2 * n)[::-2]}, "draw different ones"),
         ({}, {"scenarios": Y}, "20,000 given scenarios"),
-        ({"scenarios": Y}, {"scenarios": Y[::-1]}, "given scenarios differ"),
+        (
+            {"scenarios": pd.DataFrame(Y)},
+            {"scenarios": pd.DataFrame(Y)[::-1]},
+            "in another order",
+        ),
         ({"scenarios": Y}, {"scenarios": Y, "weights": np.exp(Y[:, 0])}, "weights differ"),
         ({}, {"paths": 10}, "paths=10"),
     ],

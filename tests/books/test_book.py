@@ -247,4 +247,4 @@ def test_a_book_stops_near_its_tolerance_and_names_the_asset_that_drives_it():
     model = book([{**CALL, "quantity": -10}, {**CALL, "asset": "B", "quantity": -1}])
     result = mlsa.estimate(model, 0.95, rtol=0.03, rng=1)
     assert result.n_inner < 100_000
-    assert "A" in result._evidence.drivers()[0][0]
+    assert "A" in result.drivers().to_frame()["es"].idxmax()

@@ -109,15 +109,17 @@ def test_text_is_a_factor_and_an_identifier_is_not(tmp_path):
     assert (
         result.proxy(table[:9].assign(Scenario=10**6)).tolist() == result.proxy(table[:9]).tolist()
     )
-    assert {name for name, _ in result._evidence.drivers()[:2]} == {"rating", "<spread>"}
+    shares = result.drivers().to_frame()["es"].drop(["base", "unexplained"])
+    assert set(shares.nlargest(2).index) == {"rating", "<spread>"}
     result.report(tmp_path / "report.html")
     assert '<th scope="row">&lt;spread&gt;</th>' in (tmp_path / "report.html").read_text("utf-8")
 
 
 def test_the_drivers_of_a_plane_are_its_squared_slopes():
     model = noisy(lambda y: y @ [0.8, 0, 0.6, 0, 0], 0.3, normals(5))
-    drivers = dict(mlsa.estimate(model, 0.95, max_payoffs=50_000, rng=1)._evidence.drivers())
-    assert [drivers["factor 0"], drivers["factor 2"]] == pytest.approx([0.64, 0.36], abs=0.07)
+    result = mlsa.estimate(model, 0.95, max_payoffs=50_000, rng=1)
+    shares = result.drivers().es / result.es
+    assert shares[[0, 2]] == pytest.approx([0.64, 0.36], abs=0.07)
 
 
 @pytest.mark.filterwarnings("ignore::mlsa_rs.ConvergenceWarning")

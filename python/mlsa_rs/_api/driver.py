@@ -93,9 +93,9 @@ def _watch(
 
 
 def _of_variant(how: Callable[..., Any], variant: int, *arguments: Any) -> Any:
-    *call, engine = arguments
+    key, index, batch, *call, engine = arguments
     with (own := (engine.variants or [engine])[variant]).blamed():
-        return how(*call, own)
+        return how(key, index, batches.of_variant(batch, variant), *call, own)
 
 
 @dataclasses.dataclass

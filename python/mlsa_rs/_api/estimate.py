@@ -81,7 +81,7 @@ class _Drawn:
                 "own."
             )
         key = partial(session.key, Purpose.SCENARIOS)
-        shape = engine.shape if engine.interpreter else (engine.factors,)
+        shape = engine.shape if engine.interpreter or engine.matched else (engine.factors,)
         stratified = bool(engine.from_normals)
         return Sampled(session.run, key, engine.width, engine.titles, shape, stratified=stratified)
 
@@ -102,6 +102,8 @@ class _Tabled:
     """The same for a given set. The table holds the proxy's losses, so the engine has no guide."""
 
     table: Table
+    #: Each variant's scenarios, if those differ.
+    matched: batches.Matched | None
     guide = None
 
     @property
@@ -116,7 +118,8 @@ class _Tabled:
         return int(self.table.factors.shape[1])
 
     def source(self, session: Session) -> Given:
-        return self.table.given(session.seed)
+        given = self.table.given(session.seed)
+        return dataclasses.replace(given, scenarios=self.matched) if self.matched else given
 
     def plain_factors(self, session: Session) -> Array:
         return self.table.factors
@@ -132,7 +135,9 @@ def _first(model: BaseModel) -> BaseModel:
 def _scenarios_of(model: BaseModel, proxy: Any) -> _Drawn | _Tabled:
     first = _first(model)
     if isinstance(first, Model) and first._given:
-        return _Tabled(Table.of(first, proxy))
+        return _Tabled(
+            Table.of(first, proxy), model._tables if isinstance(model, Variants) else None
+        )
     return _Drawn(arguments.guide_of(proxy))
 
 
@@ -293,7 +298,7 @@ def _result(call: _Call, session: Session) -> Any:
     outcome: Outcome | Compared = single
     if isinstance(call.model, Variants):
         joint = Joint.of(single.estimator, tuple(map(len, engine.columns)))
-        outcome = Compared.of(single, joint, call.model, engine.columns)
+        outcome = Compared.of(single, joint, call.model, engine)
     drawn = engine.probed + (PLAIN if call.earlier.sets else 0)
     start = State(n_outer=call.scenarios.count or drawn, earlier=single.inheritance.answer)
     driver = Driver(session, outcome.estimator, single.scenarios, partial(_watch, session, outcome))
@@ -428,13 +433,15 @@ def compare(
 ) -> Comparison:
     """Estimate VaR and ES of several variants together, with intervals for their differences.
 
-    All variants are valued on the same scenarios and the same seeds, so most of their errors cancel
+    All variants are valued on matching scenarios and the same seeds, so most of their errors cancel
     in a difference. For that, let each draw its inner paths from the `rng` in the same way.
 
     Parameters
     ----------
     models
-        From 2 to 20 models of the same scenarios, by name.
+        From 2 to 20 models, by name. Their scenarios may differ, as under a stress, if they match
+        row by row: tables of one length and the same weights, or `outer`s that use their generator
+        alike.
     alpha, options
         As for `estimate`. `max_payoffs` is for each model, and a tolerance applies to each one's
         own figures. The run goes on until all have met it.

@@ -15,11 +15,9 @@ from mlsa_rs import _checks
 from mlsa_rs._errors import ModelError
 from mlsa_rs._estimator.design.goal import DEFAULT_MAX_COST, TARGETS, Goal
 from mlsa_rs._estimator.scenarios.given import Given
-from mlsa_rs._proxy.proxy import Folded
 from mlsa_rs._proxy.structure import MOST_CODES
 from mlsa_rs._runtime.engine import Engine
 from mlsa_rs._tables import batches, cells
-from mlsa_rs._tables import scenarios as tables
 from mlsa_rs._types import Array, Json
 from mlsa_rs.models._base import BaseModel, function_name
 from mlsa_rs.models._numpy import Model
@@ -133,44 +131,6 @@ class Reader:
             factors = factors.copy()
             factors[:, list(self.identifiers)] = 0
         return factors
-
-    def __call__(self, batch: Any) -> Array:
-        if self.guide is None:
-            return self.plain(batch)
-        if isinstance(self.guide, Guide):
-            return np.column_stack([self.plain(batch), self.guide(batch)])
-        if not self.guide:
-            raise ValueError(
-                "This proxy builds on yours, which was given as an array, and so is unknown in "
-                "other scenarios. Give yours as a function, or as a column's name."
-            )
-        return np.column_stack(
-            [self.plain(batch), batches.read_column("proxy", self.guide, batch, None)[0]]
-        )
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class FittedProxy:
-    """The regression that a run ended with. It steers the run, and has no error bar of its own."""
-
-    _proxy: Folded
-    _origin: float
-    _unit: float
-    _reader: Reader
-
-    def __call__(self, scenarios: Any) -> Array:
-        """The approximate loss in each of some scenarios, laid out as the model's are."""
-        factors = self._reader(tables.read(scenarios)[0])
-        if factors.shape[1] != (width := self._proxy.width):
-            guided = self._reader.guide is not None
-            raise ValueError(
-                f"The proxy reads {width - guided} numbers a scenario, but these "
-                f"scenarios have {factors.shape[1] - guided}."
-            )
-        return self._origin + self._unit * self._proxy.mean(factors)
-
-    def __repr__(self) -> str:
-        return f"<fitted proxy of {max(len(each.products) for each in self._proxy.proxies)} terms>"
 
 
 def wanted_parts(contributions: object) -> bool | str:

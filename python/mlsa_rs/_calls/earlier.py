@@ -147,7 +147,8 @@ def described(fitted: Sequence[PriorFit], sample: Sample | None) -> list[str]:
         remarks.append(
             f"A proxy fitted to {prior.size:,} earlier valuations{which} explains {share:.0%} of "
             f"the variance of today's losses. Today's loss is about {intercept:.3g} "
-            f"{'-' if slope < 0 else '+'} {abs(slope):.3g} times the earlier one."
+            f"{'-' if slope < 0 else '+'} {abs(slope):.3g} times the earlier one. That narrows the "
+            "intervals only as far as this run could not have learned the same by itself."
             + " Are the earlier ones values, where losses were meant?"
             * (slope < 0 and share > 0.5)
         )
@@ -159,7 +160,7 @@ def _deepest(paths: Array, width: int) -> Indices:
     return np.sort(np.argsort(-paths, kind="stable")[: min(most, np.count_nonzero(paths))])
 
 
-def of_run(state: State, scenarios: Given | Sampled) -> Valuations | None:
+def of_run(state: State, scenarios: Given | Sampled, variant: int) -> Valuations | None:
     """What a run has valued, or of that the scenarios with the most paths."""
     if state.census is not None and isinstance(scenarios, Given):
         ids = kept = _deepest((looks := state.census.looks).paths, scenarios.width)
@@ -179,7 +180,7 @@ def of_run(state: State, scenarios: Given | Sampled) -> Valuations | None:
     if not len(ids):
         return None
     looks = looks.part(kept)
-    batch = scenarios.valued(ids, drawn, factors)
+    batch = batches.of_variant(scenarios.valued(ids, drawn, factors), variant)
     # One line does not show its own noise, so it gets the others'.
     usual = looks.squares.sum() / max(looks.freedom.sum(), 1)
     errors = np.sqrt(np.where(looks.lines > 1, looks.payoff_var, usual) / looks.paths)

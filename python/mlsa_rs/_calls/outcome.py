@@ -12,8 +12,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mlsa_rs._calls import earlier, engine, findings
-from mlsa_rs._calls.arguments import FittedProxy, Reader
+from mlsa_rs._calls import earlier, engine, findings, keeping
+from mlsa_rs._calls.arguments import Reader
+from mlsa_rs._calls.causes import Causes
 from mlsa_rs._calls.findings import UNKNOWN
 from mlsa_rs._calls.valuations import Valuations
 from mlsa_rs._estimator import analysis
@@ -25,24 +26,23 @@ from mlsa_rs._estimator.scenarios.sampled import Sampled
 from mlsa_rs._estimator.state import State
 from mlsa_rs._inference import curve
 from mlsa_rs._inference.answer import Answer, Estimate, estimate_of
-from mlsa_rs._inference.sample import Looks, Sample, pick_weights
+from mlsa_rs._inference.sample import Looks, Sample
 from mlsa_rs._inference.working import forecast
-from mlsa_rs._proxy.drivers import largest_drivers
 from mlsa_rs._report.records import Audit, Level, Once, Record, Trace
 from mlsa_rs._results.comparison import Comparison, Paired
 from mlsa_rs._results.profile import Profile, levels_of
 from mlsa_rs._results.result import Result
 from mlsa_rs._results.stored import comparison_of, result_of
+from mlsa_rs._runtime.engine import Engine
 from mlsa_rs._runtime.session import OutOfTime
 from mlsa_rs._stats import law, order
 from mlsa_rs._stats.intervals import Check, Uncertainty, Value
+from mlsa_rs._tables import batches
 from mlsa_rs._types import Array, Indices, Json
 from mlsa_rs.models._variants import Variants
 
 #: The valuations, and the worst scenarios, that a result keeps for its report.
 _VALUATIONS, _WORST = 300, 10
-#: The numbers of the picks that it keeps, to tell what drives the tail.
-_DRIVER_NUMBERS = 2**19
 
 
 class Inheritance(NamedTuple):
@@ -68,6 +68,9 @@ class Outcome:
     parts: tuple[str, ...]
     began: float
     inheritance: Inheritance = dataclasses.field(default_factory=Inheritance)
+    #: If this is of one of several variants: which, and whether it has scenarios of its own.
+    variant: int = 0
+    has_own_scenarios: bool = False
 
     def expected(self, state: State) -> float:
         """The payoffs that the run is likely to end with."""
@@ -137,7 +140,7 @@ class Outcome:
 
     def _valued(self, state: State) -> Valuations | None:
         with suppress(OutOfTime):
-            return earlier.of_run(state, self.scenarios)
+            return earlier.of_run(state, self.scenarios, self.variant)
         return None
 
     def _finished(self, result: Result) -> Result:
@@ -168,25 +171,27 @@ class Outcome:
         levels = [dataclasses.replace(each, sample=slim) for each in levels]
         return Once(partial(curve.of_sample, levels, answer, goal.confidence_level, estimate_of))
 
-    def _drivers(self, state: State) -> Callable[[], list[tuple[str, float]]]:
-        """From some of the picks, for the highest level. They are worked out only for a report."""
-        analysis = self.estimator.analysis(state)
-        if analysis is None or analysis.sample.factors.shape[1] < 2:
-            return list
-        sample, rows = analysis.sample, analysis.sample.weighed
-        weights = pick_weights(sample, rows, np.zeros(len(rows)))
-        kept = slice(None, None, sample.factors.size // _DRIVER_NUMBERS + 1)
-        rows = rows[kept]
-        weights = weights[kept]
-        tail = weights * (
-            analysis.proxy_value[rows] >= analysis.models[-1].law.quantile(analysis.models[-1].tail)
-        )
-        if not tail.any():
-            return list
-        change = tail / tail.sum() - weights / weights.sum()
-        return partial(
-            largest_drivers, analysis.proxy, analysis.labels, sample.factors[rows], change
-        )
+    def _causes(
+        self, state: State, losses: Array | None, valuations: Valuations | None
+    ) -> Causes | None:
+        """`losses` are those of a given set."""
+        analysis, source = self.estimator.analysis(state), self.scenarios
+        if isinstance(source, Given) and losses is not None:
+            seen = keeping.Seen.of_set(source, losses)
+        elif analysis:
+            seen = keeping.Seen.of_picks(analysis)
+        else:
+            return None
+        tail = 1 - self.estimator.goal.alphas[0]
+        if not self.has_own_scenarios:
+            batch = None if valuations is None else valuations.scenarios
+            return keeping.of_run(seen, analysis, source, self.reader, tail, batch)
+        drawn = state.sample.drawn_by_round if state.sample else {}
+        with suppress(OutOfTime):
+            return keeping.of_variant(
+                seen, lambda ids: batches.of_variant(source.fetch(ids, drawn), self.variant), tail
+            )
+        return None
 
     def _messages(self, state: State, levels: Iterable[Estimate | None], late: bool) -> list[str]:
         estimator, noise = self.estimator, 0.0
@@ -286,16 +291,11 @@ class Outcome:
     def _with_aids(self, results: Sequence[Result], state: State, tail: Once) -> Result | Profile:
         """The results with what the sample adds to their figures: a proxy, valuations and plots."""
         goal = self.estimator.goal
-        analysis = self.estimator.analysis(state)
-        proxy = None
-        if analysis:
-            proxy = FittedProxy(
-                analysis.proxy, analysis.sample.origin, analysis.sample.unit, self.reader
-            )
         valuations = self._valued(state)
         drawn = self._drawn(state)
         losses = self._losses(state)
-        drivers = self._drivers(state)
+        causes = self._causes(state, losses, valuations)
+        proxy = causes.proxy if causes and self.estimator.analysis(state) else None
         history = History.of(state.history, len(results))
 
         def aided(at: int, result: Result) -> Result:
@@ -314,7 +314,8 @@ class Outcome:
                 ),
                 _audit=dataclasses.replace(result._audit, holdings=self.audit.holdings),
                 _traces=(Trace("estimate so far", path),),
-                _evidence=Record(rounds, drawn, worst, tail, drivers),
+                _evidence=Record(rounds, drawn, worst, tail),
+                _causes=causes,
             )
 
         every = tuple(map(aided, range(len(results)), results))
@@ -357,11 +358,11 @@ class Compared:
     #: Each variant's own.
     audits: Sequence[Audit]
     parts: Sequence[tuple[str, ...]]
+    #: Whether the variants have scenarios of their own.
+    matched: bool = False
 
     @classmethod
-    def of(
-        cls, whole: Outcome, joint: Joint, variants: Variants, parts: Sequence[tuple[str, ...]]
-    ) -> "Compared":
+    def of(cls, whole: Outcome, joint: Joint, variants: Variants, runner: Engine) -> "Compared":
         audits = [
             dataclasses.replace(
                 whole.audit,
@@ -372,15 +373,22 @@ class Compared:
             )
             for it in variants.models
         ]
-        return cls(whole, joint, variants.names, audits, parts)
+        matched = runner.matched or variants._tables is not None
+        return cls(whole, joint, variants.names, audits, runner.columns, matched)
 
     @cached_property
     def _outcomes(self) -> list[Outcome]:
+        every = zip(self.estimator.variants, self.audits, self.parts, strict=True)
         return [
-            dataclasses.replace(self.whole, estimator=estimator, audit=audit, parts=parts)
-            for estimator, audit, parts in zip(
-                self.estimator.variants, self.audits, self.parts, strict=True
+            dataclasses.replace(
+                self.whole,
+                estimator=estimator,
+                audit=audit,
+                parts=parts,
+                variant=at,
+                has_own_scenarios=self.matched and at > 0,
             )
+            for at, (estimator, audit, parts) in enumerate(every)
         ]
 
     def _each(self, state: State) -> list[tuple[Outcome, State]]:

@@ -7,7 +7,7 @@ import sys
 from collections.abc import Callable, Sequence
 from fractions import Fraction
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 from mlsa_rs import _files
 from mlsa_rs._calls.valuations import Valuations
@@ -63,17 +63,45 @@ def add_execution(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--json", action="store_true", help="print the result as JSON")
 
 
+def add_cover(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--title", metavar="TEXT", help="the report's title")
+    parser.add_argument("--as-of", metavar="DATE", help="the date of the report's figures")
+    parser.add_argument("--unit", metavar="TEXT", help="their unit, such as EUR million")
+
+
 def add_report(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--report", metavar="FILE", help="write the evidence as an HTML file")
+    add_cover(parser)
 
 
-def report_path(flags: Flags) -> Path | None:
-    """Where to write the report. What would keep it from being written shows before any work."""
+def cover(flags: Flags) -> Flags:
+    """The keywords of `report`."""
+    return {name: flags.pop(name) for name in ("title", "as_of", "unit") if name in flags}
+
+
+class Wanted(NamedTuple):
+    """A report to write."""
+
+    path: Path
+    cover: Flags
+
+    def write(self, result: Any) -> None:
+        result.report(self.path, **self.cover)
+
+
+def wanted_report(flags: Flags, usual: Flags | None = None) -> Wanted | None:
+    """What would keep the report from being written shows before any work.
+
+    A job has `usual` words for its head.
+    """
+    own = cover(flags)
+    if "report" not in flags and own:
+        raise ValueError(f"--{min(own).replace('_', '-')} is for a report. Pass --report FILE too.")
     if "report" not in flags:
         return None
     for module in ("jinja2", "matplotlib"):
         import_extra(module, "report")
-    return _files.writable("--report", flags.pop("report"))
+    return Wanted(_files.writable("--report", flags.pop("report")), (usual or {}) | own)
 
 
 def add_layout(parser: argparse.ArgumentParser) -> None:
@@ -133,7 +161,7 @@ def show(
     model: object,
     *,
     as_json: bool,
-    report: Path | None = None,
+    report: Wanted | None = None,
 ) -> int:
     """Print a result, write its report, and return the exit status."""
     print(json.dumps(result.to_dict(), indent=2) if as_json else result)
@@ -144,8 +172,8 @@ def show(
             var, es = model.reference(alpha)
             print(f"true values at {percent(alpha)}: VaR {var:.6g}, ES {es:.6g}")
     if report:
-        result.report(report)
-        print(f"mlsa-rs: the report is in {report}", file=sys.stderr)
+        report.write(result)
+        print(f"mlsa-rs: the report is in {report.path}", file=sys.stderr)
     return 0 if result.converged else NOT_CONVERGED
 
 

@@ -62,7 +62,7 @@ def add_estimate(commands: Any) -> None:
 
 def measure(model: BaseModel, usual: float, flags: Flags) -> int:
     as_json = flags.pop("json", False)
-    report = common.report_path(flags)
+    report = common.wanted_report(flags)
     earlier = common.earlier(flags, flags.pop("result", None), flags.pop("base", None))
     result = estimate(model, levels(flags, usual), earlier=earlier, **flags)
     return common.show(result, model, as_json=as_json, report=report)
@@ -105,7 +105,7 @@ def add_assess(commands: Any) -> None:
 
 def assess_command(flags: Flags) -> int:
     as_json = flags.pop("json", False)
-    report = common.report_path(flags)
+    report = common.wanted_report(flags)
     names = ("paths", "errors", "weights", "shared_paths", "sum_by")
     form = {name: flags.pop(name) for name in names if name in flags}
     form |= zip(("key", "step", "variable", "at"), common.layout(flags), strict=True)

@@ -67,6 +67,7 @@ def add_job(commands: Any) -> None:
     first.add_argument("--variants", metavar="NAME", nargs="+", help="the variants to compare")
     common.add_earlier(first)
     common.add_seed(first)
+    common.add_cover(first)
     second.add_argument("files", metavar="FILE", nargs="+", help="with the columns line and loss")
     second.add_argument(
         "--accept", action="store_true", help="take means that look like a slip, and record that"
@@ -104,7 +105,7 @@ def _progress(job: Job) -> str:
     )
 
 
-def _show(folder: Folder, flags: Flags, report: Path | None) -> int:
+def _show(folder: Folder, flags: Flags, report: common.Wanted | None) -> int:
     """Write the open request, with the lines that are still missing, or else the result."""
     job = folder.job
     as_json = flags.get("json", False)
@@ -128,7 +129,7 @@ def _show(folder: Folder, flags: Flags, report: Path | None) -> int:
         return common.show(cast(Any, result), None, as_json=as_json, report=report)
     told = job._ledger.state.requests
     if report:
-        job.result().report(report)
+        report.write(job.result())
     if as_json:
         print(json.dumps(job.result().to_dict() if told else None, indent=2))
         return 0
@@ -164,6 +165,7 @@ def start(flags: Flags) -> int:
         raise ValueError("a job needs --max-payoffs.")
     _refuse_a_second_job(path)
     layout = common.layout(flags)
+    cover = common.cover(flags)
     form = {"result": flags.pop("result", None), "base": flags.pop("base", [])}
     bases = _bases(form["base"], flags.get("parts") or flags.get("variants", ()))
     base = sum(bases if "parts" in flags else bases[:1]) if bases else None
@@ -178,7 +180,7 @@ def start(flags: Flags) -> int:
         if not bases:
             valued.doubt_losses(form["result"])
     notes += [note for each in earlier for note in each._notes]
-    manifest = {"sources": sources, "settings": settings, **form, "warnings": notes}
+    manifest = {"sources": sources, "settings": settings, **form, "warnings": notes, "cover": cover}
     with folders.locked(path, new=True):
         _refuse_a_second_job(path)
         return _show(Folder.made(path, scenarios, manifest, earlier), {}, None)
@@ -195,7 +197,7 @@ def _form(folder: Folder, flags: Flags) -> results.Form:
 def tell(flags: Flags) -> int:
     with folders.locked(flags["folder"]):
         folder = Folder.at(flags["folder"])
-        report = common.report_path(flags)
+        report = common.wanted_report(flags, folder.manifest.get("cover"))
         found = sums.read(flags["files"], _form(folder, flags))
         told = Told(*found[:-1])
         notes = found.notes
@@ -214,13 +216,14 @@ def tell(flags: Flags) -> int:
 
 def status(flags: Flags) -> int:
     with folders.locked(flags["folder"]):
-        return _show(Folder.at(flags["folder"]), flags, common.report_path(flags))
+        folder = Folder.at(flags["folder"])
+        return _show(folder, flags, common.wanted_report(flags, folder.manifest.get("cover")))
 
 
 def undo(flags: Flags) -> int:
     with folders.locked(flags["folder"]):
         folder = Folder.at(flags["folder"])
-        report = common.report_path(flags)
+        report = common.wanted_report(flags, folder.manifest.get("cover"))
         folder.job.ask()
         try:
             # What is about to be wrong goes first, so that no file ever contradicts the job.

@@ -45,8 +45,6 @@ class Analysis:
     tails: list[float]
     #: The bandwidths that the latest follow-ups were sized for.
     bandwidths: Array | None
-    #: What a reader is told of each of the proxy's axes, but for its fitted directions.
-    labels: list[str]
     #: The fit, with one entry a scenario.
     fit: Fit
 
@@ -139,9 +137,7 @@ def with_pool(
     law = source.law(proxy_fit.proxy, LeftOut(sample.ids, proxy_value), focus, pool, number)
     noise = fit_noise(proxy_value[row], looks)
     tails = [1 - alpha for alpha in goal.alphas]
-    return Analysis(
-        sample, proxy_value, law, noise, tails, None, setting.structure.labels, proxy_fit
-    )
+    return Analysis(sample, proxy_value, law, noise, tails, None, proxy_fit)
 
 
 def _is_small(gap: Sample, own: Sample) -> bool:

@@ -73,12 +73,10 @@ class Setting(NamedTuple):
         plain = with_prior_proxies(plain[:: len(plain) // (MOST_PLAIN + 1) + 1], prior_proxies)
         if prior_proxies:
             axes = Axes(*map(np.append, axes, Axes.of(plain[:, len(axes.centre) :])))
-        guides = ["your proxy"] * guided + [
-            f"earlier proxy {at}" for at in range(len(prior_proxies))
-        ]
+        guides = guided + len(prior_proxies)
         if any(isinstance(it, Sketch) for it in prior_proxies):
             # A sketch has all that the factors can tell, so a fit to them would only add noise.
-            return cls(axes, of_guides(axes, titles, guides), prior_proxies)
+            return cls(axes, of_guides(axes, guides), prior_proxies)
         return cls(axes, structure_of(plain, axes, titles, guides), prior_proxies)
 
     def data(self, ids: Indices, factors: Array, losses: Array) -> Data:

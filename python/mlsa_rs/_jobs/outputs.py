@@ -69,7 +69,7 @@ def write_result(folder: Folder, result: Any, say: Say) -> None:
     if not (folder.path / _REPORT).exists():
         try:
             with tempfile.TemporaryDirectory() as scratch:
-                result.report(page := Path(scratch, _REPORT))
+                result.report(page := Path(scratch, _REPORT), **folder.manifest.get("cover", {}))
                 folder.publish(_REPORT, page.read_bytes())
         except MlsaError as error:
             say(f"warning: no report was written. {error}")

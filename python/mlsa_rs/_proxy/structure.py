@@ -134,8 +134,6 @@ class Structure:
     #: The factors that are proxies of the loss already.
     guides: Sequence[int]
     nodes: list[Node] = field(default_factory=list)
-    #: What a reader is told of each axis.
-    labels: list[str] = field(default_factory=list)
     #: Axes that may matter as a factor does, and pairs of them that may matter together.
     summaries: list[int] = field(default_factory=list)
     pairs: list[tuple[int, int]] = field(default_factory=list)
@@ -152,15 +150,14 @@ class _Builder:
         self.rows = list(z)
         self.axes = axes
 
-    def add(self, node: Node, label: str) -> int:
+    def add(self, node: Node) -> int:
         inputs = np.array([self.rows[at] for at in node.inputs])
         self.rows.append(node._replace(inputs=tuple(range(len(inputs)))).of(inputs))
         self.found.nodes.append(node)
-        self.found.labels.append(label)
         return len(self.rows) - 1
 
-    def summary(self, node: Node, label: str) -> int:
-        values = self.rows[at := self.add(node, label)]
+    def summary(self, node: Node) -> int:
+        values = self.rows[at := self.add(node)]
         centre = float(values.mean())
         spread = float(values.std()) or 1.0
         self.rows[at] = (values - centre) / spread
@@ -168,11 +165,7 @@ class _Builder:
         self.found.summaries.append(at)
         return at
 
-    def name(self, group: Sequence[int]) -> str:
-        first, last = (self.found.labels[group[at]] for at in (0, -1))
-        return f"{first} and {last}" if len(group) == 2 else f"{first} to {last}"
-
-    def on_one_scale(self, group: Sequence[int], label: str) -> list[int]:
+    def on_one_scale(self, group: Sequence[int]) -> list[int]:
         """The columns in the unit of the last one."""
         centre, spread = (each[list(group)] for each in self.axes)
         sizes = zip(
@@ -181,48 +174,43 @@ class _Builder:
             ((centre - centre[-1]) / spread[-1]).tolist(),
             strict=True,
         )
-        return [self.add(Node((at,), (gain,), offset=shift), label) for at, gain, shift in sizes]
+        return [self.add(Node((at,), (gain,), offset=shift)) for at, gain, shift in sizes]
 
     def extreme(self, group: Sequence[int], sign: float) -> Node:
         return Node(tuple(group), (sign,) * len(group), largest=True, gain=sign)
 
-    def extremes(self, group: Sequence[int], name: str) -> list[int]:
-        return [
-            self.summary(self.extreme(group, sign), f"the {word} of {name}")
-            for sign, word in ((1.0, "largest"), (-1.0, "least"))
-        ]
+    def extremes(self, group: Sequence[int]) -> tuple[int, int]:
+        """The largest and the least."""
+        return self.summary(self.extreme(group, 1.0)), self.summary(self.extreme(group, -1.0))
 
-    def path(self, levels: list[int], name: str) -> None:
-        label = f"the path of {name}"
+    def path(self, levels: list[int]) -> None:
         count = len(levels)
         size = float(np.diff([self.rows[at] for at in levels], axis=0).std(axis=1).mean()) or 1.0
-        steps = [
-            self.add(Node(pair, (-1 / size, 1 / size)), label)
-            for pair in itertools.pairwise(levels)
-        ]
+        steps = [self.add(Node(pair, (-1 / size, 1 / size))) for pair in itertools.pairwise(levels)]
         self.found.paths.append(Path(levels, steps))
-        last = self.summary(Node((levels[-1],), (1.0,)), f"the last of {name}")
-        mean = self.summary(Node(tuple(levels), (1 / count,) * count), f"the mean of {name}")
-        self.found.pairs += [(last, each) for each in (mean, *self.extremes(levels, name))]
-        for sign, words in ((1.0, "fall from the peak"), (-1.0, "rise from the trough")):
-            peak = self.add(self.extreme(levels, sign), label)
-            self.summary(Node((peak, levels[-1]), (sign, -sign)), f"the last {words} of {name}")
+        last = self.summary(Node((levels[-1],), (1.0,)))
+        mean = self.summary(Node(tuple(levels), (1 / count,) * count))
+        self.found.pairs += [(last, each) for each in (mean, *self.extremes(levels))]
+        # The last fall from the peak, and the last rise from the trough.
+        for sign in (1.0, -1.0):
+            peak = self.add(self.extreme(levels, sign))
+            self.summary(Node((peak, levels[-1]), (sign, -sign)))
         if count <= _LONGEST_DRAWDOWN:
+            # The largest drawdown.
             peak = levels[0]
             falls = []
             for level in levels[1:]:
-                peak = self.add(self.extreme([peak, level], 1.0), label)
-                falls.append(self.add(Node((peak, level), (1.0, -1.0)), label))
-            self.summary(self.extreme(falls, 1.0), f"the largest drawdown of {name}")
+                peak = self.add(self.extreme([peak, level], 1.0))
+                falls.append(self.add(Node((peak, level), (1.0, -1.0))))
+            self.summary(self.extreme(falls, 1.0))
 
-    def path_of_returns(self, group: list[int], name: str) -> None:
+    def path_of_returns(self, group: list[int]) -> None:
         spread = self.axes.spread[group]
-        label = f"the path of {name}"
         gains = (spread / np.linalg.norm(spread)).tolist()
-        levels = [self.add(Node((group[0],), (gains[0],)), label)]
+        levels = [self.add(Node((group[0],), (gains[0],)))]
         for at, gain in zip(group[1:], gains[1:], strict=True):
-            levels.append(self.add(Node((levels[-1], at), (1.0, gain)), label))
-        self.path(levels, f"the running sum of {name}")
+            levels.append(self.add(Node((levels[-1], at), (1.0, gain))))
+        self.path(levels)
 
     def code(self, column: int) -> None:
         values = np.unique(self.rows[column])
@@ -231,7 +219,7 @@ class _Builder:
             Node((column,), (1.0,)).standardised(*it)
             for it in zip(values.tolist(), gaps.tolist(), strict=True)
         )
-        self.found.codes.append([self.add(node, self.found.labels[column]) for node in nodes])
+        self.found.codes.append([self.add(node) for node in nodes])
 
     def components(self, live: list[int]) -> None:
         z = np.array([self.rows[at][:_COMPONENT_ROWS] for at in live])
@@ -242,8 +230,7 @@ class _Builder:
             if sizes[-rank] / z.shape[1] > max(_COMPONENT_SIZE, _BEYOND_CHANCE * chance):
                 weights = vectors[:, -rank] if len(z) <= z.shape[1] else z @ vectors[:, -rank]
                 weights *= np.sign(weights[np.abs(weights).argmax()])
-                label = f"principal component {rank} of {self.name(live)}"
-                self.summary(Node(tuple(live), tuple(weights.tolist())), label)
+                self.summary(Node(tuple(live), tuple(weights.tolist())))
 
 
 def _paths(build: _Builder, z: Array, numbers: list[int], titles: Sequence[str]) -> list[int]:
@@ -254,7 +241,7 @@ def _paths(build: _Builder, z: Array, numbers: list[int], titles: Sequence[str])
     free = sorted({*numbers} - {at for path in named for at in path})
     walks += [[free[at] for at in it] for it in chains(z[free], centre[free], spread[free])]
     for path in sorted(walks, key=len, reverse=True)[:_MOST_PATHS]:
-        build.path(build.on_one_scale(path, f"the path of {build.name(path)}"), build.name(path))
+        build.path(build.on_one_scale(path))
     free = sorted({*free} - {at for path in walks for at in path})
     groups = ([free[at] for at in group] for group in alike(centre[free], spread[free]))
     guessed = [
@@ -265,23 +252,19 @@ def _paths(build: _Builder, z: Array, numbers: list[int], titles: Sequence[str])
     for path in [*(it for it in named if it not in walks), *guessed][
         : max(_MOST_PATHS - len(walks), 0)
     ]:
-        build.path_of_returns(path, build.name(path))
+        build.path_of_returns(path)
     return free
 
 
-def of_guides(axes: Axes, titles: Sequence[str], guides: Sequence[str]) -> Structure:
-    """That of a fit which reads only the last factors. They are proxies, named in `guides`."""
-    count = len(axes.centre) - len(guides)
-    labels = [titles[at] if at < len(titles) else f"factor {at}" for at in range(count)]
-    return Structure([], axes.spread, range(count, len(axes.centre)), labels=[*labels, *guides])
+def of_guides(axes: Axes, guides: int) -> Structure:
+    """That of a fit which reads only so many of the last factors. They are proxies."""
+    return Structure([], axes.spread, range(len(axes.centre) - guides, len(axes.centre)))
 
 
-def structure_of(
-    factors: Array, axes: Axes, titles: Sequence[str], guides: Sequence[str] = ()
-) -> Structure:
+def structure_of(factors: Array, axes: Axes, titles: Sequence[str], guides: int = 0) -> Structure:
     """That of a fit which reads all factors, from the `factors` of a plain sample."""
-    found = of_guides(axes, titles, guides)
-    count = factors.shape[1] - len(guides)
+    found = of_guides(axes, guides)
+    count = factors.shape[1] - guides
     z = ((np.clip(factors, -1e30, 1e30) - axes.centre) / axes.spread).T
     varying = np.flatnonzero(np.ptp(z[:count], axis=1) > 1e-9).tolist()
     named = {at for at in varying if are_names(factors[:, at])}
@@ -298,10 +281,10 @@ def structure_of(
     free = _paths(build, z, numbers, titles)
     groups = [[free[at] for at in it] for it in alike(axes.centre[free], axes.spread[free])]
     for group in groups[:_MOST_GROUPS]:
-        found.pairs.append((*build.extremes(build.on_one_scale(group, ""), build.name(group)),))  # type: ignore[arg-type]
+        found.pairs.append(build.extremes(build.on_one_scale(group)))
     if len(free) > 1 and groups != [free]:
-        build.extremes(free, f"{build.name(free)}, each standardised")
+        build.extremes(free)
         if np.ptp(axes.centre[free]) < 2 * axes.spread[free].max():
-            build.extremes(build.on_one_scale(free, ""), build.name(free))
+            build.extremes(build.on_one_scale(free))
     build.components(numbers)
     return found

@@ -9,7 +9,7 @@ import numpy as np
 from mlsa_rs._errors import import_extra
 from mlsa_rs._report.records import Level, Trace
 from mlsa_rs._report.text import percent
-from mlsa_rs._stats.intervals import Region, Tail
+from mlsa_rs._stats.intervals import Region, Tail, Value
 from mlsa_rs._types import Array
 
 if TYPE_CHECKING:
@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 
 MOST_BARS = 20
 BLUE, ORANGE, RED = "#1f5fa8", "#c8680f", "#b3261e"
+_FALL = "#1d7a3d"
 _LONGEST_NAME = 28
 _SAMPLE, _FIT = "tab:blue", "tab:red"
 
@@ -52,14 +53,54 @@ def _short(name: str) -> str:
     return name if len(name) <= _LONGEST_NAME else name[: _LONGEST_NAME - 1] + "\u2026"
 
 
-def bars(axes: Any, names: Sequence[str], values: Array, low: Array, high: Array) -> None:
+def bars(
+    axes: Any,
+    names: Sequence[str],
+    values: Array,
+    low: Array,
+    high: Array,
+    *,
+    whiskers: bool = True,
+) -> None:
     places = -np.arange(len(names))
     axes.barh(places, np.nan_to_num(values), color=np.where(values < 0, ORANGE, BLUE), alpha=0.75)
-    axes.errorbar(values, places, xerr=_spans(values, low, high), fmt="none", color="k", capsize=2)
+    if whiskers:
+        spans = _spans(values, low, high)
+        axes.errorbar(values, places, xerr=spans, fmt="none", color="k", capsize=2)
     # A name is the user's text, in which a dollar sign starts no formula.
     axes.set_yticks(places, list(map(_short, names)), parse_math=False, usetex=False)
     axes.axvline(0, color="k", linewidth=0.6)
     axes.margins(y=0.02)
+
+
+def separate_thousands(axes: Any) -> None:
+    """Write large numbers out, in place of a power of ten at the end of the axis."""
+    for axis in (axes.xaxis, axes.yaxis):
+        largest = float(np.abs(axis.get_view_interval()).max())
+        if type(axis.get_major_formatter()) is ticker().ScalarFormatter and 1e4 <= largest < 1e15:
+            axis.set_major_formatter(
+                lambda value, _: f"{value:,.12g}" if abs(value) < 1e11 else f"{value:,.0f}"
+            )
+            if axis is axes.xaxis:
+                axis.set_major_locator(ticker().MaxNLocator(4 if largest < 1e7 else 2))
+
+
+def waterfall(axes: Any, steps: Sequence[tuple[str, Value]], label: str) -> None:
+    """The first and the last of the `steps` are figures, and the others the changes between."""
+    values, low, high = np.array([[*vars(it).values()] for _, it in steps]).T
+    bottoms = np.concatenate([[0], np.cumsum(values[:-2]), [0]])
+    colours = [BLUE, *np.where(values[1:-1] > 0, RED, _FALL), BLUE]
+    places = np.arange(len(steps))
+    axes.bar(places, np.nan_to_num(values), 0.7, np.nan_to_num(bottoms), color=colours, alpha=0.75)
+    tops = bottoms + values
+    axes.errorbar(places, tops, _spans(values, low, high), fmt="none", color="k", capsize=3)
+    axes.hlines(tops[:-1], places[:-1] + 0.35, places[1:] - 0.35, color="k", linewidth=0.6)
+    names = [_short(name) for name, _ in steps]
+    names[1:-1] = [f"to {name}" for name in names[1:-1]]
+    axes.set_xticks(places, names, rotation=30, ha="right", parse_math=False, usetex=False)
+    axes.set_ylabel(label, parse_math=False, usetex=False)
+    axes.use_sticky_edges = False
+    separate_thousands(axes)
 
 
 def tail(axes: Any, curve: Tail | None, levels: Array, confidence: str) -> None:

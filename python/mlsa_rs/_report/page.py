@@ -1,5 +1,6 @@
 """The report: a run's figures and its evidence, as one HTML file that needs nothing else."""
 
+import datetime as dt
 import io
 import json
 import os
@@ -11,8 +12,8 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from mlsa_rs import _files
-from mlsa_rs._errors import import_extra
+from mlsa_rs import _checks, _files
+from mlsa_rs._errors import MlsaError, import_extra
 from mlsa_rs._report import charts
 from mlsa_rs._report.records import Audit, Record
 from mlsa_rs._report.text import Report, amount, figure, percent, plain, with_interval
@@ -55,6 +56,25 @@ class Shown(Protocol):
     def _tail(self) -> Tail | None: ...
     def _level(self, confidence_level: None) -> float: ...
     def confidence_interval(self) -> Intervals: ...
+    def drivers(self) -> Any: ...
+
+
+class Cover(NamedTuple):
+    """What the head of a page says. Each is empty if it was not given."""
+
+    title: str
+    as_of: str
+    unit: str
+
+    @classmethod
+    def of(cls, title: object, as_of: object, unit: object) -> "Cover":
+        if isinstance(as_of, dt.date | np.datetime64):
+            as_of = str(as_of)[:10]
+        for name, value in zip(cls._fields, (title, as_of, unit), strict=True):
+            if value is not None and not isinstance(value, str):
+                kind = "a date or a text" if name == "as_of" else "a text"
+                raise TypeError(f"{name} must be {kind}, got {_checks.shown(value)}.")
+        return cls(*(str(it or "").strip() for it in (title, as_of, unit)))
 
 
 class Chart(NamedTuple):
@@ -95,6 +115,7 @@ class _Studio:
                 (4.8, height), layout="constrained"
             )
             draw(axes := drawn.subplots())
+            charts.separate_thousands(axes)
             axes.spines[["top", "right"]].set_visible(False)
             charts.mark(axes, trusted)
             drawn.savefig(
@@ -150,15 +171,29 @@ def _progress(results: Sequence[Shown], chart: _Studio) -> Chart | None:
     levels = {
         percent(it.alpha): it._evidence.rounds
         for it in shown
-        if it._evidence and len(it._evidence.rounds)
+        if it._evidence and len(it._evidence.rounds) > 1
     }
     if not levels:
         return None
-    caption = "The estimates and their intervals after each batch. A small run has one batch."
+    caption = "The estimates and their intervals after each batch."
     if len(places) < len(results):
         caption += f" The chart shows {len(places)} of the {len(results)} levels."
     draw = partial(charts.progress, levels=levels)
     return chart(draw, caption, all(each.trusted for each in results))
+
+
+def _drivers(result: Shown, chart: _Studio, unit: str) -> dict[str, Any] | None:
+    """The table and the charts of the drivers, unless there is nothing to tell apart."""
+    try:
+        drivers = result.drivers()
+    except MlsaError:
+        return None
+    if len(drivers.names) < 4 or not np.isfinite(drivers.es).all():
+        return None
+    table = drivers._report()
+    height = 0.8 + 0.22 * len(table.rows)
+    draws = (partial(drivers._draw, column=at, unit=unit) for at in (0, 1))
+    return {"table": table, "bars": [chart(it, "", result.trusted, height) for it in draws]}
 
 
 def _worded(figures: Sequence[str]) -> list[str]:
@@ -187,7 +222,7 @@ def _template(name: str) -> Any:
     return jinja.Environment(loader=loader, **options).get_template(name)
 
 
-def _evidence(results: Sequence[Shown], heading: str, chart: _Studio) -> dict[str, Any]:
+def _evidence(results: Sequence[Shown], heading: str, chart: _Studio, unit: str) -> dict[str, Any]:
     """What the page shows of one loss."""
     first = results[0]
     trusted = all(each.trusted for each in results)
@@ -220,7 +255,8 @@ def _evidence(results: Sequence[Shown], heading: str, chart: _Studio) -> dict[st
         progress=_progress(results, chart),
         proxies=proxies,
         worst=worst,
-        drivers=[(name, f"{share:.0%}") for name, share in evidence.drivers()] if evidence else [],
+        drivers=_drivers(results[-1], chart, unit),
+        unit=unit,
         audit=audit,
         settings=_facts(audit.settings),
         model=_facts(audit.model),
@@ -229,10 +265,11 @@ def _evidence(results: Sequence[Shown], heading: str, chart: _Studio) -> dict[st
     )
 
 
-def write(results: Sequence[Shown], path: str | os.PathLike[str]) -> None:
+def write(results: Sequence[Shown], path: str | os.PathLike[str], cover: Cover) -> None:
     target = _files.writable("path", path)
     page = _template("report.html")
-    text = page.render(_evidence(results, "Value-at-Risk and Expected Shortfall", _Studio()))
+    heading = cover.title or "Value-at-Risk and Expected Shortfall"
+    text = page.render(_evidence(results, heading, _Studio(), cover.unit), cover=cover)
     _files.write(target, text.encode(errors="replace"))
 
 
@@ -240,21 +277,34 @@ def write_comparison(
     differences: Report,
     figures: Report,
     variants: Mapping[str, Sequence[Shown]],
+    steps: Mapping[float, Mapping[str, Sequence[tuple[str, Value]]]],
     path: str | os.PathLike[str],
+    cover: Cover,
 ) -> None:
     target = _files.writable("path", path)
     part = _template("evidence.html")
     chart = _Studio()
     every = [result for results in variants.values() for result in results]
+    trusted = all(each.trusted for each in every)
+    unit = f" ({cover.unit})" if cover.unit else ""
+    falls = [
+        partial(charts.waterfall, steps=own, label=f"{title} at {percent(alpha)}{unit}")
+        for alpha, measures in list(steps.items())[-_MOST_LINES:]
+        for title, own in measures.items()
+    ]
     text = _template("comparison.html").render(
+        cover=cover,
+        waterfalls=[chart(draw, "", trusted) for draw in falls],
         differences=[_worded(row) for row in differences.rows],
         figures=[_worded(row) for row in figures.rows],
         notes=figures.notes[1:],
-        trusted=all(each.trusted for each in every),
+        trusted=trusted,
         converged=all(each.converged for each in every),
         tails=chart(
             partial(draw_tails, variants=variants), "Dots are the VaRs, with their intervals."
         ),
-        sections=[part.render(_evidence(it, name, chart)) for name, it in variants.items()],
+        sections=[
+            part.render(_evidence(it, name, chart, cover.unit)) for name, it in variants.items()
+        ],
     )
     _files.write(target, text.encode(errors="replace"))

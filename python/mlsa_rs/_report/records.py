@@ -59,8 +59,6 @@ class Record(NamedTuple):
     #: The worst of given scenarios: each one's label, its loss, and about how finely that is known.
     worst: Sequence[tuple[Any, float, float]]
     tail: Once
-    #: What drives the tail: each factor's or summary's name, and its share of the ES over the mean.
-    drivers: Callable[[], list[tuple[str, float]]] = list
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ import numpy as np
 def figure(value: float, error: float) -> str:
     """`value` down to the second digit of its `error`."""
     if not math.isfinite(value) or not 0 < error < math.inf:
-        return f"{value:.6g}"
+        return f"{float(f'{value:.6g}'):,.15g}" if 1e4 <= abs(value) < 1e15 else f"{value:.6g}"
     last = math.floor(math.log10(error)) - 1
     first = math.floor(math.log10(max(abs(value), error)))
     if first < -4 or first > 14:

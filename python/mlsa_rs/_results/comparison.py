@@ -1,6 +1,7 @@
 """The results of several variants from one run, and their differences."""
 
 import dataclasses
+import itertools
 import math
 import os
 from collections.abc import Iterator, Mapping, Sequence
@@ -47,6 +48,14 @@ class Paired(NamedTuple):
 
 def _negated(difference: Difference) -> Difference:
     return Difference(*(Value(-it.value, -it.high, -it.low) for it in vars(difference).values()))
+
+
+def _flat(values: Mapping[str, Any]) -> dict[str, float]:
+    return {
+        key + end: number
+        for key, value in values.items()
+        for end, number in zip(("", "_low", "_high"), vars(value).values(), strict=True)
+    }
 
 
 def _finding(value: Value) -> str:
@@ -147,6 +156,35 @@ class Comparison(Mapping[str, Any]):
             *uncertainty.values(level), Value.about(one.mean.value - two.mean.value, half)
         )
 
+    def _changes(self, alpha: float | None) -> dict[str, Difference]:
+        pairs = itertools.pairwise(self)
+        return {later: self.difference(later, earlier, alpha) for earlier, later in pairs}
+
+    def changes(self, alpha: float | None = None) -> Any:
+        """A pandas frame with a row for each variant but the first: it less the one before.
+
+        The columns are `var`, `es` and `mean`, each with its `_low` and `_high`. They add up to the
+        last variant less the first. Needs the extra `tables`.
+        """
+        rows = {name: _flat(vars(it)) for name, it in self._changes(alpha).items()}
+        frame = import_extra("pandas", "tables").DataFrame.from_dict(rows, orient="index")
+        return frame.rename_axis("variant")
+
+    def _steps(self, alpha: float) -> dict[str, list[tuple[str, Value]]]:
+        """For each measure: the first variant's figure, each change, and the last one's figure."""
+        first, *_, last = self
+        changes = self._changes(alpha)
+        ends = (self._levels(name)[self._place(alpha)] for name in (first, last))
+        start, end = (it._uncertainty.values(it._level(None)) for it in ends)
+        return {
+            title: [
+                (first, start[at]),
+                *((name, (it.var, it.es)[at]) for name, it in changes.items()),
+                (last, end[at]),
+            ]
+            for at, title in enumerate(("VaR", "ES"))
+        }
+
     def _shown(self) -> list[tuple[str, str]]:
         first = next(iter(self))
         return [it for it in self._pairs if len(self) <= _ALL_PAIRS or it[1] == first]
@@ -164,11 +202,7 @@ class Comparison(Mapping[str, Any]):
                 gaps = self.difference(name, first, result.alpha)
                 values = {"var": own[0], "es": own[1], "mean": result.mean}
                 values |= {f"{key}_difference": it for key, it in vars(gaps).items()}
-                row = {
-                    key + end: number
-                    for key, value in values.items()
-                    for end, number in zip(("", "_low", "_high"), vars(value).values(), strict=True)
-                }
+                row = _flat(values)
                 flags = {"trusted": result.trusted, "converged": result.converged}
                 rows.append({"variant": name, "alpha": result.alpha, **row, **flags})
         index = ["variant", "alpha"] if isinstance(self[first], Profile) else "variant"
@@ -199,17 +233,34 @@ class Comparison(Mapping[str, Any]):
         return {**plain({**{key: header[key] for key in kept}, **own}), "results": results}
 
     def plot(self) -> "Figure":
-        """Draw the variants' tails together. Needs the extra `plot`."""
-        figure = charts.window(8, 5)
-        figure.suptitle("The tails of the variants")
-        page.draw_tails(figure.subplots(), {name: self._levels(name) for name in self})
+        """Draw the variants' tails, and a waterfall of the changes at the highest level.
+
+        Needs the extra `plot`.
+        """
+        figure = charts.window(13, 4.5)
+        figure.suptitle("The tails of the variants, and the changes from each to the next")
+        tails, *falls = figure.subplots(1, 3)
+        page.draw_tails(tails, {name: self._levels(name) for name in self})
+        alpha = self._first[-1].alpha
+        for axes, (title, steps) in zip(falls, self._steps(alpha).items(), strict=True):
+            charts.waterfall(axes, steps, f"{title} at {percent(alpha)}")
+            charts.mark(axes, self.trusted)
         return figure
 
-    def report(self, path: str | os.PathLike[str]) -> None:
+    def report(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        title: str | None = None,
+        as_of: object = None,
+        unit: str | None = None,
+    ) -> None:
         """Write the differences, and each variant's evidence, as one HTML file."""
         differences, figures = self._reports()
         results = {name: self._levels(name) for name in self}
-        page.write_comparison(differences, figures, results, path)
+        steps = {it.alpha: self._steps(it.alpha) for it in self._first}
+        cover = page.Cover.of(title, as_of, unit)
+        page.write_comparison(differences, figures, results, steps, path, cover)
 
     def _reports(self) -> tuple[Report, Report]:
         heading = f"{percent(self._first[0]._level(None))} interval"

@@ -11,6 +11,9 @@ from mlsa_rs._report.text import Report, amount
 from mlsa_rs._stats.intervals import Check, Value
 from mlsa_rs._types import Json
 
+#: A region of scenarios with this probability is too common to be overlooked.
+_WIDE_BLIND_SPOT = 0.05
+
 
 @dataclass(frozen=True)
 class Shares:
@@ -109,8 +112,11 @@ class Diagnostics:
         )
 
     def _blind_spot_warning(self, alpha: float) -> list[str]:
-        """A note for the top of a result, if the blind spot could hold the whole tail."""
-        if self.blind_spot <= 1 - alpha:
+        """A note for the top of a result, if the blind spot could hold the whole tail, and more.
+
+        Nearly every small run has one that is larger than the tail, so that alone is no news.
+        """
+        if self.blind_spot <= max(1 - alpha, _WIDE_BLIND_SPOT):
             return []
         return [f"The blind spot is larger than the tail. {self._blind_spot_text()}"]
 

@@ -127,9 +127,16 @@ class Profile(Mapping[float, Result]):
         page.draw_tail(figure.subplots(), self._results)
         return figure
 
-    def report(self, path: str | os.PathLike[str]) -> None:
+    def report(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        title: str | None = None,
+        as_of: object = None,
+        unit: str | None = None,
+    ) -> None:
         """Write the evidence for all levels as one HTML file. Needs the extra `report`."""
-        page.write(self._results, path)
+        page.write(self._results, path, page.Cover.of(title, as_of, unit))
 
     def _reports(self) -> list[Report]:
         last = self._results[-1]

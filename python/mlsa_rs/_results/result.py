@@ -2,18 +2,20 @@
 
 import dataclasses
 import os
-from collections.abc import Callable
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 
 from mlsa_rs import _checks
+from mlsa_rs._errors import MlsaError
 from mlsa_rs._report import charts, page
 from mlsa_rs._report.records import Audit, Level, Record, Trace
 from mlsa_rs._report.text import Report, amount, figure, percent, plain, with_interval
 from mlsa_rs._results.contributions import Contributions
 from mlsa_rs._results.diagnostics import Diagnostics
+from mlsa_rs._results.drivers import Drivers
 from mlsa_rs._stats.intervals import Intervals, Region, Tail, Uncertainty, Value
 from mlsa_rs._types import Array, Json
 
@@ -22,6 +24,16 @@ if TYPE_CHECKING:
 
 
 _PRINTED_PARTS = 5
+
+
+class Causes(Protocol):
+    """What a result keeps of its scenarios."""
+
+    def drivers(
+        self, alpha: float, var_es: Sequence[float], trusted: bool, groups: Any, base: Any
+    ) -> Drivers: ...
+
+    def critical_scenario(self, alpha: float) -> dict[str, Any]: ...
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -66,8 +78,7 @@ class Result:
     diagnostics
         The checks, the error budget and more of the evidence. None for a scheme.
     proxy
-        The fitted regression, as a function from scenarios to approximate losses. None if the run
-        needed none.
+        The fitted regression, as a `Proxy`. None if the run needed none.
     valuations
         What the run valued, as `Valuations` for a later run's `earlier`. Of more than 65,536
         scenarios, or 4 million numbers, it has those with the most paths.
@@ -91,9 +102,10 @@ class Result:
     scenario_error: tuple[float, float] | None = None
     contributions: Contributions | None = None
     diagnostics: Diagnostics | None = None
-    proxy: Callable[[Any], Array] | None = None
+    proxy: Any = None
     valuations: Any = None
     _evidence: Record | None = None
+    _causes: Causes | None = None
     _uncertainty: Uncertainty
     _traces: tuple[Trace, ...]
     _audit: Audit
@@ -135,6 +147,39 @@ class Result:
         """An ellipse for the true VaR and ES together."""
         return self._uncertainty.region(self._level(confidence_level))
 
+    def _known_causes(self) -> Causes:
+        if self._causes is None:
+            raise MlsaError(
+                "This result has no scenarios to explain it by. A scheme keeps none, and nor does "
+                "a run that ended before its first valuations. Use estimate, assess or a job."
+            )
+        return self._causes
+
+    def drivers(
+        self, groups: Mapping[str, Iterable[str | int]] | None = None, base: Any = None
+    ) -> Drivers:
+        """Split the VaR and the ES by cause: each factor's Shapley share, by the fitted proxy.
+
+        Parameters
+        ----------
+        groups
+            Factors that count as one, by a name for each group. The columns of a path, such as
+            `Equity[1]` and `Equity[2]`, are one group unless you put them in others.
+        base
+            The scenario that the shares are measured from, by default the mean one. In a dict, a
+            factor that you leave out keeps its mean.
+        """
+        pair = self.var, self.es
+        return self._known_causes().drivers(self.alpha, pair, self.trusted, groups, base)
+
+    def critical_scenario(self) -> dict[str, Any]:
+        """Each factor's mean in the scenarios near the VaR. For a code, its most common value.
+
+        An `InputWarning` says if the proxy's loss in this scenario is far from the VaR, as it is
+        with a tail on two sides.
+        """
+        return self._known_causes().critical_scenario(self.alpha)
+
     def to_dict(self) -> Json:
         """The result and how it was made, ready for JSON. The same call gives the same dict."""
         public = {name: value for name, value in vars(self).items() if not name.startswith("_")}
@@ -158,9 +203,19 @@ class Result:
             title, work, self._traces, self.levels, region, pair, self.trusted
         )
 
-    def report(self, path: str | os.PathLike[str]) -> None:
-        """Write the figures and the evidence as one HTML file. Needs the extra `report`."""
-        page.write([self], path)
+    def report(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        title: str | None = None,
+        as_of: object = None,
+        unit: str | None = None,
+    ) -> None:
+        """Write the figures and the evidence as one HTML file. Needs the extra `report`.
+
+        Its head shows the `title`, the date that the figures are `as_of`, and their `unit`.
+        """
+        page.write([self], path, page.Cover.of(title, as_of, unit))
 
     def _status(self, trusted: bool, converged: bool) -> str:
         state = "converged" if converged else "NOT CONVERGED"

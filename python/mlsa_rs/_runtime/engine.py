@@ -11,6 +11,7 @@ import numpy as np
 from mlsa_rs import _core
 from mlsa_rs._errors import ModelError
 from mlsa_rs._proxy.proxy import Sketch
+from mlsa_rs._tables.batches import Matched
 from mlsa_rs._types import Array, Indices, Json
 
 #: The most numbers that a block of scenarios holds (8 MB), whatever the scenarios' width.
@@ -96,6 +97,8 @@ class Engine:
     #: The splitter then gives a column for each variant, or for each part of each.
     variants: tuple["Engine", ...] = ()
     columns: tuple[tuple[str, ...], ...] = ()
+    #: Whether each of them draws scenarios of its own. The factors are then the first one's.
+    matched: bool = False
     #: If this is one of them, its name.
     name: str = ""
     #: The user's own proxy, whose loss is then the last factor.
@@ -127,6 +130,12 @@ class Engine:
 
     def draw(self, key: Sequence[int], index: int, count: int) -> tuple[Any, Array]:
         """A batch of scenarios from the named stream, and their factors."""
+        batch, factors = self._draw(key, index, count)
+        if self.matched:
+            batch = Matched((batch, *(it.draw(key, index, count)[0] for it in self.variants[1:])))
+        return batch, factors
+
+    def _draw(self, key: Sequence[int], index: int, count: int) -> tuple[Any, Array]:
         if self.interpreter is None:
             batch = self.native.draw(key, index, count)
             return batch, self.factors_of(batch)
@@ -137,11 +146,15 @@ class Engine:
     def draw_factors(self, key: Sequence[int], index: int, count: int) -> Array:
         """The factors of scenarios that will never be valued."""
         if self.pool is None:
-            return self.draw(key, index, count)[1]
+            return self._draw(key, index, count)[1]
         return self.factors_of(self.pool.draw(key, index, count))
 
     def _aligned(self, batch: Any, rows: Indices) -> tuple[Any, Indices]:
-        batch = batch if self.interpreter else np.require(batch, None, ["C", "A"])
+        batch = (
+            batch
+            if self.interpreter or isinstance(batch, Matched)
+            else np.require(batch, None, ["C", "A"])
+        )
         # On Windows, NumPy 1 makes 32-bit integers unless it is told not to.
         return batch, np.require(rows, np.intp, ["C", "A"])
 

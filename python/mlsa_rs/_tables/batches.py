@@ -5,6 +5,7 @@ import hashlib
 import re
 import zlib
 from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import narwhals as nw
@@ -27,6 +28,20 @@ _MOST_EVENTS = 50
 _ADDRESS = re.compile(" at 0x[0-9a-fA-F]+")
 
 
+@dataclass(frozen=True, eq=False)
+class Matched:
+    """The scenarios of several variants, which match row by row."""
+
+    variants: tuple[Any, ...]
+
+    def __len__(self) -> int:
+        return len(self.variants[0])
+
+
+def of_variant(batch: Any, variant: int) -> Any:
+    return batch.variants[variant] if isinstance(batch, Matched) else batch
+
+
 def _frame(batch: Any) -> nw.DataFrame[Any]:
     frame: nw.DataFrame[Any] = nw.from_native(batch, eager_only=True)
     return frame
@@ -42,6 +57,8 @@ def take(batch: Any, rows: Indices) -> Any:
     """A copy of some rows, which the user's code is free to overwrite."""
     if isinstance(batch, np.ndarray):
         return batch.take(rows, axis=0)
+    if isinstance(batch, Matched):
+        return Matched(tuple(take(it, rows) for it in batch.variants))
     return _frame(batch)[rows].clone().to_native()
 
 
@@ -60,6 +77,8 @@ def concatenate(parts: Sequence[Any]) -> Any:
     """Batches of one kind, one after the other."""
     if isinstance(parts[0], np.ndarray):
         return np.concatenate(parts)
+    if isinstance(parts[0], Matched):
+        return Matched(tuple(map(concatenate, zip(*(it.variants for it in parts), strict=True))))
     return nw.concat([_frame(part) for part in parts]).to_native()
 
 
@@ -128,7 +147,7 @@ def _is_text(values: Any) -> bool:
     return any(isinstance(cell, str) for cell in values[:200].tolist())
 
 
-def _codes(values: Any) -> Array:
+def codes(values: Any) -> Array:
     """A number for each text, which is the same in any batch. The proxy takes it for a name."""
     code = functools.cache(lambda cell: NAMES + zlib.crc32(cell.encode(errors="replace")))
     return np.array([code(cell if isinstance(cell, str) else "") for cell in values.tolist()])
@@ -145,8 +164,8 @@ def factors(
         return every
     found = dict(named_columns(batch))
     wanted = text_names(batch) if texts is None else texts
-    codes = [_codes(found[it]) if it in found else np.full(len(every), NAMES) for it in wanted]
-    return np.column_stack([every, *codes]) if codes else every
+    coded = [codes(found[it]) if it in found else np.full(len(every), NAMES) for it in wanted]
+    return np.column_stack([every, *coded]) if coded else every
 
 
 def titles(batch: Any, names: Sequence[str] | None = None) -> list[str]:

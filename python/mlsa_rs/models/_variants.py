@@ -1,8 +1,8 @@
-"""Several models of the same scenarios as one, whose lines have a column for each."""
+"""Several models whose scenarios match row by row, as one whose lines have a column for each."""
 
 import dataclasses
 from collections.abc import Mapping, Sequence
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,8 @@ from mlsa_rs.models._numpy import Model
 MOST_VARIANTS, _MOST_COLUMNS = 20, 200
 #: The scenarios that are drawn to see that the models share them.
 _COMPARED = 2000
+#: Among so many of their factors, two must have at least this rank correlation.
+_COMPARED_FACTORS, _FOLLOWS = 200, 0.3
 
 
 def variant_names(name: str, names: Any) -> tuple[str, ...]:
@@ -40,11 +42,10 @@ def _columns(
 ) -> Array:
     """Each engine reads the same stream."""
     found = []
-    for engine in engines:
+    for at, engine in enumerate(engines):
+        value = engine.split if engine.parts else engine.means
         with engine.blamed():
-            found.append(
-                (engine.split if engine.parts else engine.means)(key, index, batch, rows, paths)
-            )
+            found.append(value(key, index, batches.of_variant(batch, at), rows, paths))
     return np.column_stack(found)
 
 
@@ -63,12 +64,30 @@ def _difference(first: BaseModel, other: BaseModel) -> str:
         return f"one has {counts[0]}, and the other {counts[1]}"
     if paths[0] != paths[1]:
         return f"one has paths={paths[0]}, and the other paths={paths[1]}"
-    own = first._samples()
-    theirs = other._samples()
-    for name, what in (("table", "given scenarios"), ("weights", "weights")):
-        if not np.array_equal(own.get(name, ()), theirs.get(name, ())):
-            return f"their {what} differ"
+    if not np.array_equal(first._samples().get("weights", ()), other._samples().get("weights", ())):
+        return "their weights differ"
+    if isinstance(first, Model) and isinstance(other, Model) and first._given:
+        return _other_order(first._labels, other._labels)
     return ""
+
+
+def _other_order(own: Any, theirs: Any) -> str:
+    """The same labels in another order show that the rows do not match."""
+    if own is None or theirs is None or own.equals(theirs):
+        return ""
+    return "their rows are in another order" if own.isin(theirs).all() else ""
+
+
+def _move_together(first: Any, other: Any) -> bool:
+    """Whether two outers use their generator alike: some factor of one follows one of the other."""
+    from scipy.stats import rankdata
+
+    own, theirs = (
+        rankdata(batches.factors(it)[:, :_COMPARED_FACTORS], axis=0) - (len(it) + 1) / 2
+        for it in (first, other)
+    )
+    sizes = np.outer(*(np.linalg.norm(it, axis=0) for it in (own, theirs)))
+    return bool((np.abs(own.T @ theirs) > _FOLLOWS * sizes).any())
 
 
 class Variants(BaseModel):
@@ -86,7 +105,7 @@ class Variants(BaseModel):
     def _refusal(self, at: int, cause: str) -> ValueError:
         return ValueError(
             f"The models {self.names[0]!r} and {self.names[at]!r} do not share their scenarios: "
-            f"{cause}. Give all variants the same scenarios, of which each reads what it needs."
+            f"{cause}. The scenarios of all variants must match row by row."
         )
 
     def _engine(self) -> Engine:
@@ -95,11 +114,14 @@ class Variants(BaseModel):
     def _together(self, engines: list[Engine]) -> Engine:
         first = engines[0]
         if not getattr(self.models[0], "_given", None):
-            drawn = (batches.signature(it.draw([0] * 4, 0, _COMPARED)[0]) for it in engines)
-            own = next(drawn)
-            for at, (theirs, engine) in enumerate(zip(drawn, engines[1:], strict=True), 1):
-                if first.repeatable and not (engine.repeatable and np.array_equal(own, theirs)):
+            own, *others = (it.draw([0] * 4, 0, _COMPARED)[0] for it in engines)
+            for at, (theirs, engine) in enumerate(zip(others, engines[1:], strict=True), 1):
+                is_same = np.array_equal(batches.signature(own), batches.signature(theirs))
+                is_alike = engine.repeatable and (is_same or _move_together(own, theirs))
+                if first.repeatable and not is_alike:
                     raise self._refusal(at, "from the same generator, they draw different ones")
+                if not is_same:
+                    first = dataclasses.replace(first, matched=True, shape=None)
             first = dataclasses.replace(first, probed=first.probed + _COMPARED)
         return dataclasses.replace(
             first,
@@ -136,7 +158,19 @@ class Variants(BaseModel):
         return "; ".join(it._identity() for it in self.models)
 
     def _samples(self) -> dict[str, Array]:
-        return self.models[0]._samples()
+        samples = self.models[0]._samples()
+        if self._tables:
+            samples["table"] = np.concatenate([it._samples()["table"] for it in self.models])
+        return samples
+
+    @cached_property
+    def _tables(self) -> batches.Matched | None:
+        """The variants' given scenarios, if those differ."""
+        given = [it for it in self.models if isinstance(it, Model) and it._given]
+        marks = [it._samples()["table"] for it in given]
+        if all(np.array_equal(marks[0], it) for it in marks[1:]):
+            return None
+        return batches.Matched(tuple(it.outer for it in given))
 
     def _check_level(self, alpha: float) -> None:
         for model in self.models:
