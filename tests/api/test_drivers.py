@@ -1,5 +1,6 @@
 """Drivers, the critical scenario, a proxy to keep, and stresses, against formulas."""
 
+import itertools
 import json
 import pickle
 import subprocess
@@ -11,6 +12,7 @@ import pytest
 from scipy.stats import norm
 
 import mlsa_rs as mlsa
+from mlsa_rs._cli import main
 
 NAMES = ["equity", "rate", "lapse", "idle"]
 SLOPES = np.array([8.0, -5.0, 3.0, 0.0])
@@ -41,7 +43,8 @@ def estimated(**keywords):
 def assessed():
     rng = np.random.default_rng(1)
     y = outer(rng, 20_000)
-    return mlsa.assess(y, np.column_stack([inner(rng, y, 5), inner(rng, y, 5)]), alpha=ALPHA)
+    valuations = mlsa.Valuations(y, inner(rng, y, 10), errors=np.full(len(y), 10**0.5), paths=10)
+    return mlsa.assess(valuations, ALPHA)
 
 
 @pytest.fixture(scope="module", params=["plain", "own proxy", "assess"])
@@ -152,3 +155,21 @@ def test_the_changes_of_stresses_hold_the_true_ones(given):
     assert changes["var"].sum() == pytest.approx(found["shifted"].var - found["today"].var)
     moved = [found[name].proxy(table[:50]).mean() for name in ("today", "shifted")]
     assert moved[0] == pytest.approx(moved[1], abs=1)
+
+
+def test_a_jobs_report_has_the_title_that_it_was_started_with_and_its_drivers(tmp_path):
+    rng = np.random.default_rng(4)
+    outer(rng, 3000).to_csv(scenarios := tmp_path / "scenarios.csv", index=False)
+    folder = tmp_path / "job"
+    flags = ["--scenarios", str(scenarios), "--alpha", "0.95", "--max-payoffs", "10000"]
+    main(["job", "start", str(folder), *flags, "--seed", "1", "--title", "Fund <A>"])
+    for number in itertools.count(1):
+        if not (path := folder / f"request-{number}.csv").exists():
+            break
+        lines = pd.read_csv(path)
+        lines["loss"] = inner(rng, lines[NAMES], lines["paths"].to_numpy())
+        lines[["line", "loss"]].to_csv(results := tmp_path / f"{number}.csv", index=False)
+        main(["job", "tell", str(folder), str(results)])
+    page = (folder / "report.html").read_text("utf-8")
+    assert "<h1>Fund &lt;A&gt;</h1>" in page
+    assert '<th scope="row">equity</th>' in page
