@@ -16,6 +16,8 @@ import numpy as np
 import mlsa_rs as mlsa
 
 ALPHA, PAYOFFS, NOISE = 0.995, 100_000, 15
+#: A stress's interval is so narrow that its true value needs this many large samples.
+_STREAMS = 16
 
 
 def guarantee(y):
@@ -56,6 +58,13 @@ def shapley(loss, y):
     return values / math.factorial(4)
 
 
+def stress(loss, rng):
+    """The change in the VaR if all factors are 4% wider."""
+    y = rng.standard_normal((4_000_000, 4))
+    levels = 1 - (1 - ALPHA) * np.linspace(0.9, 1.1, 21)
+    return np.mean(np.quantile(loss(1.04 * y), levels) - np.quantile(loss(y), levels))
+
+
 @cache
 def exact(name):
     loss = LOSSES[name]
@@ -64,8 +73,8 @@ def exact(name):
     count = round((1 - ALPHA) * len(y))
     near, tail = ranked[round(0.8 * count) : round(1.2 * count)], ranked[:count]
     var, es = loss(near).mean(), loss(tail).mean()
-    stressed = np.sort(loss(1.04 * y))[::-1][round(0.8 * count) : round(1.2 * count)].mean()
-    return shapley(loss, near), shapley(loss, tail), var, es, near.mean(axis=0), stressed - var
+    change = np.mean([stress(loss, np.random.default_rng(at)) for at in range(_STREAMS)])
+    return shapley(loss, near), shapley(loss, tail), var, es, near.mean(axis=0), change
 
 
 def one(name, seed):

@@ -1,4 +1,4 @@
-"""Time and memory to read files of scenarios and of results, against pandas on the same file."""
+"""Time and memory to read files of scenarios, against pandas on the same file."""
 
 import subprocess
 import sys
@@ -12,7 +12,6 @@ from harness import heading, row
 
 READ = """
 import sys, time, pandas, mlsa_rs
-from mlsa_rs._tables import results, sums
 path, start = sys.argv[1], time.process_time()
 {}
 status = open("/proc/self/status").read()
@@ -22,7 +21,6 @@ WIDE, LONG = (
     "mlsa_rs.read_scenarios(path)",
     "mlsa_rs.read_scenarios(path, key='Trial', step='Month', at=12)",
 )
-RESULTS = "sums.read([path], results.Form([], None, [], {}, None))"
 RNG = np.random.default_rng(0)
 
 
@@ -38,12 +36,7 @@ FILES = {
     "1,000,000 rows of 50 factors": (lambda: pl.DataFrame(RNG.standard_normal((10**6, 50))), WIDE),
     "1,000 trials, 360 months, 20 variables; one step": (lambda: long_table(1000), LONG),
     "10,000 trials of the same; one step": (lambda: long_table(10_000), LONG),
-    "50,000 lines of results": (
-        lambda: pl.DataFrame(
-            {"line": np.arange(50_000) + 10**5, "loss": RNG.standard_normal(50_000)}
-        ),
-        RESULTS,
-    ),
+    "100 rows of 20,000 factors": (lambda: pl.DataFrame(RNG.standard_normal((100, 20_000))), WIDE),
 }
 
 

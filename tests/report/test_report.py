@@ -65,12 +65,11 @@ def test_a_report_stands_alone_and_fits_the_window(browser, profile, width, tmp_
     assert events == [(tmp_path / "q4.html").as_uri()]
     assert page.evaluate("document.documentElement.scrollWidth") <= width
     assert page.locator("h2").all_inner_texts() == [
+        "What drives the VaR and the ES",
         "Your proxy against the truth",
         "The tail",
-        "The estimate against payoffs",
         "The fitted proxy against valuations",
         "Your proxy against valuations",
-        "What drives the tail",
         "The worst scenarios",
         "Contributions at 90%",
         "Contributions at 99%",
@@ -87,11 +86,15 @@ def test_a_report_stands_alone_and_fits_the_window(browser, profile, width, tmp_
 
 
 def test_one_chart_has_every_level_and_no_row_is_half_empty(browser, profile, tmp_path):
-    page, _ = opened(browser, profile, tmp_path / "q4.html")
+    batches = mlsa.estimate(MODEL, [0.9, 0.99], rtol=0.02, rng=1)
+    page, _ = opened(browser, batches, tmp_path / "batches.html")
     chart = page.locator("section", has_text="The estimate against payoffs").locator("svg text")
     assert {"VaR at 90%", "ES at 90%", "VaR at 99%", "ES at 99%"} <= {*chart.all_text_contents()}
     odd = mlsa.estimate(MODEL, 0.9, max_payoffs=10_000, rng=1)
-    for each in (page, opened(browser, odd, tmp_path / "odd.html")[0]):
+    others = [
+        opened(browser, it, tmp_path / f"{at}.html")[0] for at, it in enumerate((profile, odd))
+    ]
+    for each in (page, *others):
         for grid in each.locator(".charts").all():
             boxes = [tile.bounding_box() for tile in grid.locator("> *").all()]
             for top in {box["y"] for box in boxes}:
