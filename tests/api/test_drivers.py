@@ -5,6 +5,7 @@ import json
 import pickle
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -99,6 +100,13 @@ def test_a_saved_proxy_gives_the_same_values_in_another_process(result, tmp_path
     assert result.proxy(y) == pytest.approx(y.to_numpy() @ SLOPES, abs=3)
     assert result.proxy(y.iloc[0]) == pytest.approx(result.proxy(y)[:1])
     assert pickle.loads(pickle.dumps(result.proxy))(y).tolist() == result.proxy(y).tolist()
+
+
+def test_a_proxy_of_version_1_gives_the_values_that_it_was_saved_with():
+    stored = Path(__file__).parents[1] / "stored"
+    table = pd.read_csv(stored / "proxy-1.csv")
+    losses = table.pop("loss").to_numpy()
+    assert mlsa.Proxy.load(stored / "proxy-1.json")(table) == pytest.approx(losses, abs=1e-9)
 
 
 def test_a_proxy_warns_outside_its_range_and_names_a_missing_factor(result):
