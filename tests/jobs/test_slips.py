@@ -32,6 +32,12 @@ SLIPS = {
 }
 
 
+def full_disk(path, data, write=_files.replace_file):
+    if path.suffix == ".csv":
+        raise OSError(28, "No space left on device")
+    write(path, data)
+
+
 def means_of(request):
     return engine(request.scenarios, request.paths, request.seeds)
 
@@ -296,15 +302,8 @@ def test_a_workbooks_whole_numbers_stay_whole(tmp_path):
 
 
 def test_a_full_disk_leaves_a_job_that_goes_on(folder, monkeypatch, capsys):
-    write = _files.replace_file
-
-    def full(path, data):
-        if path.suffix == ".csv":
-            raise OSError(28, "No space left on device")
-        write(path, data)
-
     with monkeypatch.context() as patched:
-        patched.setattr(_files, "replace_file", full)
+        patched.setattr(_files, "replace_file", full_disk)
         assert folder.tell(folder.valued()) == 2
     assert "No space left on device. The job itself is saved" in capsys.readouterr().err
     assert command("status", folder.path) == folder.tell(folder.valued(2)) == 0
@@ -368,15 +367,9 @@ def test_an_output_that_is_open_elsewhere_stops_an_undo_whole(folder, monkeypatc
 
 
 def test_our_own_request_stays_ours_after_two_failed_writes(folder, monkeypatch):
-    table, write = folder.valued(), _files.replace_file
-
-    def full(path, data):
-        if path.suffix == ".csv":
-            raise OSError(28, "No space left on device")
-        write(path, data)
-
+    table = folder.valued()
     with monkeypatch.context() as patched:
-        patched.setattr(_files, "replace_file", full)
+        patched.setattr(_files, "replace_file", full_disk)
         assert [folder.tell(table[at : at + 100]) for at in (0, 100)] == [2, 2]
     assert command("status", folder.path) == 0
     assert len(pd.read_csv(folder.path / "request-1.csv")) == len(table) - 200

@@ -99,7 +99,7 @@ def _factors(earlier: Valuations, plain: Array, titles: Sequence[str]) -> tuple[
     """Its scenarios' factors in today's order, by name if both have names, and the names left."""
     table = earlier.scenarios
     own = batches.factors(table)
-    names = [*batches.titles(table), *batches.text_names(table)]
+    names = batches.factor_names(table)
     if not plain.shape[1] or not own.shape[1]:
         raise ValueError(
             "earlier cannot be used: the scenarios have no factor for a proxy to read."

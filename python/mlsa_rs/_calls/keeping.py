@@ -96,7 +96,7 @@ def of_variant(seen: Seen, fetch: Any, tail: float) -> Causes:
     ids, places = np.unique(seen.ids[population.rows], return_inverse=True)
     batch = fetch(ids)
     factors = batches.factors(batch)[places]
-    titles = [*batches.titles(batch), *batches.text_names(batch)]
+    titles = batches.factor_names(batch)
     mean = typical(factors, population.masses, names_among(factors))
     inputs = _inputs(titles, factors, batch, ())
     return Causes(inputs, population, factors, seen.losses[population.rows], mean, None, ())

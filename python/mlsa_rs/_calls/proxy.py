@@ -58,7 +58,7 @@ class Inputs:
         """Each factor that the `scenarios` have. With none of our names, they go by their order."""
         batch = self._batch(scenarios)
         numbers = batches.factors(batch)
-        titles = [*batches.titles(batch), *batches.text_names(batch)]
+        titles = batches.factor_names(batch)
         if set(titles) & set(self.names):
             return dict(zip(titles, numbers.T, strict=False))
         if not self.names:

@@ -54,18 +54,12 @@ def _short(name: str) -> str:
 
 
 def bars(
-    axes: Any,
-    names: Sequence[str],
-    values: Array,
-    low: Array,
-    high: Array,
-    *,
-    whiskers: bool = True,
+    axes: Any, names: Sequence[str], values: Array, bounds: tuple[Array, Array] | None = None
 ) -> None:
     places = -np.arange(len(names))
     axes.barh(places, np.nan_to_num(values), color=np.where(values < 0, ORANGE, BLUE), alpha=0.75)
-    if whiskers:
-        spans = _spans(values, low, high)
+    if bounds:
+        spans = _spans(values, *bounds)
         axes.errorbar(values, places, xerr=spans, fmt="none", color="k", capsize=2)
     # A name is the user's text, in which a dollar sign starts no formula.
     axes.set_yticks(places, list(map(_short, names)), parse_math=False, usetex=False)

@@ -100,7 +100,7 @@ class Contributions:
         rows = self._largest(charts.MOST_BARS)
         columns = self._columns()
         values, low, high = (columns[measure + end][rows] for end in ("", "_low", "_high"))
-        charts.bars(axes, [self.names[at] for at in rows], values, low, high)
+        charts.bars(axes, [self.names[at] for at in rows], values, (low, high))
         axes.set_xlabel(f"Contribution to the {'ES' if measure == 'es' else 'VaR'}")
         if len(rows) < len(self.names):
             others = columns[measure].sum() - values.sum()

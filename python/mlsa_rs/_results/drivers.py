@@ -55,8 +55,7 @@ class Drivers:
 
     def _draw(self, axes: Any, column: int, unit: str = "") -> None:
         names, pairs = self._largest()
-        values = pairs[:, column]
-        charts.bars(axes, names, values, values, values, whiskers=False)
+        charts.bars(axes, names, pairs[:, column])
         title = ("VaR", "ES")[column]
         axes.set_xlabel(f"Share in the {title}{f' ({unit})' * bool(unit)}", parse_math=False)
 

@@ -13,7 +13,7 @@ from scipy.special import expit, logit
 
 from mlsa_rs import _core
 from mlsa_rs._inference import smoothness
-from mlsa_rs._schemes.romberg import romberg
+from mlsa_rs._schemes.romberg import gauge_weights, romberg
 from mlsa_rs._types import Array
 
 PARTS = 16
@@ -185,7 +185,7 @@ class Constants:
         """
         weights = romberg(order)
         fitted = np.abs(sum(it * self.bias(draws / 2**at) for at, it in enumerate(weights)))
-        gauge = romberg(order + 1) - np.append(weights, 0)
+        gauge = gauge_weights(order)
         for finest in range(_CHAINS - order):
             seen = self._measured[0][:, finest : finest + order + 1] @ gauge
             noise = self._variance_at(finest, gauge) / len(self.parts) / 2**finest

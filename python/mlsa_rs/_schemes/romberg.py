@@ -19,6 +19,11 @@ def romberg(order: int) -> Array:
     return np.array([np.prod(own / (own - draws[draws != own])) for own in draws])
 
 
+def gauge_weights(order: int) -> Array:
+    """The weights of the next order less those of this one."""
+    return np.asarray(romberg(order + 1) - np.append(romberg(order), 0))
+
+
 class Weighting(NamedTuple):
     """One level of a weighted scheme."""
 
@@ -33,7 +38,7 @@ class Weighting(NamedTuple):
 def weightings(scheme: str, order: int) -> list[Weighting]:
     """The levels, coarsest first. The coarsest chain of all serves the gauge alone."""
     own = np.append(romberg(order), 0)
-    gauge = romberg(order + 1) - own
+    gauge = gauge_weights(order)
     if scheme == "rrsa":
         return [Weighting(1, own, gauge)]
     # In a telescope, a level's difference has the sum of the weights from that level upward.

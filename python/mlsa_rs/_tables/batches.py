@@ -177,6 +177,11 @@ def titles(batch: Any, names: Sequence[str] | None = None) -> list[str]:
     return [name if size == 1 else f"{name}[{at}]" for name, size in kept for at in range(size)]
 
 
+def factor_names(batch: Any) -> list[str]:
+    """The `titles` of the numbers, and then the names of the texts."""
+    return [*titles(batch), *text_names(batch)]
+
+
 def too_large(values: Array) -> str:
     """What to say of factors whose squares would overflow, or nothing."""
     largest = max(values.max(initial=0), -values.min(initial=0))
