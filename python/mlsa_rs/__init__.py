@@ -5,6 +5,7 @@ from mlsa_rs._api.assess import assess
 from mlsa_rs._api.check import ModelCheck, check
 from mlsa_rs._api.compare_schemes import compare_schemes
 from mlsa_rs._api.estimate import compare, estimate
+from mlsa_rs._api.over_time import over_time
 from mlsa_rs._api.tune import tune
 from mlsa_rs._calls.proxy import Proxy
 from mlsa_rs._calls.valuations import Valuations
@@ -15,6 +16,7 @@ from mlsa_rs._results.comparison import Comparison
 from mlsa_rs._results.profile import Profile
 from mlsa_rs._results.result import Result
 from mlsa_rs._results.study import Study
+from mlsa_rs._results.timeline import Timeline
 from mlsa_rs._schemes.calls import replicate, run
 from mlsa_rs._schemes.plan import Plan, plan
 from mlsa_rs._tables.reading import read_scenarios
@@ -35,6 +37,7 @@ __all__ = [
     "Proxy",
     "Result",
     "Study",
+    "Timeline",
     "Valuations",
     "__version__",
     "assess",
@@ -45,6 +48,7 @@ __all__ = [
     "jit",
     "limits",
     "models",
+    "over_time",
     "plan",
     "read_scenarios",
     "replicate",

@@ -188,6 +188,7 @@ _RECORDS = {
             "variance of noise": "noise_variance",
             "checks": "checks",
             "screened": "screened",
+            "targets at a threshold": "targets",
         },
     ),
     "figures": Record(

@@ -21,7 +21,7 @@ from mlsa_rs._estimator.analysis import Analysis
 from mlsa_rs._estimator.design.goal import Goal
 from mlsa_rs._estimator.review import Reviewer, review
 from mlsa_rs._estimator.state import State
-from mlsa_rs._inference import agreement, curve, finished
+from mlsa_rs._inference import agreement, checks, curve, finished
 from mlsa_rs._inference.answer import Estimate
 from mlsa_rs._inference.sample import Looks, Sample
 from mlsa_rs._report.records import Audit, Once
@@ -105,6 +105,9 @@ def _own_paths(run: Valuations, analysis: Analysis | None) -> Check:
 
 def _shows_its_noise(run: Valuations, reviewer: Callable[[], Reviewer]) -> list[Check]:
     """Copies of a replicate show no noise, and nor does one path. They may still have some."""
+    if run._alone and len(run) == 1:
+        detail = "One mean without a standard error shows no noise. If it is exact, pass errors=0."
+        return [Check(_NOISE_SHOWN, False, detail)]
     copies = run.means.ndim > 1 and agreement.has_copies(run.means)
     single = run._is_unmeasured.all()
     if not (copies or single) or run._chosen:
@@ -142,20 +145,19 @@ def _sampled(run: Valuations) -> list[Check]:
     return [Check(_SAMPLED, False, detail)] * run._chosen
 
 
+def _untrusted(check: Check) -> str:
+    advice = " Use more scenarios, or more paths in each." * (check.name != checks.RATIOS)
+    return f"The intervals cannot be trusted. {check.detail}{advice}"
+
+
 @dataclass(frozen=True)
 class _Review(Outcome):
     estimator: Reviewer
     run: Valuations = dataclasses.field(kw_only=True)
 
     def _messages(self, state: State, levels: Iterable[Estimate | None], late: bool) -> list[str]:
-        advice = "Use more scenarios, or more paths in each."
         unmet = (level.unmet("both") if level else [] for level in levels)
-        return [
-            f"The intervals cannot be trusted. {it[0].detail} {advice}"
-            if it
-            else _ALONE * self.run._alone
-            for it in unmet
-        ]
+        return [_untrusted(it[0]) if it else _ALONE * self.run._alone for it in unmet]
 
     def _tail(self, state: State) -> Once:
         if state.counted:
@@ -164,7 +166,9 @@ class _Review(Outcome):
             return Once(type(None))
         level = self.estimator.goal.confidence_level
         runs = self.estimator.runs
-        return Once(partial(curve.of_sample, runs, state.answer, level, finished.estimate_of))
+        return self._curve(
+            partial(curve.of_sample, runs, state.answer, level, finished.estimate_of)
+        )
 
     def _losses(self, state: State) -> Array:
         losses = self.run._looks.mean.copy()
@@ -182,7 +186,9 @@ class _Review(Outcome):
         sample = analysis.sample
         forecasts = self.estimator.runs[0].forecasts[0]
         drawn = forecasts.drawn(np.arange(len(sample)), np.random.default_rng(0))
-        return sample.origin + sample.unit * drawn
+        likely = losses.copy()
+        likely[sample.ids] = sample.origin + sample.unit * drawn
+        return likely
 
     def _shown(self, sample: Sample, proxy_value: Array) -> tuple[Indices, Looks]:
         rows = np.sort(np.argsort(proxy_value, kind="stable")[-_SHOWN:])
@@ -197,10 +203,70 @@ class _Review(Outcome):
         values = result._uncertainty.values(self.estimator.goal.confidence_level)
         gaps = (
             Value(own - it.value, own - it.high, own - it.low)
-            for own, it in zip(naive.measures(1 - result.alpha).tolist(), values, strict=True)
+            for own, it in zip(
+                naive.measures((1 - result.alpha) / self.estimator.goal.mass).tolist(),
+                values,
+                strict=True,
+            )
         )
         diagnostics = dataclasses.replace(result.diagnostics, nested_error=ProxyError(*gaps))
         return dataclasses.replace(result, diagnostics=diagnostics, n_inner=0)
+
+
+def assessed(
+    run: Valuations,
+    alpha: Any,
+    thresholds: Any,
+    proxy: Any,
+    confidence_level: float,
+    *,
+    is_certain: bool = False,
+) -> Result | Profile:
+    """`assess` without its warning. A loss that `is_certain` has just one scenario."""
+    levels = read_levels(alpha)
+    began = time.monotonic()
+    confidence = _checks.probability("confidence_level", confidence_level)
+    alphas = tuple(levels) if isinstance(levels, list) else (levels,)
+    with input_notes() as notes:
+        model = Model(
+            run.scenarios,
+            inner_mean=max,
+            weights=run.weights,
+            likelihood_ratio=run.likelihood_ratio,
+        )
+        if not is_certain:
+            model._check_level(alphas[-1])
+        table = arguments.Table.of(model, proxy)
+        valued.doubt_factors(table.titles)
+    goal = Goal(
+        alphas,
+        confidence_level=confidence,
+        guided=proxy is not None,
+        thresholds=arguments.read_thresholds(thresholds),
+        mass=model._mass,
+    )
+    given = dataclasses.replace(table.given(0), labels=run._labels)
+    described = {
+        "kind": "Valuations",
+        **model._of_the_set(),
+        "means": {"sha256": batches.digest(run.means)},
+    }
+    described["payoffs"] = None if run.paths is None else int(run._looks.paths.sum())
+    settings = {
+        **arguments.served(levels, goal),
+        "confidence_level": confidence,
+        "proxy": arguments.proxy_name(proxy),
+    }
+    notes = [*run._notes, *notes, *arguments.width_notes(batches.width(run.scenarios), given.width)]
+    audit = Audit("assess", settings, described, (), notes, remarks=_remarks(run, table.factors))
+    with own_threads():
+        reviewed = partial(review, given, table.factors, run._looks, goal)
+        reviewer, state = reviewed(alone=run._alone)
+        outcome = _Review(reviewer, given, table.reader, audit, (), began, run=run)
+        of_noise = _shows_its_noise(run, lambda: reviewed(alone=True)[0])
+        return outcome.vetted(
+            state, [*_sampled(run), *of_noise, _own_paths(run, reviewer.only_analysis)]
+        )
 
 
 @overload
@@ -215,6 +281,7 @@ def assess(  # type: ignore[misc]
     valuations: Valuations,
     alpha: float | Iterable[float],
     *,
+    thresholds: Iterable[float] | float | None = None,
     proxy: Any = None,
     confidence_level: float = 0.95,
 ) -> Result | Profile:
@@ -227,7 +294,7 @@ def assess(  # type: ignore[misc]
     valuations
         One valuation of each of a sample of scenarios. A fitting set or a validation set is no such
         sample: pass it to `estimate` or `Job` as `earlier`.
-    alpha, proxy, confidence_level
+    alpha, thresholds, proxy, confidence_level
         As for `estimate`.
 
     Examples
@@ -239,40 +306,12 @@ def assess(  # type: ignore[misc]
     >>> round(result.var), round(result.diagnostics.nested_error.var.value)
     (2, 1)
     """
-    if not isinstance(run := valuations, Valuations):
+    if not isinstance(valuations, Valuations):
         raise TypeError(
-            f"valuations must be Valuations(scenarios, means, ...), got {_checks.shown(run)}."
+            "valuations must be Valuations(scenarios, means, ...), got "
+            f"{_checks.shown(valuations)}."
         )
-    levels = read_levels(alpha)
-    began = time.monotonic()
-    confidence = _checks.probability("confidence_level", confidence_level)
-    alphas = tuple(levels) if isinstance(levels, list) else (levels,)
-    goal = Goal(alphas, confidence_level=confidence, guided=proxy is not None)
-    with input_notes() as notes:
-        model = Model(run.scenarios, inner_mean=max, weights=run.weights)
-        model._check_level(alphas[-1])
-        table = arguments.Table.of(model, proxy)
-        valued.doubt_factors(table.titles)
-    given = dataclasses.replace(table.given(0), labels=run._labels)
-    whole = model._describe()
-    described = {name: whole[name] for name in ("outer", "weights")}
-    described = {"kind": "Valuations", **described, "means": {"sha256": batches.digest(run.means)}}
-    described["payoffs"] = None if run.paths is None else int(run._looks.paths.sum())
-    settings = {
-        "alpha": levels,
-        "confidence_level": confidence,
-        "proxy": arguments.proxy_name(proxy),
-    }
-    notes = [*run._notes, *notes, *arguments.width_notes(batches.width(run.scenarios), given.width)]
-    audit = Audit("assess", settings, described, (), notes, remarks=_remarks(run, table.factors))
-    with own_threads():
-        reviewed = partial(review, given, table.factors, run._looks, goal)
-        reviewer, state = reviewed(alone=run._alone)
-        outcome = _Review(reviewer, given, table.reader, audit, (), began, run=run)
-        of_noise = _shows_its_noise(run, lambda: reviewed(alone=True)[0])
-        result = outcome.vetted(
-            state, [*_sampled(run), *of_noise, _own_paths(run, reviewer.only_analysis)]
-        )
+    result = assessed(valuations, alpha, thresholds, proxy, confidence_level)
     if result._message:
         warnings.warn(result._message, ConvergenceWarning, stacklevel=2)
     return result

@@ -129,13 +129,14 @@ class Driver:
         return partial(how, key, index, batches.take(batch, wanted), rows, paths, split)
 
     def _check_witnesses(self) -> None:
-        for seen in self.session.journal.entries.get("witnesses", {}).values():
+        journal = self.session.journal
+        for seen in journal.entries.get("witnesses", {}).values() if journal.is_inherited else ():
             ids, rows = np.unique(seen["ids"], return_inverse=True)
             batch = self.scenarios.fetch(ids, {seen["number"]: seen["drawn"]})
             split = seen["means"].ndim > 1
             task = self._task(seen["number"], seen["index"], batch, rows, seen["paths"], split)
             if not alike(seen["means"], next(self.session.run([task]))):
-                raise self.session.journal.refuse(f"is from another model: {DIFFERENCES['inner']}")
+                raise journal.refuse(f"is from another model: {DIFFERENCES['inner']}")
 
     def _calls(self, state: State, request: Request) -> list[Call]:
         engine = self.session.engine

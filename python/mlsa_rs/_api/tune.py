@@ -60,7 +60,7 @@ def opened(
 ) -> AbstractContextManager[Session]:
     """A session on threads, which keeps nothing."""
     execution = Execution(rng, workers, None, None, False)
-    return open_session(model._engine, execution, SCHEMA, {"call": "tune"}, lambda *_: {})
+    return open_session(model._for_schemes, execution, SCHEMA, {"call": "tune"}, lambda *_: {})
 
 
 def tuned(model: BaseModel, wish: Wish, rng: Rng, workers: int | None = None) -> TunedPlan:

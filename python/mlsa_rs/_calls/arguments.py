@@ -42,6 +42,19 @@ def read_levels(alpha: Any) -> float | list[float]:
     return sorted(levels)
 
 
+def read_thresholds(thresholds: Any) -> tuple[float, ...]:
+    """Distinct losses, in ascending order."""
+    if thresholds is None:
+        return ()
+    is_one = isinstance(thresholds, str | bytes) or not np.iterable(thresholds)
+    listed = [thresholds] if is_one else list(itertools.islice(thresholds, _MOST_LEVELS + 1))
+    if len(listed) > _MOST_LEVELS:
+        raise ValueError(f"thresholds must hold at most {_MOST_LEVELS} losses.")
+    return tuple(
+        sorted({_checks.real("thresholds", it, above=-1e100, below=1e100) for it in listed})
+    )
+
+
 def read_goal(
     alpha: float | list[float],
     max_payoffs: object,
@@ -50,6 +63,7 @@ def read_goal(
     target: object,
     confidence_level: object,
     max_cost: object,
+    thresholds: object,
 ) -> Goal:
     budget = math.inf if max_payoffs is None else _checks.whole("max_payoffs", max_payoffs)
     if rtol is None:
@@ -64,15 +78,21 @@ def read_goal(
         max_payoffs=budget,
         max_cost=cost,
         persistent=max_payoffs is not None or cost < DEFAULT_MAX_COST,
+        thresholds=read_thresholds(thresholds),
     )
     if not goal.has_tolerance and max_payoffs is None:
         raise ValueError("rtol and atol cannot both be zero, unless max_payoffs is the goal.")
     return goal
 
 
+def served(alpha: float | list[float], goal: Goal) -> Json:
+    """The levels and the thresholds, as an audit records them."""
+    return {"alpha": alpha} | ({"thresholds": list(goal.thresholds)} if goal.thresholds else {})
+
+
 def settings_of(alpha: float | list[float], goal: Goal) -> Json:
     """The goal, as an audit records it."""
-    return {"alpha": alpha, **{name: getattr(goal, name) for name in GOAL_SETTINGS}}
+    return {**served(alpha, goal), **{name: getattr(goal, name) for name in GOAL_SETTINGS}}
 
 
 @dataclass(frozen=True)
@@ -86,22 +106,7 @@ class Guide:
         return _unpickle, (cloudpickle.dumps(self.function),)
 
     def __call__(self, batch: Any) -> Array:
-        returned = self.function(batches.take(batch, np.arange(len(batch))))
-        try:
-            if np.iscomplexobj(returned):
-                raise TypeError("they are complex")
-            given = returned if isinstance(returned, np.ma.MaskedArray) else np.asarray(returned)
-            losses = np.ma.filled(given.astype(np.float64, copy=False), np.nan)
-        except (TypeError, ValueError) as error:
-            raise ModelError(
-                f"proxy must return real numbers, got {_checks.shown(returned)}: {error}"
-            ) from error
-        if losses.shape not in ((), (len(batch),), (len(batch), 1)):
-            raise ModelError(
-                f"proxy must return one loss for each of {len(batch)} scenarios, but returned "
-                f"shape {losses.shape}."
-            )
-        losses = np.broadcast_to(losses.ravel(), len(batch))
+        losses = batches.one_number_each("proxy", self.function, batch)
         if not (fits := np.abs(losses) < 1e100).all():
             row = int(np.argmin(fits))
             raise ModelError(
@@ -228,6 +233,7 @@ class Table(NamedTuple):
             self.model._masses,
             seed,
             self.titles,
+            self.model._ratios,
         )
 
     def samples(self) -> dict[str, Array]:

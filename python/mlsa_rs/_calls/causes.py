@@ -46,13 +46,17 @@ class Population(NamedTuple):
     #: The chance of a larger loss than each one's.
     beyond: Array
 
+    @property
+    def shares(self) -> Array:
+        return np.asarray(self.masses / self.masses.sum())
+
     @classmethod
     def of(cls, losses: Array, masses: Array, tail: float, width: int) -> "Population":
         """A part of them, with half of its scenarios near the `tail`, if there are that many."""
         order = np.argsort(-losses, kind="stable")
         order = order[masses[order] > 0]
-        every = masses[order] / masses.sum()
-        beyond = np.cumsum(every) - every / 2
+        every = masses[order]
+        beyond = np.minimum(np.cumsum(every) - every / 2, 1 - 1e-12)
         near = max(int(logit(beyond).searchsorted(logit(tail) + _WIDTH * _REACH)), 1)
         most = min(max(_KEPT_NUMBERS // max(width, 1), _LEAST_KEPT), _MOST_KEPT)
         steps = [-(-count // most) or 1 for count in (near, len(order) - near)]
@@ -102,7 +106,7 @@ class Causes:
         origin, unit = units_for(self.losses)
         count = len(self.losses)
         rng = np.random.default_rng(0)
-        plain = self.factors[rng.choice(count, fitting.MOST_PLAIN, p=self.population.masses)]
+        plain = self.factors[rng.choice(count, fitting.MOST_PLAIN, p=self.population.shares)]
         looks = Looks.of_lines((self.losses - origin) / unit, np.ones(count))
         with own_threads():
             setting = fitting.Setting.of(
@@ -226,7 +230,7 @@ class Causes:
         point[codes] = typical(factors, kernel, codes)[codes]
         function = self._function
         near, there = tilted @ function(factors), function(point[None])[0]
-        if abs(there - near) > _MOST_MISS * abs(near - self.population.masses @ self.losses):
+        if abs(there - near) > _MOST_MISS * abs(near - self.population.shares @ self.losses):
             warn_of_input(
                 f"In the critical scenario the proxy's loss is {there:.4g}, and near the VaR it is "
                 f"{near:.4g}. So the tail has several causes, or lies on two sides, and its mean "

@@ -81,7 +81,7 @@ class Earlier:
         every = today()
         fits = []
         unused = []
-        tail = 1 - goal.alphas[0]
+        tail = goal.tails[0]
         plain = every[:: len(every) // (5 * PLAIN) + 1, : every.shape[1] - goal.guided]
         for each in self.sets:
             factors, extra = _factors(each, plain, titles)

@@ -79,11 +79,11 @@ def enough_paths(gap: habits.PathGap, variance: float) -> int:
 def _path_advice(state: State, aim: Aim) -> str:
     goal = aim.goal
     gap = state.habits.path_gap
-    level = state.answer and state.answer.levels[-1]
+    level = state.answer and state.answer.levels[len(goal.alphas) - 1]
     payoffs = aim.final_payoffs(state.n_inner)
     variance = 4 * gap.long_var / gap.weight / payoffs
     if level:
-        variance += level.scale**2 / (1 - goal.alphas[-1]) / max(FREE_POOL, POOL_A_PAYOFF * payoffs)
+        variance += level.scale**2 / goal.tails[-1] / max(FREE_POOL, POOL_A_PAYOFF * payoffs)
         if tolerance := float(goal.tolerances(level.uncertainty.centre).min()):
             variance = min(variance, (tolerance / 2) ** 2)
     # The bias at 2 paths gives its law only roughly, so twice the paths are better where they fit.
@@ -101,9 +101,8 @@ def _stored_errors(analysis: Analysis) -> bool:
     means = looks.mean[kept]
     residuals = means - proxy_value
     upper = proxy_value >= np.median(proxy_value)
-    if np.median(np.abs(residuals[upper])) < analysis.models[-1].scale / 15 or not np.ptp(
-        proxy_value
-    ):
+    scale = analysis.models[len(analysis.tails) - 1].scale
+    if np.median(np.abs(residuals[upper])) < scale / 15 or not np.ptp(proxy_value):
         return False
     follows = np.corrcoef(proxy_value, means)[0, 1] > 4 / math.sqrt(len(proxy_value))
     return bool(follows) and habits.is_white(analysis.sample.factors[row[kept]], residuals, upper)

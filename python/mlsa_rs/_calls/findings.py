@@ -56,6 +56,14 @@ def unbounded(uncertainty: Uncertainty) -> Uncertainty:
     return dataclasses.replace(uncertainty, allowance=np.full(2, np.inf))
 
 
+def at_threshold(level: Estimate | None, mass: float, *, sound: bool) -> Uncertainty:
+    """The exceedance and the expected excess, unbounded unless they and the engine are `sound`."""
+    if level is None:
+        return UNKNOWN
+    uncertainty = level.uncertainty.scaled(0, mass)
+    return uncertainty if sound and not level.unmet("both") else unbounded(uncertainty)
+
+
 def in_order(pairs: Array) -> Array:
     """Each level's VaR and ES, raised where noise has left them below those that they must pass."""
     raised = np.fmax.accumulate(np.fmax.accumulate(pairs, axis=0), axis=1)
@@ -123,7 +131,8 @@ def with_forecast(
     plain: Diagnostics, uncertainty: Uncertainty, goal: Goal, payoffs: int
 ) -> Diagnostics:
     """The diagnostics with what `payoffs_for` needs, after a run of so many `payoffs`."""
-    excess = float(dataclasses.replace(goal, rtol=1.0, atol=0.0).excess(uncertainty.steady).max())
+    unit = dataclasses.replace(goal, rtol=1.0, atol=0.0)
+    excess = float(unit.excess(Estimate(uncertainty, 0.0), steady=True).max())
     return dataclasses.replace(
         plain,
         _unit_payoffs=math.inf if excess >= 1e100 else _OVERSHOOT * payoffs * excess**2,
@@ -152,13 +161,17 @@ def _largest_bias(level: Estimate) -> str:
     return max(level.terms, key=lambda name: level.terms[name].bias.max())
 
 
-def precision(uncertainty: Uncertainty, goal: Goal) -> str:
+def precision(level: Estimate, goal: Goal) -> str:
     """The half-widths reached, for the progress bar and for messages."""
+    names, targets, uncertainty = ("VaR", "ES"), goal.wanted, level.uncertainty
+    if level.targets is not None:
+        names, targets = ("exceedance", "expected excess"), level.targets
+        uncertainty = uncertainty.scaled(0, goal.mass)
     halves = uncertainty.half_widths(goal.confidence_level)
     return ", ".join(
         f"{name} +/-{half / abs(centre):.2%}" if half < abs(centre) else f"{name} +/-{half:.2g}"
         for name, wanted, centre, half in zip(
-            ("VaR", "ES"), goal.wanted, uncertainty.centre, halves, strict=True
+            names, targets, uncertainty.centre, halves, strict=True
         )
         if wanted
     )
@@ -197,7 +210,9 @@ class Ending:
 
     def _too_small(self, level: Estimate | None, cause: str) -> str:
         least = float(LEAST_BUDGET)
-        if level:
+        if level and level.targets is not None:
+            least = max(least, 2 * self.state.n_inner)
+        elif level:
             scale = max(level.scale, math.sqrt(level.uncertainty.covariance[0, 0]), 1e-150)
             depth = min(_BUDGET_A_DEPTH * self.noise / scale**2, 1e15)
             least = max(least, 2 * self.state.n_inner, depth)
@@ -209,7 +224,7 @@ class Ending:
     def _too_wide(self, level: Estimate) -> str:
         state, goal = self.state, self.goal
         assert state.answer is not None
-        reached = f"The precision reached is {precision(level.uncertainty, goal)}."
+        reached = f"The precision reached is {precision(level, goal)}."
         if name := schedule.at_zero(state.answer, goal):
             return (
                 f"{reached} The {name} is close to zero, so no run can meet a relative tolerance. "
@@ -220,7 +235,7 @@ class Ending:
                 f"{reached} More payoffs no longer narrow the intervals, so the run has stopped. "
                 f"{_STALLS[_largest_bias(level)]} Loosen rtol or atol."
             )
-        growth = float(goal.excess(level.uncertainty).max()) ** 2
+        growth = float(goal.excess(level).max()) ** 2
         time = f", or some {duration(self.seconds * growth)}" if self.late else ""
         return (
             f"The tolerance cannot be met within {self._named_limit}. {reached} It would take a "
@@ -242,8 +257,10 @@ class Ending:
                 "a constant, capped or discrete loss has. Draw a set of scenarios and pass it as "
                 "`outer`: given scenarios need no density."
             )
+        if failed and failed[0].name == checks.RATIOS:
+            return failed[0].detail
         if failed:
             return (
                 self._too_small(level, scant[0]) if scant and not self.gave_up else failed[0].detail
             )
-        return self._too_wide(level) if self.goal.excess(level.uncertainty).max() > 1 else ""
+        return self._too_wide(level) if self.goal.excess(level).max() > 1 else ""

@@ -25,10 +25,13 @@ class Seen(NamedTuple):
     #: Their probabilities, as they are best known in the tail, and overall.
     masses: Array
     plain_masses: Array
+    #: Whether they have likelihood ratios. The masses then sum to what they do, and not to 1.
+    tilted: bool
 
     @classmethod
     def of_set(cls, given: Given, losses: Array) -> "Seen":
-        return cls(np.arange(given.size), given.factors, losses, given.masses, given.masses)
+        masses = given.masses if given.ratios is None else given.ratios / given.size
+        return cls(np.arange(given.size), given.factors, losses, masses, masses, given.tilted)
 
     @classmethod
     def of_picks(cls, analysis: Analysis) -> "Seen":
@@ -36,9 +39,12 @@ class Seen(NamedTuple):
         rows = sample.weighed
         losses = sample.origin + sample.unit * analysis.proxy_value[rows]
         masses = pick_weights(sample, rows, np.zeros(len(rows)))
-        return cls(
-            sample.ids[rows], sample.factors[rows], losses, masses, pick_weights(sample, rows)
-        )
+        plain, tilted = pick_weights(sample, rows), analysis.pool.tilt is not None
+        return cls(sample.ids[rows], sample.factors[rows], losses, masses, plain, tilted)
+
+    def population(self, tail: float, width: int) -> Population:
+        total = 1.0 if self.tilted else self.masses.sum()
+        return Population.of(self.losses, self.masses / total, tail, width)
 
 
 def _inputs(
@@ -71,7 +77,7 @@ def of_run(
     guided = reader.guide is not None
     width = seen.factors.shape[1] - guided
     factors = seen.factors[:, :width]
-    population = Population.of(seen.losses, seen.masses, tail, width)
+    population = seen.population(tail, width)
     learned = analysis.sample.factors[:, :width] if analysis else factors
     own = None
     if analysis and not guided:
@@ -92,7 +98,7 @@ def of_variant(seen: Seen, fetch: Any, tail: float) -> Causes:
 
     The run's proxy reads the first variant's scenarios, so this one gets a fit of its own.
     """
-    population = Population.of(seen.losses, seen.masses, tail, seen.factors.shape[1])
+    population = seen.population(tail, seen.factors.shape[1])
     ids, places = np.unique(seen.ids[population.rows], return_inverse=True)
     batch = fetch(ids)
     factors = batches.factors(batch)[places]

@@ -24,7 +24,7 @@ from mlsa_rs._estimator.joint import Joint
 from mlsa_rs._estimator.scenarios.given import Given
 from mlsa_rs._estimator.scenarios.sampled import Sampled
 from mlsa_rs._estimator.state import State
-from mlsa_rs._inference import curve
+from mlsa_rs._inference import curve, ratios
 from mlsa_rs._inference.answer import Answer, Estimate, estimate_of
 from mlsa_rs._inference.sample import Looks, Sample
 from mlsa_rs._inference.working import forecast
@@ -36,13 +36,17 @@ from mlsa_rs._results.stored import comparison_of, result_of
 from mlsa_rs._runtime.engine import Engine
 from mlsa_rs._runtime.session import OutOfTime
 from mlsa_rs._stats import law, order
-from mlsa_rs._stats.intervals import Check, Uncertainty, Value
+from mlsa_rs._stats.intervals import Check, Tail, Uncertainty, Value
 from mlsa_rs._tables import batches
 from mlsa_rs._types import Array, Indices, Json
 from mlsa_rs.models._variants import Variants
 
 #: The valuations, and the worst scenarios, that a result keeps for its report.
 _VALUATIONS, _WORST = 300, 10
+_TILTED = (
+    "The scenarios were drawn toward the tail. We assume that no large loss lies where they are "
+    "seldom drawn, and the mean loss has no interval."
+)
 
 
 class Inheritance(NamedTuple):
@@ -78,7 +82,9 @@ class Outcome:
 
     def precision(self, state: State) -> str:
         goal = self.estimator.goal
-        return findings.precision(state.answer.levels[-1].uncertainty, goal) if state.answer else ""
+        if state.answer is None:
+            return ""
+        return findings.precision(state.answer.levels[len(goal.alphas) - 1], goal)
 
     def of_the_set(
         self, losses: Array | None, alpha: float, rows: Indices | None = None
@@ -87,18 +93,20 @@ class Outcome:
         if losses is None or not isinstance(given := self.scenarios, Given):
             return {}
         ascending = np.argsort(losses, kind="stable")
-        if given.weights is not None:
-            rows = ascending[given.weights[ascending] > 0][::-1]
-            count = np.cumsum(given.weights[rows]).searchsorted((1 - alpha) * (1 - 1e-9)) + 1
-            return {"tail_rows": given.names(rows[:count])}
-        if rows is None:
-            rows = ascending[::-1][: math.ceil(order.tail_count(alpha, len(losses)))]
-        return {
-            "tail_rows": given.names(rows),
-            "scenario_error": tuple(
-                order.sampling_errors(np.sort(self._likely_losses(losses)), alpha).tolist()
-            ),
-        }
+        tail = (1 - alpha) / self.estimator.goal.mass
+        errors = None
+        if given.weights is not None or given.tilted:
+            rows = ascending[given.masses[ascending] > 0][::-1]
+            rows = rows[: np.cumsum(given.masses[rows]).searchsorted(tail * (1 - 1e-9)) + 1]
+        else:
+            if rows is None:
+                rows = ascending[::-1][: math.ceil(order.tail_count(alpha, len(losses)))]
+            errors = order.sampling_errors(np.sort(self._likely_losses(losses)), alpha)
+        if given.ratios is not None:
+            tilted = law.Law.of_tilted_points(self._likely_losses(losses), given.ratios)
+            errors = np.sqrt(order.pool_variance(tilted, 1 - alpha, 0.0))
+        found: dict[str, Any] = {"tail_rows": given.names(rows)}
+        return found if errors is None else found | {"scenario_error": tuple(errors.tolist())}
 
     def _likely_losses(self, losses: Array) -> Array:
         """Losses with the spread of the true ones, given the best guess at each."""
@@ -159,17 +167,22 @@ class Outcome:
         errors = sample.unit * np.sqrt(looks.mean_var)
         return np.array([valued, errors, proxy_value, *(own if self.estimator.goal.guided else [])])
 
+    def _curve(self, make: Callable[[], Tail]) -> Once:
+        return Once(partial(curve.of_mass, self.estimator.goal.mass, make))
+
     def _tail(self, state: State) -> Once:
         goal, answer = self.estimator.goal, state.answer
         if valued := state.counted:
             masses = self.estimator.source.masses
-            return Once(partial(curve.of_census, valued.looks, masses, 1 - goal.alphas[0]))
+            return self._curve(partial(curve.of_census, valued.looks, masses, goal.tails[0]))
         if answer is None or not (levels := self.estimator.evidence(state)):
             return Once(type(None))
         # A result may be kept for long, and the factors are most of a sample's size.
         slim = dataclasses.replace(levels[0].sample, factors=np.empty((len(levels[0].sample), 0)))
         levels = [dataclasses.replace(each, sample=slim) for each in levels]
-        return Once(partial(curve.of_sample, levels, answer, goal.confidence_level, estimate_of))
+        return self._curve(
+            partial(curve.of_sample, levels, answer, goal.confidence_level, estimate_of)
+        )
 
     def _causes(
         self, state: State, losses: Array | None, valuations: Valuations | None
@@ -196,9 +209,8 @@ class Outcome:
     def _messages(self, state: State, levels: Iterable[Estimate | None], late: bool) -> list[str]:
         estimator, noise = self.estimator, 0.0
         if analysis := estimator.analysis(state):
-            noise = analysis.sample.unit**2 * float(
-                analysis.models[-1].noise(analysis.models[-1].var_es[0])
-            )
+            model = analysis.models[len(analysis.tails) - 1]
+            noise = analysis.sample.unit**2 * float(model.noise(model.var_es[0]))
         seconds = time.monotonic() - self.began
         gave_up = estimator.gave_up(state)
         ending = findings.Ending(
@@ -217,13 +229,14 @@ class Outcome:
         estimator, answer, inherited = self.estimator, state.answer, self.inheritance
         fits = earlier.described(estimator.prior_fits, state.sample)
         remarks = [*self.audit.remarks, *fits, *engine.remarks(state, estimator.goal)]
+        remarks += [_TILTED] * self.scenarios.tilted
         mean = Value.about(math.nan, math.inf)
         samples, costs = state.depths
         if answer:
             z = law.normal_quantile((1 + estimator.goal.confidence_level) / 2)
             half = (
                 math.inf
-                if state.habits.ordinary_gap.is_suspect
+                if state.habits.ordinary_gap.is_suspect or self.scenarios.tilted
                 else z * math.sqrt(answer.mean_variance)
             )
             mean = Value.about(answer.mean, half)
@@ -238,21 +251,43 @@ class Outcome:
             "_audit": dataclasses.replace(self.audit, remarks=remarks),
         }
 
+    def _estimates(self, state: State, losses: Array | None) -> Sequence[Estimate | None]:
+        """Those of the levels and the thresholds, with the check of any likelihood ratios."""
+        goal, source = self.estimator.goal, self.scenarios
+        if state.answer is None:
+            return [None] * len(goal.served)
+        levels = state.answer.levels
+        if isinstance(source, Given) and source.ratios is not None and losses is not None:
+            tilted = law.Law.of_tilted_points(losses, source.ratios)
+            tails = [1 - it for it in goal.alphas]
+            tails += [float(tilted.at(it, 0.0).survival) for it in goal.thresholds]
+            found = [ratios.check(tilted, it, 0.0) for it in tails]
+        elif source.tilted and (analysis := self.estimator.analysis(state)):
+            found = [ratios.check(it.law, it.tail, it.misfit_sd) for it in analysis.models]
+        else:
+            return levels
+        pairs = zip(levels, found, strict=True)
+        return [dataclasses.replace(it, checks=(check, *it.checks)) for it, check in pairs]
+
     def _results(self, state: State, *, late: bool, vetted: list[Check]) -> tuple[Result, ...]:
         defect = next((check.detail for check in vetted if not check.passed), "")
         estimator = self.estimator
-        answer = state.answer
         shared = self._shared(state)
         goal = estimator.goal
-        count = len(estimator.goal.alphas)
-        endings = self._messages(state, answer.levels if answer else [None] * count, late)
-        uncertainties = [findings.UNKNOWN] * count
+        count = len(goal.alphas)
         losses = self._losses(state)
-        if answer:
-            uncertainties = [
-                findings.reported(each, answer.mean, self.estimator.goal.target)
-                for each in answer.levels
-            ]
+        estimates = self._estimates(state, losses)
+        endings = self._messages(state, estimates, late)
+        beyond = zip(goal.thresholds, estimates[count:], endings[count:], strict=True)
+        thresholds = {}
+        for loss, level, ending in beyond:
+            thresholds[loss] = findings.at_threshold(level, goal.mass, sound=not defect)
+            if ending:
+                endings = [it or f"At the threshold {loss:g}: {ending}" for it in endings]
+        uncertainties = [
+            findings.reported(it, shared["mean"].value, goal.target) if it else UNKNOWN
+            for it in estimates[:count]
+        ]
         if defect:
             uncertainties = list(map(findings.unbounded, uncertainties))
         centres = findings.in_order(np.array([uncertainty.centre for uncertainty in uncertainties]))
@@ -264,7 +299,7 @@ class Outcome:
         splits = estimator.splits(state)
 
         def result(at: int) -> Result:
-            level = answer.levels[at] if answer else None
+            level = estimates[at]
             uncertainty = uncertainties[at]
             alpha = goal.alphas[at]
             evidence = findings.diagnostics(state, level, uncertainty, owns[at], goal, vetted)
@@ -282,6 +317,7 @@ class Outcome:
                 contributions=parts,
                 diagnostics=evidence,
                 _traces=(),
+                _thresholds=thresholds,
                 **shared,
                 **self.of_the_set(losses, alpha),
             )
@@ -296,7 +332,7 @@ class Outcome:
         losses = self._losses(state)
         causes = self._causes(state, losses, valuations)
         proxy = causes.proxy if causes and self.estimator.analysis(state) else None
-        history = History.of(state.history, len(results))
+        history = History.of(state.history, len(goal.served))
 
         def aided(at: int, result: Result) -> Result:
             assert result.diagnostics is not None
@@ -413,7 +449,9 @@ class Compared:
         keys = itertools.combinations(self.names, 2)
         unknown = [UNKNOWN] * len(self.estimator.goal.alphas)
         pairs = {
-            (later, earlier): Paired([it.uncertainty for it in gap.levels], gap.mean_variance)
+            (later, earlier): Paired(
+                [it.uncertainty for it in gap.levels[: len(unknown)]], gap.mean_variance
+            )
             if gap
             else Paired(unknown, math.inf)
             for (earlier, later), gap in itertools.zip_longest(

@@ -13,6 +13,7 @@ from mlsa_rs._tables import batches, layout, reading, runs, valued
 from mlsa_rs._tables import scenarios as tables
 from mlsa_rs._tables.generators import Joined
 from mlsa_rs._tables.rows import frame_of
+from mlsa_rs._tables.weights import ratios_of
 from mlsa_rs._types import Array, Mask
 
 #: An error that comes without its paths is taken to rest on about so many.
@@ -64,6 +65,8 @@ class Valuations:
         The standard error of each mean. Zero says that the losses are exact.
     weights
         The scenarios' probabilities, if they do not count alike.
+    likelihood_ratio
+        In place of `weights`, for an importance sample: as for `Model`.
     shared_paths
         True if the engine used the same inner paths in every scenario.
 
@@ -82,8 +85,11 @@ class Valuations:
         paths: Any = None,
         errors: Any = None,
         weights: Any = None,
+        likelihood_ratio: Any = None,
         shared_paths: bool = False,
     ) -> None:
+        if weights is not None and likelihood_ratio is not None:
+            raise ValueError("Pass weights or likelihood_ratio, not both.")
         if not isinstance(shared_paths, bool | np.bool_):
             raise TypeError(
                 f"shared_paths must be True or False, got {_checks.shown(shared_paths)}."
@@ -102,6 +108,7 @@ class Valuations:
             self.paths = None if paths is None else self._column("paths", paths, least=1)
             self.errors = None if errors is None else self._column("errors", errors, least=0)
             self.weights = None if weights is None else self._column("weights", weights, least=0)
+            self.likelihood_ratio = self._ratios(likelihood_ratio)
         if self.paths is not None and (self.paths % 1).any():
             raise ValueError(
                 f"paths must be whole numbers, got {self.paths[self.paths % 1 > 0][0]}."
@@ -137,6 +144,13 @@ class Valuations:
                 f"lie between {least:g} and 1e100."
             )
         return values
+
+    def _ratios(self, source: Any) -> Array | None:
+        if source is None:
+            return None
+        if not callable(source):
+            source = self._column("likelihood_ratio", source)
+        return ratios_of(source, self.scenarios, self._labels)[0]
 
     def _means(self, means: Any) -> Array:
         if isinstance(means, list | tuple) and means and all(isinstance(it, str) for it in means):
@@ -201,6 +215,7 @@ class Valuations:
             titles = [f"{name}[{at}]" if name else f"factor {at}" for at in range(len(flat))]
             found |= zip([name] if name and len(flat) == 1 else titles, flat, strict=True)
         numbers = {"paths": self.paths, "errors": self.errors, "weights": self.weights}
+        numbers["likelihood_ratio"] = self.likelihood_ratio
         flags = {"shared_paths": self.shared_paths, "chosen": self._chosen}
         return found | valued.saved_columns(self.means, numbers, flags, found)
 
@@ -224,6 +239,7 @@ class Valuations:
         paths: Any = None,
         errors: Any = None,
         weights: Any = None,
+        likelihood_ratio: Any = None,
         shared_paths: bool = False,
         base: float | None = None,
         key: str | int | None = None,
@@ -239,7 +255,7 @@ class Valuations:
         path
             A file or a table. Several, in a list, are joined as by `read_scenarios`. Rows that
             failed are left out, and a row for each inner path reads as replicates.
-        means, paths, errors, weights
+        means, paths, errors, weights, likelihood_ratio
             Their columns' names; a number will do for `paths` and `errors`. By default, the columns
             with a usual name, such as `loss`, `paths` and `standard_error`.
         base
@@ -250,18 +266,40 @@ class Valuations:
             Rows with the same value in this column are added up into one scenario, as the events
             of a year are.
         """
+        asked = {"means": means, "paths": paths, "errors": errors, "weights": weights}
+        asked["likelihood_ratio"] = likelihood_ratio
         with input_notes() as notes:
             table = _table_of(path, key, step, variable, at)
-            asked = {"means": means, "paths": paths, "errors": errors, "weights": weights}
+        return cls._of_table(
+            table, asked, notes, shared_paths=shared_paths, base=base, sum_by=sum_by
+        )
+
+    @classmethod
+    def _of_table(
+        cls,
+        table: Joined,
+        asked: dict[str, Any],
+        remarked: list[str],
+        *,
+        shared_paths: bool = False,
+        base: float | None = None,
+        sum_by: str | None = None,
+        of_exposures: bool = False,
+    ) -> "Valuations":
+        """`asked` has the columns that the user has named, and `remarked` the warnings so far.
+
+        An exposure is a value that counts as a loss.
+        """
+        with input_notes() as notes:
             found = valued.roles(table, asked)
             if base is not None and found.saved:
                 warn_of_input("base is not used: this file holds losses already.")
-            elif base is None:
+            elif base is None and not of_exposures:
                 valued.doubt_losses(found.columns["means"])
             if sum_by is not None or not found.saved:
                 found = runs.one_row_each(found, _key_of_sums(sum_by, table))
         own = cls(found.frame, **found.columns, shared_paths=shared_paths or found.shared_paths)
         if base is not None and not found.saved:
             own.means = _checks.real("base", base) - own.means
-        own._chosen, own._notes = found.chosen, [*notes, *own._notes]
+        own._chosen, own._notes = found.chosen, [*remarked, *notes, *own._notes]
         return own

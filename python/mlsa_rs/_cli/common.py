@@ -16,6 +16,7 @@ from mlsa_rs._report.text import percent
 from mlsa_rs._results.comparison import Comparison
 from mlsa_rs._results.profile import Profile
 from mlsa_rs._results.result import Result
+from mlsa_rs._results.timeline import Timeline
 from mlsa_rs._tables import cells, reading
 from mlsa_rs.models import _builtin
 from mlsa_rs.models._base import BaseModel, check_model
@@ -157,7 +158,7 @@ def load(name: str) -> tuple[BaseModel, float]:
 
 
 def show(
-    result: Result | Profile | Comparison,
+    result: Result | Profile | Comparison | Timeline,
     model: object,
     *,
     as_json: bool,
@@ -167,7 +168,7 @@ def show(
     print(json.dumps(result.to_dict(), indent=2) if as_json else result)
     if as_json and result._message:
         print(f"mlsa-rs: not converged: {result._message}", file=sys.stderr)
-    if not as_json and not isinstance(result, Comparison) and hasattr(model, "reference"):
+    if not as_json and isinstance(result, Result | Profile) and hasattr(model, "reference"):
         for alpha in result if isinstance(result, Profile) else [result.alpha]:
             var, es = model.reference(alpha)
             print(f"true values at {percent(alpha)}: VaR {var:.6g}, ES {es:.6g}")

@@ -7,6 +7,8 @@ from typing import Any
 from mlsa_rs._api.assess import assess
 from mlsa_rs._api.check import check
 from mlsa_rs._api.estimate import estimate
+from mlsa_rs._api.over_time import over_time
+from mlsa_rs._calls import cube
 from mlsa_rs._calls.valuations import Valuations
 from mlsa_rs._cli import common
 from mlsa_rs._cli.common import Flags, number, number_or_name
@@ -15,11 +17,32 @@ from mlsa_rs.models import OptionBook
 from mlsa_rs.models._base import BaseModel
 from mlsa_rs.models._variants import Variants
 
+#: The usual level of a potential future exposure.
+_EXPOSURE_ALPHA = 0.95
 _MARKET = ("assets", "rate", "horizon", "correlation", "today", "ignore")
 
 
-def add_goal(parser: argparse.ArgumentParser) -> None:
+def _add_served(parser: argparse.ArgumentParser) -> None:
     common.add_alpha(parser, action="append")
+    parser.add_argument(
+        "--threshold",
+        dest="thresholds",
+        metavar="X",
+        type=number,
+        action="append",
+        help="a loss at which to give the exceedance and the expected excess; may be repeated",
+    )
+
+
+def add_weights(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--weights", metavar="COLUMN", help="the scenarios' probabilities")
+    parser.add_argument(
+        "--likelihood-ratio", metavar="COLUMN", help="their true density over the one drawn from"
+    )
+
+
+def add_goal(parser: argparse.ArgumentParser) -> None:
+    _add_served(parser)
     parser.add_argument("--max-payoffs", type=number, help="the budget of inner paths")
     parser.add_argument(
         "--rtol", type=number, help="the relative tolerance (default without a budget: 0.01)"
@@ -94,10 +117,15 @@ def add_assess(commands: Any) -> None:
     )
     parser.add_argument("--sum-by", metavar="COLUMN", help="add up the rows that are alike in it")
     parser.add_argument("--shared-paths", action="store_true", help="all scenarios had the same")
-    parser.add_argument("--weights", metavar="COLUMN", help="the scenarios' probabilities")
+    add_weights(parser)
+    parser.add_argument(
+        "--over",
+        metavar="COLUMN",
+        help="the dates of a cube; the level is then 0.95 by default, and the threshold 0",
+    )
     parser.add_argument("--proxy", metavar="COLUMN", help="your own proxy's losses, to be tested")
     common.add_layout(parser)
-    common.add_alpha(parser, action="append")
+    _add_served(parser)
     parser.add_argument("--confidence-level", type=common.number, help="(default: 0.95)")
     parser.add_argument("--json", action="store_true", help="print the result as JSON")
     common.add_report(parser)
@@ -106,17 +134,23 @@ def add_assess(commands: Any) -> None:
 def assess_command(flags: Flags) -> int:
     as_json = flags.pop("json", False)
     report = common.wanted_report(flags)
-    names = ("paths", "errors", "weights", "shared_paths", "sum_by")
-    form = {name: flags.pop(name) for name in names if name in flags}
-    form |= zip(("key", "step", "variable", "at"), common.layout(flags), strict=True)
+    columns = "paths", "errors", "weights", "likelihood_ratio"
+    asked = {name: flags.pop(name) for name in columns if name in flags}
     means, base = flags.pop("result", [None]), flags.pop("base", None)
-    run = Valuations.read(
-        flags.pop("files"),
-        means if len(means) > 1 else means[0],
-        base=None if base is None else common.base_of(base),
-        **form,
-    )
-    result = assess(run, levels(flags, common.USERS_ALPHA), **flags)
+    asked["means"] = means if len(means) > 1 else means[0]
+    form: Flags = {name: flags.pop(name) for name in ("shared_paths", "sum_by") if name in flags}
+    form["base"] = None if base is None else common.base_of(base)
+    files, (key, *steps) = flags.pop("files"), common.layout(flags)
+    result: Any
+    if "over" not in flags:
+        layout = dict(zip(("step", "variable", "at"), steps, strict=True))
+        run = Valuations.read(files, key=key, **asked, **form, **layout)
+        result = assess(run, levels(flags, common.USERS_ALPHA), **flags)
+    elif any(it is not None for it in steps):
+        raise ValueError("--over reads every date, so it takes no --step, --variable or --at.")
+    else:
+        dates = cube.read(files, flags.pop("over"), key, asked, **form)
+        result = over_time(dates, levels(flags, _EXPOSURE_ALPHA), **flags)
     return common.show(result, None, as_json=as_json, report=report)
 
 

@@ -61,7 +61,7 @@ def add_job(commands: Any) -> None:
     )
     first.add_argument("--paths", metavar="K", type=int, help="the paths of every line")
     estimate.add_goal(first)
-    first.add_argument("--weights", metavar="COLUMN", help="the scenarios' probabilities")
+    estimate.add_weights(first)
     first.add_argument("--proxy", metavar="COLUMN", help="your own proxy's losses, to be tested")
     first.add_argument("--parts", metavar="NAME", nargs="+", help="the parts that results have")
     first.add_argument("--variants", metavar="NAME", nargs="+", help="the variants to compare")

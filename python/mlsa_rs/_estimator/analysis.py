@@ -13,6 +13,8 @@ from mlsa_rs._estimator.design.schedule import Aim, aim_of
 from mlsa_rs._estimator.fitting import MOST_PLAIN, PriorFit, Setting, fitted
 from mlsa_rs._estimator.scenarios.source import Focus, LeftOut, Source
 from mlsa_rs._estimator.state import State
+from mlsa_rs._inference import threshold
+from mlsa_rs._inference.answer import Estimate, estimate_of
 from mlsa_rs._inference.level import LevelSample
 from mlsa_rs._inference.sample import Sample, pick_weights, units_of
 from mlsa_rs._inference.working import Noise, Working, fit_noise, fit_working, tail_weights
@@ -47,6 +49,9 @@ class Analysis:
     bandwidths: Array | None
     #: The fit, with one entry a scenario.
     fit: Fit
+    #: The thresholds in the loss's own unit, and the least tail at which one is served.
+    thresholds: Sequence[float] = ()
+    least_tail: float = 0.0
 
     @property
     def proxy(self) -> Folded:
@@ -60,27 +65,50 @@ class Analysis:
     def fit_vars(self) -> Array:
         return self.fit.variances[self.sample.scenarios.place]
 
+    def _model(self, tail: float) -> Working:
+        sample, rows = self.sample, self.sample.weighed
+        weights = tail_weights(sample, rows, self.proxy_value, self.pool, tail)
+        units = units_of(sample, rows, self.proxy_value, weights)
+        return fit_working(units, self.fit_vars, self.pool, self.noise, tail)
+
     @cached_property
     def models(self) -> list[Working]:
-        """Those that the design follows. They have all of the pool's tail, so picks go there."""
-        sample = self.sample
-        rows = self.sample.weighed
-        models = []
-        for tail in self.tails:
-            weights = tail_weights(sample, rows, self.proxy_value, self.pool, tail)
-            units = units_of(sample, rows, self.proxy_value, weights)
-            models.append(fit_working(units, self.fit_vars, self.pool, self.noise, tail))
+        """Those that the design follows, at each level and then at each threshold.
+
+        They have all of the pool's tail, so picks go there.
+        """
+        models = list(map(self._model, self.tails))
+        for loss in self.thresholds:
+            x = (loss - self.sample.origin) / self.sample.unit
+            model = models[0]
+            # The level of x depends on the misfit, which is measured at that level.
+            for _ in range(2):
+                model = self._model(
+                    threshold.tail_at(self.pool, model.misfit_sd, x, self.least_tail)
+                )
+            models.append(model)
         return models
+
+    def _evidence(self, at: int, tail: float) -> LevelSample:
+        width = np.inf if self.bandwidths is None else float(self.bandwidths[at])
+        facts = self.sample, self.proxy_value, self.fit_vars, self.pool, self.noise
+        return LevelSample(*facts, tail, width)
 
     @cached_property
     def evidence(self) -> list[LevelSample]:
         """That of each level."""
-        widths = np.full(len(self.tails), np.inf) if self.bandwidths is None else self.bandwidths
+        return [self._evidence(*it) for it in enumerate(self.tails)]
+
+    def at_thresholds(self, confidence_level: float) -> list[Estimate]:
         return [
-            LevelSample(
-                self.sample, self.proxy_value, self.fit_vars, self.pool, self.noise, tail, width
+            threshold.estimate_of(
+                self._evidence(at, self.models[at].tail),
+                loss,
+                self.least_tail,
+                confidence_level,
+                estimate_of,
             )
-            for tail, width in zip(self.tails, widths.tolist(), strict=True)
+            for at, loss in enumerate(self.thresholds, len(self.tails))
         ]
 
 
@@ -88,6 +116,13 @@ def rough_law(sample: Sample, values: Array) -> Law:
     """The law of a function with these `values` at the picks, from the picks alone."""
     rows = sample.weighed
     return Law.of_points(values[rows], pick_weights(sample, rows, np.zeros(len(rows))))
+
+
+def tails_of(rough: Law, sample: Sample, goal: Goal, size: int | None) -> list[float]:
+    """Those of the levels, and those that a `rough` law has beyond the thresholds."""
+    least = threshold.thinnest(goal.tails[-1], size)
+    losses = ((it - sample.origin) / sample.unit for it in goal.thresholds)
+    return goal.tails + [threshold.tail_at(rough, 0.0, it, least) for it in losses]
 
 
 def _setting(
@@ -133,11 +168,13 @@ def with_pool(
     row, place, looks = sample.scenarios
     proxy_value = proxy_fit.left_out[place]
     number = int(max(sample.round.max(), sample.batch.max()))
-    focus = Focus.of(rough_law(sample, proxy_value), goal.alphas)
+    rough = rough_law(sample, proxy_value)
+    focus = Focus.of(rough, tails_of(rough, sample, goal, source.size))
     law = source.law(proxy_fit.proxy, LeftOut(sample.ids, proxy_value), focus, pool, number)
     noise = fit_noise(proxy_value[row], looks)
-    tails = [1 - alpha for alpha in goal.alphas]
-    return Analysis(sample, proxy_value, law, noise, tails, None, proxy_fit)
+    facts = sample, proxy_value, law, noise
+    least = threshold.thinnest(goal.tails[-1], source.size)
+    return Analysis(*facts, goal.tails, None, proxy_fit, goal.thresholds, least)
 
 
 def _is_small(gap: Sample, own: Sample) -> bool:
@@ -196,7 +233,7 @@ def analyse(
 def own_proxy_on_set(values: Array, masses: Array, goal: Goal) -> tuple[Uncertainty, ...]:
     law = Law.of_points(values, masses)
     return tuple(
-        Uncertainty(law.measures(1 - alpha), np.zeros((2, 2)), np.zeros(2)) for alpha in goal.alphas
+        Uncertainty(law.measures(tail), np.zeros((2, 2)), np.zeros(2)) for tail in goal.tails
     )
 
 
@@ -209,13 +246,13 @@ def own_proxy_on_pool(
     assert axes is not None
     alone: list[Product] = [(Shape(len(axes.centre) - 1, 1),)]
     own = Folded((Proxy(*axes, [], alone, np.ones(1)),))
-    focus = Focus.of(rough_law(sample, own(sample.factors)), goal.alphas)
+    focus = Focus.of(rough_law(sample, own(sample.factors)), goal.tails)
     law = source.law(own, LeftOut.none(), focus, count, state.requests + 1)
     return tuple(
         Uncertainty(law.measures(tail), np.diag(pool_variance(law, tail, 0.0)), np.zeros(2)).scaled(
             axes.centre[-1], axes.spread[-1]
         )
-        for tail in (1 - alpha for alpha in goal.alphas)
+        for tail in goal.tails
     )
 
 

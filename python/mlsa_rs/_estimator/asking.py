@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from mlsa_rs._estimator import record
-from mlsa_rs._estimator.analysis import Analyst, crossed_values
+from mlsa_rs._estimator.analysis import Analyst, crossed_values, tails_of
 from mlsa_rs._estimator.design import blend, following, picking, race, schedule
 from mlsa_rs._estimator.design import request as trials
 from mlsa_rs._estimator.design.goal import Settings
@@ -84,11 +84,12 @@ class Opening:
     @cached_property
     def models(self) -> list[Working]:
         goal, prior = self.aim.goal, self._prior
-        focus = Focus.of(Law.of_points(self.left_out.values, self.source.masses), goal.alphas)
-        law = self.source.law(None, self.left_out, focus, 0, 0)
+        rough = Law.of_points(self.left_out.values, self.source.masses)
+        tails = tails_of(rough, self._guessed, goal, self.source.size)
+        law = self.source.law(None, self.left_out, Focus.of(rough, tails), 0, 0)
         models = []
         square = (prior.unit / self._guessed.unit) ** 2 if prior else 0.0
-        for tail in (1 - alpha for alpha in goal.alphas):
+        for tail in tails:
             scale = max(law.scale(tail), math.sqrt(law.variance) / _SCALES_A_SD, _LEAST_SCALE)
             misfit = (_DRIFT * scale) ** 2 + (square * prior.misfit_var if prior else 0)
             noise = (

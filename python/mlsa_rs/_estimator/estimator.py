@@ -103,8 +103,10 @@ class Estimator(Analyst):
     def _answered(self, state: State) -> State:
         if not (evidence := self.evidence(state)):
             return state.but(answer=state.answer or state.earlier)
-        latest = answers.infer(evidence)
         goal = self.goal
+        latest = answers.infer(evidence)
+        if fitted := self.analysis(state):
+            latest = latest.with_more(fitted.at_thresholds(goal.confidence_level))
         answer = answers.pooled(state.earlier, latest)
         unfit_answers = (state.unfit_answers + 1) * schedule.unfit(answer, goal)
         return state.answered(answer, goal.confidence_level).but(unfit_answers=unfit_answers)
@@ -118,7 +120,7 @@ class Estimator(Analyst):
         if not goal.guided or self.source.size or state.sample is None or state.axes is None:
             return state
         count = int(min(state.pool, goal.max_cost - state.n_inner - state.n_outer))
-        if count * (1 - goal.alphas[-1]) < picking.LEAST_IN_TAIL / 10:
+        if count * goal.tails[-1] < picking.LEAST_IN_TAIL / 10:
             return state
         benchmarks = analysis.own_proxy_on_pool(state, self.source, goal, count)
         return state.but(benchmarks=benchmarks, n_outer=state.n_outer + count)
@@ -127,7 +129,7 @@ class Estimator(Analyst):
         """Each level's contributions, if they are wanted and anything is known of them."""
         if self.goal.parts and (valued := state.counted):
             masses = self.source.masses
-            return tuple(contributions.of_census(valued, masses, 1 - at) for at in self.goal.alphas)
+            return tuple(contributions.of_census(valued, masses, it) for it in self.goal.tails)
         if state.first_parts is None or not (evidence := self.evidence(state)):
             return state.earlier_splits
         second = state.second_parts or record.no_parts(self.goal.parts)

@@ -10,6 +10,7 @@ from mlsa_rs._estimator.design.request import FollowUps, Request
 from mlsa_rs._estimator.scenarios.source import Picked
 from mlsa_rs._estimator.state import State
 from mlsa_rs._inference import census, habits
+from mlsa_rs._inference.answer import Answer
 from mlsa_rs._inference.sample import FINEST, Census, Looks, PartLooks, Sample
 from mlsa_rs._proxy.proxy import Axes
 from mlsa_rs._types import Array, Indices
@@ -153,6 +154,12 @@ def _merged(held: Looks, rows: Indices, means: Array, paths: Indices) -> Looks:
     return held.joined(Looks.of_lines(means, paths)).pooled(np.append(np.arange(size), rows), size)
 
 
+def census_answer(looks: Looks, masses: Array, goal: Goal) -> Answer:
+    level = goal.confidence_level
+    beyond = (census.at_threshold(looks, masses, it, level) for it in goal.thresholds)
+    return census.infer(looks, masses, goal.tails, level).with_more(beyond)
+
+
 def record_census(
     state: State, request: Request, means: Array, parts: Array | None, masses: Array, goal: Goal
 ) -> State:
@@ -173,9 +180,7 @@ def record_census(
     state = state.but(census=now, depths=counted(0 * state.depths, looks.paths[looks.paths > 0]))
     if not now.complete:
         return state
-    tails = [1 - alpha for alpha in goal.alphas]
-    level = goal.confidence_level
-    return state.answered(census.infer(looks, masses, tails, level), level)
+    return state.answered(census_answer(looks, masses, goal), goal.confidence_level)
 
 
 def parts_fit_a_census(size: int, goal: Goal) -> bool:

@@ -10,10 +10,10 @@ from mlsa_rs._estimator import fitting
 from mlsa_rs._estimator.analysis import FOLDS, Analysis, with_pool
 from mlsa_rs._estimator.design.goal import Goal
 from mlsa_rs._estimator.estimator import Estimator
-from mlsa_rs._estimator.record import counted, whole_set
+from mlsa_rs._estimator.record import census_answer, counted, whole_set
 from mlsa_rs._estimator.scenarios.source import Source
 from mlsa_rs._estimator.state import State
-from mlsa_rs._inference import census, finished
+from mlsa_rs._inference import census, finished, threshold
 from mlsa_rs._inference.finished import Finished
 from mlsa_rs._inference.sample import Census, Looks
 from mlsa_rs._proxy.proxy import Axes
@@ -56,12 +56,12 @@ def review(
 ) -> tuple[Reviewer, State]:
     """If the means are `alone`, with no errors, the answer spans two readings of them."""
     masses = source.masses
-    tails = [1 - it for it in goal.alphas]
+    tails = goal.tails
     level = goal.confidence_level
     state = State(n_outer=len(masses), n_inner=int(looks.paths.sum()))
     state = state.but(depths=counted(state.depths, looks.paths))
-    if not alone and not looks.squares.any():
-        answer = census.infer(looks, masses, tails, level)
+    if len(masses) == 1 or not (alone or looks.squares.any()):
+        answer = census_answer(looks, masses, goal)
         return Reviewer(source, goal, 0), state.but(census=Census(looks)).answered(answer, level)
     # A scenario that cannot happen has nothing to tell of the others.
     sample = whole_set(factors, masses, looks).part(np.flatnonzero(masses))
@@ -76,9 +76,20 @@ def review(
         sample = dataclasses.replace(sample, first=sample.first.scattered_about(proxy_fit.left_out))
     analysis = with_pool(sample, proxy_fit, setting, source, goal, 0)
     reviewer = Reviewer(source, goal, 0, only_analysis=analysis)
-    answer = finished.infer(reviewer.runs)
+    answer = finished.infer(reviewer.runs).with_more(
+        threshold.estimate_of(
+            reviewer.runs[0].at(analysis.models[at].tail),
+            loss,
+            analysis.least_tail,
+            level,
+            finished.estimate_of,
+        )
+        for at, loss in enumerate(goal.thresholds, len(tails))
+    )
     if alone:
-        sorted_ = map(Law.of_points(looks.mean, masses).measures, tails)
-        levels = map(partial(finished.spanning, count=len(sample)), answer.levels, sorted_)
-        answer = dataclasses.replace(answer, levels=tuple(levels))
+        exact = [*map(Law.of_points(looks.mean, masses).measures, tails)]
+        exact += [census.beyond(looks.mean, masses, it) for it in goal.thresholds]
+        has_factors = bool(np.ptp(sample.factors, axis=0).any())
+        spanning = partial(finished.spanning, count=len(sample), has_factors=has_factors)
+        answer = dataclasses.replace(answer, levels=tuple(map(spanning, answer.levels, exact)))
     return reviewer, state.but(sample=sample).answered(answer, level)

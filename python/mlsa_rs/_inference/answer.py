@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -27,7 +27,7 @@ _BLIND_MARGIN = 1.5
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """VaR and ES at one level, in the loss's own unit."""
+    """VaR and ES at one level, in the loss's own unit. At a threshold x: P(X > x) and E(X - x)+."""
 
     uncertainty: Uncertainty
     #: The distance over which the tail's probability falls by a factor e.
@@ -38,6 +38,8 @@ class Estimate:
     checks: tuple[Check, ...] = ()
     #: Scenarios picked without the proxy whose first look could show a loss as large as the VaR.
     screened: float = 0.0
+    #: At a threshold: 1 for each figure that a tolerance applies to, whatever the call's target.
+    targets: Array | None = None
 
     def blind_spot(self, confidence_level: float) -> float:
         """The probability of a region that the screening misses as often as the level allows."""
@@ -45,7 +47,8 @@ class Estimate:
 
     def bearing_on(self, target: str) -> list[Check]:
         """The checks that matter for `target`. The VaR needs no light tail."""
-        return [check for check in self.checks if (target, check.name) != ("var", checks.TAIL)]
+        needs_tail = target != "var" or self.targets is not None
+        return [check for check in self.checks if needs_tail or check.name != checks.TAIL]
 
     def unmet(self, target: str) -> list[Check]:
         """Those among them that failed, or could not be assessed."""
@@ -54,7 +57,7 @@ class Estimate:
 
 @dataclass(frozen=True, eq=False)
 class Answer:
-    """An estimate for each level, the expected loss, and the payoffs behind them."""
+    """An estimate for each level, then for each threshold, the expected loss, and the payoffs."""
 
     levels: tuple[Estimate, ...]
     mean: float
@@ -62,6 +65,9 @@ class Answer:
     payoffs: float
     #: Whether it rests on a valuation of every scenario of a given set.
     of_census: bool = False
+
+    def with_more(self, levels: Iterable[Estimate]) -> "Answer":
+        return dataclasses.replace(self, levels=(*self.levels, *levels))
 
 
 def clearing_paths(model: Working) -> float:

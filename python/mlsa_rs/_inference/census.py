@@ -89,6 +89,31 @@ def _estimate(looks: Looks, masses: Array, tail: float, level: float) -> Estimat
     return Estimate(uncertainty, law.scale(tail), terms, variance, screened=math.inf)
 
 
+def beyond(means: Array, masses: Array, loss: float) -> Array:
+    """P(X > loss) and E(X - loss)+ of these `means`."""
+    return np.array([masses @ (means > loss), masses @ np.maximum(means - loss, 0)])
+
+
+def at_threshold(looks: Looks, masses: Array, loss: float, level: float) -> Estimate:
+    """The same of the true losses, with bounds at this confidence `level`."""
+    errors = standard_errors(looks, loss)
+    gaps = looks.mean - loss
+    close = int(np.sum(np.abs(gaps) <= _CLOSE * errors))
+    z = float(-ndtri((1 - level) / 2 / max(close, 1)))
+    low, high = (beyond(looks.mean + side * errors, masses, loss)[0] for side in (-z, z))
+    chance, excess = beyond(looks.mean, masses, loss)
+    # Noise adds most to a loss that lies at the threshold, and any mean nearby may be of one.
+    margins = np.maximum(np.abs(gaps) - _CLOSE * errors, 0)
+    lifts = curves(-margins, errors + 1e-200).excess * (errors > 0)
+    lifted = min(float(masses @ lifts), excess)
+    variance = np.array([0, (masses * errors) ** 2 @ (gaps > -errors)])
+    bias = np.array([max(high - chance, chance - low), lifted / 2])
+    uncertainty = Uncertainty(np.array([chance, excess - lifted / 2]), np.diag(variance), bias)
+    terms = {"census": ErrorTerm(variance, bias)}
+    targets = np.array([0.0, chance > 0])
+    return Estimate(uncertainty, 0.0, terms, variance, screened=math.inf, targets=targets)
+
+
 def infer(looks: Looks, masses: Array, tails: list[float], level: float) -> Answer:
     """The answer from a valuation of each scenario, with bounds at this confidence `level`."""
     levels = tuple(_estimate(looks, masses, tail, level) for tail in tails)

@@ -13,7 +13,8 @@ from mlsa_rs._stats.law import Law, hill
 #: The checks that a larger budget mends, and those that speak of the loss itself.
 SAMPLE, EVENTS, RESOLUTION = "scenarios at the VaR", "rare payoffs", "inner noise"
 CONSTANT, DENSITY, TAIL = "varying loss", "density at the VaR", "light tail"
-OF_THE_LOSS = (CONSTANT, DENSITY, TAIL)
+RATIOS = "likelihood ratios"
+OF_THE_LOSS = (CONSTANT, DENSITY, TAIL, RATIOS)
 
 #: The fewest follow-ups near the VaR, and the fewest valuations that carry the noise, in effect.
 _LEAST_NEAR, _LEAST_EVENTS = 2.0, 4.0

@@ -1,6 +1,5 @@
 """The loss's tail about the levels that were asked for, with a band."""
 
-import dataclasses
 import itertools
 import math
 from collections.abc import Callable, Sequence
@@ -75,7 +74,7 @@ def of_sample(
         estimate = answer.levels[at]
         nearest = levels[at]
         if tail != tails[at]:
-            estimate = estimate_of(dataclasses.replace(nearest, tail=tail))
+            estimate = estimate_of(nearest.at(tail))
         half = (
             math.inf
             if estimate.unmet("var")
@@ -99,3 +98,10 @@ def of_sample(
         np.array([low, chances - law.scenario_mass]),
         np.array([high[::-1], chances + law.scenario_mass]),
     )
+
+
+def of_mass(mass: float, make: Callable[[], Tail]) -> Tail:
+    """The curve that `make` gives, for scenarios whose true probabilities sum to this `mass`."""
+    tail = make()
+    centre, low, high = (it * [[1], [mass]] for it in (tail.centre, tail.low, tail.high))
+    return Tail(centre, low, high, tail.complete)

@@ -98,6 +98,9 @@ class Finished:
     noise: Noise
     tail: float
 
+    def at(self, tail: float) -> "Finished":
+        return dataclasses.replace(self, tail=tail)
+
     def _working(self, emphasis: Array | float) -> Working:
         looks = self.sample.first
         count = len(self.sample)
@@ -209,10 +212,15 @@ class Finished:
         return np.array([self._mixture(it) for it in self.forecasts])
 
     @cached_property
-    def var_es(self) -> Array:
-        """The same, with the proxy's level corrected. The first row is the estimate."""
+    def corrected(self) -> Array:
+        """The same, with the proxy's level corrected."""
         shifts = [self._influence(it).sum(axis=1) for it in self.forecasts]
         return np.asarray(self.mixtures + shifts)
+
+    @property
+    def var_es(self) -> Array:
+        """The estimates, which are those of the first law."""
+        return np.maximum.accumulate(self.corrected[0])
 
     @cached_property
     def influence(self) -> Array:
@@ -234,7 +242,7 @@ def sampling_error(run: Finished) -> ErrorTerm:
     expected = run.on_proxy**2 * (run.sensitivities**2 @ (run.model.misfit_var + run.mean_vars))
     of_level = np.maximum((run.influence**2).sum(axis=1), expected)
     # Weights that move by half show a quarter of the variance.
-    of_law = 4 * np.mean((run.var_es[-_REPLICATES:] - run.var_es[0]) ** 2, axis=0)
+    of_law = 4 * np.mean((run.corrected[-_REPLICATES:] - run.corrected[0]) ** 2, axis=0)
     return ErrorTerm.of(variance=of_level + of_law)
 
 
@@ -260,7 +268,7 @@ def order_error(run: Finished) -> ErrorTerm:
 
 def misfit_bias(run: Finished) -> ErrorTerm:
     """The most that another law of the misfit moves the figures."""
-    *others, sharper = np.abs(run.var_es[1:-_REPLICATES] - run.var_es[0])
+    *others, sharper = np.abs(run.corrected[1:-_REPLICATES] - run.corrected[0])
     return ErrorTerm.of(bias=np.max([*others, _SHARPEST * sharper], axis=0))
 
 
@@ -282,7 +290,7 @@ def _unresolved_step(run: Finished) -> float:
     No sample rules that out. The proxy's own spread smooths such steps away.
     """
     # With a flat proxy, only the loss itself tells how large the noise is at the VaR.
-    noise_var = float(run.residuals.noise(run.var_es[0, 0]) / np.mean(run.sample.first.paths))
+    noise_var = float(run.residuals.noise(run.var_es[0]) / np.mean(run.sample.first.paths))
     step = min(_HIDDEN * math.sqrt(noise_var), 2 * run.model.misfit_sd) + FINEST
     smoothing = math.exp(-((2 * math.pi / step) ** 2) * run.pool.variance / 2)
     return _UNRESOLVED * step * smoothing
@@ -310,7 +318,7 @@ def estimate_of(run: Finished) -> Estimate:
     model, unit = run.model, run.sample.unit
     terms = {name: term(run) for name, term in TERMS.items()}
     counts = effective_count(run.sensitivities)
-    uncertainty = answer.summed(np.maximum.accumulate(run.var_es[0]), terms, run.influence)
+    uncertainty = answer.summed(run.var_es, terms, run.influence)
     verdicts: tuple[Check, ...] = (checks.rare_payoffs(model.noise, len(run.sample)),)
     if run.on_proxy.max() > 0.5:
         verdicts = (checks.enough_near(float(counts.min()), "valued"), *verdicts)
@@ -331,12 +339,14 @@ def infer(levels: Sequence[Finished]) -> Answer:
     return Answer(tuple(map(estimate_of, levels)), mean, variance, float(sample.first.paths.sum()))
 
 
-def spanning(noisy: Estimate, exact: Array, count: int) -> Estimate:
-    """For `count` means alone: from their `exact` reading to the one where all scatter is noise."""
+def spanning(noisy: Estimate, exact: Array, count: int, *, has_factors: bool) -> Estimate:
+    """For `count` means alone: from their `exact` reading to the one where all scatter is noise.
+
+    The estimate is midway. With no factor nothing speaks for noise, and it is the exact reading.
+    """
     uncertainty = noisy.uncertainty
-    gap = np.abs(exact - uncertainty.centre) / 2
-    both = dataclasses.replace(
-        uncertainty, centre=(exact + uncertainty.centre) / 2, allowance=uncertainty.allowance + gap
-    )
+    centre = (exact + uncertainty.centre) / 2 if has_factors else exact
+    gap = np.abs(centre - uncertainty.centre)
+    both = dataclasses.replace(uncertainty, centre=centre, allowance=uncertainty.allowance + gap)
     terms = {**noisy.terms, "readings": ErrorTerm.of(bias=gap)}
     return dataclasses.replace(noisy, uncertainty=both, terms=terms, screened=count)

@@ -44,10 +44,7 @@ def supported(pool: Law, proxy_value: Array, weights: Array, tail: float) -> Law
     borne_out = np.minimum(claimed, seen + _CHANCE * np.sqrt(squares))
     above = np.where(claimed < wider_tail(tail), borne_out, claimed)
     masses = -np.diff(above, append=0)
-    kept = masses > 1e-14 * claimed
-    return dataclasses.replace(
-        pool, values=values[kept], masses=masses[kept], variances=pool.variances[kept]
-    )
+    return pool.with_masses(masses, masses > 1e-14 * claimed)
 
 
 def trimmed(chances: Array, sizes: Array) -> Array:
@@ -80,6 +77,9 @@ class LevelSample:
     @property
     def is_given(self) -> bool:
         return bool(self.sample.mass.any())
+
+    def at(self, tail: float) -> "LevelSample":
+        return dataclasses.replace(self, tail=tail)
 
     @cached_property
     def weights(self) -> Array:

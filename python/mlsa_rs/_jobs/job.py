@@ -120,9 +120,9 @@ class Job:
     variants
         The names of 2 to 20 variants of the loss. Each line is then told one mean for each, all
         from that line's seed, and the result is a `Comparison`.
-    weights, paths
+    weights, likelihood_ratio, paths
         As for `Model`. With `paths`, a job has at most `max_payoffs / paths` lines.
-    alpha, rtol, atol, target, confidence_level, proxy, earlier, rng
+    alpha, thresholds, rtol, atol, target, confidence_level, proxy, earlier, rng
         As for `estimate`. A `proxy` is usually the name of a column of its values.
 
     Examples
@@ -143,6 +143,7 @@ class Job:
         *,
         max_payoffs: float,
         max_rounds: int = 6,
+        thresholds: Iterable[float] | float | None = None,
         rtol: float | None = None,
         atol: float | None = None,
         target: str = "both",
@@ -152,6 +153,7 @@ class Job:
         parts: Sequence[str] | None = None,
         variants: Sequence[str] | None = None,
         weights: Any = None,
+        likelihood_ratio: Any = None,
         paths: int | None = None,
         rng: Rng = None,
         checkpoint: str | os.PathLike[str] | None = None,
@@ -164,10 +166,17 @@ class Job:
             raise ValueError(
                 "max_rounds must be at least 2, unless earlier or proxy says where the tail lies."
             )
-        goal = read_goal(levels, budget, rtol, atol, target, confidence_level, math.inf)
+        goal = read_goal(levels, budget, rtol, atol, target, confidence_level, math.inf, thresholds)
         if callable(scenarios):
             raise TypeError("scenarios must be a table, an array or a file, not a function.")
-        model = Model(scenarios, inner_mean=max, parts=parts, weights=weights, paths=paths)
+        model = Model(
+            scenarios,
+            inner_mean=max,
+            parts=parts,
+            weights=weights,
+            paths=paths,
+            likelihood_ratio=likelihood_ratio,
+        )
         self._variants = () if variants is None else variant_names("variants", variants)
         if self._variants and parts is not None:
             raise ValueError("A job takes parts or variants, but not both.")
@@ -189,6 +198,7 @@ class Job:
             parts=len(self._parts),
             guided=proxy is not None,
             paths=model.paths or 0,
+            mass=model._mass,
         )
         settings = _settings(levels, goal)
         self._estimator, unused = self._set_up(table, goal, past, seed)
@@ -196,7 +206,7 @@ class Job:
         self._audit = self._audit_of(model, past, named, unused)
         call = self._identity(model, past, settings)
         self._ledger = Ledger.new(State(n_outer=self._given.size), _mark(call, model))
-        self._call = {"paths": None, "earlier": None, "variants": None} | call
+        self._call = dict.fromkeys(("paths", "earlier", "variants", "thresholds")) | call
         self._inheritance = Inheritance()
         with self._open():
             pass
@@ -223,8 +233,7 @@ class Job:
         return estimator, unused
 
     def _audit_of(self, model: Model, past: Earlier, settings: Json, unused: list[str]) -> Audit:
-        whole = model._describe()
-        described = {"kind": "Job", **{name: whole[name] for name in ("outer", "parts", "weights")}}
+        described = {"kind": "Job", **model._of_the_set(), "parts": model.parts}
         factors = self._given.width - self._estimator.goal.guided
         too_wide = arguments.width_notes(batches.width(model.outer), factors)
         notes = [*model._warnings(), *past.warnings(), *too_wide]

@@ -176,6 +176,26 @@ def progress(axes: Any, levels: Mapping[str, Array]) -> None:
     )
 
 
+def bands(
+    axes: Any,
+    years: Array,
+    curves: Mapping[str, Sequence[Value]],
+    label: str,
+    unit: str,
+    confidence: str,
+) -> None:
+    """Curves through time. A band has a gap where an interval is infinite."""
+    for at, (name, values) in enumerate(curves.items()):
+        middle, low, high = np.array([[*vars(it).values()] for it in values]).T
+        colour = (BLUE, ORANGE)[at] if len(curves) < 3 else f"C{at % 10}"
+        axes.plot(years, middle, "o-", ms=2.5, color=colour, label=name)
+        axes.fill_between(years, low, high, np.isfinite(high - low), color=colour, alpha=0.25, lw=0)
+    axes.set_xlabel(label, parse_math=False, usetex=False)
+    axes.set_ylabel(f"Amount ({unit})" if unit else "Amount", parse_math=False, usetex=False)
+    axes.grid(alpha=0.25)
+    axes.legend(fontsize="small", title=f"With {confidence} bands", title_fontsize="small")
+
+
 def against(axes: Any, proxied: Array, valued: Array, errors: Array, name: str) -> None:
     """A proxy's losses against fresh valuations, with two standard errors of those."""
     axes.errorbar(

@@ -57,6 +57,7 @@ class Shown(Protocol):
     def _level(self, confidence_level: None) -> float: ...
     def confidence_interval(self) -> Intervals: ...
     def drivers(self) -> Any: ...
+    def _threshold_report(self) -> Report | None: ...
 
 
 class Cover(NamedTuple):
@@ -306,5 +307,31 @@ def write_comparison(
         sections=[
             part.render(_evidence(it, name, chart, cover.unit)) for name, it in variants.items()
         ],
+    )
+    _files.write(target, text.encode(errors="replace"))
+
+
+def write_timeline(
+    tables: Sequence[Report],
+    draws: Sequence[Callable[[Any], None]],
+    dates: Sequence[tuple[str, Sequence[Shown]]],
+    audit: Audit,
+    trusted: bool,
+    path: str | os.PathLike[str],
+    cover: Cover,
+) -> None:
+    """`tables` has the figures at each date, and then the means over time, if there are any."""
+    target = _files.writable("path", path)
+    chart = _Studio()
+    text = _template("timeline.html").render(
+        cover=cover,
+        curves=[chart(draw, "", trusted) for draw in draws],
+        tables=[([_worded(row) for row in it.rows], it.notes) for it in tables],
+        dates=dates,
+        trusted=trusted,
+        converged=all(each.converged for _, results in dates for each in results),
+        audit=audit,
+        settings=_facts(audit.settings),
+        amount=amount,
     )
     _files.write(target, text.encode(errors="replace"))

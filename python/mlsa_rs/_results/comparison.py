@@ -17,7 +17,7 @@ from mlsa_rs._report.text import Report, percent, plain, with_interval
 from mlsa_rs._results.profile import Profile, levels_of
 from mlsa_rs._results.result import Result
 from mlsa_rs._stats import law
-from mlsa_rs._stats.intervals import Uncertainty, Value
+from mlsa_rs._stats.intervals import Uncertainty, Value, flat
 from mlsa_rs._types import Json
 
 if TYPE_CHECKING:
@@ -48,14 +48,6 @@ class Paired(NamedTuple):
 
 def _negated(difference: Difference) -> Difference:
     return Difference(*(Value(-it.value, -it.high, -it.low) for it in vars(difference).values()))
-
-
-def _flat(values: Mapping[str, Any]) -> dict[str, float]:
-    return {
-        key + end: number
-        for key, value in values.items()
-        for end, number in zip(("", "_low", "_high"), vars(value).values(), strict=True)
-    }
 
 
 def _finding(value: Value) -> str:
@@ -166,7 +158,7 @@ class Comparison(Mapping[str, Any]):
         The columns are `var`, `es` and `mean`, each with its `_low` and `_high`. They add up to the
         last variant less the first. Needs the extra `tables`.
         """
-        rows = {name: _flat(vars(it)) for name, it in self._changes(alpha).items()}
+        rows = {name: flat(vars(it)) for name, it in self._changes(alpha).items()}
         frame = import_extra("pandas", "tables").DataFrame.from_dict(rows, orient="index")
         return frame.rename_axis("variant")
 
@@ -202,7 +194,7 @@ class Comparison(Mapping[str, Any]):
                 gaps = self.difference(name, first, result.alpha)
                 values = {"var": own[0], "es": own[1], "mean": result.mean}
                 values |= {f"{key}_difference": it for key, it in vars(gaps).items()}
-                row = _flat(values)
+                row = flat(values)
                 flags = {"trusted": result.trusted, "converged": result.converged}
                 rows.append({"variant": name, "alpha": result.alpha, **row, **flags})
         index = ["variant", "alpha"] if isinstance(self[first], Profile) else "variant"

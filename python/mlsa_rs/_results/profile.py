@@ -10,6 +10,7 @@ from mlsa_rs import _checks
 from mlsa_rs._errors import import_extra
 from mlsa_rs._report import charts, page
 from mlsa_rs._report.text import Report, percent, plain, with_interval
+from mlsa_rs._results import thresholds
 from mlsa_rs._results.result import Result
 from mlsa_rs._stats.intervals import Value
 from mlsa_rs._types import Json
@@ -70,9 +71,11 @@ class Profile(Mapping[float, Result]):
         """The chance of losing more than `x`, as `.value`, `.low` and `.high`.
 
         The interval is at the call's confidence level, for one `x` at a time. An `x` far outside
-        the levels' VaRs, where the run did not look, raises `ValueError`.
+        the levels' VaRs raises `ValueError`, unless it is one of the call's `thresholds`.
         """
         x = _checks.real("x", x)
+        if thresholds.find(self._results[0]._thresholds, x):
+            return self._results[0].exceedance(x)
         tail = self._results[0]._tail
         if tail is None:
             return Value(math.nan, 0.0, 1.0)
@@ -80,9 +83,13 @@ class Profile(Mapping[float, Result]):
         if not low <= x <= high:
             raise ValueError(
                 f"This run knows the tail from a loss of {low:.4g} to {high:.4g}, and x is {x:g}. "
-                f"Add a {'lower' if x < low else 'higher'} level to alpha."
+                f"Add a {'lower' if x < low else 'higher'} level to alpha, or x to thresholds."
             )
         return tail.at(x)
+
+    def expected_excess(self, x: float) -> Value:
+        """E max(loss - x, 0) at one of the call's `thresholds`, in the same form."""
+        return self._results[0].expected_excess(x)
 
     def to_frame(self) -> Any:
         """A pandas frame with a row for each level. Needs the extra `tables`."""

@@ -13,9 +13,11 @@ from mlsa_rs._errors import MlsaError
 from mlsa_rs._report import charts, page
 from mlsa_rs._report.records import Audit, Level, Record, Trace
 from mlsa_rs._report.text import Report, amount, figure, percent, plain, with_interval
+from mlsa_rs._results import thresholds
 from mlsa_rs._results.contributions import Contributions
 from mlsa_rs._results.diagnostics import Diagnostics
 from mlsa_rs._results.drivers import Drivers
+from mlsa_rs._results.thresholds import Thresholds
 from mlsa_rs._stats.intervals import Intervals, Region, Tail, Uncertainty, Value
 from mlsa_rs._types import Array, Json
 
@@ -72,7 +74,7 @@ class Result:
     scenario_error
         For a given scenario set, the standard errors of VaR and ES that come from the limited
         number of scenarios. The intervals are for the set itself, so they leave these out. None
-        if the scenarios have weights.
+        if the scenarios have `weights`, as those are no sample.
     contributions
         The split of VaR and ES over the model's parts, if it was asked for.
     diagnostics
@@ -106,6 +108,7 @@ class Result:
     valuations: Any = None
     _evidence: Record | None = None
     _causes: Causes | None = None
+    _thresholds: Thresholds = dataclasses.field(default_factory=dict)
     _uncertainty: Uncertainty
     _traces: tuple[Trace, ...]
     _audit: Audit
@@ -146,6 +149,14 @@ class Result:
     def confidence_region(self, confidence_level: float | None = None) -> Region:
         """An ellipse for the true VaR and ES together."""
         return self._uncertainty.region(self._level(confidence_level))
+
+    def exceedance(self, x: float) -> Value:
+        """P(loss > x) at one of the call's `thresholds`, as `.value`, `.low` and `.high`."""
+        return thresholds.values(thresholds.at(self._thresholds, x), self._level(None))[0]
+
+    def expected_excess(self, x: float) -> Value:
+        """E max(loss - x, 0) at one of the call's `thresholds`, in the same form."""
+        return thresholds.values(thresholds.at(self._thresholds, x), self._level(None))[1]
 
     def _known_causes(self) -> Causes:
         if self._causes is None:
@@ -191,6 +202,8 @@ class Result:
         public["degrees_of_freedom"] = self._uncertainty.freedom
         public["skewness"] = self._uncertainty.skew
         public["confidence_interval"] = vars(self.confidence_interval())
+        if self._thresholds:
+            public["thresholds"] = thresholds.listed(self._thresholds, self._level(None))
         return dict(plain({**self._audit.header("result"), **public}))
 
     def plot(self) -> "Figure":
@@ -251,9 +264,12 @@ class Result:
             )
         return Report(rows, [*notes, self.message] if self.message else notes)
 
+    def _threshold_report(self) -> Report | None:
+        return thresholds.report(self._thresholds, self._level(None)) if self._thresholds else None
+
     def _more_reports(self) -> list[Report]:
-        """The errors of the figures under test, and the largest contributions."""
-        reports = []
+        """The thresholds, the errors of the figures under test, and the largest contributions."""
+        reports = [*filter(None, [self._threshold_report()])]
         at = f"at {percent(self.alpha)}"
         for tested, error in self.diagnostics._errors() if self.diagnostics else ():
             rows = [

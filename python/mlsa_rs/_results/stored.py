@@ -10,6 +10,7 @@ import numpy as np
 
 from mlsa_rs._report.records import Audit, Level, Once, Record
 from mlsa_rs._report.text import plain
+from mlsa_rs._results import thresholds
 from mlsa_rs._results.comparison import Comparison, Difference, Paired
 from mlsa_rs._results.contributions import Bounds, Contributions, PartIntervals
 from mlsa_rs._results.diagnostics import Diagnostics, ErrorBudget, ProxyError, Shares
@@ -79,6 +80,12 @@ def _audit(stored: Json) -> Audit:
     )
 
 
+def _threshold(stored: Json, level: float) -> Uncertainty:
+    chance, excess = (_value(**stored[name]) for name in thresholds.NAMES)
+    centre = np.array([chance.value, excess.value])
+    return StoredUncertainty(centre, *_errors(stored), level=level, ends=(chance, excess))
+
+
 def _result(stored: Json, label_of: dict[str, Any], evidence: Record | None = None) -> Result:
     var_es, bias = _array([stored["var"], stored["es"]]), _array(stored["bias"])
     centre = var_es - bias
@@ -105,6 +112,9 @@ def _result(stored: Json, label_of: dict[str, Any], evidence: Record | None = No
         contributions=parts and _contributions(parts, stored["alpha"], stored["trusted"]),
         diagnostics=_diagnostics(stored["diagnostics"]),
         _evidence=evidence,
+        _thresholds={
+            it["loss"]: _threshold(it, uncertainty.level) for it in stored.get("thresholds", ())
+        },
         _uncertainty=uncertainty,
         _traces=(),
         _audit=_audit(stored),

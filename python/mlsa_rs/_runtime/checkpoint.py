@@ -38,6 +38,7 @@ DIFFERENCES = {
     "exact": "the same scenarios have other exact losses",
     "table": "its scenarios are not these",
     "weights": "its scenarios have other weights",
+    "ratios": "its scenarios have other likelihood ratios",
     "proxy": "its proxy gives other losses",
 }
 
@@ -190,14 +191,20 @@ class Journal:
         self._stored = file.read(schema) if file else None
         self._identity: Json | None = None
         self._due = 0.0
+        #: Whether the entries are another call's, whose model may have been another.
+        self.is_inherited = False
 
     @classmethod
     @contextmanager
     def open(cls, path: object, schema: Schema, *, brief: bool = False) -> Iterator["Journal"]:
         """A journal that has the file at `path`, if any, to itself, and saves it on the way out.
 
-        A `brief` one waits for its turn, and is saved only when it is told to.
+        A `brief` one waits for its turn, and is saved only when it is told to. One that is open
+        already stands for itself.
         """
+        if isinstance(path, Journal):
+            yield path
+            return
         file = None if path is None else Checkpoint(path)
         with file.locked(brief=brief) if file else nullcontext():
             journal = cls(file, schema)
@@ -244,6 +251,7 @@ class Journal:
             if name not in samples or not alike(before, samples[name]):
                 raise self.refuse(f"is from another model: {DIFFERENCES[name]}")
         self.entries = stored["entries"]
+        self.is_inherited = True
         self._identity = {"call": call, "samples": samples}
         self._due = time.monotonic() + _SAVE_EVERY
         return None
@@ -268,3 +276,32 @@ class Journal:
     def save_if_due(self) -> None:
         if self._file is not None and time.monotonic() >= self._due:
             self.save()
+
+
+class Chapter(Journal):
+    """The journal of one of a call's several runs. It is an entry in the call's own."""
+
+    def __init__(self, whole: Journal, name: str) -> None:
+        super().__init__(None, whole._schema)
+        self._whole, self._name = whole, name
+        self._file = whole._file
+        self._stored = whole.entries.get(name)
+
+    def refuse(self, reason: str) -> MlsaError:
+        return self._whole.refuse(f"{reason}, at {self._name}")
+
+    def leave(self) -> None:
+        """The other runs may still have something to save."""
+
+    def claim(
+        self, call: Json, sample: Callable[[Collection[str] | None], dict[str, Array]]
+    ) -> None:
+        self.is_inherited = False
+        if self._identity is None:
+            super().claim(call, sample)
+
+    def save(self) -> None:
+        self._whole.entries[self._name] = {**(self._identity or {}), "entries": self.entries}
+
+    def save_if_due(self) -> None:
+        self._whole.save_if_due()

@@ -103,6 +103,8 @@ class Engine:
     name: str = ""
     #: The user's own proxy, whose loss is then the last factor.
     guide: Callable[[Any], Array] | None = None
+    #: The likelihood ratios of the scenarios that it draws, if they have any.
+    ratio: Callable[[Any], Array] | None = None
 
     @property
     def block(self) -> int:

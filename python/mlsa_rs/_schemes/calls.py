@@ -73,7 +73,7 @@ def _opened(
     def samples(session: Session, names: Collection[str] | None) -> dict[str, Array]:
         return fingerprint(session, names or ("inner", "exact"), alpha) | model._samples()
 
-    with open_session(model._engine, execution, SCHEMA, identity, samples) as session:
+    with open_session(model._for_schemes, execution, SCHEMA, identity, samples) as session:
         if plan.inner and not session.engine.has_inner:
             raise ValueError(
                 f"The scheme {plan.scheme} needs inner draws, and this model has no inner. Use "

@@ -1,8 +1,9 @@
 """What is known of a figure's error: its intervals and regions, and the checks behind them."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import chndtrix, stdtrit
@@ -30,6 +31,15 @@ class Value:
         if math.isinf(half):
             return cls(value, -math.inf, math.inf)
         return cls(value, value - half, value + half)
+
+
+def flat(values: Mapping[str, Any]) -> dict[str, float]:
+    """Each `Value` as three columns of a frame."""
+    return {
+        key + end: number
+        for key, value in values.items()
+        for end, number in zip(("", "_low", "_high"), vars(value).values(), strict=True)
+    }
 
 
 @dataclass(frozen=True)

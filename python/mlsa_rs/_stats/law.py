@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special
 
 from mlsa_rs import _core
-from mlsa_rs._types import Array, Indices
+from mlsa_rs._types import Array, Indices, Mask
 
 
 def normal_cdf(x: float) -> float:
@@ -56,6 +56,16 @@ def curves(gaps: Array, width: Array | float) -> Curves:
     return Curves(*_core.curves(gaps.ravel(), widths.ravel()).reshape(3, *gaps.shape))
 
 
+class Tilt(NamedTuple):
+    """The likelihood ratios behind a law."""
+
+    #: For each bin, the sum of its ratios' squares over the sum of its ratios.
+    ratios: Array
+    #: The mean of all the ratios, and its standard error.
+    mean: float
+    error: float
+
+
 @dataclass(frozen=True, eq=False)
 class Law:
     """Bins in ascending order: each one's mean, probability and variance."""
@@ -69,6 +79,8 @@ class Law:
     worth: float = 1.0
     #: The probability of each one, if they are a given set and count alike.
     scenario_mass: float = 0.0
+    #: If they were drawn from another law.
+    tilt: Tilt | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if not name.startswith("_")}
@@ -86,6 +98,41 @@ class Law:
         means = first / counts
         variances = np.maximum(second / counts - means**2, 0) * scale**2
         return cls(centre + scale * means, counts / counts.sum(), variances, int(counts.sum()))
+
+    @classmethod
+    def of_tilted_histogram(cls, bins: Array, centre: float, scale: float, count: int) -> "Law":
+        """From two histograms of `count` scenarios: by likelihood ratio, and by its square."""
+        law = cls.of_histogram(bins[0], centre, scale)
+        return cls._of_ratios(law.values, law.variances, bins[:, bins[0, :, 0] > 0, 0], count)
+
+    @classmethod
+    def _of_ratios(cls, values: Array, variances: Array, sums_: Array, count: int) -> "Law":
+        """From ascending bins, and in two rows the sums of their likelihood ratios and squares.
+
+        The ratios are not divided by their sum, so the law is right from the top down. It is cut
+        where it reaches 1. What it lacks of that counts as one more scenario, at the bottom.
+        """
+        first, second = sums_ / count
+        mean = float(first.sum())
+        error = math.sqrt(max(float(second.sum()) - mean**2, 0) / count)
+        lacking = max(1 - mean, 0)
+        masses = np.append(lacking, np.clip(1 - np.cumsum(first[::-1])[::-1] + first, 0, first))
+        ratios = np.append(lacking * count, second / np.maximum(first, 1e-300))
+        values = np.append(values[0] - np.ptp(values) / 10, values)
+        tilted = cls(values, masses, np.append(0, variances), count, tilt=Tilt(ratios, mean, error))
+        return tilted.with_masses(masses, masses > 1e-300)
+
+    @classmethod
+    def of_tilted_points(cls, values: Array, ratios: Array) -> "Law":
+        order = np.argsort(values)
+        sums_ = np.array([ratios, ratios**2])[:, order]
+        return cls._of_ratios(values[order], np.zeros(len(order)), sums_, len(order))
+
+    def with_masses(self, masses: Array, kept: Mask) -> "Law":
+        """The law of the bins that are `kept`, with other `masses`."""
+        tilt = self.tilt and self.tilt._replace(ratios=self.tilt.ratios[kept])
+        bins = self.values[kept], masses[kept], self.variances[kept]
+        return Law(*bins, self.count, self.worth, self.scenario_mass, tilt)
 
     def merged(self, groups: Array) -> "Law":
         """The law with the bins of each of the ascending `groups` taken together."""

@@ -60,7 +60,10 @@ def pool_variance(law: Law, tail: float, width: float) -> Array:
     var = law.quantile(tail, width)
     terms = np.array(curves(law.values - var, np.sqrt(width**2 + law.variances + 1e-200))[:2])
     variances = (terms - (terms @ law.masses)[:, None]) ** 2 @ law.masses
-    if width < law.scale(tail) / 10:
+    if law.tilt:
+        squares = terms**2 @ (law.masses * law.tilt.ratios)
+        variances = np.maximum(squares - (terms @ law.masses) ** 2, 0)
+    elif width < law.scale(tail) / 10:
         variances[0] = tail * (1 - tail)
     variances /= law.count * law.worth
     slope = quantile_slope(law, tail, width, math.sqrt(variances[0]))

@@ -4,7 +4,7 @@ import functools
 import hashlib
 import re
 import zlib
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,7 +13,7 @@ import numpy as np
 from numpy.lib import recfunctions
 
 from mlsa_rs import _checks
-from mlsa_rs._errors import warn_of_input
+from mlsa_rs._errors import ModelError
 from mlsa_rs._proxy.structure import NAMES
 from mlsa_rs._tables import cells
 from mlsa_rs._tables.rows import frame_of
@@ -22,8 +22,6 @@ from mlsa_rs._types import Array, Indices
 #: Wider scenarios are kept from the proxy, whose fit would cost more than it saves.
 MOST_FACTORS = 10_000
 _MANY_COLUMNS = 50
-#: Small weights with a sum up to this may be frequencies.
-_MOST_EVENTS = 50
 #: Where an object lies in memory is no part of its value.
 _ADDRESS = re.compile(" at 0x[0-9a-fA-F]+")
 
@@ -288,32 +286,21 @@ def read_column(name: str, source: Any, table: Any, labels: Any) -> tuple[Array,
     return values.ravel(), title
 
 
-def _doubt_sum(values: Array, title: str | None) -> None:
-    """Probabilities that fall short of 1 usually leave out the scenarios that have no loss."""
-    whole = 100 if "%" in (title or "") else 1
-    if (total := float(values.sum())) < 0.99 * whole:
-        warn_of_input(
-            f"weights sum to {total:.4g}, and are scaled to sum to {whole}. If they are "
-            "probabilities, and scenarios with no loss were left out, add one scenario for those, "
-            f"with the weight {whole - total:.4g}."
+def one_number_each(name: str, function: Callable[[Any], Any], batch: Any) -> Array:
+    """What the user's `function` of this `name` gives each scenario. Masked values are NaN."""
+    returned = function(take(batch, np.arange(len(batch))))
+    try:
+        if np.iscomplexobj(returned):
+            raise TypeError("they are complex")
+        given = returned if isinstance(returned, np.ma.MaskedArray) else np.asarray(returned)
+        values = np.ma.filled(given.astype(np.float64, copy=False), np.nan)
+    except (TypeError, ValueError) as error:
+        raise ModelError(
+            f"{name} must return real numbers, got {_checks.shown(returned)}: {error}"
+        ) from error
+    if values.shape not in ((), (len(batch),), (len(batch), 1)):
+        raise ModelError(
+            f"{name} must return one number for each of {len(batch)} scenarios, but returned "
+            f"shape {values.shape}."
         )
-    elif (
-        1.01 * whole < total < min(_MOST_EVENTS, len(values) / 10) * whole and values.max() < whole
-    ):
-        warn_of_input(
-            f"weights sum to {total:.4g}, and are scaled to sum to {whole}. If they are the yearly "
-            "frequencies of events, the figures are for one event, and not for a year."
-        )
-
-
-def weights(source: Any, table: Any, labels: Any) -> tuple[Array, str | None]:
-    """Probabilities that sum to one."""
-    values, title = read_column("weights", source, table, labels)
-    if (values < 0).any():
-        row = int(np.argmax(values < 0))
-        raise ValueError(f"weights is negative, {values[row]:g}, in row {label(labels, row)}.")
-    if not values.any():
-        raise ValueError("weights are all zero, so no scenario can happen.")
-    _doubt_sum(values, title)
-    values /= values.max()
-    return values / values.sum(), title
+    return np.broadcast_to(values.ravel(), len(batch))

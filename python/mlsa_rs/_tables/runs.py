@@ -72,7 +72,7 @@ def summed(roles: Roles, key: str) -> Roles:
         raise ValueError(f"Row {gaps[0]} has no {key}, or no result, so it cannot be added up.")
     groups = frame.groupby(key)
     own = {role: it for role, it in roles.columns.items() if isinstance(it, str)}
-    shared = [own[role] for role in ("paths", "weights") if role in own]
+    shared = [own[role] for role in ("paths", "weights", "likelihood_ratio") if role in own]
     factors = [it for it in _factors(roles) if it != key]
     kept = _constant(groups, [*factors, *shared])
     if differing := [it for it in shared if it not in kept]:

@@ -270,9 +270,12 @@ def weights(columns: Mapping[str, Any]) -> None:
         if any(map(_WEIGHTS.fullmatch, cells.words(name))) or (
             add_up and abs(values.sum() - 1) < 1e-3
         ):
+            meant = "probabilities, pass weights"
+            if "likelihood" in cells.words(name) and abs(values.sum() - 1) > 1e-3:
+                meant = f"likelihood ratios, pass likelihood_ratio={name!r}. For {meant}"
             warn_of_input(
                 f"outer has a column {name!r}, which is taken for a risk factor: all scenarios "
-                f"count alike. If it holds probabilities, pass weights={name!r}."
+                f"count alike. If it holds {meant}={name!r}."
             )
 
 

@@ -22,6 +22,7 @@ _SAVED = {
     "paths": "paths",
     "errors": "standard_error",
     "weights": "weight",
+    "likelihood_ratio": "true_over_drawn_density",
     "shared_paths": "shared_paths",
     "chosen": "chosen_by_a_run",
 }

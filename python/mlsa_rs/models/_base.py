@@ -30,6 +30,15 @@ class BaseModel(ABC):
             )
         return self._engine()
 
+    def _for_schemes(self) -> Engine:
+        """The engine for `run`, `replicate` and `tune`."""
+        return self._engine()
+
+    @property
+    def _mass(self) -> float:
+        """The mean of a given set's likelihood ratios, and otherwise 1."""
+        return 1.0
+
     @abstractmethod
     def _describe(self) -> Json:
         """What an audit should know of the model."""

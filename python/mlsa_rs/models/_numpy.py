@@ -13,10 +13,10 @@ import cloudpickle
 import numpy as np
 
 from mlsa_rs import _checks, _core
-from mlsa_rs._errors import input_notes
+from mlsa_rs._errors import ModelError, input_notes
 from mlsa_rs._runtime.engine import Engine
 from mlsa_rs._stats import order
-from mlsa_rs._tables import batches, scenarios
+from mlsa_rs._tables import batches, scenarios, weights
 from mlsa_rs._types import Array, Indices, Json
 from mlsa_rs.models._adapter import Adapter, Drawn
 from mlsa_rs.models._base import BaseModel, function_name, wants_all
@@ -59,6 +59,10 @@ class Model(BaseModel):
     weights
         For given scenarios: their probabilities, as an array or the name of one of their columns.
         They need not sum to one. The column stays in the scenarios that `inner` gets.
+    likelihood_ratio
+        For importance sampling: `likelihood_ratio(y)` gives each scenario's true density over the
+        density that it was drawn from. For given scenarios it may be an array, or the name of a
+        column. The ratios are never divided by their sum.
     paths
         The k of every call, for an engine that always runs that many paths, or whose means are
         biased at fewer. A deeper valuation is then several rows of one scenario.
@@ -80,6 +84,7 @@ class Model(BaseModel):
     parts: Sequence[str] | None = None
     weights: Any = None
     paths: int | None = None
+    likelihood_ratio: Any = None
 
     def __post_init__(self) -> None:
         for name in ("inner", "inner_mean", "exact"):
@@ -96,12 +101,22 @@ class Model(BaseModel):
             self._check_paths()
         if self.parts is not None:
             object.__setattr__(self, "parts", _names(self.parts))
+        if self.weights is not None and self.likelihood_ratio is not None:
+            raise ValueError("Pass weights or likelihood_ratio, not both.")
         if not callable(self.outer):
             with input_notes() as notes:
                 self._read_table()
             vars(self).update(_notes=tuple(notes))
         elif self.weights is not None:
-            raise ValueError("weights are for given scenarios. Those that outer draws count alike.")
+            raise ValueError(
+                "weights are for given scenarios. Those that outer draws count alike, unless they "
+                "have a likelihood_ratio."
+            )
+        elif self.likelihood_ratio is not None and not callable(self.likelihood_ratio):
+            raise TypeError(
+                "likelihood_ratio must be a function of the scenarios that outer draws, got "
+                f"{_checks.shown(self.likelihood_ratio)}."
+            )
 
     def _check_paths(self) -> None:
         paths = _checks.whole("paths", self.paths, most=_MOST_BATCH)
@@ -119,9 +134,15 @@ class Model(BaseModel):
         if isinstance(table, np.ndarray):
             self._check_finite(table)
         scenarios.long_table(table)
-        if self.weights is None:
+        if self.likelihood_ratio is not None:
+            ratios, title = weights.ratios_of(self.likelihood_ratio, table, self._labels)
+            weights.doubt_ratios(ratios)
+            vars(self).update(_own_ratios=ratios)
+            masses = ratios / ratios.sum()
+        elif self.weights is not None:
+            masses, title = weights.probabilities(self.weights, table, self._labels)
+        else:
             return scenarios.weights(dict(batches.named_columns(table)))
-        masses, title = batches.weights(self.weights, table, self._labels)
         return vars(self).update(_own_masses=masses if np.ptp(masses) else None, _title=title)
 
     @staticmethod
@@ -143,6 +164,15 @@ class Model(BaseModel):
     def _masses(self) -> Array | None:
         """The probabilities of given scenarios, unless they count alike."""
         return vars(self).get("_own_masses")
+
+    @property
+    def _ratios(self) -> Array | None:
+        """The likelihood ratios of given scenarios, if they have any."""
+        return vars(self).get("_own_ratios")
+
+    @property
+    def _mass(self) -> float:
+        return 1.0 if self._ratios is None else float(self._ratios.mean())
 
     @property
     def _weights_column(self) -> str | None:
@@ -206,7 +236,28 @@ class Model(BaseModel):
             titles=tuple(adapter.titles),
             shape=batch.shape[1:] if is_plain and batch[0].size == factors.shape[1] else None,
             uses_polars=type(batch).__module__.startswith("polars"),
+            ratio=None if given else self._ratio(batch),
         )
+
+    def _ratio(self, batch: Any) -> Callable[[Any], Array] | None:
+        """The likelihood ratio of drawn scenarios, once it has been tried on a `batch`."""
+        if self.likelihood_ratio is None:
+            return None
+        ratio = partial(weights.ratios_by, self.likelihood_ratio)
+        if not np.allclose(ratio(batch)[:3], ratio(batches.take(batch, np.arange(3))), 1e-4, 0):
+            raise ModelError(
+                "likelihood_ratio gives a scenario another ratio in another batch. It must depend "
+                "on that scenario alone: do not divide the ratios by their sum or their mean."
+            )
+        return ratio
+
+    def _for_schemes(self) -> Engine:
+        if self.likelihood_ratio is not None:
+            raise ValueError(
+                "The schemes draw from the true law, and cannot use a likelihood_ratio. Use "
+                "estimate, or a model without one."
+            )
+        return self._engine()
 
     def _estimating(self, contributions: bool | str) -> Engine:
         if contributions and self.parts is None:
@@ -224,17 +275,28 @@ class Model(BaseModel):
         return tuple(vars(self).get("_notes", ()))
 
     def _identity(self) -> str:
+        if self.likelihood_ratio is not None:
+            return f"{'given' if self._given else 'drawn'} scenarios with likelihood ratios"
         if self._masses is not None:
             return "weighted scenarios"
         return "given scenarios" if self._given else super()._identity()
 
     def _samples(self) -> dict[str, Array]:
         given = {"table": self.outer if self._given else None, "weights": self._masses}
+        given["ratios"] = self._ratios
         return {name: batches.signature(each) for name, each in given.items() if each is not None}
 
     def _check_level(self, alpha: float) -> None:
-        if self._masses is not None:
-            if (lightest := self._masses[self._masses > 0].min()) > (1 - alpha) * (1 + 1e-9):
+        if self._mass <= 1 - alpha:
+            raise ValueError(
+                f"The likelihood ratios average {self._mass:.3g}, so all the scenarios together "
+                f"are less likely than the tail at alpha={alpha:g}. They were drawn too far out, "
+                "or the ratios lack a constant factor."
+            )
+        if self._ratios is not None or self._masses is not None:
+            masses = self._masses if self._ratios is None else self._ratios / len(self._ratios)
+            assert masses is not None
+            if (lightest := masses[masses > 0].min()) > (1 - alpha) * (1 + 1e-9):
                 raise ValueError(
                     f"The scenarios are too few for alpha={alpha:g}: the least likely has a weight "
                     f"of {lightest:.3g}, so none can lie beyond the VaR."
@@ -252,7 +314,7 @@ class Model(BaseModel):
             if self._given
             else function_name(self.outer)
         )
-        return {
+        described = {
             "kind": "Model",
             "outer": outer,
             "inner": function_name(self.inner),
@@ -263,6 +325,19 @@ class Model(BaseModel):
             "parts": self.parts,
             "weights": None if self._masses is None else {"sha256": batches.digest(self._masses)},
         }
+        if self._ratios is not None:
+            described |= {
+                "weights": None,
+                "likelihood_ratio": {"sha256": batches.digest(self._ratios)},
+            }
+        elif self.likelihood_ratio is not None:
+            described["likelihood_ratio"] = function_name(self.likelihood_ratio)
+        return described
+
+    def _of_the_set(self) -> Json:
+        """What an audit should know of given scenarios."""
+        names = "outer", "weights", "likelihood_ratio"
+        return {name: it for name, it in self._describe().items() if name in names}
 
 
 def _names(parts: object) -> tuple[str, ...]:

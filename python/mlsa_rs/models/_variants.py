@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from mlsa_rs import _checks
+from mlsa_rs._runtime.checkpoint import alike
 from mlsa_rs._runtime.engine import Engine
 from mlsa_rs._tables import batches
 from mlsa_rs._types import Array, Indices, Json
@@ -20,6 +21,7 @@ MOST_VARIANTS, _MOST_COLUMNS = 20, 200
 _COMPARED = 2000
 #: Among so many of their factors, two must have at least this rank correlation.
 _COMPARED_FACTORS, _FOLLOWS = 200, 0.3
+_OTHER_RATIOS = "their likelihood ratios differ"
 
 
 def variant_names(name: str, names: Any) -> tuple[str, ...]:
@@ -64,7 +66,12 @@ def _difference(first: BaseModel, other: BaseModel) -> str:
         return f"one has {counts[0]}, and the other {counts[1]}"
     if paths[0] != paths[1]:
         return f"one has paths={paths[0]}, and the other paths={paths[1]}"
-    if not np.array_equal(first._samples().get("weights", ()), other._samples().get("weights", ())):
+    own, theirs = first._samples(), other._samples()
+    if not alike(*(it.get("ratios", np.empty(0)) for it in (own, theirs))):
+        return _OTHER_RATIOS
+    if "ratios" not in own and not np.array_equal(
+        own.get("weights", ()), theirs.get("weights", ())
+    ):
         return "their weights differ"
     if isinstance(first, Model) and isinstance(other, Model) and first._given:
         return _other_order(first._labels, other._labels)
@@ -88,6 +95,13 @@ def _move_together(first: Any, other: Any) -> bool:
     )
     sizes = np.outer(*(np.linalg.norm(it, axis=0) for it in (own, theirs)))
     return bool((np.abs(own.T @ theirs) > _FOLLOWS * sizes).any())
+
+
+def _same_ratios(first: Engine, own: Any, other: Engine, theirs: Any) -> bool:
+    """Whether two engines give their own scenarios the same likelihood ratios, row by row."""
+    if first.ratio is None or other.ratio is None:
+        return first.ratio is other.ratio
+    return not first.repeatable or np.allclose(first.ratio(own), other.ratio(theirs), 1e-6, 0)
 
 
 class Variants(BaseModel):
@@ -120,9 +134,15 @@ class Variants(BaseModel):
                 is_alike = engine.repeatable and (is_same or _move_together(own, theirs))
                 if first.repeatable and not is_alike:
                     raise self._refusal(at, "from the same generator, they draw different ones")
+                if not _same_ratios(first, own, engine, theirs):
+                    raise self._refusal(at, _OTHER_RATIOS)
                 if not is_same:
                     first = dataclasses.replace(first, matched=True, shape=None)
             first = dataclasses.replace(first, probed=first.probed + _COMPARED)
+            if ratio := first.ratio:
+                first = dataclasses.replace(
+                    first, ratio=lambda it: ratio(batches.of_variant(it, 0))
+                )
         return dataclasses.replace(
             first,
             unit=min(it.unit for it in engines),
@@ -150,6 +170,10 @@ class Variants(BaseModel):
         named = zip(self.names, engine.columns, strict=True)
         parts = [f"{name}: {it}" if it else name for name, own in named for it in own or [""]]
         return dataclasses.replace(engine, parts=tuple(parts))
+
+    @property
+    def _mass(self) -> float:
+        return self.models[0]._mass
 
     def _describe(self) -> Json:
         return {"kind": "variants", "names": list(self.names)}

@@ -19,15 +19,20 @@ vectorised! {
     }
 }
 
-/// For each bin: its count, and the sums of t and of t squared.
-pub fn histogram(values: &[f64], centre: f64, scale: f64) -> Vec<[f64; 3]> {
+/// For each bin: the sums of the `weights`, and of those times t and times t squared.
+pub fn histogram(
+    values: &[f64],
+    mut weights: impl Iterator<Item = f64>,
+    centre: f64,
+    scale: f64,
+) -> Vec<[f64; 3]> {
     let mut sums = vec![[0.0; 3]; BINS];
     let (mut distances, mut bins) = (Tile::ZERO, Tile::ZERO);
     for values in values.chunks(TILE) {
         place(values, centre, scale, &mut *distances, &mut *bins);
-        for (t, bin) in distances[..values.len()].iter().zip(bins.iter()) {
+        for ((t, bin), w) in distances[..values.len()].iter().zip(bins.iter()).zip(&mut weights) {
             let [count, sum, squares] = &mut sums[bin.to_bits() as usize % BINS];
-            (*count, *sum, *squares) = (*count + 1.0, *sum + t, *squares + t * t);
+            (*count, *sum, *squares) = (*count + w, *sum + w * t, *squares + w * t * t);
         }
     }
     sums
@@ -39,10 +44,18 @@ mod tests {
 
     #[test]
     fn values_fall_in_order_and_keep_their_moments() {
-        let sums = histogram(&[1e9, 5.0, -1e9, 5.0, 3.0], 3.0, 2.0);
+        let sums = histogram(&[1e9, 5.0, -1e9, 5.0, 3.0], std::iter::repeat(1.0), 3.0, 2.0);
         let filled: Vec<_> = sums.iter().filter(|bin| bin[0] > 0.0).collect();
         assert_eq!(filled.len(), 4);
         assert_eq!((filled[1], filled[2]), (&[1.0, 0.0, 0.0], &[2.0, 2.0, 2.0]));
         assert_eq!((sums[0][0], sums[BINS - 1][0]), (1.0, 1.0));
+    }
+
+    #[test]
+    fn each_value_keeps_its_own_weight_across_tiles() {
+        let values: Vec<f64> = (0..3 * TILE + 1).map(|at| (at % 7) as f64).collect();
+        let sums = histogram(&values, values.iter().copied(), 0.0, 1.0);
+        let squares: f64 = values.iter().map(|value| value * value).sum();
+        assert_eq!(sums.iter().map(|bin| bin[1]).sum::<f64>(), squares);
     }
 }

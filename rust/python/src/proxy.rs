@@ -113,12 +113,19 @@ pub fn spread_sums<'py>(
 }
 
 #[pyfunction]
+#[pyo3(signature = (values, centre, scale, weights=None))]
 pub fn histogram<'py>(
     values: PyReadonlyArray1<'py, f64>,
     centre: f64,
     scale: f64,
+    weights: Option<PyReadonlyArray1<'py, f64>>,
 ) -> PyResult<Bound<'py, PyArray2<f64>>> {
+    use mlsa_core::histogram::histogram;
     let (py, values) = (values.py(), values.as_slice()?);
-    let sums = py.detach(|| mlsa_core::histogram::histogram(values, centre, scale));
+    let weights = weights.as_ref().map(PyReadonlyArray1::as_slice).transpose()?;
+    let sums = py.detach(|| match weights {
+        Some(weights) => histogram(values, weights.iter().copied(), centre, scale),
+        None => histogram(values, std::iter::repeat(1.0), centre, scale),
+    });
     PyArray1::from_vec(py, sums.into_flattened()).reshape([BINS, 3])
 }

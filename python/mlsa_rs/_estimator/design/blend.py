@@ -54,5 +54,6 @@ def picks(
     unusual = float(np.mean([it.unusual * paths / each for it, paths in wanted]))
     table = np.array([low, low, high, high])
     drawn = wanted[0][0].least_drawn
-    same = Intensity(low - step, step, table, unusual, drawn)
+    ratio = max(it.ratio for it in thinned)
+    same = Intensity(low - step, step, table, unusual, drawn, ratio)
     return same, each, mean, LeftOut(left_out[0].ids, mean.of([it.values for it in left_out]))

@@ -8,8 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mlsa_rs._inference.answer import Answer
-from mlsa_rs._stats.intervals import Uncertainty
+from mlsa_rs._inference.answer import Answer, Estimate
 from mlsa_rs._types import Array
 
 TARGETS = {"both": (True, True), "var": (True, False), "es": (False, True)}
@@ -43,6 +42,16 @@ class Goal:
     paths: int = 0
     #: Whether it is known that no payoff is both rare and large.
     tame: bool = False
+    #: The losses that are served as levels are, ascending. Their figures follow the levels'.
+    thresholds: tuple[float, ...] = ()
+    #: The mean of a given set's likelihood ratios. The estimator's probabilities sum to 1, so they
+    #: are the true ones divided by this.
+    mass: float = 1.0
+
+    @property
+    def tails(self) -> list[float]:
+        """The probability beyond each level's VaR, as the estimator counts it."""
+        return [(1 - alpha) / self.mass for alpha in self.alphas]
 
     @property
     def least_line(self) -> int:
@@ -70,19 +79,30 @@ class Goal:
         """1 for each of VaR and ES that is a target, and 0 otherwise."""
         return np.array(TARGETS[self.target], dtype=np.float64)
 
+    @property
+    def served(self) -> Array:
+        """The same in a row for each level and each threshold, whose expected excess counts."""
+        return np.array([self.wanted] * len(self.alphas) + [[0, 1]] * len(self.thresholds))
+
     def tolerances(self, sizes: Array) -> Array:
         return np.asarray(np.maximum(self.atol, self.rtol * np.abs(sizes)))
 
-    def excess(self, uncertainty: Uncertainty, *, hopeful: bool = False) -> Array:
+    def excess(self, level: Estimate, *, hopeful: bool = False, steady: bool = False) -> Array:
         """Each half-width over its tolerance, and zero for what has none.
 
-        With `hopeful`, the values are taken to be as large as their intervals allow.
+        With `hopeful`, the values are taken to be as large as their intervals allow. With `steady`,
+        the intervals are those that a larger run can expect.
         """
+        uncertainty = level.uncertainty.steady if steady else level.uncertainty
+        wanted = self.wanted
+        if level.targets is not None:
+            wanted = level.targets
+            uncertainty = uncertainty.scaled(0, self.mass)
         half = uncertainty.half_widths(self.confidence_level)
         with np.errstate(all="ignore"):
             allowed = self.tolerances(np.abs(uncertainty.centre) + (half if hopeful else 0))
             ratio = np.nan_to_num(np.where(half == 0, 0, half / allowed), nan=1e100, posinf=1e100)
-        return np.where(self.wanted * self.has_tolerance, np.minimum(ratio, 1e100), 0)
+        return np.where(wanted * self.has_tolerance, np.minimum(ratio, 1e100), 0)
 
 
 class History(NamedTuple):

@@ -9,7 +9,7 @@ from mlsa_rs._estimator.design.plan import POOL_A_PAYOFF, Plan
 from mlsa_rs._estimator.design.schedule import Slot
 from mlsa_rs._estimator.scenarios.source import Intensity, Source, water_fill, whole_lines
 from mlsa_rs._inference.answer import clearing_paths
-from mlsa_rs._stats.law import sums
+from mlsa_rs._stats.law import Law, sums
 from mlsa_rs._stats.order import pool_variance
 from mlsa_rs._types import Array
 
@@ -17,6 +17,8 @@ from mlsa_rs._types import Array
 FREE_POOL, FREE_NUMBERS = 2_000_000, 4e7
 #: Scenarios that a pool has at the least: in the tail, and in all.
 LEAST_IN_TAIL, _LEAST_POOL = 200, 16_000
+#: And those beyond a threshold, which may lie far out.
+_LEAST_BEYOND = 20
 #: As shares of the half-width that is wanted: the whole standard error, and the least for the pool.
 _WHOLE_SHARE, _LEAST_SHARE = 0.48, 0.25
 #: The intensity is tabulated at this many points for each level, to this many widths from it.
@@ -55,6 +57,8 @@ _PLANNING_DIVISOR = 4
 _SEARCH_DIVISOR = 10
 #: A pilot draws at least so many scenarios for each pick, so that it can prefer unusual ones.
 _DRAWN_A_PICK = 4
+#: With likelihood ratios, so few scenarios are drawn that this share of the picks falls short.
+_CAPPED_PICKS = 0.02
 #: Screening may raise a first look's paths to so many times those that suit the fit.
 _DEEPEST_SCREEN = 4
 
@@ -63,10 +67,10 @@ def _pool_for_answer(plan: Plan, held: float) -> float:
     """The size that suits the error of the inner draws, at the level that needs most."""
     sizes = []
     share = plan.settings.pool_variance
-    for model, reachable in zip(plan.fitted, plan.reachable, strict=True):
+    for model, reachable, served in zip(plan.fitted, plan.reachable, plan.goal.served, strict=True):
         law = model.law
         inner = _BEST_INEFFICIENCY * (float(model.noise(model.var_es[0])) + model.misfit_var) / held
-        outer = pool_variance(law, model.tail, model.misfit_sd) * plan.goal.wanted
+        outer = pool_variance(law, model.tail, model.misfit_sd) * served
         equal = float(np.max(outer)) * law.count / max(inner, 1e-200)
         size = plan.aim.pool_size(equal, held, plan.settings)
         # The variance of a stratified pool falls with the square of its size.
@@ -82,7 +86,9 @@ def _pool_for_answer(plan: Plan, held: float) -> float:
 
 def pool_size(plan: Plan | None, goal: Goal, slot: Slot, held: float, limit: float) -> int:
     """For a sample that will hold `held` payoffs. A pool that only serves the plan is small."""
-    least = max(LEAST_IN_TAIL / min(min(alpha, 1 - alpha) for alpha in goal.alphas), _LEAST_POOL)
+    least = max(LEAST_IN_TAIL / min(min(it, 1 - it) for it in goal.tails), _LEAST_POOL)
+    if plan and goal.thresholds:
+        least = max(least, _LEAST_BEYOND / np.minimum(plan.tails, 1 - plan.tails).min())
     wanted = min(held, FREE_POOL / _PLANNING_DIVISOR)
     most = POOL_A_PAYOFF * held
     if plan and slot.follows_up:
@@ -100,7 +106,7 @@ def pool_size(plan: Plan | None, goal: Goal, slot: Slot, held: float, limit: flo
 def _sought(goal: Goal, slot: Slot, width: int) -> int:
     """The scenarios to draw, in search of unusual ones."""
     most = min(slot.scenarios / 2, FREE_NUMBERS / _SEARCH_DIVISOR / max(width, 1))
-    return int(min(_SOUGHT_IN_TAIL / (1 - goal.alphas[-1]), most))
+    return int(min(_SOUGHT_IN_TAIL / goal.tails[-1], most))
 
 
 def pilot(slot: Slot, most: float, goal: Goal, source: Source) -> tuple[Intensity, int]:
@@ -128,6 +134,15 @@ def _wanted(plan: Plan) -> tuple[Array, Array, Array]:
     cells = np.clip(np.rint((law.values - low) / (grid[1] - low)), 0, len(grid) - 1)
     masses = sums(cells.astype(np.intp), law.masses, len(grid))
     return grid, masses, np.sqrt((squares + unseen) * plan.deep_paths(grid)) + 1e-100
+
+
+def _tail_ratio(plan: Plan, grid: Array, shape: Array) -> float:
+    """A likelihood ratio that few of the picks exceed, among those that follow the proxy."""
+    law = plan.models[0].law
+    if law.tilt is None:
+        return 1.0
+    weights = law.masses * (np.interp(law.values, grid, shape) - shape.min()) + 1e-300
+    return min(max(Law.of_points(law.tilt.ratios, weights).quantile(_CAPPED_PICKS), 1e-12), 1)
 
 
 def _unscreened(plan: Plan) -> tuple[float, float]:
@@ -186,6 +201,8 @@ def along_proxy(plan: Plan, most: float, *, first: bool = False) -> tuple[Intens
     else:
         useful = count / 2, payoffs * settings.drawn, settings.tail_picks / plan.tails.min()
         ceiling = min(ceiling, plan.aim.most_drawn(max(*useful, 2 * needed)))
+    ratio = _tail_ratio(plan, grid, shape)
+    ceiling /= ratio
     if first:
         paths = max(paths, payoffs / ceiling)
     else:
@@ -200,4 +217,6 @@ def along_proxy(plan: Plan, most: float, *, first: bool = False) -> tuple[Intens
     unusual = (_UNUSUAL_AT_FIRST if first else _UNUSUAL) * picks
     table = np.pad(water_fill(shape, masses, picks - unusual, ceiling), 1, mode="edge")
     sought = _sought(plan.goal, plan.slot, plan.sample.factors.shape[1])
-    return Intensity(grid[0] - step, step, table, unusual, sought), each
+    if ratio < 1:
+        sought = max(sought, int(min(_DRAWN_A_PICK * picks, ratio * ceiling)))
+    return Intensity(grid[0] - step, step, table, unusual, sought, ratio), each

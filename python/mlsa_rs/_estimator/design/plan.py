@@ -53,6 +53,8 @@ _INEFFICIENCY = 4
 _NARROWING = 0.6
 #: The weight of a figure that is no target, so that it still gets an interval.
 _UNWANTED = 0.02
+#: The weight of an exceedance, beside that of its expected excess.
+_EXCEEDANCE = 0.25
 #: The least weight of a level that is ahead of the others.
 _LEAST_EMPHASIS = 0.05
 #: In a given set, a blur of up to so many standard errors costs nothing.
@@ -76,7 +78,7 @@ def bandwidths_for(errors_: Array, scales: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """Arrays have an entry for each level, and are in the sample's unit."""
+    """Arrays have an entry for each level and then for each threshold, in the sample's unit."""
 
     sample: Sample
     proxy_value: Array
@@ -132,7 +134,7 @@ class Plan:
     @cached_property
     def payoffs(self) -> float:
         """The payoffs that will serve one level by the end of the batch."""
-        apart = np.minimum(-np.diff(np.log(self.tails)) / _SHARED, 1).sum()
+        apart = np.minimum(np.diff(np.log(np.sort(self.tails))) / _SHARED, 1).sum()
         return max(self.slot.horizon - self.retired, 1) / (1 + float(apart)) / self.crowd
 
     def contradicts(self, proxy_value: Array, looks: Looks, *, surely: bool = False) -> Array:
@@ -173,6 +175,18 @@ class Plan:
         return np.asarray(errors)
 
     @cached_property
+    def _sizes(self) -> Array:
+        """What errors in VaR and ES are measured against, in the loss's own unit.
+
+        A tolerance at a threshold x is a share of the expected excess, p (ES - x).
+        """
+        sizes = self.sample.origin + self.sample.unit * self.var_es
+        if self.goal.has_tolerance:
+            count = len(self.goal.alphas)
+            sizes[count:] = (sizes[count:, 1] - self.goal.thresholds)[:, None]
+        return np.asarray(np.abs(sizes))
+
+    @cached_property
     def reachable(self) -> Array:
         """The half-width that each VaR's interval is to have at the slot's horizon.
 
@@ -180,8 +194,7 @@ class Plan:
         """
         if not self.settings.sized_to_tolerance:
             return 2 * self.errors
-        sizes = self.sample.origin + self.sample.unit * self.var_es
-        allowed = self.goal.tolerances(sizes).min(axis=1) / self.sample.unit
+        allowed = self.goal.tolerances(self._sizes).min(axis=1) / self.sample.unit
         allowed = np.minimum(_MARGIN * allowed, 1e100)
         return np.asarray(np.maximum(2 * self.errors, allowed))
 
@@ -204,7 +217,8 @@ class Plan:
 
     def _unbiased(self, widths: Array) -> Array:
         """The `widths`, made smaller where the blur would hide more than half the error."""
-        hidden = np.array(list(map(rough.kink_or_jump, self.fitted, widths))) @ self.goal.wanted
+        served = self.goal.served
+        hidden = np.sum(served * list(map(rough.kink_or_jump, self.fitted, widths)), axis=1)
         widths = np.maximum(
             widths / np.maximum(2 * hidden / self.errors, 1) ** _NARROWING, self._finest
         )
@@ -212,8 +226,8 @@ class Plan:
             return np.asarray(widths)
         growth = self.slot.horizon / self.answer.payoffs
         uncertainties = [it.uncertainty for it in self.answer.levels]
-        biases = np.array([self._of_the_blur(it) @ self.goal.wanted for it in self.answer.levels])
-        variances = np.array([np.diag(it.covariance) @ self.goal.wanted for it in uncertainties])
+        biases = np.sum(served * [self._of_the_blur(it) for it in self.answer.levels], axis=1)
+        variances = np.sum(served * [np.diag(it.covariance) for it in uncertainties], axis=1)
         excess = np.minimum(4 * growth * biases / np.maximum(variances, 1e-300), growth**2)
         most = np.where(excess > 1, self.last_bandwidths / np.maximum(excess, 1) ** 0.25, np.inf)
         # A short batch could not make up for the follow-ups that a much finer blur rules out.
@@ -261,14 +275,15 @@ class Plan:
     def priorities(self) -> Array:
         """The weight of each variance: its own size against that of its tolerance, or of itself."""
         goal, unit = self.goal, self.sample.unit
-        sizes = np.maximum(np.abs(self.sample.origin / unit + self.var_es), self.scales[:, None])
+        sizes = np.maximum(self._sizes / unit, self.scales[:, None])
         if goal.atol and not goal.rtol:
             sizes = np.ones_like(sizes)
-        emphasis = np.maximum(goal.wanted, _UNWANTED)
+        emphasis = np.maximum(goal.served, _UNWANTED)
+        emphasis[len(goal.alphas) :, 0] = _EXCEEDANCE
         if len(sizes) > 1 and self.answer:
             # Whichever intervals are the widest for their size decide when the run can end.
-            halves = np.array([level.uncertainty.half_widths(0.95) for level in self.answer.levels])
-            lagging = goal.wanted * np.minimum(halves / unit / sizes, 1e9) + 1e-100
+            halves = schedule.widths_as_losses(self.answer, goal)
+            lagging = goal.served * np.minimum(halves / unit / sizes, 1e9) + 1e-100
             power = _CATCH_UP * self.answer.payoffs / self.slot.horizon
             emphasis = np.maximum((lagging / lagging.max()) ** power, _LEAST_EMPHASIS)
         return np.asarray(emphasis * (sizes.min() / sizes) ** 2)
@@ -280,8 +295,9 @@ class Plan:
 
     def deep_paths(self, centres: Array) -> Array:
         """The paths that a follow-up needs where the loss is about `centres`."""
-        variances = interpolate(centres, self.var_es[:, 0], self.depths[1])
-        typical = interpolate(centres, self.var_es[:, 0], self.noise)
+        order = np.argsort(self.var_es[:, 0], kind="stable")
+        variances = interpolate(centres, self.var_es[order, 0], self.depths[1][order])
+        typical = interpolate(centres, self.var_es[order, 0], self.noise[order])
         noise = np.clip(
             self.models[0].noise(centres), typical / _NOISE_RANGE, _NOISE_RANGE * typical
         )

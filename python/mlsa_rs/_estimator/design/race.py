@@ -96,11 +96,12 @@ def _visits(looks: Looks, masses: Array, goal: Goal, funds: float) -> Indices:
     A scenario needs the paths that place it, or know it to the resolution, and that the ES takes.
     """
     levels = []
-    for tail in (1 - alpha for alpha in goal.alphas):
-        var = census.quantile(looks.mean, masses, tail)
+    cuts = [(census.quantile(looks.mean, masses, tail), tail) for tail in goal.tails]
+    cuts += [(it, max(float(masses @ (looks.mean > it)), goal.tails[-1])) for it in goal.thresholds]
+    for (var, tail), served in zip(cuts, goal.served, strict=True):
         variances = census.payoff_variances(looks, var) * (masses > 0)
         gaps = looks.mean - var
-        summing = goal.wanted[1] * (gaps >= 0) * masses / tail
+        summing = served[1] * (gaps >= 0) * masses / tail
         levels.append((variances, np.abs(gaps) - np.sqrt(variances / looks.paths), summing))
 
     def at(resolution: float) -> Indices:

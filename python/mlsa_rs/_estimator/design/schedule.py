@@ -105,14 +105,15 @@ def unfit(answer: Answer, goal: Goal) -> bool:
 
 def excess(answer: Answer, goal: Goal, *, hopeful: bool = False) -> float:
     """The largest half-width over its tolerance."""
-    return max(
-        float(goal.excess(level.uncertainty, hopeful=hopeful).max()) for level in answer.levels
-    )
+    return max(float(goal.excess(level, hopeful=hopeful).max()) for level in answer.levels)
 
 
 def screening_needed(goal: Goal, widths: Array, scales: Array) -> Array:
-    """For each level, scenarios to look at, to meet any region that moves its VaR by its width."""
-    tails = np.array([min(alpha, 1 - alpha) for alpha in goal.alphas])
+    """For each level, scenarios to look at, to meet any region that moves its VaR by its width.
+
+    The thresholds rely on the levels' screening.
+    """
+    tails = np.array([min(it, 1 - it) for it in goal.tails] + [math.inf] * len(goal.thresholds))
     shares = widths / np.maximum(np.maximum(scales, widths), 1e-300)
     return np.asarray(_HITS / tails / np.maximum(shares, _LEAST_REGION))
 
@@ -122,14 +123,22 @@ def to_screen(answer: Answer, goal: Goal) -> Array:
     return screening_needed(goal, widths, np.array([level.scale for level in answer.levels]))
 
 
+def widths_as_losses(answer: Answer, goal: Goal) -> Array:
+    """Each level's two half-widths. For a threshold, that of the ES of its level, twice."""
+    halves = np.array([level.uncertainty.half_widths(0.95) for level in answer.levels])
+    for at in range(len(goal.alphas), len(halves)):
+        halves[at] = halves[at, 1] / max(answer.levels[at].uncertainty.centre[0], goal.tails[-1])
+    return halves
+
+
 def at_zero(answer: Answer, goal: Goal) -> str:
     """The name of a target that falls short and is as good as zero, with no `atol` to go by."""
-    for level in answer.levels:
+    for level in answer.levels[: len(goal.alphas)]:
         half = level.uncertainty.half_widths(goal.confidence_level)
         zero = (np.abs(level.uncertainty.centre) < _ZERO_WIDTHS * half) & (
             half < _AT_ZERO * level.scale
         )
-        for at in np.flatnonzero(zero & (goal.excess(level.uncertainty) > 1) & (not goal.atol)):
+        for at in np.flatnonzero(zero & (goal.excess(level) > 1) & (not goal.atol)):
             return ("VaR", "ES")[at]
     return ""
 
@@ -147,7 +156,7 @@ def stalled(progress: Progress, goal: Goal) -> bool:
     since = halves[before[-1] + 1 :].min(axis=0)
     for level, stuck in zip(answer.levels, since > _STALL_SHARE * then, strict=True):
         by_bias = level.uncertainty.allowance**2 > np.diag(level.uncertainty.covariance)
-        if (stuck & by_bias & (goal.excess(level.uncertainty) > 1)).any():
+        if (stuck & by_bias & (goal.excess(level) > 1)).any():
             return True
     return False
 
@@ -204,7 +213,7 @@ def _growth(progress: Progress, goal: Goal, settings: Settings) -> tuple[float, 
     lacking = float(np.max(to_screen(answer, goal) / screened))
     # A batch goes mostly to the levels that fall short, so it need only make up their mean.
     short = [
-        max(goal.excess(it.uncertainty.steady).max() ** 2, goal.excess(it.uncertainty).max(), 1)
+        max(goal.excess(it, steady=True).max() ** 2, goal.excess(it).max(), 1)
         for it in answer.levels
     ]
     aimed = max(
@@ -368,9 +377,9 @@ class Tolerance(Budget):
 
     def race_standard(self, answer: Answer | None) -> Array | None:
         assert answer is not None
-        halves = np.array([level.uncertainty.half_widths(0.95).max() for level in answer.levels])
+        halves = widths_as_losses(answer, self.goal).max(axis=1)
         doubted = [bool(level.unmet(self.goal.target)) for level in answer.levels]
-        return np.where(doubted, _UNTRUSTED_WIDTH * halves, halves)
+        return np.asarray(np.where(doubted, _UNTRUSTED_WIDTH * halves, halves))
 
 
 Aim = Budget | Tolerance

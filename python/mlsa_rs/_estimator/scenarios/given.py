@@ -34,11 +34,17 @@ class Given:
     weights: Array | None
     seed: int
     titles: Sequence[str] = ()
+    #: Their likelihood ratios, if they have any. The weights are those over their sum.
+    ratios: Array | None = None
     _latest: dict[Guide, Array] = field(default_factory=dict, repr=False)
 
     @cached_property
     def masses(self) -> Array:
         return np.full(self.size, 1 / self.size) if self.weights is None else self.weights
+
+    @property
+    def tilted(self) -> bool:
+        return self.ratios is not None
 
     @property
     def size(self) -> int:
@@ -78,11 +84,15 @@ class Given:
     ) -> Picked:
         rng = np.random.default_rng([self.seed, number, 1])
         masses = np.maximum(self.masses, 1e-300)
-        wanted = intensity(self.proxy_values(proxy, left_out))
+        values = self.proxy_values(proxy, left_out)
+        if self.tilted:
+            wanted = intensity.as_drawn(values, self.size * masses) / (self.size * masses)
+        else:
+            wanted = intensity(values)
         more = source.unusual_chances(self.factors, intensity.unusual, self.weights) * (1 / masses)
         wanted = np.minimum(wanted + more, 1 / masses)
         rows = rng.permutation(np.flatnonzero(rng.random(self.size) < wanted * self.masses))
-        least = min(float(intensity.table.min()), self.size)
+        least = min(intensity.least(tilted=self.tilted), self.size)
         return Picked(rows, self.factors[rows], wanted[rows], self.masses[rows], least, 0)
 
     def factors_at(self, ids: Indices, drawn: Mapping[int, int]) -> Array:

@@ -39,6 +39,9 @@ class Drawer(Protocol):
     @property
     def from_normals(self) -> Callable[[Array], Array] | None: ...
 
+    @property
+    def ratio(self) -> Callable[[Any], Array] | None: ...
+
     def draw(self, key: Sequence[int], index: int, count: int) -> tuple[Any, Array]: ...
 
     def factors_of(self, batch: Array) -> Array: ...
@@ -55,6 +58,17 @@ def _histogram(key: list[int], blocks: Blocks, proxy: Folded, focus: Focus, engi
     return sum(
         _core.histogram(proxy(engine.draw_factors(key, *block)), *focus[:2]) for block in blocks
     )
+
+
+def _tilted(key: list[int], blocks: Blocks, proxy: Folded, focus: Focus, engine: Drawer) -> Any:
+    """The histograms by the likelihood ratios, and by their squares."""
+    assert engine.ratio is not None
+    total: Any = 0
+    for block in blocks:
+        batch, factors = engine.draw(key, *block)
+        values, ratios = proxy(factors), engine.ratio(batch)
+        total += np.array([_core.histogram(values, *focus[:2], it) for it in (ratios, ratios**2)])
+    return total
 
 
 def _stratified(
@@ -103,12 +117,15 @@ def _thin(
     kept = []
     for index, count in blocks:
         batch, factors = engine.draw(key, index, count)
-        wanted = intensity(proxy(factors) if proxy else np.zeros(count))
+        values = proxy(factors) if proxy else np.zeros(count)
+        ratios = engine.ratio(batch) if engine.ratio else np.ones(count)
+        wanted = intensity.as_drawn(values, ratios) if engine.ratio else intensity(values)
         more = drawn * source.unusual_chances(factors, intensity.unusual * count / drawn)
         wanted = np.minimum(wanted + more, drawn)
         uniforms = np.random.default_rng([*key, index, 1]).random(count)
-        rows = np.flatnonzero(uniforms * drawn < wanted)
-        kept.append((index, rows, batches.take(batch, rows), factors[rows], wanted[rows]))
+        rows = np.flatnonzero((uniforms * drawn < wanted) & (ratios > source.LEAST_RATIO))
+        intensities = wanted[rows] / ratios[rows]
+        kept.append((index, rows, batches.take(batch, rows), factors[rows], intensities))
     return kept
 
 
@@ -145,7 +162,10 @@ class Sampled:
         shape: tuple[int, ...] | None,
         *,
         stratified: bool,
+        tilted: bool,
     ) -> None:
+        #: Whether the scenarios have likelihood ratios.
+        self.tilted = tilted
         self._run, self._key, self.width, self._stratified = run, key, width, stratified
         self.titles, self._shape = titles, shape
         self._block = max(min(_BLOCK, _BLOCK_NUMBERS // max(width, 1)), 1)
@@ -157,6 +177,10 @@ class Sampled:
     ) -> Law:
         assert proxy is not None
         key = self._key(number, 0)
+        if self.tilted:
+            tasks = (partial(_tilted, key, it, proxy, focus) for it in _tasks(count, self._block))
+            bins = functools.reduce(np.add, self._run(tasks))
+            return Law.of_tilted_histogram(bins, *focus[:2], count)
         if not self._stratified or count < _REPLICATES**2:
             # A pool holds only the factors, which may be far fewer numbers than a scenario has.
             size = (
@@ -197,7 +221,7 @@ class Sampled:
         self._held = {held: self._held[held] for held in self._held if held >= since}
         self._held[number] = ids, batches.concatenate(scenarios)
         columns = ids, np.concatenate(factors), np.concatenate(intensities), np.zeros(len(ids))
-        return Picked(*columns, float(intensity.table.min()), drawn)
+        return Picked(*columns, intensity.least(tilted=self.tilted), drawn)
 
     def valued(self, ids: Indices, drawn: Mapping[int, int], factors: Array | None) -> Any:
         """The scenarios of some picks that have these `factors`, as the user knows them."""

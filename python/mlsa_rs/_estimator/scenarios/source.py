@@ -33,6 +33,10 @@ Guide = Callable[[Array], Array]
 _SCALES_A_BODY = 20
 #: More paths than any run can make, and few enough for whole numbers not to overflow.
 _MOST_PATHS = 2.0**44
+#: With likelihood ratios, this share of the picks that ignore the proxy is of scenarios as drawn.
+_AS_DRAWN = 0.5
+#: A scenario with a smaller likelihood ratio cannot move a figure, and its weight would underflow.
+LEAST_RATIO = 1e-50
 #: A flag whose standardised square is above this is a rare one.
 _RARE_SQUARE = 4
 
@@ -50,11 +54,25 @@ class Intensity:
     #: So many more picks are of unusual scenarios, from among at least so many that are drawn.
     unusual: float = 0.0
     least_drawn: int = 0
+    #: The likelihood ratio where it is highest. A small one takes fewer scenarios to pick from.
+    ratio: float = 1.0
 
     @property
     def greatest(self) -> int:
         """The scenarios that it takes to sample at this intensity."""
-        return max(math.ceil(float(self.table.max())), self.least_drawn)
+        return max(math.ceil(self.ratio * float(self.table.max())), self.least_drawn)
+
+    def least(self, *, tilted: bool) -> float:
+        """The intensity that no scenario falls below."""
+        return float(self.table.min()) * (_AS_DRAWN if tilted else 1)
+
+    def as_drawn(self, proxy_values: Array, ratios: Array) -> Array:
+        """Picks for a unit of the probability with which scenarios of these `ratios` are drawn.
+
+        Half of those that ignore the proxy ignore the ratio too, as it says where the tail lies.
+        """
+        flat = self.least(tilted=True)
+        return np.asarray((self(proxy_values) - flat) * ratios + flat * (ratios > LEAST_RATIO))
 
     def __call__(self, proxy_values: Array) -> Array:
         table = np.require(self.table, None, ["A"])
@@ -81,11 +99,11 @@ class Focus(NamedTuple):
     tail: float
 
     @classmethod
-    def of(cls, rough: Law, alphas: Sequence[float]) -> "Focus":
-        low, high = rough.quantile(1 - alphas[0]), rough.quantile(1 - alphas[-1])
+    def of(cls, rough: Law, tails: Sequence[float]) -> "Focus":
+        widest, thinnest = max(tails), min(tails)
+        low, high = rough.quantile(widest), rough.quantile(thinnest)
         body = (rough.quantile(0.1) - rough.quantile(0.9)) / _SCALES_A_BODY
-        scale = max(rough.scale(1 - alphas[0]), high - low, body, 1e-6)
-        return cls((low + high) / 2, scale, 1 - alphas[-1])
+        return cls((low + high) / 2, max(rough.scale(widest), high - low, body, 1e-6), thinnest)
 
 
 class Picked(NamedTuple):
