@@ -19,6 +19,7 @@ ROOT = Path(__file__).resolve().parent.parent
 FIGURES = ROOT / "docs" / "figures"
 sys.path.insert(0, str(ROOT / "tests" / "support"))
 
+import banks  # noqa: E402, F401
 import cases  # noqa: E402
 import habits  # noqa: E402, F401
 import shaped  # noqa: E402

@@ -1,6 +1,7 @@
 """The judge of coverage: random models, each run once, and a verdict.
 
     python benches/verdict.py models 0:2000 [--save FILE] [--against FILE] [--samples FOLDER]
+    python benches/verdict.py models 0:2000 --kind thresholds|tilted
     python benches/verdict.py pitfalls 50 [NAME ...]
 
 It uses only public names, so it also runs on an earlier release: save that run, and compare the
@@ -17,7 +18,7 @@ import numpy as np
 
 from harness import both, heading, over_seeds, row
 from pitfalls import PITFALLS
-from random_models import ROUTES, RandomModel
+from random_models import ROUTES, RandomModel, Tilted, WithThreshold
 
 #: The least coverage: of all models, of each route, and of each pitfall.
 POOLED, EACH_ROUTE, EACH_PITFALL = 0.94, 0.92, 0.9
@@ -87,6 +88,26 @@ def random_run(samples, seed):
     return recorded(model, about, samples)
 
 
+def threshold_run(samples, seed):
+    """The exceedance and the expected excess stand in the place of the VaR and the ES."""
+    model = WithThreshold(seed)
+    result = model.run(thresholds=[model.threshold])
+    found = result.exceedance(model.threshold), result.expected_excess(model.threshold)
+    figures = {name: [getattr(it, name) for it in found] for name in ("value", "low", "high")}
+    traits = [*model.traits, *["atom"] * model.has_atom]
+    about = {"seed": seed, "route": model.route, "traits": traits, "truth": list(model.beyond)}
+    return about | figures | {"trusted": found[1].high < np.inf, "payoffs": result.n_inner}
+
+
+def tilted_run(samples, seed):
+    model = Tilted(seed)
+    about = {"seed": seed, "route": model.route, "traits": model.traits}
+    return about | outcome(model.run(), model.truth)
+
+
+KINDS = {"plain": random_run, "thresholds": threshold_run, "tilted": tilted_run}
+
+
 def judge_models(runs, others):
     """Print the table and the gross misses, and give the targets that were missed."""
     heading("Route", *COLUMNS, *["Width over the earlier run's"] * bool(others))
@@ -112,7 +133,7 @@ def judge_models(runs, others):
 
 def models(flags):
     first, last = map(int, flags.seeds.split(":"))
-    outcomes = over_seeds(partial(random_run, flags.samples), last, first)
+    outcomes = over_seeds(partial(KINDS[flags.kind], flags.samples), last, first)
     if flags.save:
         flags.save.write_text("".join(json.dumps(it) + "\n" for it in outcomes))
     lines = flags.against.read_text().splitlines() if flags.against else []
@@ -144,6 +165,7 @@ if __name__ == "__main__":
     command.add_argument("seeds", metavar="FIRST:LAST")
     for flag in ("--save", "--against", "--samples"):
         command.add_argument(flag, type=Path)
+    command.add_argument("--kind", choices=KINDS, default="plain")
     command.set_defaults(judge=models)
     command = commands.add_parser("pitfalls")
     command.add_argument("seeds", type=int)

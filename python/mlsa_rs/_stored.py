@@ -89,6 +89,7 @@ _RECORDS = {
             "the same gap in ordinary scenarios": "habits.ordinary_gap",
             "paths ignored": "habits.ignores_paths",
             "value of failed lines": "habits.placeholder",
+            "runs that share the alarms": "habits.runs",
             "unfit answers in a row": "unfit_answers",
             "depths": "depths",
             "history": "history",

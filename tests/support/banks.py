@@ -42,7 +42,7 @@ class Loans:
     """Loans in ten classes, and one large one. Each migrates in a year, by one common factor.
 
     A scenario is that factor, and each loan's rating or its own shock. The inner paths draw the
-    defaults of the remaining years. Expected losses are whole numbers of a step, so the law is exact.
+    defaults of the remaining years. Expected losses are multiples of a step, so the law is exact.
     """
 
     count: int = 500

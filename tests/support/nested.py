@@ -50,3 +50,10 @@ def finish(job, inner_mean):
             means[rows] = inner_mean(rng, request.scenarios[rows], int(paths))
         job.tell(request, means)
     return job.result()
+
+
+def tilted_pair(losses, ratios, alpha):
+    """VaR and ES, where P(X > x) is the mean of the likelihood ratio times the indicator."""
+    order = np.argsort(-losses)
+    var = losses[order][np.cumsum(ratios[order] / len(losses)).searchsorted(1 - alpha, "right")]
+    return np.array([var, var + np.mean(ratios * np.maximum(losses - var, 0)) / (1 - alpha)])

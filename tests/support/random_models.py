@@ -9,10 +9,10 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import ndtr, ndtri
 
 import mlsa_rs as mlsa
-from nested import finish, own_pair, weighted_pair
+from nested import finish, own_pair, tilted_pair, weighted_pair
 
 ROUTES = (
     "given",
@@ -28,6 +28,8 @@ _WIDTHS = {1: 14, 2: 14, 3: 14, 5: 16, 8: 14, 12: 12, 25: 9, 60: 4, 150: 2, 500:
 _LEVELS = {0.9: 1, 0.95: 2, 0.975: 2, 0.99: 4, 0.995: 4, 0.999: 1}
 #: The most numbers in a table, and the fewest of its rows in the tail if it stands for a law.
 _NUMBERS, _TAIL_ROWS = 6e6, 300
+#: The normal scores over which a tilt goes on growing.
+_SCORES = np.linspace(-3.5, 3.5, 29)
 
 
 def _one_of(rng, odds):
@@ -115,7 +117,7 @@ class Noise:
 class RandomModel:
     """`traits` names what it was made of. `run()` gives a result for the true pair `truth`."""
 
-    def __init__(self, seed):
+    def __init__(self, seed, *, always_large=False):
         self.seed, self.route = seed, ROUTES[seed % len(ROUTES)]
         rng = self._rng = np.random.default_rng([seed, 2311])
         self.alpha, self._width = _one_of(rng, _LEVELS), _one_of(rng, _WIDTHS)
@@ -123,8 +125,9 @@ class RandomModel:
         self.is_sampled = self.route == "sampled" or (self.route == "tolerance" and seed % 16 < 8)
         rows = _one_of(rng, {2000: 1, 5000: 2, 10_000: 3, 20_000: 2, 50_000: 1})
         rows = min(rows, 20_000) if self.route == "assess" else rows
-        rows = int(min(400_000 if self.is_sampled else rows, _NUMBERS / self._width))
-        self.alpha = min(self.alpha, 1 - (_TAIL_ROWS if self.is_sampled else 10) / rows)
+        self._wanted_rows, is_large = rows, self.is_sampled or always_large
+        rows = int(min(400_000 if is_large else rows, _NUMBERS / self._width))
+        self.alpha = min(self.alpha, 1 - (_TAIL_ROWS if is_large else 10) / rows)
         law = _one_of(rng, {"normal": 4, "heavy": 2, "skewed": 1, "correlated": 2, "path": 1})
         self.table, self.traits = _factors(rng, law, rows, self._width), [law]
         self._add_pieces()
@@ -215,7 +218,12 @@ class RandomModel:
 
         if self.is_sampled:
             return mlsa.Model(rows, inner_mean=self.inner_mean)
-        return mlsa.Model(self.table, inner_mean=self.inner_mean, weights=self.weights)
+        return mlsa.Model(self.table, inner_mean=self.inner_mean, **self._counting)
+
+    @property
+    def _counting(self):
+        """The argument that says how much each row counts."""
+        return {"weights": self.weights}
 
     def _nested_run(self, rng, table, losses, paths, **more):
         every = losses.repeat(paths)
@@ -223,27 +231,93 @@ class RandomModel:
         errors = drawn.std(axis=1, ddof=1) / math.sqrt(paths)
         return mlsa.Valuations(table, drawn.mean(axis=1), paths=paths, errors=errors, **more)
 
-    def _job(self, rng):
-        options = {"max_rounds": {"job": 6, "two requests": 2}.get(self.route, 1)}
+    def _job(self, rng, more):
+        options = more | {"max_rounds": {"job": 6, "two requests": 2}.get(self.route, 1)}
         if self.route == "one request, proxy":
             options["proxy"] = self.last_quarter(self.table)
         elif self.route != "job":
             some = self.table[:2000]
             options["earlier"] = self._nested_run(rng, some, self.last_quarter(some), 40)
-        options |= {"max_payoffs": self.budget, "weights": self.weights, "rng": self.seed}
+        options |= {"max_payoffs": self.budget, **self._counting, "rng": self.seed}
         return finish(mlsa.Job(self.table, self.alpha, **options), self.inner_mean)
 
-    def run(self):
+    def run(self, **more):
         rng = np.random.default_rng([self.seed, 15333])
         if self.route == "assess":
             paths = int(rng.choice([10, 20, 50, 200]))
-            run = self._nested_run(rng, self.table, self.losses, paths, weights=self.weights)
-            return mlsa.assess(run, self.alpha)
+            run = self._nested_run(rng, self.table, self.losses, paths, **self._counting)
+            return mlsa.assess(run, self.alpha, **more)
         if self.route not in ("given", "sampled", "tolerance"):
-            return self._job(rng)
+            return self._job(rng, more)
         goal = {"max_payoffs": self.budget}
         if self.route == "tolerance":
             noise = self.noise.size * self.noise.growth
             atol = 0.02 * self.losses.std() + 12 * noise / math.sqrt(self.budget)
             goal = {"rtol": 0.02, "atol": atol, "max_payoffs": 10 * self.budget}
-        return mlsa.estimate(self._model(), self.alpha, rng=self.seed, workers=1, **goal)
+        return mlsa.estimate(self._model(), self.alpha, rng=self.seed, workers=1, **goal, **more)
+
+
+class WithThreshold(RandomModel):
+    """The same with a threshold anywhere in the law. One loss in five has a floor or a cap there."""
+
+    def __init__(self, seed):
+        self._limits = -np.inf, np.inf
+        super().__init__(seed)
+        rng = np.random.default_rng([seed, 36])
+        self.threshold = float(np.quantile(self.losses, ndtr(rng.uniform(-3, 3))))
+        self.has_atom = rng.random() < 0.2
+        if self.has_atom:
+            share = rng.uniform(0.03, 0.95)
+            self.threshold = float(np.quantile(self.losses, share))
+            is_floor = rng.random() > share**2
+            self._limits = (self.threshold, np.inf) if is_floor else (-np.inf, self.threshold)
+            self.losses = self.exact(self.table)
+        gaps = self.losses - self.threshold
+        self.beyond = np.average([gaps > 0, np.maximum(gaps, 0)], axis=1, weights=self.weights)
+
+    def exact(self, table):
+        return np.clip(super().exact(table), *self._limits)
+
+
+class Tilted(RandomModel):
+    """The same, drawn toward the tail of last quarter's loss, with likelihood ratios."""
+
+    def _add_weights(self):
+        self.weights = None
+
+    def __init__(self, seed):
+        super().__init__(seed, always_large=True)
+        rng = np.random.default_rng([seed, 37])
+        self._shift = rng.uniform(0.3, 1) * ndtri(self.alpha)
+        self._guesses = np.quantile(self.last_quarter(self.table), ndtr(_SCORES))
+        self._norm = 1.0
+        self._norm = np.mean(1 / self._ratio(self.table))
+        self._edges = np.cumsum(1 / self._ratio(self.table))
+        if not self.is_sampled:
+            # No row comes twice, as none would from a law.
+            chances = np.minimum(self._wanted_rows / len(self.table) / self._ratio(self.table), 1)
+            kept = rng.random(len(chances)) < chances
+            self.weights = kept.mean() / chances[kept]
+            self.table, self.losses = self.table[kept], self.losses[kept]
+
+    def _ratio(self, table):
+        scores = np.interp(self.last_quarter(table), self._guesses, _SCORES)
+        return self._norm * np.exp(-self._shift * scores)
+
+    def _rows(self, rng, count):
+        return self.table[self._edges.searchsorted(self._edges[-1] * rng.random(count))]
+
+    @property
+    def _counting(self):
+        return {"likelihood_ratio": self.weights}
+
+    @cached_property
+    def truth(self):
+        if self.is_sampled:
+            return own_pair(self.losses, self.alpha)
+        return tilted_pair(self.losses, self.weights, self.alpha)
+
+    def _model(self):
+        if not self.is_sampled:
+            return super()._model()
+        return mlsa.Model(self._rows, inner_mean=self.inner_mean, likelihood_ratio=self._ratio)

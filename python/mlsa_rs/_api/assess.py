@@ -52,6 +52,11 @@ _NO_FACTOR = (
     "The scenarios have no risk factor, so there is no proxy to tell a large loss from noise. Add "
     "the factors to the file, for narrower intervals."
 )
+_FLOORED = (
+    "Many means are equal to the least one, though they have noise. So they seem to have a floor, "
+    "as in max(mean, 0), which makes them too high. Pass the plain means, and the floor as a "
+    "threshold."
+)
 _SHOWN = 300
 #: Means that scatter about the proxy by less than this share of their spread show no noise at all.
 _SMOOTH = 0.01
@@ -132,6 +137,8 @@ def _remarks(run: Valuations, factors: Array) -> list[str]:
     remarks = [_ASSUMED] * (not run.shared_paths)
     if not run._alone and run._looks.squares.any():
         remarks.append(_RESTS_ON)
+    if agreement.has_floor(run._looks):
+        remarks.append(f"The mean loss has no interval. {_FLOORED}")
     if (run._alone or run._looks.squares.any()) and not np.ptp(factors, axis=0).any():
         remarks.append(_NO_FACTOR)
     return remarks
@@ -196,6 +203,9 @@ class _Review(Outcome):
 
     def _valued(self, state: State) -> Valuations:
         return self.run
+
+    def _floor(self, state: State) -> str:
+        return _FLOORED * agreement.has_floor(self.run._looks)
 
     def _finished(self, result: Result) -> Result:
         assert result.diagnostics is not None

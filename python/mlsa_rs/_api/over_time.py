@@ -117,7 +117,7 @@ class _Runs:
         where = self.options["workers"], self.options["executor"], self.chapters[at]
         try:
             self.results[self.keys[at]] = run(
-                dataclasses.replace(call, goal=goal, max_time=seconds),
+                dataclasses.replace(call, goal=goal, max_time=seconds, runs=len(self.calls)),
                 Execution(self.seeds[at], *where, False),
             )
         except ModelError as error:

@@ -33,7 +33,7 @@ from mlsa_rs._estimator.joint import Joint
 from mlsa_rs._estimator.scenarios.given import Given
 from mlsa_rs._estimator.scenarios.sampled import Sampled
 from mlsa_rs._estimator.state import State
-from mlsa_rs._inference.habits import PROBLEMS
+from mlsa_rs._inference.habits import PROBLEMS, Habits
 from mlsa_rs._report.records import Audit
 from mlsa_rs._report.text import plain
 from mlsa_rs._runtime.engine import Engine
@@ -147,6 +147,8 @@ class Call:
     proxy: Any
     earlier: Earlier
     max_time: float | None
+    #: The runs that the user's call has in all.
+    runs: int = 1
 
     @classmethod
     def of(
@@ -318,7 +320,11 @@ def _result(call: Call, session: Session) -> Any:
         joint = Joint.of(single.estimator, tuple(map(len, engine.columns)))
         outcome = Compared.of(single, joint, call.model, engine)
     drawn = engine.probed + (PLAIN if call.earlier.sets else 0)
-    start = State(n_outer=call.scenarios.count or drawn, earlier=single.inheritance.answer)
+    start = State(
+        n_outer=call.scenarios.count or drawn,
+        earlier=single.inheritance.answer,
+        habits=Habits(runs=call.runs),
+    )
     driver = Driver(session, outcome.estimator, single.scenarios, partial(_watch, session, outcome))
     if stored := _stored_result(session.journal.entries, call.settings):
         session.journal.leave()

@@ -58,7 +58,7 @@ def floored(gap: habits.PathGap) -> str:
 def remarks(state: State, goal: Goal) -> list[str]:
     """What a reader should know of the engine, though the VaR and the ES are trusted."""
     notes = []
-    if state.habits.ordinary_gap.is_suspect:
+    if state.habits.may_be_floored:
         notes.append(f"The mean loss has no interval. {floored(state.habits.ordinary_gap)}")
     if goal.paths > 1:
         notes.append(
@@ -160,7 +160,7 @@ def checks(state: State, estimator: Estimator, defect: str) -> list[Check]:
     gap = state.habits.path_gap
     if state.habits.ignores_paths:
         verdicts.append(Check(PATHS, False, IGNORED))
-    elif gap.shows:
+    elif state.habits.depends_on_paths:
         verdicts.append(Check(PATHS, False, _path_advice(state, estimator.aim)))
     elif gap.weight:
         detail = (

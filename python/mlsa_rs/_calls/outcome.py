@@ -151,6 +151,10 @@ class Outcome:
             return earlier.of_run(state, self.scenarios, self.variant)
         return None
 
+    def _floor(self, state: State) -> str:
+        """What shows that the means have a floor, if anything does."""
+        return engine.floored(state.habits.ordinary_gap) if state.habits.is_floored else ""
+
     def _finished(self, result: Result) -> Result:
         return result
 
@@ -236,7 +240,7 @@ class Outcome:
             z = law.normal_quantile((1 + estimator.goal.confidence_level) / 2)
             half = (
                 math.inf
-                if state.habits.ordinary_gap.is_suspect or self.scenarios.tilted
+                if state.habits.may_be_floored or self._floor(state) or self.scenarios.tilted
                 else z * math.sqrt(answer.mean_variance)
             )
             mean = Value.about(answer.mean, half)
@@ -280,10 +284,11 @@ class Outcome:
         endings = self._messages(state, estimates, late)
         beyond = zip(goal.thresholds, estimates[count:], endings[count:], strict=True)
         thresholds = {}
+        floor = self._floor(state)
         for loss, level, ending in beyond:
-            thresholds[loss] = findings.at_threshold(level, goal.mass, sound=not defect)
-            if ending:
-                endings = [it or f"At the threshold {loss:g}: {ending}" for it in endings]
+            thresholds[loss] = findings.at_threshold(level, goal.mass, sound=not defect + floor)
+            if cause := floor or ending:
+                endings = [it or f"At the threshold {loss:g}: {cause}" for it in endings]
         uncertainties = [
             findings.reported(it, shared["mean"].value, goal.target) if it else UNKNOWN
             for it in estimates[:count]

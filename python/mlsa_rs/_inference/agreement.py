@@ -25,6 +25,8 @@ _TILTS = np.geomspace(0.05, 100, 40)
 _SHORTFALL, _ERRORS = 0.1, 4.0
 #: Means that differ by this share are equal: an engine may work in single precision.
 _SINGLE_PRECISION = 1e-6
+#: A floor holds so many times the means that any other value does.
+_PILED = 10
 
 
 class Anchors(NamedTuple):
@@ -138,3 +140,9 @@ def move_together(replicates: Array) -> bool:
 def has_copies(replicates: Array) -> bool:
     """Whether two replicates are equal in every scenario."""
     return len({column.tobytes() for column in replicates.T}) < len(replicates.T)
+
+
+def has_floor(looks: Looks) -> bool:
+    """Whether noisy means pile up at the least of them, and at no other value, as steps would."""
+    counts = np.unique(looks.mean[looks.squares > 0], return_counts=True)[1]
+    return len(counts) > 1 and bool(counts[0] > _PILED * counts[1:].max())

@@ -110,13 +110,13 @@ class PathGap(NamedTuple):
         return self.gap / math.sqrt(max(self.short_var, self.long_var, 1e-300))
 
     @property
-    def shows(self) -> bool:
-        return bool(self.freedom and 2 * stdtr(self.freedom, -abs(self.score)) < FALSE_ALARM)
+    def chance(self) -> float:
+        """That of so large a gap in a sound engine."""
+        return float(2 * stdtr(self.freedom, -abs(self.score))) if self.freedom else 1.0
 
     @property
-    def is_suspect(self) -> bool:
-        """Whether the gap is large enough to take the interval from the mean loss."""
-        return bool(self.freedom and 2 * stdtr(self.freedom, -abs(self.score)) < _SUSPECT)
+    def shows(self) -> bool:
+        return self.chance < FALSE_ALARM
 
     @property
     def bias(self) -> float:
@@ -204,11 +204,27 @@ class Habits(NamedTuple):
     ignores_paths: bool = False
     #: A value that stands for failed lines.
     placeholder: float | None = None
+    #: So many runs of one call share the chance of a false alarm about a gap.
+    runs: int = 1
+
+    @property
+    def depends_on_paths(self) -> bool:
+        return self.runs * self.path_gap.chance < FALSE_ALARM
+
+    @property
+    def may_be_floored(self) -> bool:
+        """Whether the ordinary gap is large enough to take the interval from the mean loss."""
+        return self.runs * self.ordinary_gap.chance < _SUSPECT
+
+    @property
+    def is_floored(self) -> bool:
+        """Whether it is large enough to take those at the thresholds too."""
+        return self.runs * self.ordinary_gap.chance < FALSE_ALARM
 
     @property
     def is_faulty(self) -> bool:
         """Whether there is a habit that no more payoffs would mend."""
-        return self.path_gap.shows or self.ignores_paths or self.placeholder is not None
+        return self.depends_on_paths or self.ignores_paths or self.placeholder is not None
 
     def after(self, lines: Lines, follow_ups: slice, probes: slice, ordinary: int) -> "Habits":
         """With a request's `lines`. So many of its last `probes` are of `ordinary` scenarios."""

@@ -17,7 +17,7 @@ from mlsa_rs._inference.errors import ErrorTerm
 from mlsa_rs._inference.sample import Sample
 from mlsa_rs._inference.working import Working, cut_of
 from mlsa_rs._stats.intervals import Uncertainty
-from mlsa_rs._stats.law import Law
+from mlsa_rs._stats.law import Law, normal_density, normal_quantile
 from mlsa_rs._types import Array
 
 #: No threshold is served at a tail below this, on either side, unless a level's is as thin as ten
@@ -25,8 +25,13 @@ from mlsa_rs._types import Array
 _THINNEST, _BEYOND_A_LEVEL = 1e-4, 10
 #: The level is sought at most so many times, until its VaR is within this share of a scale of x.
 _STEPS, _CLOSE = 3, 0.02
-#: Where the loss is not resolved at x, the fit may have blurred it by so many of its own errors.
-_BLURRED = 2.0
+#: The losses within so many of the proxy's errors of x may all be an atom there.
+_REACH = 2.0
+#: An atom leaves the law no wider at x than so many of those errors. The allowance for one falls
+#: with this power of any further width.
+_ATOM_WIDTH, _FALL = 2.5, 4
+#: The proxy's errors lift the expected excess of an atom by about this share of their size.
+_LIFT = 0.25
 #: The exceedance needs these checks, and the expected excess does not.
 _OF_THE_EXCEEDANCE = (checks.SAMPLE, checks.RESOLUTION, checks.DENSITY)
 
@@ -79,10 +84,16 @@ def _settled(level: Level, loss: float, least: float) -> Level:
     return best
 
 
-def _unresolved(model: Working, loss: float) -> float:
-    """What the fit's errors add to the expected excess, if the loss has an atom at this `loss`."""
-    blur = _BLURRED * math.sqrt(model.likely_misfit_var + model.fit_var)
-    return float(model.law.at(loss, blur).excess - model.law.at(loss, 0.0).excess)
+def _atom(model: Working, loss: float, *, resolved: bool) -> Array:
+    """The bias if the loss has an atom at this `loss`, which the proxy's errors have spread out.
+
+    The law's width there is that of the normal law with the same probability and density.
+    """
+    error = math.sqrt(model.misfit_var + model.fit_var)
+    chances, _, densities = model.law.at(loss + _REACH * error * np.arange(-1, 2), model.misfit_sd)
+    bell = normal_density(normal_quantile(float(np.clip(chances[1], 1e-9, 1 - 1e-9))))
+    weight = min(_ATOM_WIDTH * error * densities[1] / bell, 1) ** _FALL if resolved else 1
+    return np.asarray(weight * (chances[0] - chances[2]) * np.array([1, _LIFT * error]))
 
 
 def estimate_of(
@@ -113,21 +124,22 @@ def estimate_of(
     )
     # The level that the sample chose has the largest p (ES - x) of all.
     between += [model.law.scenario_mass, rates[0] * own.uncertainty.covariance[0, 0] / 2]
-    if any(not it.passed for it in own.checks if it.name in _OF_THE_EXCEEDANCE):
-        between += [1, unit * _unresolved(model, points[0])]
+    resolved = all(it.passed for it in own.checks if it.name in _OF_THE_EXCEEDANCE)
+    between[0] += not resolved
+    atom = _atom(model, points[0], resolved=resolved) * [1, unit]
     terms = {
         name: ErrorTerm(rates**2 * it.variance, rates * it.bias) for name, it in own.terms.items()
     }
     uncertainty = Uncertainty(
         centre,
         np.outer(rates, rates) * own.uncertainty.covariance,
-        rates * own.uncertainty.allowance + between,
+        rates * own.uncertainty.allowance + between + atom,
         skew=own.uncertainty.skew,
     )
     return dataclasses.replace(
         own,
         uncertainty=uncertainty,
-        terms=terms | {"between": ErrorTerm.of(bias=between)},
+        terms=terms | {"between": ErrorTerm.of(bias=between), "atom": ErrorTerm.of(bias=atom)},
         noise_variance=rates**2 * own.noise_variance,
         checks=tuple(it for it in own.checks if it.name not in _OF_THE_EXCEEDANCE),
         targets=np.array([0.0, p > least]),

@@ -15,7 +15,7 @@ from mlsa_rs._errors import import_extra
 from mlsa_rs._report import charts, page
 from mlsa_rs._report.text import Report, percent, plain, with_interval
 from mlsa_rs._results.profile import Profile, levels_of
-from mlsa_rs._results.result import Result
+from mlsa_rs._results.result import Result, notes_of
 from mlsa_rs._stats import law
 from mlsa_rs._stats.intervals import Uncertainty, Value, flat
 from mlsa_rs._types import Json
@@ -276,9 +276,7 @@ class Comparison(Mapping[str, Any]):
                 cells = (cell for it in own for cell in with_interval(*vars(it).values()))
                 rows.append([name, percent(result.alpha), *cells])
         highest = [self._levels(name)[-1] for name in self]
-        blindest = max(highest, key=lambda it: it.diagnostics.blind_spot if it.diagnostics else 0)
-        own_notes = (note for it in highest for note in it._audit.notes())
-        notes = dict.fromkeys([*own_notes, *blindest._notes()])
+        notes = notes_of(highest)
         status = f"{last._status(self.trusted, self.converged)}. The counts are for each variant."
         return Report(gaps), Report(rows, [status, *notes, *filter(None, [self._message])])
 

@@ -291,3 +291,10 @@ class Result:
 
     def _repr_html_(self) -> str:
         return "".join(each.html() for each in (self._report(), *self._more_reports()))
+
+
+def notes_of(results: Sequence[Result]) -> list[str]:
+    """Each note of several results once, and that of the largest blind spot."""
+    blindest = max(results, key=lambda it: it.diagnostics.blind_spot if it.diagnostics else 0)
+    own = (note for it in results for note in it._audit.notes())
+    return list(dict.fromkeys([*own, *blindest._notes()]))

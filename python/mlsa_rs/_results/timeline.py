@@ -16,7 +16,7 @@ from mlsa_rs._report.records import Audit
 from mlsa_rs._report.text import Report, amount, percent, plain, with_interval
 from mlsa_rs._results import thresholds
 from mlsa_rs._results.profile import Profile, levels_of
-from mlsa_rs._results.result import Result
+from mlsa_rs._results.result import Result, notes_of
 from mlsa_rs._stats.intervals import Uncertainty, Value, flat
 from mlsa_rs._types import Array, Json
 
@@ -234,7 +234,8 @@ class Timeline(Mapping[Any, Any]):
             else ""
         )
         status = f"{state if self.trusted else 'NOT TRUSTED'}: {len(self):,} dates{work}"
-        notes = dict.fromkeys(note for it in self._levels for note in it[-1]._notes())
+        highest = [it[-1] for it in self._levels]
+        notes = notes_of(highest)
         reports = [Report(rows, [status, *notes, *filter(None, [self._message])])]
         means = [
             [title, *with_interval(*vars(self.mean_excess(x)).values())]

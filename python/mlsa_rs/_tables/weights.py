@@ -15,7 +15,7 @@ _MOST_EVENTS = 50
 #: Weights look like likelihood ratios if their mean square is so many times their squared mean,
 _UNEVEN = 3
 #: and their mean is 1 within so many standard errors. A few large ratios carry that mean, so it
-#: may also be as low as the second number. With fewer scenarios than the third, nothing shows.
+#: may be off by up to the second factor. With fewer scenarios than the third, nothing shows.
 _CHANCE, _LOWEST_MEAN, _LEAST_SCENARIOS = 4, 0.05, 200
 _LARGEST_RATIO = 1e100
 _WHAT = "the true density over the density that the scenario was drawn from"
@@ -41,7 +41,7 @@ def _doubt_sum(values: Array, title: str | None) -> None:
 
 def _look_like_ratios(values: Array) -> bool:
     mean = float(values.mean())
-    if len(values) < _LEAST_SCENARIOS or not _LOWEST_MEAN < mean < _LARGEST_RATIO:
+    if len(values) < _LEAST_SCENARIOS or not _LOWEST_MEAN < mean < 1 / _LOWEST_MEAN:
         return False
     spread = float(np.std(values / mean))
     is_near = 1 - 1 / mean < _CHANCE * spread / math.sqrt(len(values))
