@@ -41,6 +41,8 @@ nav:
       - tutorials/quarter.md
       - tutorials/hedge.md
       - tutorials/trading-book.md
+      - tutorials/credit.md
+      - tutorials/exposure.md
       - tutorials/diagnostics.md
       - tutorials/second-opinion.md
   - Guides:
@@ -55,6 +57,7 @@ nav:
       - drivers.md
       - contributions.md
       - differences.md
+      - banks.md
       - operations.md
       - tuning.md
       - schemes.md

@@ -258,7 +258,7 @@ class RandomModel:
 
 
 class WithThreshold(RandomModel):
-    """The same with a threshold anywhere in the law. One loss in five has a floor or a cap there."""
+    """The same with a threshold anywhere in the law. One in five has a floor or a cap there."""
 
     def __init__(self, seed):
         self._limits = -np.inf, np.inf

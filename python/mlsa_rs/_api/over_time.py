@@ -20,7 +20,7 @@ from mlsa_rs._calls import arguments, times
 from mlsa_rs._calls.valuations import Valuations
 from mlsa_rs._errors import ConvergenceWarning, ModelError
 from mlsa_rs._estimator.design import sharing
-from mlsa_rs._estimator.design.goal import DEFAULT_MAX_COST, Goal
+from mlsa_rs._estimator.design.goal import Goal
 from mlsa_rs._inference import checks
 from mlsa_rs._report.records import Audit
 from mlsa_rs._results.profile import Profile, levels_of
@@ -37,6 +37,10 @@ from mlsa_rs.models._numpy import Model
 _OF_VALUATIONS = ("proxy", "confidence_level", "rng", "progress", "workers")
 #: So many of today's scenarios must be equal for its loss to count as certain.
 _COMPARED = 1000
+_MATURED = (
+    "At {} the loss was constant. If all trades have matured by then, pass "
+    "Valuations([0], 0, errors=0) for that date."
+)
 
 
 def _options(given: Json) -> Json:
@@ -146,29 +150,26 @@ class _Runs:
     def finish(self, journal: Journal, goal: Goal) -> None:
         """A small run at each date shows where the rest of the payoffs are best spent."""
         count = len(self.keys)
-        is_limited = goal.max_cost < DEFAULT_MAX_COST
-        shares = np.full(count, 1 / count)
-        limits = np.array([np.full(count, goal.max_payoffs), np.full(count, goal.max_cost)])
-        if goal.max_payoffs < math.inf:
-            limits[0] = sharing.first_shares(goal.max_payoffs, count)
-            shares = limits[0] / goal.max_payoffs
-        limits[1] *= shares if is_limited else 1
-        if goal.max_payoffs < math.inf:
-            # Runs that a checkpoint holds go on from the limits that they had.
-            limits = journal.entries.get("limits", limits)
-        places, before = list(range(count)), -1.0
-        while self._turn(places, limits) and goal.max_payoffs < math.inf:
+        totals = np.array([[goal.max_payoffs], [goal.max_cost]])
+        limits = totals.repeat(count, axis=1) / count
+        if goal.max_payoffs == math.inf:
+            self._turn(list(range(count)), limits)
+            return
+        limits = totals * sharing.first_share(goal.max_payoffs, count) * np.ones(count)
+        if "limits" in journal.entries:
+            # A checkpoint's runs keep their shares, also of other totals.
+            before, limits = journal.entries["limits"]
+            limits = limits * (totals / before)
+        places, seen = list(range(count)), -1.0
+        while self._turn(places, np.floor(limits)):
             spent = self._spent()
             added = sharing.more(spent[0], _needs([*self.results.values()], goal), goal.max_payoffs)
-            if not added.any() or spent[0].sum() == before:
+            if not added.any() or spent[0].sum() == seen:
                 return
-            places, before = np.flatnonzero(added).tolist(), spent[0].sum()
-            limits = limits.copy()
-            limits[0, places] = (spent[0] + added)[places]
-            if is_limited:
-                room = max(goal.max_cost - spent[1].sum(), 0)
-                limits[1, places] = (spent[1] + room * added / added.sum())[places]
-            journal.entries["limits"] = limits
+            places, seen = np.flatnonzero(added).tolist(), spent[0].sum()
+            left = np.maximum(totals - spent.sum(axis=1, keepdims=True), 0)
+            limits = np.where(added > 0, spent + left * added / added.sum(), limits)
+            journal.entries["limits"] = totals, limits
 
 
 def over_time(
@@ -246,7 +247,8 @@ def _timeline(models: Any, alpha: Any, thresholds: Any, given: Json) -> Timeline
             "rng": seed,
         }
         results |= valued
-    audit = Audit("over_time", settings, {"kind": "timeline", "dates": len(years)})
+    remarks = [_MATURED.format(key) for key in calls if _is_constant(results[key])][:1]
+    audit = Audit("over_time", settings, {"kind": "timeline", "dates": len(years)}, remarks=remarks)
     return Timeline({key: results[key] for key in years}, list(years.values()), audit)
 
 

@@ -243,7 +243,7 @@ class Asking:
             return self._opening()
         if size and it.counts_all:
             return Request(state.requests, np.arange(size), np.ones(size, np.intp))
-        if state.census:
+        if state.census or size == 1:
             return self._race(kept)
         if (slot := self.slot) is None:
             return None

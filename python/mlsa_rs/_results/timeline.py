@@ -97,6 +97,7 @@ class Timeline(Mapping[Any, Any]):
         key, worst = min(self._results.items(), key=lambda it: (it[1].trusted, it[1].converged))
         others = sum(not it.converged for it in self._results.values()) - 1
         more = f" {others} of the other dates have a message too." * (others > 0)
+        more += "".join(f" {it}" for it in self._audit.remarks)
         return worst._message and f"At {_name(key)}: {worst._message}{more}"
 
     @cached_property

@@ -1,6 +1,6 @@
 """The columns of valuations and of a job's requests, as we write them and as firms have them.
 
-The titles that `saved_columns` gives are version 1 of a format, and so are never changed.
+The titles that `saved_columns` gives are a stored format, and so are never changed.
 """
 
 import csv

@@ -13,10 +13,11 @@ _LEAST_GAIN = 0.25
 _NEGLIGIBLE = 0.03
 
 
-def first_shares(budget: float, count: int) -> Array:
-    even = budget // count
-    pilot = max(even // _PILOT_DIVISOR, _LEAST_PILOT)
-    return np.full(count, pilot if 2 * pilot <= even else even)
+def first_share(budget: float, count: int) -> float:
+    """Each run's share of the `budget` for its first part."""
+    even = budget / count
+    pilot = max(even / _PILOT_DIVISOR, _LEAST_PILOT)
+    return (pilot if 2 * pilot <= even else even) / budget
 
 
 def more(spent: Array, needs: Array, budget: float) -> Array:
