@@ -3,7 +3,6 @@
 The section `release` builds the commit RELEASE of this repository into benches/runs/, once.
 """
 
-import itertools
 import json
 import subprocess
 import sys
@@ -18,8 +17,8 @@ import mlsa_rs as mlsa
 from harness import CASES, ROOT, cases, cost, heading, laps, on_cores, row, speed_up
 from mlsa_rs._stats.order import var_es
 
-RELEASE = "ffd15c6"
-BLOCK = 2**15
+RELEASE = "01122c7"
+BLOCK, TURNS = 2**15, 3
 
 
 def swap_payoffs(rng, y):
@@ -154,11 +153,12 @@ def overhead():
 _TIMED = """
 import json, resource, sys, time
 sys.path[:0] = sys.argv[1:3]
-import cases, mlsa_rs as mlsa
+import cases, shaped, mlsa_rs as mlsa
 name, rtol, workers, seeds, more = json.loads(sys.argv[3])
-case = {**cases.STANDARD, **cases.PORTFOLIOS}.get(str(name))
+known = {**cases.STANDARD, **cases.PORTFOLIOS, "70 factors": shaped.linear(70, 3, 0.99)}
+case = known.get(str(name))
 model, alpha = case[:2] if case else (cases.random_book(*name), 0.975)
-mlsa.estimate(model if case else cases.random_book(8, 2), alpha, rtol=0.05, rng=0)
+mlsa.estimate(model if case else cases.random_book(8, 2), alpha, max_payoffs=20_000, rng=0)
 start = time.perf_counter()
 for seed in seeds:
     assert mlsa.estimate(model, alpha, rtol=rtol, rng=seed, workers=workers, **more).converged
@@ -169,7 +169,7 @@ print((time.perf_counter() - start) / len(seeds), resource.getrusage(0).ru_maxrs
 def apart(name, rtol, workers, seeds, place="", **more):
     """The seconds a call and the peak megabytes, in a process that imports from `place` first."""
     call = json.dumps([name, rtol, workers, list(seeds), more])
-    command = [sys.executable, "-c", _TIMED, str(place), str(ROOT / "tests"), call]
+    command = [sys.executable, "-c", _TIMED, str(place), str(ROOT / "tests" / "support"), call]
     with on_cores(workers):
         return np.array(subprocess.check_output(command).split(), dtype=float)
 
@@ -180,20 +180,30 @@ def release():
         install = [sys.executable, "-m", "pip", "install", "-q", "--no-deps", "--target", place]
         subprocess.run([*install, source], check=True)
     built_in = ("swap 85%", "swap 99.5%", "option", "life")
-    calls = [
-        *itertools.product(built_in, [0.02], [10]),
-        *itertools.product(built_in[1:], [0.001, 0.0005], [1]),
-        *itertools.product([[1000, 50, mix] for mix in cases.MIXES], [0.01], [1]),
-    ]
-    for name, rtol, count in calls:
+    groups = {
+        "built-in models, rtol 2%": [(it, 0.02, 8, {}) for it in built_in],
+        "built-in models, rtol 0.1%": [(it, 0.001, 1, {}) for it in built_in[1:]],
+        "1,000 options, rtol 1%": [([1000, 50, it], 0.01, 1, {}) for it in cases.MIXES],
+        "70 factors, 100,000 payoffs": [("70 factors", None, 1, {"max_payoffs": 100_000})],
+    }
+    for title, calls in groups.items():
         turns = [
-            [apart(name, rtol, 2, range(at * count, (at + 1) * count), it)[0] for it in (place, "")]
-            for at in range(3)
+            [
+                apart(name, rtol, 2, range(at * count, (at + 1) * count), it, **more)[0]
+                for it in (place, "")
+            ]
+            for name, rtol, count, more in calls
+            for at in range(TURNS)
         ]
-        then, now = np.mean(turns, axis=0)
-        title = name if isinstance(name, str) else f"1,000 options, {name[2]}"
-        title = f"{RELEASE}'s time over ours, {title}, rtol {rtol:.2%}"
-        row(title, f"{then / now:.2f}x", f"{now:.3f} against {then:.3f} s")
+        then, now = np.reshape(turns, (len(calls), TURNS, 2)).mean(axis=1).T
+        detail = (
+            f"{now.mean():.2f} against {then.mean():.2f} s; the least is {min(then / now):.2f}x"
+        )
+        row(
+            f"{RELEASE}'s time over ours, {title}",
+            f"{np.exp(np.log(then / now).mean()):.2f}x",
+            detail,
+        )
 
 
 def nesting():

@@ -159,7 +159,7 @@ SHAPED = {
 }
 
 
-def _linear(count, noise, alpha):
+def linear(count, noise, alpha):
     weights = np.cos(np.arange(count))
     weights /= np.linalg.norm(weights)
     return Case(noisy(lambda y: y @ weights, noise, _factors(count)), alpha, *normal_pair(alpha))
@@ -173,13 +173,13 @@ _EVEN = np.full(10, 10**-0.5)
 
 #: Smooth losses of 1 to 200 factors.
 SMOOTH = {
-    "1 factor": _linear(1, 3, 0.99),
-    "5 factors": _linear(5, 3, 0.975),
+    "1 factor": linear(1, 3, 0.99),
+    "5 factors": linear(5, 3, 0.975),
     "10 factors, convex": Case(
         noisy(lambda y: _convex(y @ _EVEN), 2, _factors(10)), 0.99, *monotone_pair(0.99, _convex)
     ),
-    "50 factors, noise 5": _linear(50, 5, 0.99),
-    "200 factors": _linear(200, 3, 0.99),
+    "50 factors, noise 5": linear(50, 5, 0.99),
+    "200 factors": linear(200, 3, 0.99),
 }
 
 

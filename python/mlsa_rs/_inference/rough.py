@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from scipy.special import expit, logit, ndtri
 
+from mlsa_rs import _core
 from mlsa_rs._inference.sample import FINEST, Looks
 from mlsa_rs._inference.working import Working, cut_of, risk, wider_tail
 from mlsa_rs._stats import law
@@ -36,8 +37,6 @@ _CROWDED = 3.0
 _AMPLITUDE, _ERRORS = 0.5, 3.1
 #: True steps owe a third to a half of their peak to one period. A local misfit owes more.
 _ONE_PERIOD = 0.55
-#: So many frequencies are tried at a time, which bounds the memory.
-_BLOCK = 16
 #: A rise of so many times the pool's own unevenness may be chance.
 _CHANCE = 3
 #: A kink is sought on a scale of at most so many bandwidths.
@@ -111,23 +110,17 @@ def step_of(
     """
     frequencies = _FREQUENCIES / (_WINDOW * model.scale)
     is_long = frequencies * bandwidth < _CROWDED
-    long = _step(proxy_value, first, model, frequencies[is_long, None])
-    return long or _step(proxy_value, every, model, frequencies[~is_long, None])
+    long = _step(proxy_value, first, model, frequencies[is_long])
+    return long or _step(proxy_value, every, model, frequencies[~is_long])
 
 
-def _local_sums(values: Array, places: Array, reaches: Array) -> Array:
-    """For each of the ascending `places`, the sums of the `values` within each of the `reaches`."""
-    totals = np.cumsum(np.insert(values, 0, 0, axis=-1), axis=-1)
-    low = places.searchsorted(places - reaches)
-    high = places.searchsorted(places + reaches, "right")
-    return np.asarray(totals[..., high] - totals[..., low])
-
-
-def _repeats(terms: Any, places: Array, frequency: Array) -> bool:
+def _repeats(terms: Any, places: Array, frequency: float) -> bool:
     """Whether the sum of the `terms` comes from several periods, as that of steps does."""
     order = np.argsort(places)
-    shares = (terms[order] / terms.sum()).real
-    return bool(_local_sums(shares, places[order], math.pi / frequency).max() < _ONE_PERIOD)
+    totals = np.append(0, np.cumsum((terms[order] / terms.sum()).real))
+    places, reach = places[order], math.pi / frequency
+    low, high = places.searchsorted(places - reach), places.searchsorted(places + reach, "right")
+    return bool(np.max(totals[high] - totals[low]) < _ONE_PERIOD)
 
 
 def _step(proxy_value: Array, looks: Looks, model: Working, frequencies: Array) -> float:
@@ -153,50 +146,21 @@ def _step(proxy_value: Array, looks: Looks, model: Working, frequencies: Array) 
     precisions = near / (noise + misfit_var)
     residuals -= np.average(residuals, weights=precisions)
 
-    scenarios = proxy_value, looks.mean[rows], residuals, noise, near
-    blocks = (frequencies[at : at + _BLOCK] for at in range(0, len(frequencies), _BLOCK))
-    peaks = [_peak(*scenarios, misfit_var, block) for block in blocks]
-    return max(peaks, key=lambda peak: peak[0], default=(0.0, 0.0))[1]
-
-
-def _peak(
-    proxy_value: Array,
-    means: Array,
-    residuals: Array,
-    noise: Array,
-    near: Array,
-    misfit_var: float,
-    frequencies: Array,
-) -> tuple[float, float]:
-    """The most significant steps among these `frequencies`: their score and size, or zeros."""
-    precisions = near / (noise + misfit_var)
-    blur = frequencies**2 * noise
-    growth = np.exp(np.minimum(blur, _SHARP))
-    sharp = blur <= _SHARP
-    weights = near / np.where(sharp, growth, frequencies**2 * (noise + misfit_var))
-    # With less weight than this, not even true steps would stand out.
-    tried = weights.sum(axis=1) > _ERRORS**2 / 4
-    if not tried.any():
-        return 0.0, 0.0
-    frequencies = frequencies[tried]
-    weights = weights[tried]
-    own = np.exp(1j * frequencies * residuals) * np.sqrt(growth[tried])
-    own -= np.exp(-(frequencies**2) * misfit_var / 2)
-    # A sawtooth has a mean of zero over a period. A trend, or a misfit of many picks, has not.
-    weighted = np.array([precisions * residuals, precisions])
-    total, weight = _local_sums(weighted, proxy_value, math.pi / frequencies)
-    teeth = 1j * frequencies * (residuals - total / np.maximum(weight, precisions))
-    terms = weights * np.where(sharp[tried], own, teeth) * np.exp(1j * frequencies * proxy_value)
-    peaks = np.abs(terms.sum(axis=1))
-    errors = np.linalg.norm(terms, axis=1)
+    scenarios = np.array([proxy_value, residuals, noise, near])
+    weights, peaks, errors = _core.wave_peaks(scenarios, misfit_var, _SHARP, frequencies).T
+    # With little weight, not even true steps would stand out.
+    tried = weights > _ERRORS**2 / 4
     significant = np.flatnonzero(
-        (peaks > _AMPLITUDE * weights.sum(axis=1)) & (peaks > _ERRORS * errors)
+        tried & (peaks > _AMPLITUDE * weights) & (peaks > _ERRORS * errors)
     )
-    for at in significant[np.argsort(-peaks[significant] / errors[significant])]:
-        places = np.where(sharp[tried][at], means, proxy_value)
-        if _repeats(terms[at], places, frequencies[at]):
-            return float(peaks[at] / errors[at]), 2 * math.pi / float(frequencies[at, 0])
-    return 0.0, 0.0
+    for frequency in frequencies[
+        significant[np.argsort(-peaks[significant] / errors[significant])]
+    ]:
+        _, real, imaginary = _core.wave_terms(scenarios, misfit_var, _SHARP, frequency)
+        places = np.where(frequency**2 * noise <= _SHARP, looks.mean[rows], proxy_value)
+        if _repeats(real + 1j * imaginary, places, frequency):
+            return 2 * math.pi / float(frequency)
+    return 0.0
 
 
 def rounding(step: float, scale: float) -> Array:

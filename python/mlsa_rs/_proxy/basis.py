@@ -158,24 +158,11 @@ class Node(NamedTuple):
         used = np.flatnonzero(weights)
         return cls(tuple(used.tolist()), tuple(weights[used].tolist()))
 
-    def of(self, axes: Array) -> Array:
-        if not self.inputs:
-            return np.full(axes.shape[1], self.offset)
-        weights = np.array(self.weights)
-        inputs = axes[list(self.inputs)]
-        value = (weights[:, None] * inputs).max(axis=0) if self.largest else weights @ inputs
-        return np.asarray(self.offset + self.gain * value)
-
     def standardised(self, centre: float, spread: float) -> "Node":
         return self._replace(gain=self.gain / spread, offset=(self.offset - centre) / spread)
 
 
 def extended(axes: Array, nodes: Sequence[Node]) -> Array:
     """The `axes`, one in each row, and below them the `nodes`."""
-    if not nodes and axes.flags.c_contiguous:
-        return axes
-    every = np.empty((len(axes) + len(nodes), axes.shape[1]))
-    every[: len(axes)] = axes
-    for at, node in enumerate(nodes, len(axes)):
-        every[at] = node.of(every)
-    return every
+    axes = np.ascontiguousarray(axes)
+    return _core.extended(axes, nodes) if nodes else axes

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mlsa_rs._proxy.basis import Node
+from mlsa_rs._proxy.basis import Node, extended
 from mlsa_rs._proxy.proxy import Axes
 from mlsa_rs._types import Array
 
@@ -152,7 +152,8 @@ class _Builder:
 
     def add(self, node: Node) -> int:
         inputs = np.array([self.rows[at] for at in node.inputs])
-        self.rows.append(node._replace(inputs=tuple(range(len(inputs)))).of(inputs))
+        own = node._replace(inputs=tuple(range(len(inputs))))
+        self.rows.append(extended(inputs, [own])[-1].copy())
         self.found.nodes.append(node)
         return len(self.rows) - 1
 

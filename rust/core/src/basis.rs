@@ -76,6 +76,39 @@ pub fn columns(terms: &[Vec<Vec<Shape>>], axes: &[f64], scales: &[f64]) -> Vec<f
     values
 }
 
+/// An axis that derives from earlier ones.
+#[derive(Clone, Debug)]
+pub struct Node {
+    /// Those axes, each with its weight.
+    pub inputs: Vec<(usize, f64)>,
+    /// Whether the largest of the weighted axes is taken, in place of their sum.
+    pub largest: bool,
+    /// What that is multiplied by.
+    pub gain: f64,
+    /// What is then added.
+    pub offset: f64,
+}
+
+vectorised! {
+    /// Appends a row for each of the `nodes` to the `axes`, whose rows have `count` values.
+    pub fn extend(axes: &mut Vec<f64>, count: usize, nodes: &[Node]) {
+        for node in nodes {
+            let start = axes.len();
+            axes.resize(start + count, if node.largest { f64::MIN } else { 0.0 });
+            let (earlier, own) = axes.split_at_mut(start);
+            for &(axis, weight) in &node.inputs {
+                let pairs = own.iter_mut().zip(&earlier[axis * count..][..count]);
+                if node.largest {
+                    pairs.for_each(|(most, z)| *most = max(*most, weight * z));
+                } else {
+                    pairs.for_each(|(sum, z)| *sum += weight * z);
+                }
+            }
+            own.iter_mut().for_each(|it| *it = node.offset + node.gain * *it);
+        }
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -25,6 +25,8 @@ mod model;
 #[doc(hidden)]
 pub mod models;
 mod nested;
+#[doc(hidden)]
+pub mod noise;
 mod pool;
 #[doc(hidden)]
 pub mod proxy;
@@ -39,6 +41,8 @@ pub mod stream;
 pub mod survey;
 #[doc(hidden)]
 pub mod tally;
+#[doc(hidden)]
+pub mod waves;
 mod ziggurat;
 
 use simd::vectorised;

@@ -3,7 +3,7 @@
 //! The platform's own are scalar, and their last bit differs between systems. The polynomials are
 //! Chebyshev fits on the stated ranges, lowest power first.
 
-use std::f64::consts::{FRAC_1_SQRT_2, LN_2, LOG2_E};
+use std::f64::consts::{FRAC_1_SQRT_2, LN_2, LOG2_E, PI};
 
 /// Adding 1.5 * 2^52 leaves a small number's nearest integer in the low bits.
 pub(crate) const ROUNDER: f64 = 6755399441055744.0;
@@ -77,6 +77,24 @@ pub fn ln(x: f64) -> f64 {
     let m = f64::from_bits((bits & (u64::MAX >> 12)) + LOWEST);
     let s = (m - 1.0) / (m + 1.0);
     s.mul_add(polynomial(s * s, SERIES), twos * LN_2)
+}
+
+/// The cosine and the sine of so many whole `turns`, to 1e-11.
+#[inline(always)]
+pub fn circle(turns: f64) -> (f64, f64) {
+    // Taylor's series of half the angle, which lies within pi / 2.
+    const fn series(first: usize) -> [f64; 9] {
+        let (mut terms, mut at) = ([1.0; 9], 1);
+        while at < 9 {
+            terms[at] = -terms[at - 1] / ((2 * at + first - 1) * (2 * at + first)) as f64;
+            at += 1;
+        }
+        terms
+    }
+    let half = PI * (turns - ((turns + ROUNDER) - ROUNDER));
+    let cosine = polynomial(half * half, const { series(0) });
+    let sine = half * polynomial(half * half, const { series(1) });
+    (cosine.mul_add(cosine, -sine * sine), 2.0 * sine * cosine)
 }
 
 /// The standard normal law's distribution function and density, each times e^`log_scale`.

@@ -6,6 +6,7 @@ mod errors;
 mod interpreted;
 mod models;
 mod proxy;
+mod sample;
 mod work;
 
 use mlsa_core::recursion::{Chain, Cross, NARROW};
@@ -39,6 +40,10 @@ fn _core(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add_function(wrap_pyfunction!(proxy::stratified, module)?)?;
     module.add_function(wrap_pyfunction!(proxy::interpolate, module)?)?;
     module.add_function(wrap_pyfunction!(proxy::spread_sums, module)?)?;
+    module.add_function(wrap_pyfunction!(proxy::extended, module)?)?;
+    module.add_function(wrap_pyfunction!(sample::noise_curve, module)?)?;
+    module.add_function(wrap_pyfunction!(sample::wave_peaks, module)?)?;
+    module.add_function(wrap_pyfunction!(sample::wave_terms, module)?)?;
     module.add_class::<work::Pool>()?;
     module.add_class::<work::Task>()?;
     module.add_function(wrap_pyfunction!(work::compute, module)?)?;

@@ -1,7 +1,7 @@
 //! Loops over many scenarios. Those over a pool run with the GIL released.
 
 use mlsa_core::Stream;
-use mlsa_core::basis::{self, Shape};
+use mlsa_core::basis::{self, Node, Shape};
 use mlsa_core::histogram::BINS;
 use mlsa_core::proxy::{Grid, Ridge, polyline};
 use mlsa_core::strata;
@@ -64,6 +64,32 @@ pub fn columns<'py>(
     let (py, axes, scales) = (axes.py(), axes.as_slice()?, scales.as_slice()?);
     let values = py.detach(|| basis::columns(&terms, axes, scales));
     PyArray1::from_vec(py, values).reshape([terms.len(), scales.len()])
+}
+
+/// A node's inputs, their weights, whether it takes the largest, its gain and its offset.
+type NodeParts = (Vec<usize>, Vec<f64>, bool, f64, f64);
+
+/// The `axes`, one in each row, and below them the `nodes`.
+#[pyfunction]
+pub fn extended<'py>(
+    axes: PyReadonlyArray2<'py, f64>,
+    nodes: Vec<NodeParts>,
+) -> PyResult<Bound<'py, PyArray2<f64>>> {
+    let node = |(inputs, weights, largest, gain, offset): NodeParts| Node {
+        inputs: inputs.into_iter().zip(weights).collect(),
+        largest,
+        gain,
+        offset,
+    };
+    let nodes: Vec<_> = nodes.into_iter().map(node).collect();
+    let (py, (rows, count), axes) = (axes.py(), axes.as_array().dim(), axes.as_slice()?);
+    let every = py.detach(|| {
+        let mut every = Vec::with_capacity((rows + nodes.len()) * count);
+        every.extend_from_slice(axes);
+        basis::extend(&mut every, count, &nodes);
+        every
+    });
+    PyArray1::from_vec(py, every).reshape([rows + nodes.len(), count])
 }
 
 /// One normal from each of `count` consecutive cells, from the `first`, of `cells` in all.
