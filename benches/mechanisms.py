@@ -35,6 +35,7 @@ OF_INFERENCE = {
     "first looks as a control": mock.patch.object(correction.Correction, "beta", np.zeros((2, 1))),
     "damping": mock.patch.object(correction, "damping_weights", return_value=np.ones((2, 1))),
     "variance floor": mock.patch.object(errors, "expected_variance", _nothing),
+    "shrinkage": mock.patch.object(answer, "shrinkage", _nothing),
     "skew": mock.patch.object(answer, "skewness", _nothing),
     **{name: _without_term(name) for name in ("pool", "unseen", "misfit", "blur")},
     "steps": mock.patch.object(rough, "step_of", return_value=0.0),

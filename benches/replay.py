@@ -36,6 +36,7 @@ def recorded(model, about, folder):
     if infer.called and result.diagnostics.blind_spot:
         (evidence,) = infer.call_args.args[0]
         fields = fields_of(evidence)
+        found["shrunk"] = infer.call_args.kwargs["shrunk"]
         sample = evidence.sample
         fields["sample"] = dataclasses.replace(sample, factors=np.empty((len(sample), 0)))
         if sample.intensity.all():
@@ -49,7 +50,7 @@ def outcomes_without(found, fields, without):
     outcomes = []
     for switch in (nullcontext(), *(OF_INFERENCE[name] for name in without)):
         with switch:
-            level = answer.estimate_of(LevelSample(**fields))
+            level = answer.estimate_of(LevelSample(**fields), shrunk=found["shrunk"])
         value, low, high = zip(
             *(vars(it).values() for it in level.uncertainty.values(0.95)), strict=True
         )

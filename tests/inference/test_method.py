@@ -68,9 +68,11 @@ def skewed_pair():
 
 
 @pytest.mark.parametrize("name", samples.NAMES)
-def test_the_package_does_what_the_page_says(name):
+@pytest.mark.parametrize("shrunk", [False, True])
+def test_the_package_does_what_the_page_says(name, shrunk):
     stored = samples.load(name)
-    ours, plain = answer.estimate_of(samples.evidence_of(stored)), Plain(stored).estimate()
+    ours = answer.estimate_of(samples.evidence_of(stored), shrunk=shrunk)
+    plain = Plain(stored).estimate(shrunk)
     intervals, unit = ours.uncertainty.intervals(0.95), stored.unit
     close = {"abs": 0.02 * math.sqrt(ours.uncertainty.covariance.diagonal().min()), "rel": 0}
     assert ours.uncertainty.centre == pytest.approx(stored.origin + unit * plain.figures, **close)
@@ -85,11 +87,12 @@ def test_the_package_does_what_the_page_says(name):
 def test_the_worked_example_has_the_figures_of_its_sample():
     stored = samples.load("example")
     found, page = samples.evidence_of(stored), (ROOT / "docs" / "method.md").read_text("utf-8")
-    estimate, unit = answer.estimate_of(found), stored.unit
+    estimate, unit = answer.estimate_of(found, shrunk=True), stored.unit
     figures = [
         *(stored.origin + unit * found.model.var_es),
         *unit * np.array([found.model.misfit_sd, found.model.scale, found.bandwidth]),
         *found.damping[:, 0],
+        *(stored.origin + unit * found.var_es),
         *estimate.uncertainty.centre,
         *np.sqrt(estimate.uncertainty.covariance.diagonal()),
         *estimate.uncertainty.allowance,

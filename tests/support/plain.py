@@ -137,9 +137,15 @@ class Plain:
         noise = np.maximum(self.noise(guess, looks.paths), looks.own_var)
         return (looks.m - guess) / np.sqrt(self.t2 + noise + 1e-18)
 
-    def measured(self, looks, weights):
+    def offset(self, weights):
+        picks = self.picks
+        weights = weights * (np.abs(self.scores(picks.P, picks.first)) <= 4.5)
+        weights, r = weights / weights.sum(), picks.first.m - picks.P
+        mean = weights @ r
+        return mean * max(1 - weights**2 @ (r - mean) ** 2 / mean**2, 0)
+
+    def measured(self, looks, weights, guess):
         """One R of (5), and its variance."""
-        guess = self.picks.P
         weights = weights * (self.scores(guess, looks) > -4.5)
         weights, v = weights / weights.sum(), self.noise(guess, looks.paths)
         excess = (looks.m - guess) ** 2 - np.where(looks.lines > 1, looks.own_var, v)
@@ -155,7 +161,8 @@ class Plain:
             u = (picks.P - model.risk()[0]) / np.sqrt(model.scale() ** 2 + self.t2)
             near = np.exp(-((u - 0.3) ** 2) / 2)
             both = (picks.first, near * picks.w), (picks.second, near * self.w2)
-            means, variances = np.transpose([self.measured(*each) for each in both])
+            guess = picks.P + self.offset(near * picks.w)
+            means, variances = np.transpose([self.measured(*each, guess) for each in both])
             self.e = np.sum(1 / variances) ** -0.5
             self.F = np.average(picks.fit_var, weights=near * picks.w)
             self.t2 = max(np.average(means, weights=1 / variances), self.F)
@@ -203,7 +210,9 @@ class Plain:
         others = [self.law.plus(size)]
         for side in (1, -1):
             means = side * np.array([-1 / 6, 3 / 2])
-            others.append(self.law.plus(size, means, (5 / 9, 5 / 2), (0.9, 0.1)))
+            others.append(
+                self.law.plus(self.F).plus(size - self.F, means, (5 / 9, 5 / 2), (0.9, 0.1))
+            )
         return np.array([it.plus(blur_var).risk() - own for it in others])
 
     def damping(self):
@@ -311,7 +320,7 @@ class Plain:
             "steps": self.steps(),
         }
 
-    def estimate(self, level=0.95):
+    def estimate(self, shrunk, level=0.95):
         """The figures, the size of each error term, and the ends of (12)."""
         lam = self.damping()
         fine, z = Blurred(self, self.h).solved(lam), ndtri((1 + level) / 2)
@@ -320,12 +329,18 @@ class Plain:
         of_chance = np.maximum(squares.sum(axis=1), expected) + fine.doubted() + fine.near_misses()
         pool = self.order_variance(fine.f, lam) if self.sample.mass.any() else self.pool_variance()
         biases = self.biases(fine, lam)
+        figures = np.maximum.accumulate(self.W.risk() + fine.shifts)
+        if shrunk:
+            change = figures - self.W.risk()
+            kept = change**2 / (change**2 + squares.sum(axis=1))
+            moved = np.maximum.accumulate(self.W.risk() + kept * change)
+            figures, biases["shrinkage"] = moved, np.abs(moved - figures)
         damped = (1 - lam[:, 0]) * np.abs(self.changes(0.0)).max(axis=0)
         s = np.sqrt(noise + of_chance + pool + damped**2)
         b = np.linalg.norm([*biases.values()], axis=0)
 
         seen = np.sum(np.sign(fine.effects.sum(axis=0)) * squares**1.5, axis=1) / s**3
-        eta = of_chance * self.t2 / (self.t2 + fine.typical_v) / s**2
+        eta = of_chance * (self.t2 - self.F) / (self.t2 + fine.typical_v) / s**2
         unseen = np.minimum(4.5 * eta**1.5 / np.sqrt(np.maximum(fine.count(), 1)), 1)
         skew = np.clip(np.where(seen < -unseen, seen, np.maximum(seen, unseen)), -1, 1)
 
@@ -336,7 +351,6 @@ class Plain:
             lean = z * max(side * skew[at], 0) / 2
             return brentq(held, 0, b[at] + 9 * s[at]) + z * s[at] * (lean + np.hypot(1, lean) - 1)
 
-        figures = np.maximum.accumulate(self.W.risk() + fine.shifts)
         ends = [[figures[at] + side * arm(at, side) for side in (-1, 1)] for at in (0, 1)]
         terms = {"sampling": np.sqrt(noise + of_chance), "pool": np.sqrt(pool), **biases}
         terms["misfit"] = terms["misfit"] + damped
@@ -441,7 +455,7 @@ class Blurred:
         own = first @ picks.first.own_var + second @ picks.second.own_var
         share = self.beta + (1 - self.beta) * plain.t2 / (plain.t2 + plain.v1)
         of_first = (share * self.K * picks.w) ** 2 @ ((1 - picks.pi) * (plain.t2 + plain.v1))
-        of_second = self.expected_square(1 - self.beta, lam) + plain.e * slopes**2
+        of_second = self.expected_square(1 - self.beta, lam)
         expected = of_first + of_second @ self.odds
         return np.maximum(usual, own) / self.gains[:, 0] ** 2, expected / self.gains[:, 0] ** 2
 

@@ -272,6 +272,8 @@ class Analyst:
     by_hand: bool = False
     prior_fits: tuple[PriorFit, ...] = ()
     sketch: Sketch | None = None
+    #: Whether its figures are to be compared with another's, on the same lines.
+    is_variant: bool = False
     #: That of the first variant, if this is of a later one.
     base: "Analyst | None" = None
     _latest: dict[bytes, Analysis] = field(default_factory=dict, repr=False, compare=False)

@@ -104,7 +104,7 @@ class Estimator(Analyst):
         if not (evidence := self.evidence(state)):
             return state.but(answer=state.answer or state.earlier)
         goal = self.goal
-        latest = answers.infer(evidence)
+        latest = answers.infer(evidence, shrunk=self.aim.shrinks and not self.is_variant)
         if fitted := self.analysis(state):
             latest = latest.with_more(fitted.at_thresholds(goal.confidence_level))
         answer = answers.pooled(state.earlier, latest)

@@ -46,8 +46,9 @@ class Joint(Estimator):
 
     @cached_property
     def variants(self) -> list[Estimator]:
-        first = self._single(self.widths[0])
-        return [first, *(self._single(width, base=first) for width in self.widths[1:])]
+        first = self._single(self.widths[0], is_variant=True)
+        others = (self._single(it, is_variant=True, base=first) for it in self.widths[1:])
+        return [first, *others]
 
     @cached_property
     def _recorder(self) -> Estimator:

@@ -112,22 +112,38 @@ def skewness(seen: Array, misfit_share: Array, counts: Array) -> Array:
     return np.where(seen < -unseen, seen, np.maximum(seen, unseen))
 
 
-def estimate_of(evidence: LevelSample) -> Estimate:
-    """The estimate at one level, with its error terms and its checks."""
-    sample, correction, misfit_var = evidence.sample, evidence.correction, evidence.model.misfit_var
+def shrinkage(evidence: LevelSample) -> Array:
+    """The part of each figure's correction that is likely to be noise."""
+    shifts = evidence.var_es - evidence.model.var_es
+    variances = (evidence.effects**2).sum(axis=1)
+    return np.asarray(shifts * variances / (shifts**2 + variances + 1e-300))
+
+
+def estimate_of(evidence: LevelSample, *, shrunk: bool = False) -> Estimate:
+    """The estimate at one level, with its error terms and its checks.
+
+    If it is `shrunk` toward the working model, it is closer on average, and its interval wider.
+    """
+    sample, correction, model = evidence.sample, evidence.correction, evidence.model
     terms = {name: term(evidence) for name, term in errors.TERMS.items()}
-    uncertainty = summed(evidence.var_es, terms, evidence.effects)
+    centre = evidence.var_es
+    if shrunk:
+        centre = np.maximum.accumulate(centre - shrinkage(evidence))
+        terms["shrinkage"] = ErrorTerm.of(bias=np.abs(centre - evidence.var_es))
+    uncertainty = summed(centre, terms, evidence.effects)
     sampling = terms["sampling"].variance
     # Noise and misfit share the variance as they do in a follow-up.
     of_misfit = np.maximum(sampling - errors.sure_variance(correction), 0)
-    of_misfit *= misfit_var / (misfit_var + correction.typical_var + 1e-300)
-    share = of_misfit / np.maximum(np.diag(uncertainty.covariance), 1e-300)
+    of_misfit *= model.misfit_var / (model.misfit_var + correction.typical_var + 1e-300)
+    # The fit's own errors are normal, and hide no large misfit.
+    skewed = of_misfit * (1 - model.fit_var / max(model.misfit_var, 1e-300))
+    share = skewed / np.maximum(np.diag(uncertainty.covariance), 1e-300)
     uncertainty = dataclasses.replace(
         uncertainty, skew=skewness(uncertainty.skew, share, correction.counts)
     )
     return Estimate(
         uncertainty.scaled(sample.origin, sample.unit),
-        sample.unit * evidence.model.scale,
+        sample.unit * model.scale,
         {name: it.scaled(sample.unit) for name, it in terms.items()},
         sample.unit**2 * (sampling - of_misfit),
         checks.run(evidence),
@@ -164,10 +180,10 @@ def expected_loss(evidence: LevelSample) -> tuple[float, float]:
     return sample.origin + sample.unit * (mean + shift), sample.unit**2 * variance
 
 
-def infer(levels: Sequence[LevelSample]) -> Answer:
+def infer(levels: Sequence[LevelSample], *, shrunk: bool = False) -> Answer:
     """The answer that one sample gives, from its evidence at each level."""
     sample = levels[0].sample
-    estimates = tuple(map(estimate_of, levels))
+    estimates = tuple(estimate_of(it, shrunk=shrunk) for it in levels)
     return Answer(estimates, *expected_loss(levels[0]), sample.payoffs(sample.counted))
 
 

@@ -67,9 +67,7 @@ def expected_variance(correction: Correction) -> Array:
     residual_var = misfit_var + correction.first_var
     share = correction.beta + (1 - correction.beta) * misfit_var / (residual_var + 1e-200)
     first = (share * correction.expected.slopes / correction.gains) ** 2 * residual_var
-    second = _follow_up_slopes(correction) ** 2 * (
-        moments.mean_var + correction.model.misfit_var_error
-    )
+    second = _follow_up_slopes(correction) ** 2 * moments.mean_var
     second += moments.scatter * (correction.damping / correction.gains) ** 2
     return np.asarray(first @ (units.weight**2 * units.unsampled) + second @ units.follow_up_odds)
 

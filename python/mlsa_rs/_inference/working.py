@@ -154,11 +154,14 @@ class Working:
     def others(self) -> list[tuple[Law, float]]:
         """Losses that the residuals do not rule out. Each is a law, plus a normal of some variance.
 
-        Their misfit has the variance t^2 + e, and is normal, or skewed either way.
+        Their misfit has the variance t^2 + e, and is normal, or skewed either way. Its part F is
+        a mean of much noise, and so is normal in all.
         """
         losses = [(self.law, self.likely_misfit_var)]
-        for means, variances, chances in skewed_misfits(self.likely_misfit_var):
-            losses.append((self.law.plus(means, variances - variances[0], chances), variances[0]))
+        own_var = max(self.likely_misfit_var - self.fit_var, 0)
+        for means, variances, chances in skewed_misfits(own_var):
+            law = self.law.plus(means, variances - variances[0], chances)
+            losses.append((law, variances[0] + self.fit_var))
         return losses
 
     def near(self, proxy_value: Array) -> Array:
@@ -213,11 +216,22 @@ def excess_variance(
     return mean, max(float(weights**2 @ (excess - mean) ** 2), float(weights**2 @ normal), 1e-300)
 
 
+def _offset(units: Units, model: Working, near: Array) -> float:
+    """The first looks' mean residual among units that count by `near`, beyond chance."""
+    weights = near * units.weight * ~model.strays(units.proxy_value, units.first) + 1e-300
+    weights /= weights.sum()
+    residuals = units.first.mean - units.proxy_value
+    mean = float(weights @ residuals)
+    return mean * max(1 - float(weights**2 @ (residuals - mean) ** 2) / max(mean**2, 1e-300), 0)
+
+
 def _measured(units: Units, model: Working, near: Array) -> tuple[float, float]:
     """The misfit's variance R among units that count by `near`, and its standard error.
 
-    How large a stray gain is has no bearing on the tail, so it is left out.
+    How large a stray gain is has no bearing on the tail, so it is left out. Nor does a common
+    offset count, which the correction takes out.
     """
+    units = units._replace(proxy_value=units.proxy_value + _offset(units, model, near))
     deep = units.followed
     estimates = []
     for proxy_value, looks, weights in (

@@ -19,6 +19,8 @@ FREE_POOL, FREE_NUMBERS = 2_000_000, 4e7
 LEAST_IN_TAIL, _LEAST_POOL = 200, 16_000
 #: And those beyond a threshold, which may lie far out.
 _LEAST_BEYOND = 20
+#: A pool that would have more than so many numbers may add up to this share to the variance.
+_QUICK_NUMBERS, _WIDE_POOL_SHARE = 1e7, 0.15
 #: As shares of the half-width that is wanted: the whole standard error, and the least for the pool.
 _WHOLE_SHARE, _LEAST_SHARE = 0.48, 0.25
 #: The intensity is tabulated at this many points for each level, to this many widths from it.
@@ -73,6 +75,10 @@ def _pool_for_answer(plan: Plan, held: float) -> float:
         outer = pool_variance(law, model.tail, model.misfit_sd) * served
         equal = float(np.max(outer)) * law.count / max(inner, 1e-200)
         size = plan.aim.pool_size(equal, held, plan.settings)
+        size = min(
+            size,
+            max(equal / _WIDE_POOL_SHARE, _QUICK_NUMBERS / max(plan.sample.factors.shape[1], 1)),
+        )
         # The variance of a stratified pool falls with the square of its size.
         power = 0.5 if law.worth > 1 else 1
         if law.worth > 1:

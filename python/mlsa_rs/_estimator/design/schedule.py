@@ -234,6 +234,8 @@ class Budget:
     #: The most picks that a run holds, which bounds the memory, and the rounds that share them.
     most_picks = 2**17
     rounds_held = 3
+    #: Whether to give up a little of the interval's width for a closer estimate.
+    shrinks = True
 
     def batch(
         self, progress: Progress, limit: float, requests: float, settings: Settings, finite: bool
@@ -284,6 +286,7 @@ class Tolerance(Budget):
 
     most_picks = 2**15
     rounds_held = 2
+    shrinks = False
 
     def batch(
         self, progress: Progress, limit: float, requests: float, settings: Settings, finite: bool
