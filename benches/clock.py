@@ -18,7 +18,7 @@ from harness import CASES, ROOT, cases, cost, heading, laps, on_cores, row, spee
 from mlsa_rs._stats.order import var_es
 
 RELEASE = "01122c7"
-BLOCK, TURNS = 2**15, 3
+BLOCK, TURNS = 2**15, 2
 
 
 def swap_payoffs(rng, y):

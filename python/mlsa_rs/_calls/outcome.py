@@ -213,7 +213,7 @@ class Outcome:
     def _messages(self, state: State, levels: Iterable[Estimate | None], late: bool) -> list[str]:
         estimator, noise = self.estimator, 0.0
         if analysis := estimator.analysis(state):
-            model = analysis.models[len(analysis.tails) - 1]
+            model = analysis.evidence[-1].model
             noise = analysis.sample.unit**2 * float(model.noise(model.var_es[0]))
         seconds = time.monotonic() - self.began
         gave_up = estimator.gave_up(state)

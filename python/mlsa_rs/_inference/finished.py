@@ -266,10 +266,13 @@ def order_error(run: Finished) -> ErrorTerm:
     return ErrorTerm.of(variance=np.maximum(np.mean(squares, axis=0), least))
 
 
-def misfit_bias(run: Finished) -> ErrorTerm:
-    """The most that another law of the misfit moves the figures."""
+def misfit_error(run: Finished) -> ErrorTerm:
+    """How far another law of the misfit moves the figures.
+
+    The other starts lie two standard errors from the first. That EM stops early is a bias.
+    """
     *others, sharper = np.abs(run.corrected[1:-_REPLICATES] - run.corrected[0])
-    return ErrorTerm.of(bias=np.max([*others, _SHARPEST * sharper], axis=0))
+    return ErrorTerm((np.max(others, axis=0) / _CHANCE) ** 2, _SHARPEST * sharper)
 
 
 def level_bias(run: Finished) -> ErrorTerm:
@@ -307,7 +310,7 @@ def steps_bias(run: Finished) -> ErrorTerm:
 TERMS: dict[str, Callable[[Finished], ErrorTerm]] = {
     "sampling": sampling_error,
     "order": order_error,
-    "misfit": misfit_bias,
+    "misfit": misfit_error,
     "level": level_bias,
     "rough": rough_bias,
     "steps": steps_bias,

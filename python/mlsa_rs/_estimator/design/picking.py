@@ -6,7 +6,7 @@ import numpy as np
 
 from mlsa_rs._estimator.design.goal import Goal
 from mlsa_rs._estimator.design.plan import POOL_A_PAYOFF, Plan
-from mlsa_rs._estimator.design.schedule import Slot
+from mlsa_rs._estimator.design.schedule import Slot, to_screen
 from mlsa_rs._estimator.scenarios.source import Intensity, Source, water_fill, whole_lines
 from mlsa_rs._inference.answer import clearing_paths
 from mlsa_rs._stats.law import Law, sums
@@ -159,6 +159,9 @@ def _unscreened(plan: Plan) -> tuple[float, float]:
     if second_round:
         return 0.0, 0.0
     needed = plan.aim.screening(plan.reachable, plan.scales)
+    if plan.answer and plan.slot.aimed:
+        # The run is to stop after this batch, so its own forecast of the widths is no guide.
+        needed = np.maximum(needed, to_screen(plan.answer, plan.goal))
     needed = np.minimum(_SPARE * needed, plan.size or math.inf)
     needed -= [level.screened for level in plan.answer.levels] if plan.answer else 0
     paths = np.maximum([clearing_paths(model) for model in plan.models], plan.goal.least_pick)

@@ -138,7 +138,10 @@ class Plan:
         return max(self.slot.horizon - self.retired, 1) / (1 + float(apart)) / self.crowd
 
     def contradicts(self, proxy_value: Array, looks: Looks, *, surely: bool = False) -> Array:
-        """1 for each valuation that is far above its proxy, and may be in the tail, or is."""
+        """1 for each valuation that is far above its proxy, and may be in the tail.
+
+        With `surely` it is in the tail, and its proxy is not.
+        """
         var = self.var_es[0, 0]
         usual = self.models[0].noise(proxy_value) / looks.paths
         noise = np.maximum(usual, looks.mean_var)
@@ -146,7 +149,7 @@ class Plan:
             self.misfits[0] + noise
         )
         reach = looks.mean + (-np.sqrt(looks.mean_var) if surely else 2 * np.sqrt(usual))
-        return np.where(far & (proxy_value < var) & (reach > var), 1.0, 0.0)
+        return np.where(far & ((proxy_value < var) | (not surely)) & (reach > var), 1.0, 0.0)
 
     @cached_property
     def missed(self) -> float:
