@@ -147,7 +147,8 @@ def cube():
 
 def test_the_command_reads_a_cube(tmp_path, capsys):
     frame = cube()
-    frame.sample(frac=1, random_state=0).to_csv(file := tmp_path / "cube.csv", index=False)
+    text = frame.sample(frac=1, random_state=0).to_csv(index=False)
+    (file := tmp_path / "cube.csv").write_text(text.replace(",-", ",\u2212"), "utf-8")
     assert main(["assess", str(file), "--over", "date", "--errors", "0", "--json"]) == 0
     found = json.loads(capsys.readouterr().out)
     values = frame.groupby("Date")["Value"]

@@ -1,5 +1,7 @@
 """Scenarios that are drawn toward the tail, with their likelihood ratios."""
 
+import json
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,6 +9,7 @@ import pytest
 import mlsa_rs as mlsa
 from banks import Loans, noisy, normal_risk, normal_tail, shift_ratio, shifted_normal
 from judges import assert_covers, assert_holds, half_widths
+from mlsa_rs._cli import main
 from nested import finish, tilted_pair
 
 ALPHA = 0.999
@@ -152,3 +155,20 @@ def test_slips_are_named(path):
     other = mlsa.Model(drawn.outer, drawn.inner, likelihood_ratio=shift_ratio(2.9))
     with pytest.raises(mlsa.MlsaError, match="other likelihood ratios"):
         mlsa.estimate(other, ALPHA, max_payoffs=1e4, rng=1, checkpoint=path)
+
+
+def test_a_job_through_files(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    y = Y[:3000]
+    pd.DataFrame({"y": y, "r": RATIO(y)}).to_csv("set.csv", index=False)
+    start = "job start J --scenarios set.csv --max-payoffs 20000 --alpha 0.999 --max-rounds 2"
+    assert main(f"{start} --likelihood-ratio r --threshold 3 --rng 1".split()) == 0
+    for number in (1, 2):
+        lines = pd.read_csv(f"J/request-{number}.csv")
+        noise = np.random.default_rng(number).standard_normal(len(lines)) / lines["paths"] ** 0.5
+        lines.assign(loss=lines["y"] + noise)[["line", "loss"]].to_csv("means.csv", index=False)
+        assert main(["job", "tell", "J", "means.csv"]) == 0
+    found = json.loads((tmp_path / "J" / "result.json").read_bytes())
+    assert [found["var"], found["es"]] == pytest.approx(tilted_pair(y, RATIO(y), ALPHA), abs=0.06)
+    chance = found["thresholds"][0]["exceedance"]["value"]
+    assert chance == pytest.approx(np.mean(RATIO(y) * (y > 3)), rel=0.2)

@@ -38,6 +38,7 @@ def test_whole_weights_are_repeated_rows(alpha):
     assert set(LOSSES[weighted.tail_rows]) == set(LOSSES.repeat(COUNTS)[repeated.tail_rows])
 
 
+@pytest.mark.filterwarnings("ignore:weights are very uneven")
 def test_importance_sampled_scenarios_cover():
     def covered(seed):
         y, weights = tilted(20_000, seed)

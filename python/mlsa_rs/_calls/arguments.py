@@ -106,7 +106,7 @@ class Guide:
         return _unpickle, (cloudpickle.dumps(self.function),)
 
     def __call__(self, batch: Any) -> Array:
-        losses = batches.one_number_each("proxy", self.function, batch)
+        losses = batches.one_for_each("proxy", "loss", self.function, batch)
         if not (fits := np.abs(losses) < 1e100).all():
             row = int(np.argmin(fits))
             raise ModelError(

@@ -106,7 +106,7 @@ class Estimator(Analyst):
         goal = self.goal
         latest = answers.infer(evidence, shrunk=self.aim.shrinks and not self.is_variant)
         if fitted := self.analysis(state):
-            latest = latest.with_more(fitted.at_thresholds(goal.confidence_level))
+            latest = latest.with_thresholds(fitted.at_thresholds(goal.confidence_level))
         answer = answers.pooled(state.earlier, latest)
         unfit_answers = (state.unfit_answers + 1) * schedule.unfit(answer, goal)
         return state.answered(answer, goal.confidence_level).but(unfit_answers=unfit_answers)

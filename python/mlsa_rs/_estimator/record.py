@@ -157,7 +157,7 @@ def _merged(held: Looks, rows: Indices, means: Array, paths: Indices) -> Looks:
 def census_answer(looks: Looks, masses: Array, goal: Goal) -> Answer:
     level = goal.confidence_level
     beyond = (census.at_threshold(looks, masses, it, level) for it in goal.thresholds)
-    return census.infer(looks, masses, goal.tails, level).with_more(beyond)
+    return census.infer(looks, masses, goal.tails, level).with_thresholds(beyond)
 
 
 def record_census(

@@ -76,7 +76,7 @@ def review(
         sample = dataclasses.replace(sample, first=sample.first.scattered_about(proxy_fit.left_out))
     analysis = with_pool(sample, proxy_fit, setting, source, goal, 0)
     reviewer = Reviewer(source, goal, 0, only_analysis=analysis)
-    answer = finished.infer(reviewer.runs).with_more(
+    answer = finished.infer(reviewer.runs).with_thresholds(
         threshold.estimate_of(
             reviewer.runs[0].at(analysis.models[at].tail),
             loss,

@@ -66,8 +66,11 @@ class Answer:
     #: Whether it rests on a valuation of every scenario of a given set.
     of_census: bool = False
 
-    def with_more(self, levels: Iterable[Estimate]) -> "Answer":
-        return dataclasses.replace(self, levels=(*self.levels, *levels))
+    def with_thresholds(self, estimates: Iterable[Estimate]) -> "Answer":
+        """Whether the tail is light shows best at the highest level, so they take its check."""
+        tail = [it for it in self.levels[-1].checks if it.name == checks.TAIL]
+        more = (dataclasses.replace(it, checks=(*it.checks, *tail)) for it in estimates)
+        return dataclasses.replace(self, levels=(*self.levels, *more))
 
 
 def clearing_paths(model: Working) -> float:

@@ -141,6 +141,6 @@ def estimate_of(
         uncertainty=uncertainty,
         terms=terms | {"between": ErrorTerm.of(bias=between), "atom": ErrorTerm.of(bias=atom)},
         noise_variance=rates**2 * own.noise_variance,
-        checks=tuple(it for it in own.checks if it.name not in _OF_THE_EXCEEDANCE),
+        checks=tuple(it for it in own.checks if it.name not in (*_OF_THE_EXCEEDANCE, checks.TAIL)),
         targets=np.array([0.0, p > least]),
     )

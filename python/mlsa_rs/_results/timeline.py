@@ -97,6 +97,7 @@ class Timeline(Mapping[Any, Any]):
         key, worst = min(self._results.items(), key=lambda it: (it[1].trusted, it[1].converged))
         others = sum(not it.converged for it in self._results.values()) - 1
         more = f" {others} of the other dates have a message too." * (others > 0)
+        more += " A limit that is named here is that date's share." * (" max_" in worst._message)
         more += "".join(f" {it}" for it in self._audit.remarks)
         return worst._message and f"At {_name(key)}: {worst._message}{more}"
 
@@ -229,12 +230,10 @@ class Timeline(Mapping[Any, Any]):
             cells = (with_interval(*vars(it[row]).values()) for it in curves.values())
             rows.append([_name(key), *(cell for pair in cells for cell in pair)])
         state = "converged" if self.converged else "NOT CONVERGED, but trusted"
-        work = (
-            f", {amount(self.n_inner)} payoffs, seed {self._audit.settings['rng']}"
-            if "rng" in self._audit.settings
-            else ""
-        )
-        status = f"{state if self.trusted else 'NOT TRUSTED'}: {len(self):,} dates{work}"
+        work = f"{len(self):,} dates" if len(self) > 1 else "1 date"
+        if "rng" in self._audit.settings:
+            work += f", {amount(self.n_inner)} payoffs, seed {self._audit.settings['rng']}"
+        status = f"{state if self.trusted else 'NOT TRUSTED'}: {work}"
         highest = [it[-1] for it in self._levels]
         notes = notes_of(highest)
         reports = [Report(rows, [status, *notes, *filter(None, [self._message])])]

@@ -286,7 +286,7 @@ def read_column(name: str, source: Any, table: Any, labels: Any) -> tuple[Array,
     return values.ravel(), title
 
 
-def one_number_each(name: str, function: Callable[[Any], Any], batch: Any) -> Array:
+def one_for_each(name: str, noun: str, function: Callable[[Any], Any], batch: Any) -> Array:
     """What the user's `function` of this `name` gives each scenario. Masked values are NaN."""
     returned = function(take(batch, np.arange(len(batch))))
     try:
@@ -300,7 +300,7 @@ def one_number_each(name: str, function: Callable[[Any], Any], batch: Any) -> Ar
         ) from error
     if values.shape not in ((), (len(batch),), (len(batch), 1)):
         raise ModelError(
-            f"{name} must return one number for each of {len(batch)} scenarios, but returned "
+            f"{name} must return one {noun} for each of {len(batch)} scenarios, but returned "
             f"shape {values.shape}."
         )
     return np.broadcast_to(values.ravel(), len(batch))

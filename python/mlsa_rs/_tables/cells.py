@@ -59,6 +59,11 @@ def clean(value: object) -> str:
 
 def tidy(text: object) -> str:
     """A column's or a kind's name, whatever its letter case, spaces and punctuation."""
+    return _tidied(str(text))
+
+
+@functools.lru_cache(4096)
+def _tidied(text: str) -> str:
     return "_".join(re.findall(r"[^\W_]+|%", clean(text).casefold()))
 
 

@@ -55,7 +55,9 @@ def _encoding(content: Content) -> str:
     sample, options = (content.start, _WIDE) if is_wide else (_sample(content), _NARROW)
     normalizer = import_extra("charset_normalizer", "tables")
     # Few words stand in a table, so any reading counts, however odd it looks.
-    found = normalizer.from_bytes(sample, cp_isolation=options, threshold=math.inf).best()
+    readings = normalizer.from_bytes(sample, cp_isolation=options, threshold=math.inf)
+    # Bytes hardly ever make valid UTF-8 by chance.
+    found = next((it for it in readings if it.encoding == "utf_8"), readings.best())
     if found is None:
         raise ValueError(
             _NO_TEXT if 0 in content.start else f"it is not in UTF-8 or Windows-1252. {_AS_UTF8}"

@@ -6,7 +6,7 @@ The titles that `saved_columns` gives are a stored format, and so are never chan
 import csv
 import io
 import re
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -36,6 +36,7 @@ _USUAL = {
 }
 _VALUES = re.compile(r"(.*_)?(value|pv|npv|price|mtm|bel|own_funds)")
 _PROFITS = re.compile(r"(.*_)?(pnl|pn_l|p_l|p_and_l|profit|gain)(_.*)?")
+_NEGATIVE = re.compile(r"-\d*\.?\d+([eE][-+]?\d+)?")
 #: A cell with so many numbers is a list, and no label.
 _LIST = 10
 #: A short name such as se may be a country's, so alone it has to be the whole title.
@@ -78,13 +79,21 @@ def row_title(columns: Mapping[str, Any]) -> str:
 
 def text(own: tuple[Indices, Indices, Indices], columns: Mapping[str, Any], rows: Indices) -> bytes:
     """A CSV file with our `own` columns, and then these `rows` of the scenarios' `columns`."""
-    return as_csv([*OWN, *columns], [*own, *(values[rows] for values in columns.values())])
+    every = [*own, *(values[rows] for values in columns.values())]
+    return as_csv([*OWN, *columns], every, _for_an_engine)
 
 
-def as_csv(titles: Sequence[str], columns: Sequence[Any]) -> bytes:
+def _for_an_engine(cell: Any) -> Any:
+    """A negative number that is kept as it was written is no formula, and must stay a number."""
+    return cell if isinstance(cell, str) and _NEGATIVE.fullmatch(cell) else as_text(cell)
+
+
+def as_csv(
+    titles: Sequence[str], columns: Sequence[Any], escape: Callable[[Any], Any] = as_text
+) -> bytes:
     writer = csv.writer(file := io.StringIO())
     writer.writerow(map(as_text, titles))
-    lists = (map(as_text, it.tolist()) if it.dtype.kind in "OUT" else it.tolist() for it in columns)
+    lists = (map(escape, it.tolist()) if it.dtype.kind in "OUT" else it.tolist() for it in columns)
     writer.writerows(zip(*lists, strict=True))
     return file.getvalue().encode()
 

@@ -82,7 +82,7 @@ def _first_fault(ratios: Array) -> tuple[int, str] | None:
 
 def ratios_by(function: Callable[[Any], Any], batch: Any) -> Array:
     """The likelihood ratios that a user's `function` gives a `batch`."""
-    ratios = np.array(batches.one_number_each("likelihood_ratio", function, batch))
+    ratios = np.array(batches.one_for_each("likelihood_ratio", "ratio", function, batch))
     if fault := _first_fault(ratios):
         raise ModelError(
             f"likelihood_ratio returned {ratios[fault[0]]} for the scenario "
