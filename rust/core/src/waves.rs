@@ -67,7 +67,7 @@ impl<'a> Waves<'a> {
         let (weights, rest) = out.split_at_mut(count);
         let (reals, imaginaries) = rest.split_at_mut(count);
         let teeth = self.teeth(frequency);
-        terms(self.data, &self.precisions, &teeth, frequency, weights, reals, imaginaries);
+        terms(self, &teeth, frequency, weights, reals, imaginaries);
         out
     }
 
@@ -86,14 +86,14 @@ impl<'a> Waves<'a> {
 
 vectorised! {
     fn terms(
-        data: Residuals,
-        precisions: &[f64],
+        waves: &Waves,
         teeth: &[f64],
         frequency: f64,
         weights: &mut [f64],
         reals: &mut [f64],
         imaginaries: &mut [f64],
     ) {
+        let (data, precisions) = (waves.data, &waves.precisions[..]);
         let (square, rate, count) = (frequency * frequency, frequency / TAU, weights.len());
         let smooth = exp(-0.5 * square * data.misfit_var);
         let [places, residuals, noise, near, precisions, teeth] =
