@@ -44,6 +44,18 @@ def test_intervals_hold_and_the_figures_beat_the_sorted_means(case, count, paths
     assert np.linalg.norm(ours) < most * np.linalg.norm(theirs)
 
 
+@pytest.mark.parametrize(("growth", "skew"), [(0.3, 0), (3, -1)], ids=["falls", "grows, skewed"])
+def test_noise_that_changes_with_the_loss_is_not_taken_for_misfit(growth, skew):
+    rng = np.random.default_rng(0)
+    y = rng.standard_normal(20_000)
+    losses = -((y - 1) ** 2) / 4 if skew else y
+    shocks = 1 - rng.exponential(size=(len(y), 10)) if skew else rng.normal(size=(len(y), 10))
+    payoffs = losses[:, None] + 5 * growth ** np.tanh(losses[:, None] / 2) * shocks
+    errors = payoffs.std(axis=1, ddof=1) / 10**0.5
+    result = mlsa.assess(mlsa.Valuations(y, payoffs.mean(axis=1), paths=10, errors=errors), 0.95)
+    assert_holds(result, *own_pair(losses, 0.95))
+
+
 def test_a_loss_of_a_few_hidden_values_is_covered():
     runs = [PITFALLS["catastrophes, 10 paths"](seed) for seed in range(200, 230)]
     intervals = [result.confidence_interval().var for result, _ in runs]

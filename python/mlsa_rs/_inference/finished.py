@@ -159,9 +159,13 @@ class Finished:
 
     @cached_property
     def residuals(self) -> Residuals:
-        """The noise is a function of the loss, which the proxy and the mean show together."""
+        """The noise is a function of the loss, which the proxy and the mean show together.
+
+        A mean counts only for a misfit that is sure, since skewed noise moves it with its variance.
+        """
         looks, model = self.sample.first, self.model
-        losses = forecast(self.proxy_value, model.misfit_var, looks.mean, self.mean_vars)[0]
+        sure = max(model.misfit_var - _CHANCE * model.misfit_var_error, 0)
+        losses = forecast(self.proxy_value, sure, looks.mean, self.mean_vars)[0]
         noise = fit_noise(losses, looks)
         own = looks.squares / np.maximum(noise(losses), 1e-100)
         scales = (own + _BORROWED) / (looks.freedom + _BORROWED) / looks.paths
@@ -173,7 +177,7 @@ class Finished:
 
     @cached_property
     def _laws(self) -> Array:
-        """The misfit's law, other laws that the residuals do not rule out, and its replicates."""
+        """The misfit's law, others that are not ruled out, a plain normal, and the replicates."""
         model, residuals = self.model, self.residuals
         # Noise alone often shows some misfit, and EM is slow to take that away.
         certain = max(model.misfit_var - model.misfit_var_error, model.fit_var)
@@ -191,7 +195,8 @@ class Finished:
         starts = np.vstack([starts[[0] * _REPLICATES], starts])
         replicates, laws = np.split(residuals.learned(starts, rows, every, _STEPS), [_REPLICATES])
         sharp = residuals.learned(laws[:1], rows, weights[None], _SHARP_STEPS)
-        return np.vstack([laws, sharp, replicates])
+        plain = residuals.start(np.array([[0], [model.misfit_var], [1]]))
+        return np.vstack([laws, sharp, plain, replicates])
 
     @cached_property
     def forecasts(self) -> list[Forecasts]:
@@ -270,9 +275,11 @@ def misfit_error(run: Finished) -> ErrorTerm:
     """How far another law of the misfit moves the figures.
 
     The other starts lie two standard errors from the first. That EM stops early is a bias.
+    Where the noise outweighs the misfit, the shape that EM finds may be the noise's own.
     """
-    *others, sharper = np.abs(run.corrected[1:-_REPLICATES] - run.corrected[0])
-    return ErrorTerm((np.max(others, axis=0) / _CHANCE) ** 2, _SHARPEST * sharper)
+    *others, sharper, plain = np.abs(run.corrected[1:-_REPLICATES] - run.corrected[0])
+    squares = np.max(others, axis=0) ** 2 + (run.on_proxy * plain) ** 2
+    return ErrorTerm(squares / _CHANCE**2, _SHARPEST * sharper)
 
 
 def level_bias(run: Finished) -> ErrorTerm:

@@ -71,16 +71,12 @@ class Residuals:
     def _cells(self, rows: Indices) -> tuple[Array, Array]:
         """For each of the `rows` and each cell: the mean's likelihood, and its noise's variance."""
         losses = self.proxy_value[rows, None] + self._centres
-        scales = self.scales[rows, None]
-        least = self.least_var[rows, None]
         gaps = self.mean[rows, None] - losses
-        # The saddlepoint density of a noise that grows with the loss, and so is skewed.
-        noise = np.maximum(scales * self.noise(losses + gaps / 3), least)
-        at_mean = np.maximum(scales * self.noise(self.mean[rows, None]), least)
+        noise = np.maximum(self.scales[rows, None] * self.noise(losses), self.least_var[rows, None])
         squares = gaps**2 / (noise + self._cell_vars)
         squares -= squares.min(axis=1, keepdims=True)
         heights = np.exp(-np.minimum(squares, _MOST_SQUARE) / 2)
-        return heights / np.sqrt(at_mean + self._cell_vars), noise
+        return heights / np.sqrt(noise + self._cell_vars), noise
 
     def learned(self, starts: Array, rows: Indices, weights: Array, steps: int) -> Array:
         """The laws after so many `steps` of EM on these `rows`.
