@@ -1,5 +1,7 @@
 """Given scenarios that do not count alike."""
 
+from unittest import mock
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,6 +10,7 @@ import mlsa_rs as mlsa
 from cases import Case, discrete_pair, noisy, normal_pair
 from job_runs import finish
 from judges import assert_covers, assert_holds
+from mlsa_rs._estimator.design import following
 from splits import tilted
 
 RNG = np.random.default_rng(0)
@@ -48,6 +51,14 @@ def test_importance_sampled_scenarios_cover():
         return Case(model, 0.99, *weighted_pair(y, weights, 0.99)).covered(result)
 
     assert_covers(map(covered, range(40)))
+
+
+def test_a_scenario_that_carries_the_answer_is_sure_of_a_follow_up():
+    losses = np.random.default_rng(1).standard_normal(5000)
+    weights = np.where(losses == losses.max(), 50, 1)
+    with mock.patch.object(following, "systematic", wraps=following.systematic) as chosen:
+        mlsa.estimate(mlsa.Model(losses, INNER, weights=weights), 0.98, max_payoffs=20_000, rng=0)
+    assert chosen.call_args.args[0].max() == 1
 
 
 def test_a_race_and_a_job_take_weights():

@@ -131,7 +131,8 @@ def follow_ups(
     )
     sure *= min(_CONTRADICTIONS * budget / max(sure @ lines * each, 1), 2)
     least = (_LEAST_BLIND_CHANCE if blind else _LEAST_CHANCE) * chances.mean()
-    floored = np.maximum(np.maximum(chances, sure), least)
+    # Chances that were cut at 1 stay there, while the others pay for the floors.
+    floored = np.maximum(np.maximum(sizes * np.max(chances / sizes), sure), least)
     chances = water_fill(floored, lines * each, budget, 1.0)
     chosen = systematic(chances, np.argsort(centres), rng)
     kept = min(len(chosen), budget // (2 * each))
