@@ -257,6 +257,8 @@ class Ending:
                 "a constant, capped or discrete loss has. Draw a set of scenarios and pass it as "
                 "`outer`: given scenarios need no density."
             )
+        if self.gave_up and failed and failed[0].name == checks.SAMPLE:
+            return f"{failed[0].detail} More payoffs no longer help. {_NOT_SMOOTH}"
         if failed and failed[0].name == checks.RATIOS:
             return failed[0].detail
         if failed:

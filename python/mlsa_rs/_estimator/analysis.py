@@ -7,6 +7,8 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from mlsa_rs._estimator import record
+from mlsa_rs._estimator.design import race
 from mlsa_rs._estimator.design.goal import Goal, Settings
 from mlsa_rs._estimator.design.request import Request
 from mlsa_rs._estimator.design.schedule import Aim, aim_of
@@ -315,8 +317,14 @@ class Analyst:
         size, goal = self.source.size, self.goal
         return not self.noisy and size is not None and size <= min(goal.max_payoffs, goal.max_cost)
 
+    def must_race(self, state: State) -> bool:
+        size = self.source.size
+        if size is None or self.is_variant or not record.parts_fit_a_census(size, self.goal):
+            return False
+        return race.ends_a_stall(state.progress, self.goal, size)
+
     def gave_up(self, state: State) -> bool:
-        return self.aim.is_hopeless(state.progress, self.source.size)
+        return self.aim.is_hopeless(state.progress, self.source.size) and not self.must_race(state)
 
     def stops(self, state: State) -> bool:
         met = self.aim.is_met(state.progress, self.source.size, noisy=self.noisy)

@@ -216,6 +216,8 @@ class Asking:
 
     def _races(self, plans: list[Plan]) -> bool:
         size = self.estimator.source.size
+        if any(it.must_race(state) for it, state in self._members):
+            return True
         return bool(plans and size) and all(
             record.parts_fit_a_census(size or 0, it.goal)
             and race.affordable(plan, state.progress, size or 0)

@@ -61,6 +61,7 @@ def varying_loss(evidence: LevelSample) -> Check:
 
 def enough_near(count: float, valued: str) -> Check:
     passed = count >= _LEAST_NEAR
+    count = count if passed else count // 1
     return Check(
         SAMPLE,
         passed,

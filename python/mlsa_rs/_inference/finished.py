@@ -146,15 +146,19 @@ class Finished:
         weights = slopes * self.sample.mass * precisions / precisions.max()
         return np.asarray(weights / weights.sum(axis=1, keepdims=True))
 
+    @property
+    def noise_share(self) -> Array:
+        """The noise's share in a residual's variance, near the VaR and beyond it."""
+        return self.sensitivities @ (self.mean_vars / (self.model.misfit_var + self.mean_vars))
+
     @cached_property
     def on_proxy(self) -> Array:
-        """The share of a forecast that rests on the proxy, near the VaR and beyond it."""
-        usual = self.sensitivities @ (self.mean_vars / (self.model.misfit_var + self.mean_vars))
+        """The share of a forecast that rests on the proxy there."""
         # If the misfit is mostly gains, the largest losses follow the proxy more than most do.
         count = min(math.ceil(2 * self.tail * len(self.sample)), _MOST_READ)
         largest = np.argsort(self.forecasts[0].expected)[-count:]
         return np.asarray(
-            np.maximum(usual, np.median(self.residuals.on_proxy(self._laws[0], largest)))
+            np.maximum(self.noise_share, np.median(self.residuals.on_proxy(self._laws[0], largest)))
         )
 
     @cached_property
@@ -278,7 +282,7 @@ def misfit_error(run: Finished) -> ErrorTerm:
     Where the noise outweighs the misfit, the shape that EM finds may be the noise's own.
     """
     *others, sharper, plain = np.abs(run.corrected[1:-_REPLICATES] - run.corrected[0])
-    squares = np.max(others, axis=0) ** 2 + (run.on_proxy * plain) ** 2
+    squares = np.max(others, axis=0) ** 2 + (run.noise_share * plain) ** 2
     return ErrorTerm(squares / _CHANCE**2, _SHARPEST * sharper)
 
 

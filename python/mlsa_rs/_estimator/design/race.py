@@ -63,6 +63,16 @@ def _precisions(plan: Plan, progress: Progress) -> Array:
     return np.asarray(2 * np.sqrt(variances))
 
 
+def ends_a_stall(progress: Progress, goal: Goal, size: int) -> bool:
+    """Whether the intervals no longer narrow, and a race can take over. It needs no smooth law."""
+    first = size * max(_FIRST_PATHS, _LINES * goal.paths)
+    return (
+        goal.max_requests - progress.requests >= _LEAST_REQUESTS
+        and first <= min(progress.n_inner, payoffs_left(progress, goal))
+        and schedule.stalled(progress, goal)
+    )
+
+
 def affordable(plan: Plan, progress: Progress, size: int) -> bool:
     """Whether a race would soon be as precise as the proxy is, or will be on this budget."""
     goal = plan.goal
