@@ -146,7 +146,7 @@ class Finished:
         weights = slopes * self.sample.mass * precisions / precisions.max()
         return np.asarray(weights / weights.sum(axis=1, keepdims=True))
 
-    @property
+    @cached_property
     def noise_share(self) -> Array:
         """The noise's share in a residual's variance, near the VaR and beyond it."""
         return self.sensitivities @ (self.mean_vars / (self.model.misfit_var + self.mean_vars))

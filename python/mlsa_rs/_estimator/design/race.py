@@ -50,6 +50,10 @@ def payoffs_left(progress: Progress, goal: Goal) -> float:
     return min(goal.max_payoffs, goal.max_cost - progress.n_outer) - progress.n_inner
 
 
+def _first_paths(goal: Goal) -> int:
+    return max(_FIRST_PATHS, _LINES * goal.paths)
+
+
 def _precisions(plan: Plan, progress: Progress) -> Array:
     """The half-width that the proxy gives at each level: by now, or else on the whole budget."""
     if (reached := plan.aim.race_standard(plan.answer)) is not None:
@@ -65,7 +69,7 @@ def _precisions(plan: Plan, progress: Progress) -> Array:
 
 def ends_a_stall(progress: Progress, goal: Goal, size: int) -> bool:
     """Whether the intervals no longer narrow, and a race can take over. It needs no smooth law."""
-    first = size * max(_FIRST_PATHS, _LINES * goal.paths)
+    first = size * _first_paths(goal)
     return (
         goal.max_requests - progress.requests >= _LEAST_REQUESTS
         and first <= min(progress.n_inner, payoffs_left(progress, goal))
@@ -81,7 +85,7 @@ def affordable(plan: Plan, progress: Progress, size: int) -> bool:
         return False
     if not (funds := plan.aim.race_funds(plan.answer, progress, left)):
         return False
-    cost = float(size * (first := max(_FIRST_PATHS, _LINES * goal.paths)))
+    cost = float(size * (first := _first_paths(goal)))
     for model, width in zip(plan.fitted, _precisions(plan, progress), strict=True):
         law = model.law
         nodes = model.misfit_sd * ndtri((np.arange(_MISFIT_POINTS) + 0.5) / _MISFIT_POINTS)
